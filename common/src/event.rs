@@ -1,0 +1,86 @@
+//! The record of a denial in the ring buffer: a [`Header`], then the name of what was refused.
+
+use crate::verdict::{Operation, Refusal};
+
+/// What the name after a [`Header`] is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[repr(u8)]
+pub enum Subject {
+    /// The path of a file; only its end, when the whole could not be resolved.
+    File = 1,
+    /// The path of a Unix socket.
+    UnixSocket,
+    /// A key of [`peer`](crate::peer).
+    Peer,
+    /// A process outside the session. There is no name.
+    Process,
+    /// A socket that is neither TCP, UDP nor Unix, or that was made outside the session.
+    ForeignSocket,
+    /// An abstract Unix socket made outside the session.
+    AbstractSocket,
+    /// The mount table or the root directory.
+    Mounts,
+    /// The `bpf` system call.
+    Bpf,
+    /// Any action at all: the session has been revoked or stopped, or has expired.
+    Session,
+}
+
+impl Subject {
+    const ALL: [Self; 9] = [
+        Self::File,
+        Self::UnixSocket,
+        Self::Peer,
+        Self::Process,
+        Self::ForeignSocket,
+        Self::AbstractSocket,
+        Self::Mounts,
+        Self::Bpf,
+        Self::Session,
+    ];
+}
+
+/// The fixed part of a record.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(C)]
+pub struct Header {
+    /// The session's cgroup.
+    pub cgroup: u64,
+    /// The time on the boot clock, in nanoseconds.
+    pub time: u64,
+    /// The process.
+    pub pid: u32,
+    /// The length of the name.
+    pub length: u32,
+    /// What the name is.
+    pub subject: Subject,
+    /// What was attempted.
+    pub operation: Operation,
+    /// Why it was refused.
+    pub refusal: Refusal,
+    /// Zero.
+    pub reserved: [u8; 5],
+}
+
+/// Splits a record into its header and name. `None` if it is not a record.
+pub fn parse(record: &[u8]) -> Option<(Header, &[u8])> {
+    let (cgroup, rest) = record.split_first_chunk()?;
+    let (time, rest) = rest.split_first_chunk()?;
+    let (pid, rest) = rest.split_first_chunk()?;
+    let (length, rest) = rest.split_first_chunk()?;
+    let (&[subject, operation, refusal], rest) = rest.split_first_chunk()?;
+    let (&reserved, name) = rest.split_first_chunk()?;
+    let header = Header {
+        cgroup: u64::from_ne_bytes(*cgroup),
+        time: u64::from_ne_bytes(*time),
+        pid: u32::from_ne_bytes(*pid),
+        length: u32::from_ne_bytes(*length),
+        subject: Subject::ALL.into_iter().find(|&known| known as u8 == subject)?,
+        operation: Operation::ALL.into_iter().find(|&known| known as u8 == operation)?,
+        refusal: Refusal::ALL.into_iter().find(|&known| known as u8 == refusal)?,
+        reserved,
+    };
+    Some((header, name.get(..header.length as usize)?))
+}
+
+const _: () = assert!(size_of::<Header>() == 32, "`parse` reads the fields with no gaps");

@@ -1,0 +1,95 @@
+//! Keys and values of the kernel's maps. They outlive the daemon, so a change to any of them
+//! needs a new [`ABI`]. None has padding.
+
+/// The version of these layouts, which names the directory where the maps are pinned.
+pub const ABI: &str = "v1";
+
+/// How many sessions can run at once.
+pub const MAX_SESSIONS: u32 = 4096;
+
+/// The cells in one [`Page`].
+pub const PAGE_CELLS: u32 = 1024;
+
+/// The pages for the compiled scopes of all sessions: 32 MiB.
+pub const MAX_PAGES: u32 = 8192;
+
+/// The unit in which compiled scopes are stored.
+pub type Page = [u32; PAGE_CELLS as usize];
+
+/// A session, keyed by the id of its cgroup.
+///
+/// The entry is written before the first process joins and removed after the last has gone. It is
+/// never replaced, because the kernel may reuse a replaced hash element while a hook reads it.
+/// What changes is in the [`Lease`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(C)]
+pub struct Session {
+    /// The SHA-256 of the token that the daemon verified.
+    pub token_digest: [u8; 32],
+    /// The index of the session's [`Lease`] and [`Meter`].
+    pub slot: u32,
+    /// What the session may do.
+    pub policy: Policy,
+}
+
+/// Where a compiled scope is, and what else a hook needs to use it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(C)]
+pub struct Policy {
+    /// The first page of the table. It also identifies the policy in a [`ProgramKey`].
+    pub first_page: u32,
+    /// The length of the table in pages.
+    pub pages: u32,
+    /// The state after `/proc/self`.
+    pub proc_self: u32,
+    /// The state after `/dev/tty`.
+    pub terminal: u32,
+    /// Non-zero when a boundary names a program's content, so that `run` cannot skip the hash.
+    pub denies_content: u32,
+}
+
+/// Whether a session may still act, and until when.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(C)]
+pub struct Lease {
+    /// The end of the time window on the boot clock, in nanoseconds.
+    pub deadline: u64,
+    /// One of the constants below. Any other value is taken as [`Lease::STOPPED`].
+    pub state: u64,
+}
+
+impl Lease {
+    /// The session is being ended. An unused slot reads as this.
+    pub const STOPPED: u64 = 0;
+    /// The session may act until its deadline.
+    pub const ACTIVE: u64 = 1;
+    /// The session's receipt was revoked.
+    pub const REVOKED: u64 = 2;
+}
+
+/// Limits the denials that one session reports, so that it cannot crowd out another's.
+#[derive(Clone, Copy, Debug, Default)]
+#[repr(C)]
+pub struct Meter {
+    /// The second, roughly, that `reported` belongs to.
+    pub window: u64,
+    /// Denials reported in that window.
+    pub reported: u64,
+    /// Denials that were enforced but not reported, since the session began.
+    pub lost: u64,
+}
+
+impl Meter {
+    /// How many denials a session may report in one window.
+    pub const BUDGET: u64 = 2000;
+}
+
+/// The content of a program under one policy. Its value is a [`Verdict`](crate::verdict::Verdict).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(C)]
+pub struct ProgramKey {
+    /// [`Policy::first_page`].
+    pub policy: u32,
+    /// The SHA-256 of the program.
+    pub digest: [u8; 32],
+}

@@ -1,0 +1,212 @@
+//! Rights, and the rules that turn what a scope says about a name into a yes or a no.
+
+use core::ops::BitOr;
+
+/// Something that a scope entry grants or a boundary denies.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[repr(u8)]
+pub enum Operation {
+    /// Open for reading, list, watch, read extended attributes.
+    Read = 1 << 0,
+    /// Create, change, truncate, set attributes, link or move into.
+    Write = 1 << 1,
+    /// Remove, move away, be replaced.
+    Delete = 1 << 2,
+    /// Start as a program.
+    Run = 1 << 3,
+    /// Reach a peer.
+    Connect = 1 << 4,
+    /// Wait for peers.
+    Listen = 1 << 5,
+}
+
+impl Operation {
+    /// Every operation.
+    pub const ALL: [Self; 6] =
+        [Self::Read, Self::Write, Self::Delete, Self::Run, Self::Connect, Self::Listen];
+
+    /// The word that stands for this operation in a receipt.
+    pub const fn name(self) -> &'static str {
+        match self {
+            Self::Read => "read",
+            Self::Write => "write",
+            Self::Delete => "delete",
+            Self::Run => "run",
+            Self::Connect => "connect",
+            Self::Listen => "listen",
+        }
+    }
+}
+
+/// Why the kernel refused an action.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[repr(u8)]
+pub enum Refusal {
+    /// Check 1: the receipt was revoked.
+    Revoked = 1,
+    /// Check 3: the time window has closed.
+    Expired,
+    /// Check 4: no entry grants the action.
+    NotInScope,
+    /// Check 5: a boundary denies the action.
+    Boundary,
+    /// Check 6: the program's content is not among the `executes`.
+    HashMismatch,
+    /// The session is being ended.
+    Stopped,
+    /// The new name would give the file, or something below it, a right that it lacks.
+    WouldWiden,
+    /// The path is longer than [`PATH_MAX`](crate::PATH_MAX).
+    PathTooLong,
+    /// The object has no name that the process can see, or kernel memory could not be read.
+    Unresolved,
+    /// The kernel could not compute the program's SHA-256.
+    HashUnavailable,
+    /// No receipt can grant the action.
+    NeverGranted,
+    /// Every path buffer is in use.
+    Busy,
+}
+
+impl Refusal {
+    /// Every refusal.
+    pub const ALL: [Self; 12] = [
+        Self::Revoked,
+        Self::Expired,
+        Self::NotInScope,
+        Self::Boundary,
+        Self::HashMismatch,
+        Self::Stopped,
+        Self::WouldWiden,
+        Self::PathTooLong,
+        Self::Unresolved,
+        Self::HashUnavailable,
+        Self::NeverGranted,
+        Self::Busy,
+    ];
+}
+
+/// What a receipt says about one name: the operations it grants, and those its boundaries deny.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[repr(transparent)]
+pub struct Verdict(pub u32);
+
+impl Verdict {
+    /// Neither granted nor denied.
+    pub const SILENT: Self = Self(0);
+
+    /// A grant of one operation.
+    pub const fn granting(operation: Operation) -> Self {
+        Self(operation as u32)
+    }
+
+    /// A boundary against one operation.
+    pub const fn denying(operation: Operation) -> Self {
+        Self((operation as u32) << 8)
+    }
+
+    /// Whether some entry grants the operation, whatever the boundaries say.
+    pub const fn grants(self, operation: Operation) -> bool {
+        self.0 & Self::granting(operation).0 != 0
+    }
+
+    /// Whether some boundary denies the operation.
+    pub const fn denies(self, operation: Operation) -> bool {
+        self.0 & Self::denying(operation).0 != 0
+    }
+
+    /// The operations that are granted and not denied, as bits.
+    const fn rights(self) -> u32 {
+        self.0 & !(self.0 >> 8) & 0xff
+    }
+
+    /// Whether the operation is granted and not denied.
+    pub const fn permits(self, operation: Operation) -> bool {
+        self.rights() & operation as u32 != 0
+    }
+
+    /// Checks 4 and 5, in the draft's order: the scope first, then the boundaries.
+    pub const fn decide(self, operation: Operation) -> Result<(), Refusal> {
+        if !self.grants(operation) {
+            Err(Refusal::NotInScope)
+        } else if self.denies(operation) {
+            Err(Refusal::Boundary)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Checks 5 and 6, on the union of what is said about a program's path and its content.
+    pub const fn decide_start(self) -> Result<(), Refusal> {
+        if self.denies(Operation::Run) {
+            Err(Refusal::Boundary)
+        } else if self.grants(Operation::Run) {
+            Ok(())
+        } else {
+            Err(Refusal::HashMismatch)
+        }
+    }
+
+    /// Whether a file would gain a right by taking the name `new`.
+    pub const fn widens_to(self, new: Self) -> bool {
+        new.rights() & !self.rights() != 0
+    }
+
+    /// Whether a file may be carried to the name `new` by a rename of a directory above it:
+    /// either its rights stay the same, or it could have been moved there by itself.
+    pub const fn carries_to(self, new: Self) -> bool {
+        self.rights() == new.rights()
+            || (self.permits(Operation::Delete)
+                && new.permits(Operation::Write)
+                && !self.widens_to(new))
+    }
+}
+
+impl BitOr for Verdict {
+    type Output = Self;
+
+    fn bitor(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Operation::{Delete, Read, Run, Write};
+    use super::*;
+
+    fn granting(operations: &[Operation]) -> Verdict {
+        operations.iter().fold(Verdict::SILENT, |all, &one| all | Verdict::granting(one))
+    }
+
+    #[test]
+    fn scope_is_checked_before_boundaries() {
+        assert_eq!(Verdict::denying(Read).decide(Read), Err(Refusal::NotInScope));
+        let both = granting(&[Read]) | Verdict::denying(Read);
+        assert_eq!(both.decide(Read), Err(Refusal::Boundary));
+        assert_eq!((granting(&[Read]) | Verdict::denying(Write)).decide(Read), Ok(()));
+    }
+
+    #[test]
+    fn boundaries_are_checked_before_the_program_hash() {
+        assert_eq!(Verdict::denying(Run).decide_start(), Err(Refusal::Boundary));
+        assert_eq!(granting(&[Read]).decide_start(), Err(Refusal::HashMismatch));
+        assert_eq!(granting(&[Run]).decide_start(), Ok(()));
+    }
+
+    #[test]
+    fn leaving_a_boundary_widens() {
+        let open = granting(&[Read, Write, Delete]);
+        let secret = open | Verdict::denying(Read);
+        assert!(secret.widens_to(open));
+        assert!(!open.widens_to(secret));
+    }
+
+    #[test]
+    fn a_directory_cannot_carry_a_file_to_an_unwritable_name() {
+        let open = granting(&[Read, Write, Delete]);
+        assert!(!open.carries_to(granting(&[Read])));
+        assert!(open.carries_to(granting(&[Write])));
+        assert!(Verdict::SILENT.carries_to(Verdict::denying(Read)));
+    }
+}

@@ -1,0 +1,184 @@
+//! The session of the calling process: finding it, checking its lease, and reporting denials.
+
+use core::intrinsics::{AtomicOrdering, atomic_xadd};
+
+use aya_ebpf::helpers::generated::bpf_probe_read_kernel;
+use aya_ebpf::helpers::{
+    bpf_get_current_cgroup_id, bpf_get_current_pid_tgid, bpf_ktime_get_boot_ns,
+};
+use drp_common::PATH_MAX;
+use drp_common::event::{Header, Subject};
+use drp_common::maps::{Lease, Meter, Session};
+use drp_common::verdict::{Operation, Refusal};
+
+use crate::maps::{DENIALS, LEASES, METERS, SESSIONS};
+use crate::name::{Buffer, Name};
+
+/// The error that a refused system call returns.
+#[derive(Clone, Copy)]
+#[repr(i32)]
+pub enum Errno {
+    NotPermitted = -1,
+    Access = -13,
+    CrossDevice = -18,
+    NotSupported = -95,
+}
+
+pub type Decision = Result<(), Errno>;
+
+/// A process in a session whose lease is good.
+pub struct Caller {
+    pub cgroup: u64,
+    pub session: &'static Session,
+}
+
+/// Runs `decide` if the calling process is in a session, and returns what an LSM hook returns.
+#[inline(always)]
+pub fn in_session(decide: impl FnOnce(&Caller) -> Decision) -> i32 {
+    // SAFETY: the helper has no preconditions.
+    let cgroup = unsafe { bpf_get_current_cgroup_id() };
+    // SAFETY: the entry is not replaced or removed while its cgroup holds a process.
+    let Some(session) = (unsafe { SESSIONS.get(cgroup) }) else {
+        return 0;
+    };
+    let caller = Caller { cgroup, session };
+    match caller.check_lease().and_then(|()| decide(&caller)) {
+        Ok(()) => 0,
+        Err(errno) => errno as i32,
+    }
+}
+
+/// What was refused and why, in one register.
+#[derive(Clone, Copy)]
+#[repr(C, align(4))]
+struct Denial(Subject, Operation, Refusal);
+
+#[repr(C)]
+struct Record<const N: usize> {
+    header: Header,
+    name: [u8; N],
+}
+
+impl Caller {
+    /// Checks 1 and 3.
+    #[inline(always)]
+    fn check_lease(&self) -> Decision {
+        let refusal = match LEASES.get(self.session.slot) {
+            Some(&Lease { state: Lease::ACTIVE, deadline }) if now() < deadline => return Ok(()),
+            Some(Lease { state: Lease::ACTIVE, .. }) => Refusal::Expired,
+            Some(Lease { state: Lease::REVOKED, .. }) => Refusal::Revoked,
+            _ => Refusal::Stopped,
+        };
+        Err(self.refuse(Subject::Session, Operation::Run, refusal))
+    }
+
+    /// A buffer for the name of what the caller is acting on.
+    #[inline(always)]
+    pub fn claim_name(&self, subject: Subject, operation: Operation) -> Result<Name, Errno> {
+        Name::claim(self.session.policy.first_page)
+            .ok_or_else(|| self.refuse(subject, operation, Refusal::Busy))
+    }
+
+    /// Unwraps what was read from the kernel. A failed read is a denial.
+    #[inline(always)]
+    pub fn known<T>(
+        &self,
+        value: Option<T>,
+        subject: Subject,
+        operation: Operation,
+    ) -> Result<T, Errno> {
+        value.ok_or_else(|| self.refuse(subject, operation, Refusal::Unresolved))
+    }
+
+    /// Checks 4 and 5 on a name that has been matched.
+    #[inline(always)]
+    pub fn require(&self, subject: Subject, operation: Operation, name: &Buffer) -> Decision {
+        name.outcome()
+            .and_then(|verdict| verdict.decide(operation))
+            .map_err(|refusal| self.refuse_name(subject, operation, refusal, name))
+    }
+
+    /// Reports the denial of something that has no name.
+    #[inline(always)]
+    pub fn refuse(&self, subject: Subject, operation: Operation, refusal: Refusal) -> Errno {
+        self.report(Denial(subject, operation, refusal), None);
+        Errno::Access
+    }
+
+    /// Reports the denial of a name.
+    #[inline(always)]
+    pub fn refuse_name(
+        &self,
+        subject: Subject,
+        operation: Operation,
+        refusal: Refusal,
+        name: &Buffer,
+    ) -> Errno {
+        self.report(Denial(subject, operation, refusal), Some(name));
+        Errno::Access
+    }
+
+    /// Tells the daemon of a denial, or counts it as lost. The denial stands either way.
+    #[inline(never)]
+    fn report(&self, denial: Denial, name: Option<&Buffer>) {
+        let Some(meter) = METERS.get_ptr_mut(self.session.slot) else { return };
+        let window = now() >> 30;
+        // SAFETY: the pointer is to a map value. A race on the window only misjudges the budget.
+        let within_budget = unsafe {
+            if (*meter).window != window {
+                ((*meter).window, (*meter).reported) = (window, 0);
+            }
+            (*meter).reported += 1;
+            (*meter).reported <= Meter::BUDGET
+        };
+        let sent = within_budget
+            && match name {
+                Some(name) if name.end.wrapping_sub(name.start) > 208 => {
+                    self.send::<PATH_MAX>(denial, Some(name))
+                }
+                _ => self.send::<208>(denial, name),
+            };
+        if !sent {
+            // SAFETY: as above.
+            unsafe {
+                atomic_xadd::<u64, u64, { AtomicOrdering::Relaxed }>(&raw mut (*meter).lost, 1)
+            };
+        }
+    }
+
+    /// Sends a record with room for `N` bytes of name.
+    #[inline(always)]
+    fn send<const N: usize>(&self, denial: Denial, name: Option<&Buffer>) -> bool {
+        let Some(mut entry) = DENIALS.reserve::<Record<N>>(0) else { return false };
+        let record = entry.as_mut_ptr();
+        let mut length = 0;
+        if let Some(name) = name {
+            let from = name.bytes[name.start as usize % PATH_MAX..].as_ptr();
+            length = u64::from(name.end).wrapping_sub(name.start.into()).min(N as u64) as u32;
+            // SAFETY: at most `N` bytes go into the record, and the helper checks the source.
+            unsafe { bpf_probe_read_kernel((&raw mut (*record).name).cast(), length, from.cast()) };
+        }
+        let Denial(subject, operation, refusal) = denial;
+        let header = Header {
+            cgroup: self.cgroup,
+            time: now(),
+            pid: (bpf_get_current_pid_tgid() >> 32) as u32,
+            length,
+            subject,
+            operation,
+            refusal,
+            reserved: [0; 5],
+        };
+        // SAFETY: the record is reserved for this call.
+        unsafe { (&raw mut (*record).header).write(header) };
+        entry.submit(0);
+        true
+    }
+}
+
+/// The boot clock, which counts through suspend and cannot be set.
+#[inline(always)]
+fn now() -> u64 {
+    // SAFETY: the helper has no preconditions.
+    unsafe { bpf_ktime_get_boot_ns() }
+}

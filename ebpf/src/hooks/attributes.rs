@@ -1,0 +1,161 @@
+//! Changes to a file that need no open for writing, and reading its extended attributes.
+
+use aya_ebpf::macros::lsm;
+use aya_ebpf::programs::LsmContext;
+use drp_common::event::Subject::{self, File};
+use drp_common::layout::Field;
+use drp_common::verdict::Operation::{self, Read, Write};
+
+use super::files::require_path;
+use crate::caller::{Caller, Decision, Errno, in_session};
+use crate::kernel::{Address, Path};
+use crate::resolve::is_exempt;
+
+/// In `ia_valid`: the change comes through a descriptor that was opened for it.
+const ATTR_FILE: u32 = 1 << 13;
+
+const FS_IOC_SETFLAGS: u32 = 0x4008_6602;
+const FS_IOC_SETVERSION: u32 = 0x4008_7602;
+const EXT4_IOC_SETVERSION: u32 = 0x4008_6604;
+const FS_IOC_FSSETXATTR: u32 = 0x401c_5820;
+const FS_IOC_ENABLE_VERITY: u32 = 0x4080_6685;
+const FS_IOC_SET_ENCRYPTION_POLICY: u32 = 0x800c_6613;
+
+/// Requires an operation on a directory entry whose mount the hook is not told.
+#[inline(always)]
+pub fn require_dentry(
+    caller: &Caller,
+    subject: Subject,
+    operation: Operation,
+    dentry: Address,
+) -> Decision {
+    if caller.known(is_exempt(Path { mount: Address::NULL, dentry }), subject, operation)? {
+        return Ok(());
+    }
+    let mut name = caller.claim_name(subject, operation)?;
+    name.match_every_name(dentry);
+    name.outcome().and_then(|verdict| verdict.decide(operation)).map_err(|refusal| {
+        name.recall_deciding_name();
+        caller.refuse_name(subject, operation, refusal, &name)
+    })
+}
+
+#[inline(always)]
+fn write_path(context: &LsmContext) -> i32 {
+    in_session(|caller| require_path(caller, Write, Path::read(Address::argument(context, 0))))
+}
+
+#[inline(always)]
+fn write_dentry(context: &LsmContext, argument: usize) -> i32 {
+    in_session(|caller| require_dentry(caller, File, Write, Address::argument(context, argument)))
+}
+
+#[inline(always)]
+fn set_attributes(context: &LsmContext, first: usize) -> i32 {
+    in_session(|caller| {
+        let changes = Address::argument(context, first + 1).get::<u32>(Field::IattrValid);
+        if caller.known(changes, File, Write)? & ATTR_FILE != 0 {
+            return Ok(());
+        }
+        require_dentry(caller, File, Write, Address::argument(context, first))
+    })
+}
+
+/// `ls -l` asks every file that it lists for its label and access lists. Where the file may not
+/// be read, it hears that there are none to be had, and nothing is reported.
+#[inline(always)]
+fn read_quietly(caller: &Caller, dentry: Address) -> Decision {
+    if caller.known(is_exempt(Path { mount: Address::NULL, dentry }), File, Read)? {
+        return Ok(());
+    }
+    let mut name = caller.claim_name(File, Read)?;
+    name.match_every_name(dentry);
+    name.outcome().and_then(|verdict| verdict.decide(Read)).map_err(|_| Errno::NotSupported)
+}
+
+#[lsm(hook = "path_truncate")]
+pub fn path_truncate(context: LsmContext) -> i32 {
+    write_path(&context)
+}
+
+#[lsm(hook = "path_chmod")]
+pub fn path_chmod(context: LsmContext) -> i32 {
+    write_path(&context)
+}
+
+#[lsm(hook = "path_chown")]
+pub fn path_chown(context: LsmContext) -> i32 {
+    write_path(&context)
+}
+
+/// The only hook that a change of times passes.
+#[lsm(hook = "inode_setattr")]
+pub fn inode_setattr(context: LsmContext) -> i32 {
+    set_attributes(&context, 0)
+}
+
+/// The same, for kernels that pass an id map first.
+#[lsm(hook = "inode_setattr")]
+pub fn inode_setattr_idmap(context: LsmContext) -> i32 {
+    set_attributes(&context, 1)
+}
+
+#[lsm(hook = "inode_setxattr")]
+pub fn inode_setxattr(context: LsmContext) -> i32 {
+    write_dentry(&context, 1)
+}
+
+#[lsm(hook = "inode_removexattr")]
+pub fn inode_removexattr(context: LsmContext) -> i32 {
+    write_dentry(&context, 1)
+}
+
+#[lsm(hook = "inode_set_acl")]
+pub fn inode_set_acl(context: LsmContext) -> i32 {
+    write_dentry(&context, 1)
+}
+
+#[lsm(hook = "inode_remove_acl")]
+pub fn inode_remove_acl(context: LsmContext) -> i32 {
+    write_dentry(&context, 1)
+}
+
+#[lsm(hook = "inode_getxattr")]
+pub fn inode_getxattr(context: LsmContext) -> i32 {
+    in_session(|caller| {
+        let dentry = Address::argument(&context, 0);
+        match Address::argument(&context, 1).read::<u32>().map(u32::to_ne_bytes) {
+            Some([b's', b'e', b'c', b'u'] | [b's', b'y', b's', b't']) => {
+                read_quietly(caller, dentry)
+            }
+            _ => require_dentry(caller, File, Read, dentry),
+        }
+    })
+}
+
+#[lsm(hook = "inode_listxattr")]
+pub fn inode_listxattr(context: LsmContext) -> i32 {
+    in_session(|caller| read_quietly(caller, Address::argument(&context, 0)))
+}
+
+#[lsm(hook = "inode_get_acl")]
+pub fn inode_get_acl(context: LsmContext) -> i32 {
+    in_session(|caller| read_quietly(caller, Address::argument(&context, 1)))
+}
+
+/// These requests change a file through a descriptor that was opened only for reading.
+#[lsm(hook = "file_ioctl")]
+pub fn file_ioctl(context: LsmContext) -> i32 {
+    match context.arg(1) {
+        FS_IOC_SETFLAGS
+        | FS_IOC_SETVERSION
+        | EXT4_IOC_SETVERSION
+        | FS_IOC_FSSETXATTR
+        | FS_IOC_ENABLE_VERITY
+        | FS_IOC_SET_ENCRYPTION_POLICY => in_session(|caller| {
+            let file = Address::argument(&context, 0);
+            require_path(caller, Write, Path::read(file.at(Field::FilePath)))
+        }),
+        _ => 0,
+    }
+}

@@ -1,0 +1,182 @@
+//! TCP and UDP, by address.
+//!
+//! The LSM hooks decide, with one exception. A session may reach its own listeners, and only a
+//! cgroup program can ask the kernel who listens at an address. So a loopback peer that the scope
+//! is silent about is passed on to the programs in [`super::loopback`].
+
+use aya_ebpf::macros::lsm;
+use aya_ebpf::programs::LsmContext;
+use drp_common::event::Subject::{self, ForeignSocket};
+use drp_common::layout::Field;
+use drp_common::peer::{Peer, Transport};
+use drp_common::verdict::Operation::{Connect, Listen};
+use drp_common::verdict::Refusal;
+
+use crate::caller::{Caller, Decision, in_session};
+use crate::kernel::{Address, cgroup_of_sock};
+
+const AF_UNSPEC: u16 = 0;
+const AF_UNIX: u16 = 1;
+const AF_INET: u16 = 2;
+const AF_INET6: u16 = 10;
+const AF_NETLINK: u16 = 16;
+pub const SOCK_STREAM: u16 = 1;
+const SOCK_DGRAM: u16 = 2;
+const IPPROTO_TCP: u32 = 6;
+const IPPROTO_UDP: u32 = 17;
+const NETLINK_ROUTE: u32 = 0;
+
+/// Allows only the kinds of socket whose peers the other hooks can see. Without `CAP_NET_ADMIN`,
+/// route netlink can only list addresses, which `getaddrinfo` does.
+#[lsm(hook = "socket_create")]
+pub fn socket_create(context: LsmContext) -> i32 {
+    let made_by_kernel = context.arg::<u32>(3) != 0;
+    // The kernel has checked that the family and type are small numbers.
+    match (context.arg::<u32>(0) as u16, context.arg::<u32>(1) as u16, context.arg::<u32>(2)) {
+        _ if made_by_kernel => 0,
+        (AF_UNIX, ..)
+        | (AF_INET | AF_INET6, SOCK_STREAM, 0 | IPPROTO_TCP)
+        | (AF_INET | AF_INET6, SOCK_DGRAM, 0 | IPPROTO_UDP)
+        | (AF_NETLINK, _, NETLINK_ROUTE) => 0,
+        _ => in_session(|caller| Err(caller.refuse(ForeignSocket, Connect, Refusal::NeverGranted))),
+    }
+}
+
+#[lsm(hook = "socket_connect")]
+pub fn socket_connect(context: LsmContext) -> i32 {
+    in_session(|caller| {
+        let address = Address::argument(&context, 1);
+        if address.read() == Some(AF_UNSPEC) {
+            // This dissolves a connection.
+            return Ok(());
+        }
+        reach(caller, Address::argument(&context, 0), address)
+    })
+}
+
+/// Covers unconnected datagrams and TCP Fast Open.
+#[lsm(hook = "socket_sendmsg")]
+pub fn socket_sendmsg(context: LsmContext) -> i32 {
+    in_session(|caller| {
+        let address = Address::argument(&context, 1).follow(Field::MsgName);
+        match caller.known(address, Subject::Peer, Connect)? {
+            Address::NULL => Ok(()),
+            address => reach(caller, Address::argument(&context, 0), address),
+        }
+    })
+}
+
+/// UDP has no `listen`: a socket that chooses its port is a listener.
+#[lsm(hook = "socket_bind")]
+pub fn socket_bind(context: LsmContext) -> i32 {
+    in_session(|caller| {
+        let sock = Socket::read(Address::argument(&context, 0));
+        let sock = caller.known(sock, Subject::Peer, Listen)?;
+        if !sock.is_inet() || sock.transport != Transport::Udp {
+            return Ok(());
+        }
+        let local = read_peer(Address::argument(&context, 1), Transport::Udp);
+        match caller.known(local, Subject::Peer, Listen)? {
+            Peer { port: 0, .. } => Ok(()),
+            local => require_listen(caller, &local),
+        }
+    })
+}
+
+#[lsm(hook = "socket_listen")]
+pub fn socket_listen(context: LsmContext) -> i32 {
+    in_session(|caller| listen(caller, Address::argument(&context, 0)))
+}
+
+/// Another thread can bind a socket between the hook above and the `listen` itself.
+#[lsm(hook = "socket_accept")]
+pub fn socket_accept(context: LsmContext) -> i32 {
+    in_session(|caller| listen(caller, Address::argument(&context, 0)))
+}
+
+#[inline(always)]
+fn reach(caller: &Caller, socket: Address, address: Address) -> Decision {
+    let sock = caller.known(Socket::read(socket), Subject::Peer, Connect)?;
+    if sock.family == AF_UNIX {
+        return Ok(());
+    }
+    // The cgroup programs do not run for a socket that was made outside the session.
+    if cgroup_of_sock(sock.address) != Some(caller.cgroup) {
+        return Err(caller.refuse(ForeignSocket, Connect, Refusal::NeverGranted));
+    }
+    if sock.family == AF_NETLINK {
+        return Ok(());
+    }
+    let peer = caller.known(read_peer(address, sock.transport), Subject::Peer, Connect)?;
+    let peer = peer.as_destination();
+    let mut name = caller.claim_name(Subject::Peer, Connect)?;
+    name.match_peer(&peer);
+    match name.outcome() {
+        Ok(verdict) if peer.is_loopback() && !verdict.denies(Connect) => Ok(()),
+        _ => caller.require(Subject::Peer, Connect, &name),
+    }
+}
+
+#[inline(always)]
+fn listen(caller: &Caller, socket: Address) -> Decision {
+    let sock = caller.known(Socket::read(socket), Subject::Peer, Listen)?;
+    if sock.family == AF_UNIX {
+        return Ok(());
+    }
+    require_listen(caller, &caller.known(sock.local(), Subject::Peer, Listen)?)
+}
+
+#[inline(always)]
+fn require_listen(caller: &Caller, local: &Peer) -> Decision {
+    let mut name = caller.claim_name(Subject::Peer, Listen)?;
+    name.match_peer(local);
+    caller.require(Subject::Peer, Listen, &name)
+}
+
+/// Reads a `sockaddr`. It lies in a `sockaddr_storage`, so the read is in bounds even when the
+/// caller gave too few bytes, which the kernel goes on to refuse.
+#[inline(always)]
+fn read_peer(sockaddr: Address, transport: Transport) -> Option<Peer> {
+    let [head, v4, a, b, c, d]: [u32; 6] = sockaddr.read()?;
+    let [f0, f1, p0, p1] = head.to_ne_bytes();
+    let address = match u16::from_ne_bytes([f0, f1]) {
+        // IPv4 sockets take `AF_UNSPEC` for `AF_INET` in `sendmsg` and `bind`.
+        AF_INET | AF_UNSPEC => Peer::mapped(v4),
+        AF_INET6 => [a, b, c, d],
+        _ => return None,
+    };
+    Some(Peer { address, port: u16::from_be_bytes([p0, p1]), transport })
+}
+
+/// The `struct sock` of a `struct socket`.
+struct Socket {
+    address: Address,
+    family: u16,
+    transport: Transport,
+}
+
+impl Socket {
+    #[inline(always)]
+    fn read(socket: Address) -> Option<Self> {
+        let address = socket.follow(Field::SocketSock)?;
+        let stream = address.get::<u16>(Field::SockType)? == SOCK_STREAM;
+        let transport = if stream { Transport::Tcp } else { Transport::Udp };
+        Some(Self { address, family: address.get(Field::SockFamily)?, transport })
+    }
+
+    #[inline(always)]
+    fn is_inet(&self) -> bool {
+        matches!(self.family, AF_INET | AF_INET6)
+    }
+
+    /// Where the socket is bound.
+    #[inline(always)]
+    fn local(&self) -> Option<Peer> {
+        let address = match self.family {
+            AF_INET => Peer::mapped(self.address.get(Field::SockAddress4)?),
+            AF_INET6 => self.address.get(Field::SockAddress6)?,
+            _ => return None,
+        };
+        Some(Peer { address, port: self.address.get(Field::SockPort)?, transport: self.transport })
+    }
+}

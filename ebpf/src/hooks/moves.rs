@@ -1,0 +1,89 @@
+//! Renames and hard links. Neither may give a file, or anything below a directory, a right that
+//! it lacked.
+
+use aya_ebpf::macros::lsm;
+use aya_ebpf::programs::LsmContext;
+use drp_common::automaton::Table;
+use drp_common::event::Subject::File;
+use drp_common::layout::Field;
+use drp_common::verdict::Operation::{Delete, Read, Write};
+use drp_common::verdict::Refusal;
+
+use super::files::{entry_in, file_type};
+use crate::caller::{Caller, Decision, Errno, in_session};
+use crate::kernel::{Address, Path};
+use crate::maps::Scope;
+use crate::name::{Buffer, Name};
+
+const RENAME_EXCHANGE: u32 = 1 << 1;
+const RENAME_WHITEOUT: u32 = 1 << 2;
+const S_IFDIR: u16 = 0o040_000;
+
+#[lsm(hook = "path_rename")]
+pub fn path_rename(context: LsmContext) -> i32 {
+    in_session(|caller| {
+        let argument = |index| Address::argument(&context, index);
+        let (old_dentry, new_dentry) = (argument(1), argument(3));
+        let flags: u32 = context.arg(4);
+        let old = matched(caller, entry_in(argument(0), old_dentry))?;
+        let new = matched(caller, entry_in(argument(2), new_dentry))?;
+
+        caller.require(File, Delete, &old)?;
+        caller.require(File, Write, &new)?;
+        if new_dentry.follow(Field::DentryInode) != Some(Address::NULL) {
+            caller.require(File, Delete, &new)?;
+        }
+        if flags & (RENAME_EXCHANGE | RENAME_WHITEOUT) != 0 {
+            caller.require(File, Write, &old)?;
+        }
+        if flags & RENAME_EXCHANGE != 0 {
+            require_no_gain(caller, new_dentry, &new, &old)?;
+        }
+        require_no_gain(caller, old_dentry, &old, &new)
+    })
+}
+
+#[lsm(hook = "path_link")]
+pub fn path_link(context: LsmContext) -> i32 {
+    in_session(|caller| {
+        let argument = |index| Address::argument(&context, index);
+        // The kernel has refused a link between two mounts already.
+        let old = matched(caller, entry_in(argument(1), argument(0)))?;
+        let new = matched(caller, entry_in(argument(1), argument(2)))?;
+
+        caller.require(File, Write, &new)?;
+        if let Err(refusal) = old.outcome() {
+            return Err(caller.refuse_name(File, Write, refusal, &old));
+        }
+        require_no_gain(caller, argument(0), &old, &new)
+    })
+}
+
+#[inline(always)]
+fn matched(caller: &Caller, path: Option<Path>) -> Result<Name, Errno> {
+    let path = caller.known(path, File, Write)?;
+    let mut name = caller.claim_name(File, Write)?;
+    name.match_path(caller, path);
+    Ok(name)
+}
+
+/// Answers `EXDEV` where a copy would be allowed, which is what makes `mv` copy.
+#[inline(always)]
+fn require_no_gain(caller: &Caller, dentry: Address, old: &Buffer, new: &Buffer) -> Decision {
+    if !gains(dentry, old, new) {
+        return Ok(());
+    }
+    caller.require(File, Read, old)?;
+    caller.refuse_name(File, Write, Refusal::WouldWiden, new);
+    Err(Errno::CrossDevice)
+}
+
+#[inline(never)]
+fn gains(dentry: Address, old: &Buffer, new: &Buffer) -> bool {
+    old.verdict.widens_to(new.verdict)
+        || match dentry.follow(Field::DentryInode).and_then(file_type) {
+            Some(S_IFDIR) => Scope(old.scope).carries_contents(old.state, new.state) != Some(true),
+            Some(_) => false,
+            None => true,
+        }
+}

@@ -1,0 +1,82 @@
+//! What no receipt can grant, because it would undo the rest.
+
+use aya_ebpf::macros::lsm;
+use aya_ebpf::programs::LsmContext;
+use drp_common::event::Subject::{self, Bpf, Mounts, Process};
+use drp_common::verdict::Operation::{self, Read, Write};
+use drp_common::verdict::Refusal;
+
+use crate::caller::{Caller, Errno, in_session};
+use crate::kernel::{Address, cgroup_of_task};
+
+/// The kernel is only choosing how much of a `/proc` file to show.
+const PTRACE_MODE_NOAUDIT: u32 = 0x04;
+
+#[inline(always)]
+fn never(caller: &Caller, subject: Subject, operation: Operation) -> Errno {
+    caller.refuse(subject, operation, Refusal::NeverGranted);
+    Errno::NotPermitted
+}
+
+#[inline(always)]
+fn refuse_all(subject: Subject) -> i32 {
+    in_session(|caller| Err(never(caller, subject, Write)))
+}
+
+/// Guards `ptrace`, and also another process's memory, descriptors and root in `/proc`.
+#[lsm(hook = "ptrace_access_check")]
+pub fn ptrace_access_check(context: LsmContext) -> i32 {
+    in_session(|caller| {
+        if cgroup_of_task(Address::argument(&context, 0)) == Some(caller.cgroup) {
+            Ok(())
+        } else if context.arg::<u32>(1) & PTRACE_MODE_NOAUDIT != 0 {
+            Err(Errno::NotPermitted)
+        } else {
+            Err(never(caller, Process, Read))
+        }
+    })
+}
+
+#[lsm(hook = "task_kill")]
+pub fn task_kill(context: LsmContext) -> i32 {
+    // With credentials given, a driver is sending the signal, from whichever task it interrupted.
+    if Address::argument(&context, 3) != Address::NULL {
+        return 0;
+    }
+    in_session(|caller| match cgroup_of_task(Address::argument(&context, 0)) {
+        Some(cgroup) if cgroup == caller.cgroup => Ok(()),
+        _ => Err(never(caller, Process, Write)),
+    })
+}
+
+#[lsm(hook = "bpf")]
+pub fn bpf(_: LsmContext) -> i32 {
+    refuse_all(Bpf)
+}
+
+// Rules follow names, and each of the following would give files new names.
+
+#[lsm(hook = "sb_mount")]
+pub fn sb_mount(_: LsmContext) -> i32 {
+    refuse_all(Mounts)
+}
+
+#[lsm(hook = "sb_umount")]
+pub fn sb_umount(_: LsmContext) -> i32 {
+    refuse_all(Mounts)
+}
+
+#[lsm(hook = "sb_pivotroot")]
+pub fn sb_pivotroot(_: LsmContext) -> i32 {
+    refuse_all(Mounts)
+}
+
+#[lsm(hook = "move_mount")]
+pub fn move_mount(_: LsmContext) -> i32 {
+    refuse_all(Mounts)
+}
+
+#[lsm(hook = "path_chroot")]
+pub fn path_chroot(_: LsmContext) -> i32 {
+    refuse_all(Mounts)
+}

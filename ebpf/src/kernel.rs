@@ -1,0 +1,132 @@
+//! Reading the kernel's structures, and calling back from `bpf_loop`.
+
+use core::ffi::c_void;
+use core::ptr;
+
+use aya_ebpf::helpers::{bpf_get_current_task, bpf_loop, bpf_probe_read_kernel};
+use aya_ebpf::programs::LsmContext;
+use drp_common::layout::{Field, Offsets, PATHS};
+
+/// Set by the daemon before the programs are loaded.
+#[unsafe(no_mangle)]
+static OFFSETS: Offsets = [0; PATHS.len()];
+
+/// The offset of a field in the running kernel.
+#[inline(always)]
+pub fn offset(field: Field) -> u64 {
+    // SAFETY: the reference is valid. The read is volatile so that the zeros are not folded in.
+    unsafe { ptr::read_volatile(&OFFSETS[field as usize]) }.into()
+}
+
+/// The address of something in the kernel. A read from a bad one yields `None`.
+#[derive(Clone, Copy, PartialEq, Eq)]
+#[repr(transparent)]
+pub struct Address(pub u64);
+
+/// A type of which every bit pattern is a value.
+pub trait Plain: Copy {}
+impl Plain for u8 {}
+impl Plain for u16 {}
+impl Plain for u32 {}
+impl Plain for u64 {}
+impl Plain for Address {}
+impl<T: Plain, const N: usize> Plain for [T; N] {}
+
+impl Address {
+    pub const NULL: Self = Self(0);
+
+    /// A pointer that the hook was called with.
+    #[inline(always)]
+    pub fn argument(context: &LsmContext, index: usize) -> Self {
+        Self(context.arg(index))
+    }
+
+    /// The calling task.
+    #[inline(always)]
+    pub fn current_task() -> Self {
+        // SAFETY: the helper has no preconditions.
+        Self(unsafe { bpf_get_current_task() })
+    }
+
+    /// The value at this address.
+    #[inline(always)]
+    pub fn read<T: Plain>(self) -> Option<T> {
+        // SAFETY: the helper checks the address, and any bytes make a `T`.
+        unsafe { bpf_probe_read_kernel(self.0 as *const T) }.ok()
+    }
+
+    /// The address of a field of the structure at this address.
+    #[inline(always)]
+    pub fn at(self, field: Field) -> Self {
+        Self(self.0.wrapping_add(offset(field)))
+    }
+
+    /// The value of a field.
+    #[inline(always)]
+    pub fn get<T: Plain>(self, field: Field) -> Option<T> {
+        self.at(field).read()
+    }
+
+    /// The address that a field holds.
+    #[inline(always)]
+    pub fn follow(self, field: Field) -> Option<Self> {
+        self.get(field)
+    }
+
+    /// The structure that holds this address as `field`.
+    #[inline(always)]
+    pub fn container(self, field: Field) -> Self {
+        Self(self.0.wrapping_sub(offset(field)))
+    }
+}
+
+/// A `struct path`: a directory entry, and the `struct mount` through which it was reached.
+#[derive(Clone, Copy, PartialEq, Eq)]
+#[repr(C)]
+pub struct Path {
+    pub mount: Address,
+    pub dentry: Address,
+}
+
+impl Path {
+    /// Reads the `struct path` at `address`.
+    #[inline(always)]
+    pub fn read(address: Address) -> Option<Self> {
+        let [vfsmount, dentry]: [Address; 2] = address.read()?;
+        Some(Self { mount: vfsmount.container(Field::MountVfs), dentry })
+    }
+}
+
+/// The id of a task's cgroup.
+#[inline(always)]
+pub fn cgroup_of_task(task: Address) -> Option<u64> {
+    cgroup_id(task.follow(Field::TaskCgroups)?.follow(Field::CssSetCgroup)?)
+}
+
+/// The id of the cgroup in which a `struct sock` was made.
+#[inline(always)]
+pub fn cgroup_of_sock(sock: Address) -> Option<u64> {
+    cgroup_id(sock.follow(Field::SockCgroup)?)
+}
+
+#[inline(always)]
+fn cgroup_id(cgroup: Address) -> Option<u64> {
+    cgroup.follow(Field::CgroupNode)?.get(Field::KernfsId)
+}
+
+/// What the body of a [`repeat`] asks for next.
+#[repr(u64)]
+pub enum Flow {
+    Continue = 0,
+    Break = 1,
+}
+
+/// Calls `body` with 0, 1, 2 and so on, at most `limit` times.
+///
+/// The state of the loop belongs in map memory: the verifier does not track values there, so it
+/// need not follow each iteration.
+#[inline(always)]
+pub fn repeat<T>(limit: u32, mut state: &mut T, body: extern "C" fn(u32, &mut &mut T) -> Flow) {
+    // SAFETY: the helper calls `body` with an index and the pointer, which outlives the call.
+    unsafe { bpf_loop(limit, body as *mut c_void, ptr::from_mut(&mut state).cast(), 0) };
+}

@@ -1,0 +1,163 @@
+//! A buffer for one name, and running a scope over it.
+//!
+//! A path does not fit on the BPF stack, and a per-CPU buffer would be overwritten when a hook is
+//! preempted by another. So each hook claims a buffer from a pool, and is refused if none is free.
+
+use core::intrinsics::{AtomicOrdering, atomic_xchg};
+use core::ops::{Deref, DerefMut};
+
+use aya_ebpf::helpers::bpf_get_smp_processor_id;
+use drp_common::PATH_MAX;
+use drp_common::automaton::{START, Table};
+use drp_common::peer::{KEY_MAX, Peer};
+use drp_common::verdict::{Refusal, Verdict};
+
+use crate::kernel::{Flow, repeat};
+use crate::maps::{NAMES, Scope};
+use crate::resolve::Walk;
+
+/// The size of the pool.
+pub const BUFFERS: u32 = 1024;
+
+/// The longest component of a path.
+pub const NAME_MAX: usize = 255;
+
+#[repr(C)]
+pub struct Buffer {
+    claimed: u64,
+    /// The first page of the scope to match against.
+    pub scope: u32,
+    /// The name is `bytes[start..end]`.
+    pub start: u32,
+    pub end: u32,
+    /// Where matching has got to, in the name and in the automaton.
+    position: u32,
+    pub state: u32,
+    /// What the scope says about the name.
+    pub verdict: Verdict,
+    /// Why there is no verdict, if there is none.
+    pub failure: Option<Refusal>,
+    pub walk: Walk,
+    /// The slack lets the verifier see that a component fits wherever it begins.
+    pub bytes: [u8; PATH_MAX + NAME_MAX + 1],
+}
+
+/// A buffer that is this hook's alone until it is dropped.
+#[repr(transparent)]
+pub struct Name(&'static mut Buffer);
+
+impl Name {
+    /// Claims a buffer in which to match against the scope that begins at page `scope`.
+    #[inline(always)]
+    pub fn claim(scope: u32) -> Option<Self> {
+        // SAFETY: the helper has no preconditions.
+        let home = unsafe { bpf_get_smp_processor_id() }.wrapping_mul(4);
+        let buffer = match try_claim(home) {
+            Some(buffer) => buffer,
+            None => {
+                let mut search = Search { home, found: BUFFERS };
+                repeat(BUFFERS, &mut search, claim_next);
+                // SAFETY: `claim_next` claimed this buffer, or the index is out of range.
+                unsafe { &mut *NAMES.get_ptr_mut(search.found)? }
+            }
+        };
+        buffer.scope = scope;
+        (buffer.start, buffer.end) = (0, 0);
+        buffer.verdict = Verdict::SILENT;
+        buffer.failure = None;
+        Some(Self(buffer))
+    }
+}
+
+struct Search {
+    home: u32,
+    found: u32,
+}
+
+extern "C" fn claim_next(step: u32, search: &mut &mut Search) -> Flow {
+    let index = search.home.wrapping_add(step) % BUFFERS;
+    match try_claim(index) {
+        Some(_) => {
+            search.found = index;
+            Flow::Break
+        }
+        None => Flow::Continue,
+    }
+}
+
+#[inline(always)]
+fn try_claim(index: u32) -> Option<&'static mut Buffer> {
+    let buffer = NAMES.get_ptr_mut(index % BUFFERS)?;
+    // SAFETY: the pointer is to a map value, and only the caller that changes `claimed` from 0
+    // to 1 goes on to make a reference.
+    unsafe {
+        let held = atomic_xchg::<u64, { AtomicOrdering::SeqCst }>(&raw mut (*buffer).claimed, 1);
+        (held == 0).then(|| &mut *buffer)
+    }
+}
+
+impl Drop for Name {
+    #[inline(always)]
+    fn drop(&mut self) {
+        // SAFETY: the reference is valid, and is not used again.
+        unsafe { atomic_xchg::<u64, { AtomicOrdering::SeqCst }>(&raw mut self.0.claimed, 0) };
+    }
+}
+
+impl Deref for Name {
+    type Target = Buffer;
+
+    #[inline(always)]
+    fn deref(&self) -> &Buffer {
+        self.0
+    }
+}
+
+impl DerefMut for Name {
+    #[inline(always)]
+    fn deref_mut(&mut self) -> &mut Buffer {
+        self.0
+    }
+}
+
+impl Buffer {
+    /// The verdict, unless something failed.
+    #[inline(always)]
+    pub fn outcome(&self) -> Result<Verdict, Refusal> {
+        self.failure.map_or(Ok(self.verdict), Err)
+    }
+
+    /// Matches the name from `position` on, beginning in `state`, and adds what the scope says to
+    /// the verdict.
+    #[inline(never)]
+    pub fn match_from(&mut self, state: u32, position: u32) {
+        (self.state, self.position) = (state, position);
+        repeat(PATH_MAX as u32, self, match_byte);
+        match Scope(self.scope).verdict(self.state) {
+            Some(verdict) if self.position == self.end => self.verdict = self.verdict | verdict,
+            _ => self.failure = Some(Refusal::Unresolved),
+        }
+    }
+
+    /// Makes a network peer the name, and matches it.
+    #[inline(never)]
+    pub fn match_peer(&mut self, peer: &Peer) {
+        if let Some(key) = self.bytes.first_chunk_mut::<KEY_MAX>() {
+            self.end = peer.write_key(key) as u32;
+            self.match_from(START, 0);
+        }
+    }
+}
+
+extern "C" fn match_byte(_: u32, name: &mut &mut Buffer) -> Flow {
+    if name.position >= name.end {
+        return Flow::Break;
+    }
+    let byte = name.bytes[name.position as usize % PATH_MAX];
+    let Some(state) = Scope(name.scope).step(name.state, byte) else {
+        return Flow::Break;
+    };
+    name.state = state;
+    name.position += 1;
+    Flow::Continue
+}

@@ -1,0 +1,142 @@
+//! The messages of the daemon's HTTP API. `docs/api.md` lists the routes. Every failure is a
+//! [`Refused`](crate::reason::Refused).
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use crate::digest::Digest;
+use crate::keys::PublicKey;
+use crate::log::{Anchor, Ending, TimeStatus};
+use crate::revocation::Revocation;
+use crate::signed::Signed;
+use crate::token::Token;
+
+/// Where the daemon listens, unless it is configured otherwise.
+pub const DEFAULT_SOCKET: &str = "/run/drp/drpd.sock";
+
+/// The capabilities that a session may hold, as a mask: `CHOWN`, `DAC_OVERRIDE`, `FOWNER`,
+/// `FSETID`, `KILL`, `SETGID`, `SETUID` and `NET_BIND_SERVICE`. None of them gets past a hook.
+pub const SESSION_CAPABILITIES: u64 = 0b100_1111_1011;
+
+/// What the daemon is.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Status {
+    /// The release.
+    pub version: String,
+    /// The platform that makes its quotes.
+    pub platform: String,
+    /// How far its times can be relied on.
+    pub time_status: TimeStatus,
+    /// The digest of its executable, in hex.
+    pub verifier_hash: String,
+    /// Its measurement with no model, in hex.
+    pub mrenclave: String,
+    /// The key that signs its tokens.
+    pub public_key: PublicKey,
+}
+
+/// Asks the daemon to confine the calling process.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct LaunchRequest {
+    /// The text of the receipt.
+    pub receipt: String,
+    /// The instructions about to be used, if they are not the receipt's own.
+    pub instructions: Option<String>,
+    /// The command, for the log.
+    pub command: Vec<String>,
+}
+
+/// The calling process is now confined.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Launched {
+    /// The token, to be given to the agent.
+    pub token: Signed<Token>,
+    /// The instructions, likewise.
+    pub instructions: String,
+    /// Proof that the receipt is in the log.
+    pub anchor: Anchor,
+    /// Parts of the receipt that will not work as the user may expect.
+    pub warnings: Vec<String>,
+}
+
+/// A session.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct SessionInfo {
+    /// Its id.
+    pub session_id: String,
+    /// Its receipt.
+    pub delegation_id: Digest,
+    /// Who launched it.
+    pub uid: u32,
+    /// Its first process.
+    pub pid: u32,
+    /// Its command, as the launcher stated it.
+    pub command: Vec<String>,
+    /// When it began.
+    pub started_at: Timestamp,
+    /// When its receipt expires.
+    pub not_after: Timestamp,
+    /// The platform that made its quote.
+    pub platform: String,
+    /// How far these times can be relied on.
+    pub time_status: TimeStatus,
+    /// The denials that are in the log so far.
+    pub denials: u64,
+}
+
+/// A session that was asked to end.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Ended {
+    /// Its id.
+    pub session_id: String,
+    /// `None` if a process is stuck in the kernel. It has been killed, and can do nothing more.
+    pub ending: Option<Ending>,
+}
+
+/// Revokes a receipt.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct RevokeRequest {
+    /// The signed record.
+    pub revocation: Signed<Revocation>,
+    /// The text of the receipt. It is needed only if the log does not hold the receipt.
+    pub receipt: Option<String>,
+}
+
+/// The receipt is revoked.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Revoked {
+    /// Proof that the first revocation of the receipt is in the log.
+    pub anchor: Anchor,
+    /// The sessions that ran under it.
+    pub sessions: Vec<Ended>,
+}
+
+/// What the log holds about a receipt.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ReceiptStatus {
+    /// The receipt, if it is anchored and the caller may read it.
+    pub receipt: Option<Value>,
+    /// Proof that it is anchored.
+    pub anchor: Option<Anchor>,
+    /// Its revocation.
+    pub revocation: Option<Signed<Revocation>>,
+}
+
+/// Selects log entries.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct LogQuery {
+    /// The first sequence number to consider.
+    #[serde(default)]
+    pub from: u64,
+    /// Only entries for this receipt.
+    pub receipt: Option<Digest>,
+    /// Only entries for this session.
+    pub session: Option<String>,
+}

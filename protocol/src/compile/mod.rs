@@ -1,0 +1,142 @@
+//! Compiling [`Rules`] into the table that the kernel runs, and checks 4 to 6 on that table.
+//!
+//! The patterns go into a trie whose equal tails are merged ([`patterns`]). The subset construction
+//! makes that deterministic ([`dfa`]). Then the directories that may be renamed into one another
+//! are worked out ([`moves`]), and the rows are laid into one array ([`pack`]).
+
+mod dfa;
+mod moves;
+mod pack;
+mod patterns;
+
+use std::collections::BTreeMap;
+
+use drp_common::PATH_MAX;
+use drp_common::automaton::{START, Table};
+use drp_common::verdict::{Operation, Refusal, Verdict};
+
+use self::patterns::Patterns;
+use crate::digest::Digest;
+use crate::reason::{Reason, Refused};
+use crate::scope::{Action, Resource, Rules, Verb};
+
+/// The most states that an automaton may have.
+pub const MAX_STATES: usize = 1_000_000;
+/// The most cells that a table may have. A cell is four bytes.
+pub const MAX_CELLS: usize = 4 << 20;
+
+/// The automaton would be past a limit.
+struct TooLarge;
+
+/// Rules in the form that the kernel is given.
+#[derive(Clone, Debug)]
+pub struct Compiled {
+    rules: Rules,
+    cells: Vec<u32>,
+    programs: BTreeMap<Digest, Verdict>,
+}
+
+impl Compiled {
+    /// Compiles `rules`.
+    pub fn new(rules: Rules) -> Result<Self, Refused> {
+        match compile(&rules) {
+            Ok((cells, programs)) => Ok(Self { rules, cells, programs }),
+            Err(TooLarge) => Err(Reason::UnenforceableScope.because(format_args!(
+                "the scope's automaton is past the limit of {MAX_STATES} states or {} MiB; use \
+                 fewer rules, or fewer patterns that have several wildcards",
+                MAX_CELLS >> 18
+            ))),
+        }
+    }
+
+    /// The rules that were compiled.
+    pub fn rules(&self) -> &Rules {
+        &self.rules
+    }
+
+    /// The table.
+    pub fn cells(&self) -> &[u32] {
+        &self.cells
+    }
+
+    /// What the rules say about the content of programs.
+    pub fn programs(&self) -> &BTreeMap<Digest, Verdict> {
+        &self.programs
+    }
+
+    /// The state after `name`.
+    pub fn state_after(&self, name: &[u8]) -> Option<u32> {
+        name.iter().try_fold(START, |state, &byte| self.cells().step(state, byte))
+    }
+
+    /// Checks 4 to 6. For the start of a program at a path, `content` is its digest, if known.
+    pub fn decide(&self, action: &Action, content: Option<Digest>) -> Result<(), Refusal> {
+        let by_content = |digest: Option<Digest>| {
+            digest.and_then(|digest| self.programs.get(&digest).copied()).unwrap_or_default()
+        };
+        let entry = action.entry();
+        let Verb::Kernel(operation) = entry.verb else { return self.decide_by_rules(action) };
+        let name = match &entry.resource {
+            Resource::Program(digest) => return by_content(Some(*digest)).decide_start(),
+            Resource::File(path) | Resource::Unix(path) => path.as_path(),
+            Resource::Network(peer) => peer.key(operation == Operation::Connect),
+            Resource::Application { .. } => None,
+        };
+        match (name, operation) {
+            (None, _) => self.decide_by_rules(action),
+            (Some(name), Operation::Run) => {
+                (self.verdict(&name)? | by_content(content)).decide_start()
+            }
+            (Some(name), _) => self.verdict(&name)?.decide(operation),
+        }
+    }
+
+    /// What the rules say about a path or the key of a peer.
+    pub fn verdict(&self, name: &[u8]) -> Result<Verdict, Refusal> {
+        if name.len() > PATH_MAX {
+            return Err(Refusal::PathTooLong);
+        }
+        let state = self.state_after(name);
+        state.and_then(|state| self.cells().verdict(state)).ok_or(Refusal::Unresolved)
+    }
+
+    /// For what the kernel never sees: host names and application actions.
+    fn decide_by_rules(&self, action: &Action) -> Result<(), Refusal> {
+        match (self.rules.grant_for(action), self.rules.boundary_for(action)) {
+            (None, _) => Err(Refusal::NotInScope),
+            (_, Some(_)) => Err(Refusal::Boundary),
+            _ => Ok(()),
+        }
+    }
+}
+
+fn compile(rules: &Rules) -> Result<(Vec<u32>, BTreeMap<Digest, Verdict>), TooLarge> {
+    let grants = rules.grants.iter().map(|entry| match entry.verb {
+        Verb::Kernel(operation) => (&entry.resource, Verdict::granting(operation)),
+        Verb::Application(_) => (&entry.resource, Verdict::SILENT),
+    });
+    let boundaries = rules.boundaries.iter().map(|boundary| {
+        let operations = boundary.resource.operations().iter().copied();
+        let denied = operations
+            .filter(|&one| boundary.verb.as_ref().is_none_or(|verb| *verb == Verb::Kernel(one)));
+        (&boundary.resource, denied.fold(Verdict::SILENT, |all, one| all | Verdict::denying(one)))
+    });
+
+    let mut patterns = Patterns::new();
+    let mut programs: BTreeMap<Digest, Verdict> = BTreeMap::new();
+    for (resource, verdict) in grants.chain(boundaries) {
+        match resource {
+            Resource::File(glob) | Resource::Unix(glob) => patterns.add_path(glob, verdict)?,
+            Resource::Network(peers) => {
+                peers.key_patterns().iter().try_for_each(|key| patterns.add_key(key, verdict))?;
+            }
+            Resource::Program(digest) => {
+                let said = programs.entry(*digest).or_default();
+                *said = *said | verdict;
+            }
+            Resource::Application { .. } => {}
+        }
+    }
+    let dfa = dfa::determinize(&patterns.merge_tails())?;
+    Ok((pack::pack(&dfa, &moves::find(&dfa))?, programs))
+}

@@ -1,0 +1,190 @@
+//! Strict JSON, and its canonical form (RFC 8785).
+//!
+//! Two readers must never see different things in one signed text, so whatever parsers disagree
+//! about is refused: duplicate keys, lone surrogates, and integers that a double cannot hold.
+
+use std::fmt;
+
+use serde::de::{self, MapAccess, SeqAccess, Visitor};
+use serde::{Deserialize, Deserializer, Serialize};
+use serde_json::{Map, Value};
+
+use crate::digest::Digest;
+use crate::text::excerpt;
+
+/// The longest text, in bytes.
+pub const MAX_BYTES: usize = 8 << 20;
+/// The deepest nesting of arrays and objects.
+pub const MAX_DEPTH: usize = 32;
+
+/// Text that is not strict JSON.
+#[derive(Debug, thiserror::Error)]
+pub enum JsonError {
+    /// Longer than [`MAX_BYTES`].
+    #[error("it is larger than the limit of {} MiB", MAX_BYTES >> 20)]
+    TooLarge,
+    /// Deeper than [`MAX_DEPTH`].
+    #[error("it is nested deeper than the limit of {MAX_DEPTH} levels")]
+    TooDeep,
+    /// An integer past 2^53.
+    #[error("the integer {0} is past 2^53, where JSON readers disagree; write it as a string")]
+    IntegerTooLarge(String),
+    /// Anything else.
+    #[error("it is not valid JSON: {0}")]
+    Syntax(#[from] serde_json::Error),
+}
+
+/// Parses strictly.
+pub fn parse(text: &str) -> Result<Value, JsonError> {
+    if text.len() > MAX_BYTES {
+        return Err(JsonError::TooLarge);
+    }
+    check_depth_and_integers(text)?;
+    Ok(serde_json::from_str::<Unique>(text)?.0)
+}
+
+/// The canonical form.
+pub fn canonical(value: &Value) -> String {
+    serde_jcs::to_string(value).expect("a `Value` has only string keys and finite numbers")
+}
+
+/// The digest of the canonical form.
+pub fn digest(value: &Value) -> Digest {
+    Digest::of(canonical(value))
+}
+
+/// One of this project's own structures as a value.
+pub fn value(structure: impl Serialize) -> Value {
+    serde_json::to_value(structure).expect("our structures have only string keys")
+}
+
+/// `serde_json` turns a very long integer into a float, so integers are checked in the text.
+fn check_depth_and_integers(text: &str) -> Result<(), JsonError> {
+    let bytes = text.as_bytes();
+    let (mut at, mut depth) = (0, 0_usize);
+    while let Some(&byte) = bytes.get(at) {
+        let start = at;
+        at += 1;
+        match byte {
+            b'[' | b'{' if depth == MAX_DEPTH => return Err(JsonError::TooDeep),
+            b'[' | b'{' => depth += 1,
+            b']' | b'}' => depth = depth.saturating_sub(1),
+            b'"' => {
+                while let Some(&inner) = bytes.get(at).filter(|&&inner| inner != b'"') {
+                    at += if inner == b'\\' { 2 } else { 1 };
+                }
+                at += 1;
+            }
+            b'0'..=b'9' => {
+                while matches!(bytes.get(at), Some(b'0'..=b'9' | b'.' | b'e' | b'E' | b'+' | b'-'))
+                {
+                    at += 1;
+                }
+                let number = &text[start..at];
+                let is_integer = number.bytes().all(|digit| digit.is_ascii_digit());
+                if is_integer && !number.parse().is_ok_and(|integer: u64| integer <= 1 << 53) {
+                    return Err(JsonError::IntegerTooLarge(excerpt(number)));
+                }
+            }
+            _ => {}
+        }
+    }
+    Ok(())
+}
+
+/// A value in which no object repeats a key.
+struct Unique(Value);
+
+impl<'de> Deserialize<'de> for Unique {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_any(UniqueVisitor).map(Self)
+    }
+}
+
+struct UniqueVisitor;
+
+macro_rules! visit_scalars {
+    ($($method:ident($kind:ty),)*) => {$(
+        fn $method<E: de::Error>(self, scalar: $kind) -> Result<Value, E> {
+            Ok(scalar.into())
+        }
+    )*};
+}
+
+impl<'de> Visitor<'de> for UniqueVisitor {
+    type Value = Value;
+
+    fn expecting(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str("a JSON value")
+    }
+
+    visit_scalars! {
+        visit_bool(bool),
+        visit_i64(i64),
+        visit_u64(u64),
+        visit_f64(f64),
+        visit_str(&str),
+    }
+
+    fn visit_unit<E: de::Error>(self) -> Result<Value, E> {
+        Ok(Value::Null)
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<Value, A::Error> {
+        let mut array = Vec::new();
+        while let Some(Unique(item)) = items.next_element()? {
+            array.push(item);
+        }
+        Ok(Value::Array(array))
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut members: A) -> Result<Value, A::Error> {
+        let mut object = Map::new();
+        while let Some(key) = members.next_key::<String>()? {
+            if object.contains_key(&key) {
+                let key = excerpt(&key);
+                return Err(de::Error::custom(format_args!("the key `{key}` appears twice")));
+            }
+            object.insert(key, members.next_value::<Unique>()?.0);
+        }
+        Ok(Value::Object(object))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn error(text: &str) -> String {
+        parse(text).unwrap_err().to_string()
+    }
+
+    #[test]
+    fn duplicate_keys_are_refused_however_they_are_spelled() {
+        assert!(error(r#"[{"a":1,"\u0061":2}]"#).contains("`a` appears twice"));
+    }
+
+    #[test]
+    fn lone_surrogates_are_refused() {
+        for text in [r#""\ud800""#, r#""\udc00x""#, r#"{"\ud800":1}"#] {
+            assert!(matches!(parse(text), Err(JsonError::Syntax(_))), "{text}");
+        }
+    }
+
+    #[test]
+    fn integers_stop_at_two_to_the_53rd() {
+        let fine = r#"[9007199254740992,-9007199254740992,1e+30,"\"99999999999999999999"]"#;
+        assert_eq!(canonical(&parse(fine).unwrap()), fine);
+        for text in ["9007199254740993", "[-9007199254740993]", "100000000000000000000000000"] {
+            assert!(error(text).contains("past 2^53"), "{text}");
+        }
+    }
+
+    #[test]
+    fn size_and_depth_are_limited() {
+        let nested = |depth| "[".repeat(depth) + &"]".repeat(depth);
+        assert!(parse(&nested(MAX_DEPTH)).is_ok());
+        assert!(error(&nested(MAX_DEPTH + 1)).contains("32 levels"));
+        assert!(error(&" ".repeat(MAX_BYTES + 1)).contains("8 MiB"));
+    }
+}

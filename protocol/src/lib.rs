@@ -1,0 +1,30 @@
+//! The Delegation Receipt Protocol (draft-nelson-agent-delegation-receipts-04) as pure functions.
+//! Nothing here reads a file or a clock: time and keys are arguments.
+//!
+//! | Draft | Module |
+//! |---|---|
+//! | 4.1, 4.2: the receipt | [`receipt`], [`scope`], [`json`] |
+//! | 4.3: signing | [`keys`], [`signed`] |
+//! | 5: the log | [`log`] |
+//! | 6: the seven checks | [`verify`], [`compile`], [`reason`] |
+//! | 11.1: revocation | [`revocation`] |
+//! | 11.3: the token | [`token`] |
+
+#![forbid(unsafe_code)]
+
+pub mod api;
+pub mod compile;
+pub mod digest;
+pub mod json;
+pub mod keys;
+pub mod log;
+pub mod reason;
+pub mod receipt;
+pub mod revocation;
+pub mod scope;
+pub mod signed;
+pub mod text;
+pub mod token;
+pub mod trust;
+pub mod verify;
+pub mod version;

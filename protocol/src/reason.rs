@@ -1,0 +1,123 @@
+//! Why something was refused: a code for programs and a sentence for people (section 6.3).
+
+use std::fmt;
+
+use drp_common::verdict::Refusal;
+use serde::{Deserialize, Serialize};
+
+/// A reason code. Its name in upper snake case is part of the interface.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "SCREAMING_SNAKE_CASE")]
+pub enum Reason {
+    /// Check 1.
+    ReceiptRevoked,
+    /// Check 2: the signature or the id does not match the body.
+    InvalidSignature,
+    /// Check 2: the signature is good, but the key is not trusted for the caller.
+    UntrustedSigner,
+    /// Check 3.
+    ReceiptExpired,
+    /// Check 3.
+    ReceiptNotYetValid,
+    /// Check 3: the production profile needs a time that a timestamp authority vouches for.
+    UnverifiedTimestamp,
+    /// Check 4.
+    ActionNotInScope,
+    /// Check 5.
+    ActionExplicitlyDenied,
+    /// Check 6.
+    ExecutionHashMismatch,
+    /// Check 7.
+    OperatorInstructionsMismatch,
+    /// The text is not a receipt.
+    MalformedReceipt,
+    /// A scope entry or boundary cannot be parsed or enforced.
+    UnenforceableScope,
+    /// The host's measurement is not the one in the receipt.
+    TeeMeasurementMismatch,
+    /// The revocation is not signed by the key that signed the receipt.
+    InvalidRevocation,
+    /// The calling process is not in a state in which it can be confined.
+    CallerNotConfinable,
+    /// The session was stopped.
+    SessionStopped,
+    /// A rename or link would give a file a right that it lacked.
+    MoveWouldWidenRights,
+    /// The path is longer than `PATH_MAX`.
+    PathTooLong,
+    /// The object has no name that the session can see.
+    PathUnresolved,
+    /// The kernel could not hash the program.
+    ProgramHashUnavailable,
+    /// No receipt can grant the action.
+    ActionNeverGranted,
+    /// A table or pool is full.
+    ResourcesExhausted,
+    /// The log cannot be read or written.
+    LogUnavailable,
+    /// The request is not one that the daemon understands.
+    BadRequest,
+    /// There is no such session or receipt for this caller.
+    NotFound,
+    /// Something failed in the daemon or on its host.
+    InternalError,
+}
+
+impl Reason {
+    /// Which of the seven checks of section 6.1 failed, if one did.
+    pub const fn check(self) -> Option<u8> {
+        Some(match self {
+            Self::ReceiptRevoked => 1,
+            Self::InvalidSignature | Self::UntrustedSigner => 2,
+            Self::ReceiptExpired | Self::ReceiptNotYetValid | Self::UnverifiedTimestamp => 3,
+            Self::ActionNotInScope => 4,
+            Self::ActionExplicitlyDenied => 5,
+            Self::ExecutionHashMismatch => 6,
+            Self::OperatorInstructionsMismatch => 7,
+            _ => return None,
+        })
+    }
+
+    /// A refusal for this reason.
+    pub fn because(self, message: impl fmt::Display) -> Refused {
+        Refused { reason: self, check: self.check(), message: message.to_string() }
+    }
+}
+
+impl From<Refusal> for Reason {
+    fn from(refusal: Refusal) -> Self {
+        match refusal {
+            Refusal::Revoked => Self::ReceiptRevoked,
+            Refusal::Expired => Self::ReceiptExpired,
+            Refusal::NotInScope => Self::ActionNotInScope,
+            Refusal::Boundary => Self::ActionExplicitlyDenied,
+            Refusal::HashMismatch => Self::ExecutionHashMismatch,
+            Refusal::Stopped => Self::SessionStopped,
+            Refusal::WouldWiden => Self::MoveWouldWidenRights,
+            Refusal::PathTooLong => Self::PathTooLong,
+            Refusal::Unresolved => Self::PathUnresolved,
+            Refusal::HashUnavailable => Self::ProgramHashUnavailable,
+            Refusal::NeverGranted => Self::ActionNeverGranted,
+            Refusal::Busy => Self::ResourcesExhausted,
+        }
+    }
+}
+
+impl fmt::Display for Reason {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.serialize(formatter)
+    }
+}
+
+/// A refusal.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+#[error("{reason}: {message}")]
+pub struct Refused {
+    /// The code.
+    pub reason: Reason,
+    /// [`Reason::check`].
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub check: Option<u8>,
+    /// The cause and, where there is one, the remedy.
+    pub message: String,
+}

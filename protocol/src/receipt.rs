@@ -1,0 +1,224 @@
+//! The Delegation Receipt (sections 4.1 and 4.2).
+
+use jiff::Timestamp;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use crate::digest::Digest;
+use crate::json;
+use crate::keys::{KeyError, PublicKey, SigningKey};
+use crate::reason::{Reason, Refused};
+use crate::text::excerpt;
+use crate::version::V1;
+
+/// The `scope` member as written. [`Rules`](crate::scope::Rules) gives it meaning.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Scope {
+    /// What may be read.
+    pub reads: Vec<String>,
+    /// What may be written, run by location, reached or listened on.
+    pub writes: Vec<String>,
+    /// What may be deleted.
+    pub deletes: Vec<String>,
+    /// The digests of programs that may be started.
+    pub executes: Vec<String>,
+}
+
+/// The `timeWindow` member.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct TimeWindow {
+    /// The first moment inside the window.
+    pub not_before: Timestamp,
+    /// The first moment after it.
+    pub not_after: Timestamp,
+}
+
+/// The `teeMeasurement` member (section 11.3). A member that is not known might pin something that
+/// would go unchecked, so it is refused.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct TeeMeasurement {
+    /// The `mrenclave` that the host must have, in hex.
+    pub expected_mrenclave: String,
+    /// The platform that went into it.
+    pub platform: Option<String>,
+    /// The digest of `drpd` that went into it, in hex.
+    pub verifier_hash: Option<String>,
+    /// The digest of the model state that went into it, in hex.
+    pub model_hash: Option<String>,
+    /// When the measurement was taken. It is not checked.
+    pub enforced_at: Option<String>,
+}
+
+/// What a user is asked to sign.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Terms {
+    /// What is granted.
+    pub scope: Scope,
+    /// What is denied whatever is granted.
+    pub boundaries: Vec<String>,
+    /// When.
+    pub window: TimeWindow,
+    /// What the agent is told to do.
+    pub instructions: String,
+}
+
+impl Terms {
+    /// Signs the terms, and returns the receipt's JSON.
+    pub fn sign(&self, key: &SigningKey) -> Result<Value, KeyError> {
+        let body = json!({
+            "version": V1,
+            "scope": self.scope,
+            "boundaries": self.boundaries,
+            "timeWindow": self.window,
+            "instructionHash": Digest::of(&self.instructions),
+            "operatorInstructions": self.instructions,
+            "signerPublicKey": key.public(),
+        });
+        sign_body(body, key)
+    }
+}
+
+/// Adds `delegationId` and `signature` to the body of a receipt.
+pub fn sign_body(mut body: Value, key: &SigningKey) -> Result<Value, KeyError> {
+    let canonical = json::canonical(&body);
+    body["delegationId"] = Digest::of(&canonical).to_string().into();
+    body["signature"] = key.sign(canonical.as_bytes())?.into();
+    Ok(body)
+}
+
+/// A receipt that is well formed. Nothing in it can be believed until it has been through
+/// [`verify`](crate::verify).
+#[derive(Clone, Debug)]
+pub struct Receipt {
+    /// The digest of the body, which is the receipt's true id.
+    id: Digest,
+    claimed_id: Digest,
+    signature: String,
+    /// Every member but `delegationId` and `signature`, known or not.
+    body: Value,
+    terms: Terms,
+    instruction_hash: Digest,
+    signer: PublicKey,
+    tee: Option<TeeMeasurement>,
+}
+
+impl Receipt {
+    /// Parses a receipt's JSON.
+    pub fn parse(text: &str) -> Result<Self, Refused> {
+        Self::read(text).map_err(|cause| {
+            Reason::MalformedReceipt.because(format_args!("the receipt cannot be read: {cause}"))
+        })
+    }
+
+    fn read(text: &str) -> Result<Self, String> {
+        let mut body = json::parse(text).map_err(|error| error.to_string())?;
+        if body.get("version").is_none() {
+            return Err(other_format(&body).to_owned());
+        }
+        let V1 = member(&body, "version")?;
+        let (claimed_id, signature) = (member(&body, "delegationId")?, member(&body, "signature")?);
+        if let Some(members) = body.as_object_mut() {
+            members.retain(|name, _| name != "delegationId" && name != "signature");
+        }
+        let terms = Terms {
+            scope: member(&body, "scope")?,
+            boundaries: member(&body, "boundaries")?,
+            window: member(&body, "timeWindow")?,
+            instructions: member(&body, "operatorInstructions")?,
+        };
+        if terms.boundaries.is_empty() {
+            return Err("`boundaries` is empty; a receipt needs at least one".to_owned());
+        }
+        if terms.window.not_after <= terms.window.not_before {
+            return Err("`timeWindow` does not end after it begins".to_owned());
+        }
+        Ok(Self {
+            id: json::digest(&body),
+            claimed_id,
+            signature,
+            terms,
+            instruction_hash: member(&body, "instructionHash")?,
+            signer: member(&body, "signerPublicKey")?,
+            tee: body
+                .get("teeMeasurement")
+                .map_or(Ok(None), |_| member(&body, "teeMeasurement"))?,
+            body,
+        })
+    }
+
+    /// The digest of the body.
+    pub fn id(&self) -> Digest {
+        self.id
+    }
+
+    /// The `delegationId` member. It is [`Self::id`] unless the receipt was altered.
+    pub fn claimed_id(&self) -> Digest {
+        self.claimed_id
+    }
+
+    /// Scope, boundaries, window and instructions.
+    pub fn terms(&self) -> &Terms {
+        &self.terms
+    }
+
+    /// The `instructionHash` member.
+    pub fn instruction_hash(&self) -> Digest {
+        self.instruction_hash
+    }
+
+    /// The key that the receipt says signed it. Alone, it proves nothing.
+    pub fn signer(&self) -> &PublicKey {
+        &self.signer
+    }
+
+    /// The `teeMeasurement` member.
+    pub fn tee_measurement(&self) -> Option<&TeeMeasurement> {
+        self.tee.as_ref()
+    }
+
+    /// The whole receipt, with the members that this release does not know.
+    pub fn to_json(&self) -> Value {
+        let mut receipt = self.body.clone();
+        receipt["delegationId"] = self.claimed_id.to_string().into();
+        receipt["signature"] = self.signature.clone().into();
+        receipt
+    }
+
+    /// Whether the id and the signature match the body and [`Self::signer`].
+    pub fn check_signature(&self) -> Result<(), Refused> {
+        let cause = if self.signature.starts_with("webauthn.") {
+            "it is signed with a passkey, which this release cannot verify; sign it with a key file"
+        } else if self.id != self.claimed_id {
+            "the receipt was changed after it was signed; restore it or issue a new one"
+        } else if !self.signer.verifies(json::canonical(&self.body).as_bytes(), &self.signature) {
+            "the signature was not made over this receipt by its `signerPublicKey`; issue a new one"
+        } else {
+            return Ok(());
+        };
+        Err(Reason::InvalidSignature.because(cause))
+    }
+}
+
+fn member<T: DeserializeOwned>(body: &Value, name: &str) -> Result<T, String> {
+    let value = body.get(name).ok_or_else(|| format!("it has no `{name}`"))?;
+    T::deserialize(value).map_err(|error| format!("in `{name}`: {}", excerpt(&error.to_string())))
+}
+
+/// Names what a JSON value with no `version` is.
+fn other_format(value: &Value) -> &'static str {
+    let has = |name: &str| value.get(name).is_some();
+    if has("kty") {
+        "it is a key, not a receipt"
+    } else if has("payload") && has("signature") {
+        "it is an Acta decision receipt, not a Delegation Receipt"
+    } else if has("delegationId") || has("receiptId") {
+        "it has no `version`, so it is in another format, such as the reference SDK's; \
+         issue a draft -04 receipt with `drpctl issue`"
+    } else {
+        "it is not a Delegation Receipt; `drpctl issue` makes one"
+    }
+}

@@ -1,0 +1,131 @@
+//! The meaning of scope entries and boundaries. `docs/scope.md` is the reference.
+
+mod endpoint;
+mod entry;
+mod glob;
+
+use drp_common::verdict::Operation;
+pub use endpoint::{Endpoint, Host};
+pub use entry::{Action, Boundary, Entry, Resource, Verb};
+pub use glob::{Component, Glob, encode_path};
+
+use crate::reason::{Reason, Refused};
+use crate::receipt::Scope;
+use crate::text::excerpt;
+
+/// The most entries and boundaries that a receipt may hold.
+pub const MAX_RULES: usize = 50_000;
+
+/// Boundaries that hold under every receipt, because a session could otherwise undo its own
+/// confinement or its evidence.
+pub const ENFORCER_BOUNDARIES: &[&str] = &[
+    "deny:*:file:///var/lib/drp/**",
+    "deny:*:file:///sys/fs/bpf/**",
+    "deny:write:file:///etc/drp/**",
+    "deny:delete:file:///etc/drp/**",
+    "deny:write:file:///run/drp/**",
+    "deny:delete:file:///run/drp/**",
+    "deny:write:file:///sys/**",
+    "deny:delete:file:///sys/**",
+    "deny:write:file:///proc/sys/**",
+    "deny:write:file:///proc/sysrq-trigger",
+];
+
+/// Text that is not an entry or boundary. The message names the cause and the remedy.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
+pub struct SyntaxError(String);
+
+fn syntax<T>(message: impl Into<String>) -> Result<T, SyntaxError> {
+    Err(SyntaxError(message.into()))
+}
+
+/// A scope and its boundaries, parsed.
+#[derive(Clone, Debug, Default)]
+pub struct Rules {
+    /// What is granted.
+    pub grants: Vec<Entry>,
+    /// What is denied: the receipt's boundaries, then the enforcer's.
+    pub boundaries: Vec<Boundary>,
+}
+
+impl Rules {
+    /// Parses every entry and boundary. One that cannot be parsed cannot be enforced, so it is
+    /// refused by name.
+    pub fn parse(scope: &Scope, boundaries: &[String]) -> Result<Self, Refused> {
+        let classes = [
+            ("reads", &scope.reads),
+            ("writes", &scope.writes),
+            ("deletes", &scope.deletes),
+            ("executes", &scope.executes),
+        ];
+        let count = boundaries.len() + classes.iter().map(|(_, class)| class.len()).sum::<usize>();
+        if count > MAX_RULES {
+            return Err(Reason::UnenforceableScope.because(format_args!(
+                "the receipt has {count} rules, and the limit is {MAX_RULES}; grant directories \
+                 rather than single files"
+            )));
+        }
+
+        let mut rules = Self::default();
+        for (class, entries) in classes {
+            for text in entries {
+                let entry = text.parse().and_then(|entry| in_class(entry, class));
+                rules.grants.push(entry.map_err(|error| unenforceable("entry", text, &error))?);
+            }
+        }
+        for text in boundaries.iter().map(String::as_str).chain(ENFORCER_BOUNDARIES.iter().copied())
+        {
+            let boundary = text.parse().map_err(|error| unenforceable("boundary", text, &error))?;
+            rules.boundaries.push(boundary);
+        }
+        Ok(rules)
+    }
+
+    /// The first entry that grants `action`.
+    pub fn grant_for(&self, action: &Action) -> Option<&Entry> {
+        self.grants.iter().find(|entry| entry.grants(action))
+    }
+
+    /// The first boundary that denies `action`.
+    pub fn boundary_for(&self, action: &Action) -> Option<&Boundary> {
+        self.boundaries.iter().find(|boundary| boundary.denies(action))
+    }
+
+    /// The grants that name a host. The kernel sees only addresses, so they let nothing through.
+    pub fn grants_by_host_name(&self) -> impl Iterator<Item = &Entry> {
+        self.grants.iter().filter(|entry| entry.resource.names_a_host())
+    }
+
+    /// Refuses a boundary that names a host, if some grant by address might reach that host.
+    pub fn check_enforceable(&self) -> Result<(), Refused> {
+        let connect = Verb::Kernel(Operation::Connect);
+        let reaches_addresses = self.grants.iter().any(|entry| {
+            entry.verb == connect
+                && matches!(&entry.resource, Resource::Network(peer) if matches!(peer.host, Host::Any | Host::Block { .. }))
+        });
+        match self.boundaries.iter().find(|boundary| boundary.resource.names_a_host()) {
+            Some(boundary) if reaches_addresses => Err(unenforceable(
+                "boundary",
+                &boundary.to_string(),
+                &SyntaxError("the kernel sees addresses, not names; deny the address".to_owned()),
+            )),
+            _ => Ok(()),
+        }
+    }
+}
+
+/// An entry in the wrong class would mislead whoever reads the receipt.
+fn in_class(entry: Entry, class: &str) -> Result<Entry, SyntaxError> {
+    match entry.class() {
+        Some(right) if right != class => syntax(format!("it belongs in `{right}`, not `{class}`")),
+        None if class == "executes" => syntax("`executes` holds only `sha256:<hex>` digests"),
+        _ => Ok(entry),
+    }
+}
+
+fn unenforceable(what: &str, text: &str, error: &SyntaxError) -> Refused {
+    let text = excerpt(text);
+    Reason::UnenforceableScope
+        .because(format_args!("the {what} `{text}` cannot be enforced: {error}"))
+}

@@ -1,0 +1,110 @@
+//! The seven checks of section 6.1, in their order.
+//!
+//! Checks 1 to 3 concern the receipt, and make it a [`VerifiedReceipt`]. Checks 4 to 6 concern one
+//! action: the kernel makes them, and so does [`Compiled::decide`](crate::compile::Compiled).
+//! Check 7 makes a [`VerifiedReceipt`] an [`Authorization`], and only that can become a token.
+
+use jiff::Timestamp;
+
+use crate::digest::Digest;
+use crate::keys::PublicKey;
+use crate::reason::{Reason, Refused};
+use crate::receipt::Receipt;
+use crate::revocation::Revocation;
+use crate::text::excerpt;
+
+/// What the checks need to know about the world.
+pub struct Facts<'a> {
+    /// The receipt's revocation, if the log holds one.
+    pub revocation: Option<&'a Revocation>,
+    /// The keys that may sign for the caller.
+    pub trusted: &'a [PublicKey],
+    /// The time.
+    pub now: Timestamp,
+}
+
+/// A receipt that is not revoked, is signed by a trusted key, and is inside its window.
+#[derive(Clone, Copy, Debug)]
+pub struct VerifiedReceipt<'a>(&'a Receipt);
+
+/// A [`VerifiedReceipt`] whose instructions are the ones about to be used.
+#[derive(Clone, Copy, Debug)]
+pub struct Authorization<'a>(&'a Receipt);
+
+/// Check 1.
+pub fn check_not_revoked(revocation: Option<&Revocation>) -> Result<(), Refused> {
+    let Some(revocation) = revocation else { return Ok(()) };
+    Err(Reason::ReceiptRevoked.because(format_args!(
+        "the receipt was revoked at {} (\"{}\"); issue a new one",
+        revocation.revoked_at,
+        excerpt(&revocation.reason)
+    )))
+}
+
+/// Checks 1 to 3.
+pub fn verify<'a>(receipt: &'a Receipt, facts: &Facts<'_>) -> Result<VerifiedReceipt<'a>, Refused> {
+    check_not_revoked(facts.revocation)?;
+
+    receipt.check_signature()?;
+    if !facts.trusted.contains(receipt.signer()) {
+        return Err(Reason::UntrustedSigner.because(format_args!(
+            "the receipt is signed by the key {}, which is not trusted here",
+            receipt.signer().thumbprint()
+        )));
+    }
+
+    let window = receipt.terms().window;
+    if facts.now < window.not_before {
+        return Err(Reason::ReceiptNotYetValid.because(format_args!(
+            "the receipt is valid from {}, and it is now {:.0}; wait, or check the clocks",
+            window.not_before, facts.now
+        )));
+    }
+    if facts.now >= window.not_after {
+        let message = format!("the receipt expired at {}; issue a new one", window.not_after);
+        return Err(Reason::ReceiptExpired.because(message));
+    }
+    Ok(VerifiedReceipt(receipt))
+}
+
+impl<'a> VerifiedReceipt<'a> {
+    /// Check 7. With no `current` instructions, the receipt's own are the ones to be used.
+    pub fn authorize(self, current: Option<&str>) -> Result<Authorization<'a>, Refused> {
+        let signed = self.0.terms().instructions.as_str();
+        let cause = match current {
+            _ if Digest::of(signed) != self.0.instruction_hash() => {
+                "`instructionHash` is not the hash of `operatorInstructions`; issue a new receipt"
+                    .to_owned()
+            }
+            Some(current) if current != signed => difference(signed, current),
+            _ => return Ok(Authorization(self.0)),
+        };
+        Err(Reason::OperatorInstructionsMismatch.because(cause))
+    }
+}
+
+impl Authorization<'_> {
+    /// The receipt.
+    pub fn receipt(&self) -> &Receipt {
+        self.0
+    }
+}
+
+fn difference(signed: &str, current: &str) -> String {
+    let unix = |text: &str| text.replace("\r\n", "\n").replace('\r', "\n");
+    let (signed, current) = (unix(signed), unix(current));
+    let how = if signed == current {
+        "only in their line endings (CRLF and LF)".to_owned()
+    } else if signed.trim_end_matches('\n') == current.trim_end_matches('\n') {
+        "only in the line endings after the last line".to_owned()
+    } else if signed.trim_start_matches('\u{feff}') == current.trim_start_matches('\u{feff}') {
+        "only in a byte-order mark".to_owned()
+    } else {
+        let same = signed.lines().zip(current.lines()).take_while(|(a, b)| a == b).count();
+        format!("from line {} on", same + 1)
+    };
+    format!(
+        "the instructions differ from the signed ones {how}; leave out --instructions to use the \
+         signed text, or issue a new receipt"
+    )
+}

@@ -1,0 +1,117 @@
+//! The `simulated` platform: a real signature by a software key. It shows which daemon made a
+//! quote to someone who trusts that host, and proves nothing about hardware.
+
+use ring::rand::SystemRandom;
+use ring::signature::{
+    ECDSA_P256_SHA256_FIXED, ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair, KeyPair as _,
+    UnparsedPublicKey,
+};
+use serde::{Deserialize, Serialize};
+
+/// The platform's name.
+pub const PLATFORM: &str = "simulated";
+
+const VERSION: &str = "1";
+const NOTICE: &str = "SIMULATED: signed by a software key; this is not evidence of any hardware";
+
+/// A failure of the simulator.
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    /// The stored key is damaged.
+    #[error("the simulator's key is not a PKCS#8 P-256 key")]
+    Key,
+    /// The operating system gave no random bytes.
+    #[error("the system's random number generator failed")]
+    Random,
+}
+
+/// A simulated quote. The signature covers its label, so the label cannot be taken off.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct Quote {
+    /// The format: "1".
+    pub version: String,
+    /// [`PLATFORM`].
+    pub platform: String,
+    /// Says in words that the quote is simulated.
+    pub notice: String,
+    /// [`Binding::report_data`](crate::Binding::report_data).
+    #[serde(with = "hex")]
+    pub report_data: Vec<u8>,
+    /// The software key, as an uncompressed point.
+    #[serde(with = "hex")]
+    pub public_key: Vec<u8>,
+    /// ECDSA P-256 with SHA-256, as r‖s, over the four members above the key as they are written,
+    /// joined by line feeds.
+    #[serde(with = "hex")]
+    pub signature: Vec<u8>,
+}
+
+impl Quote {
+    /// Whether the simulator with this public key made the quote, over `report_data`.
+    pub fn verifies(&self, public_key: &[u8], report_data: &[u8]) -> bool {
+        let key = UnparsedPublicKey::new(&ECDSA_P256_SHA256_FIXED, public_key);
+        (self.version.as_str(), self.platform.as_str()) == (VERSION, PLATFORM)
+            && self.report_data == report_data
+            && key.verify(self.message().as_bytes(), &self.signature).is_ok()
+    }
+
+    fn message(&self) -> String {
+        [&self.version, &self.platform, &self.notice, &hex::encode(&self.report_data)]
+            .map(String::as_str)
+            .join("\n")
+    }
+}
+
+/// Makes simulated quotes.
+pub struct Simulator(EcdsaKeyPair);
+
+impl Simulator {
+    /// A new key, as PKCS#8 DER.
+    pub fn generate_key() -> Result<Vec<u8>, Error> {
+        let key =
+            EcdsaKeyPair::generate_pkcs8(&ECDSA_P256_SHA256_FIXED_SIGNING, &SystemRandom::new());
+        key.map(|key| key.as_ref().to_vec()).map_err(|_| Error::Random)
+    }
+
+    /// The simulator with this key.
+    pub fn new(pkcs8: &[u8]) -> Result<Self, Error> {
+        let key =
+            EcdsaKeyPair::from_pkcs8(&ECDSA_P256_SHA256_FIXED_SIGNING, pkcs8, &SystemRandom::new());
+        key.map(Self).map_err(|_| Error::Key)
+    }
+
+    /// A quote over `report_data`.
+    pub fn quote(&self, report_data: &[u8]) -> Result<Quote, Error> {
+        let mut quote = Quote {
+            version: VERSION.to_owned(),
+            platform: PLATFORM.to_owned(),
+            notice: NOTICE.to_owned(),
+            report_data: report_data.to_vec(),
+            public_key: self.0.public_key().as_ref().to_vec(),
+            signature: Vec::new(),
+        };
+        let signature = self.0.sign(&SystemRandom::new(), quote.message().as_bytes());
+        quote.signature = signature.map_err(|_| Error::Random)?.as_ref().to_vec();
+        Ok(quote)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn quote(report_data: &[u8]) -> Quote {
+        Simulator::new(&Simulator::generate_key().unwrap()).unwrap().quote(report_data).unwrap()
+    }
+
+    #[test]
+    fn a_quote_holds_for_its_key_its_data_and_its_label() {
+        let (made, other) = (quote(b"data"), quote(b"data"));
+        assert!(made.verifies(&made.public_key, b"data"));
+        assert!(!made.verifies(&made.public_key, b"else"));
+        assert!(!made.verifies(&other.public_key, b"data"));
+        let unlabelled = Quote { notice: String::new(), ..made.clone() };
+        assert!(!unlabelled.verifies(&made.public_key, b"data"));
+    }
+}
