@@ -35,7 +35,7 @@ impl<T: Plain, const N: usize> Plain for [T; N] {}
 impl Address {
     pub const NULL: Self = Self(0);
 
-    /// A pointer that the hook was called with.
+    /// A pointer that the hook was called with. The verifier needs `index` to be a constant.
     #[inline(always)]
     pub fn argument(context: &LsmContext, index: usize) -> Self {
         Self(context.arg(index))
@@ -112,6 +112,15 @@ pub fn cgroup_of_sock(sock: Address) -> Option<u64> {
 #[inline(always)]
 fn cgroup_id(cgroup: Address) -> Option<u64> {
     cgroup.follow(Field::CgroupNode)?.get(Field::KernfsId)
+}
+
+/// The same number, with its origin hidden from LLVM, which would otherwise recompute it after a
+/// bounds check in a way that the verifier cannot follow.
+#[inline(always)]
+pub fn opaque(mut value: usize) -> usize {
+    // SAFETY: the instruction copies a register to itself.
+    unsafe { core::arch::asm!("{0} = {0}", inout(reg) value, options(nomem, nostack)) };
+    value
 }
 
 /// What the body of a [`repeat`] asks for next.

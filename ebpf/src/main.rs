@@ -5,7 +5,7 @@
 //! is not. A BPF function takes at most five arguments and returns one register, which is why
 //! most functions here are inlined and the rest return plain integers.
 
-#![cfg_attr(target_arch = "bpf", no_std, no_main, feature(core_intrinsics))]
+#![cfg_attr(target_arch = "bpf", no_std, no_main, feature(asm_experimental_arch, core_intrinsics))]
 #![cfg_attr(
     target_arch = "bpf",
     allow(

@@ -10,7 +10,7 @@ use drp_common::layout::Field;
 use drp_common::verdict::{Operation, Refusal, Verdict};
 
 use crate::caller::Caller;
-use crate::kernel::{Address, Flow, Path, cgroup_of_task, repeat};
+use crate::kernel::{Address, Flow, Path, cgroup_of_task, opaque, repeat};
 use crate::name::{Buffer, NAME_MAX};
 
 /// Enough for `PATH_MAX / 2` components, with mount points and retries between them.
@@ -158,8 +158,8 @@ impl Buffer {
         let sequence: u32 = dentry.get(Field::DentrySeq)?;
         let parent = dentry.follow(Field::DentryParent).filter(|&parent| parent != dentry)?;
         let [hash_and_length, text]: [u64; 2] = dentry.get(Field::DentryName)?;
-        let length = (hash_and_length >> 32) as usize;
-        let start = (self.start as usize).wrapping_sub(length + 1);
+        let length = opaque((hash_and_length >> 32) as usize);
+        let start = opaque((self.start as usize).wrapping_sub(length + 1));
         if length > NAME_MAX || start >= PATH_MAX {
             self.walk.progress = Err(Refusal::PathTooLong);
             return Some(Flow::Break);

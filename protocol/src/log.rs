@@ -3,6 +3,8 @@
 //! An [`Entry`] is what is chained and put in the Merkle tree. It holds only the salted hash of its
 //! [`Payload`], so an entry and its proof can be shown without the paths that the payload names.
 
+use std::fmt;
+
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -20,6 +22,12 @@ use crate::version::V1;
 pub enum TimeStatus {
     /// It is the host's own clock.
     UnverifiedTimestamp,
+}
+
+impl fmt::Display for TimeStatus {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.serialize(formatter)
+    }
 }
 
 /// One link of the chain. Its canonical form is a leaf of the tree.
@@ -161,6 +169,12 @@ pub enum Cause {
     Expired,
     /// It could not be started, or a restarted daemon could not account for it.
     Failed,
+}
+
+impl fmt::Display for Cause {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.serialize(formatter)
+    }
 }
 
 /// How a session ended.

@@ -55,6 +55,8 @@ pub enum Reason {
     ResourcesExhausted,
     /// The log cannot be read or written.
     LogUnavailable,
+    /// What the log holds is not what was appended.
+    LogDamaged,
     /// The request is not one that the daemon understands.
     BadRequest,
     /// There is no such session or receipt for this caller.

@@ -46,18 +46,18 @@ fn write_path(context: &LsmContext) -> i32 {
 }
 
 #[inline(always)]
-fn write_dentry(context: &LsmContext, argument: usize) -> i32 {
-    in_session(|caller| require_dentry(caller, File, Write, Address::argument(context, argument)))
+fn write_dentry(context: &LsmContext) -> i32 {
+    in_session(|caller| require_dentry(caller, File, Write, Address::argument(context, 1)))
 }
 
 #[inline(always)]
-fn set_attributes(context: &LsmContext, first: usize) -> i32 {
+fn set_attributes<const FIRST: usize>(context: &LsmContext) -> i32 {
     in_session(|caller| {
-        let changes = Address::argument(context, first + 1).get::<u32>(Field::IattrValid);
+        let changes = Address::argument(context, FIRST + 1).get::<u32>(Field::IattrValid);
         if caller.known(changes, File, Write)? & ATTR_FILE != 0 {
             return Ok(());
         }
-        require_dentry(caller, File, Write, Address::argument(context, first))
+        require_dentry(caller, File, Write, Address::argument(context, FIRST))
     })
 }
 
@@ -91,33 +91,33 @@ pub fn path_chown(context: LsmContext) -> i32 {
 /// The only hook that a change of times passes.
 #[lsm(hook = "inode_setattr")]
 pub fn inode_setattr(context: LsmContext) -> i32 {
-    set_attributes(&context, 0)
+    set_attributes::<0>(&context)
 }
 
 /// The same, for kernels that pass an id map first.
 #[lsm(hook = "inode_setattr")]
 pub fn inode_setattr_idmap(context: LsmContext) -> i32 {
-    set_attributes(&context, 1)
+    set_attributes::<1>(&context)
 }
 
 #[lsm(hook = "inode_setxattr")]
 pub fn inode_setxattr(context: LsmContext) -> i32 {
-    write_dentry(&context, 1)
+    write_dentry(&context)
 }
 
 #[lsm(hook = "inode_removexattr")]
 pub fn inode_removexattr(context: LsmContext) -> i32 {
-    write_dentry(&context, 1)
+    write_dentry(&context)
 }
 
 #[lsm(hook = "inode_set_acl")]
 pub fn inode_set_acl(context: LsmContext) -> i32 {
-    write_dentry(&context, 1)
+    write_dentry(&context)
 }
 
 #[lsm(hook = "inode_remove_acl")]
 pub fn inode_remove_acl(context: LsmContext) -> i32 {
-    write_dentry(&context, 1)
+    write_dentry(&context)
 }
 
 #[lsm(hook = "inode_getxattr")]

@@ -1,0 +1,86 @@
+//! A session is a cgroup. They all sit under one parent at the top of the hierarchy, outside the
+//! daemon's own service, so that they outlive it.
+
+use std::fs::{self, File};
+use std::io;
+use std::os::unix::fs::MetadataExt as _;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context as _, Result, ensure};
+
+use crate::files;
+
+const HIERARCHY: &str = "/sys/fs/cgroup";
+const PARENT: &str = "/sys/fs/cgroup/drp";
+const CGROUP2_SUPER_MAGIC: rustix::fs::FsWord = 0x6367_7270;
+
+/// Makes the parent, and locks it for as long as the file is open: a host has one set of hooks,
+/// and so one daemon.
+pub fn claim_parent() -> Result<File> {
+    ensure!(
+        rustix::fs::statfs(HIERARCHY).is_ok_and(|mounted| mounted.f_type == CGROUP2_SUPER_MAGIC),
+        "{HIERARCHY} is not a cgroup v2 hierarchy; boot with systemd.unified_cgroup_hierarchy=1"
+    );
+    // Others cannot open it, and so cannot take the lock.
+    files::own_directory(Path::new(PARENT), 0o711)?;
+    let parent = File::open(PARENT).with_context(|| format!("cannot open {PARENT}"))?;
+    parent.try_lock().ok().context("another drpd is running on this host; stop it first")?;
+    Ok(parent)
+}
+
+/// The name of the session that a process is in, from the text of its `/proc/PID/cgroup`.
+pub fn session_named_by(membership: &str) -> Option<&str> {
+    membership.lines().find_map(|line| line.strip_prefix("0::/drp/"))
+}
+
+#[derive(Clone, Debug)]
+pub struct Cgroup {
+    path: PathBuf,
+    /// What `bpf_get_current_cgroup_id` returns inside it.
+    pub id: u64,
+}
+
+impl Cgroup {
+    pub fn create(name: &str) -> io::Result<Self> {
+        let path = Path::new(PARENT).join(name);
+        fs::create_dir(&path)?;
+        // The hooks look up a process's own cgroup, so there must be none below it.
+        let made = fs::write(path.join("cgroup.max.descendants"), "0")
+            .and_then(|()| Self::open(path.clone()));
+        made.inspect_err(|_| drop(fs::remove_dir(path)))
+    }
+
+    /// The cgroups that an earlier daemon left, with their names.
+    pub fn existing() -> io::Result<Vec<(String, Self)>> {
+        let mut found = Vec::new();
+        for entry in fs::read_dir(PARENT)? {
+            let entry = entry?;
+            if entry.file_type()?.is_dir() {
+                found.push((
+                    entry.file_name().to_string_lossy().into_owned(),
+                    Self::open(entry.path())?,
+                ));
+            }
+        }
+        Ok(found)
+    }
+
+    fn open(path: PathBuf) -> io::Result<Self> {
+        Ok(Self { id: fs::metadata(&path)?.ino(), path })
+    }
+
+    pub fn enrol(&self, pid: u32) -> io::Result<()> {
+        fs::write(self.path.join("cgroup.procs"), pid.to_string())
+    }
+
+    /// Sends `SIGKILL` to every process, even one that is being forked.
+    pub fn kill(&self) -> io::Result<()> {
+        fs::write(self.path.join("cgroup.kill"), "1")
+    }
+
+    /// Removes the cgroup, and says whether it is gone. It stays while it holds a process.
+    pub fn try_remove(&self) -> bool {
+        fs::remove_dir(&self.path)
+            .map_or_else(|error| error.kind() == io::ErrorKind::NotFound, |()| true)
+    }
+}

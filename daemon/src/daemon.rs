@@ -1,0 +1,115 @@
+//! What the daemon's parts share.
+
+use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::fmt::Display;
+use std::sync::{Arc, Mutex, MutexGuard};
+
+use drp_ledger::{Ledger, NewEntry};
+use drp_protocol::digest::Digest;
+use drp_protocol::log::{Entry, Event, Record};
+use drp_protocol::reason::{Reason, Refused};
+use drp_protocol::revocation::Revocation;
+use drp_protocol::scope::Boundary;
+use drp_protocol::signed::Signed;
+use jiff::Timestamp;
+
+use crate::config::Config;
+use crate::identity::Identity;
+use crate::kernel::Kernel;
+use crate::session::Session;
+
+pub struct Daemon {
+    pub config: Config,
+    pub identity: Identity,
+    /// Protect the daemon's files where the configuration puts them.
+    pub own_boundaries: Vec<Boundary>,
+    pub state: Mutex<State>,
+}
+
+/// One lock covers the log, the kernel and the sessions, so that a launch and a revocation cannot
+/// pass each other. Nothing slower than a write to the log is done under it.
+pub struct State {
+    pub ledger: Ledger,
+    pub kernel: Kernel,
+    /// The sessions that have not ended, by cgroup.
+    pub sessions: BTreeMap<u64, Session>,
+    /// The latest to have ended, for their launchers to ask about.
+    pub ended: VecDeque<Session>,
+    /// Revocations that the log could not take. They hold until the daemon stops.
+    pub unlogged_revocations: HashMap<Digest, Signed<Revocation>>,
+}
+
+impl Daemon {
+    pub fn lock(&self) -> MutexGuard<'_, State> {
+        self.state.lock().expect("a panic ends the process, so the lock is never poisoned")
+    }
+
+    /// Runs work that blocks, off the thread that serves the API.
+    pub async fn blocking<T: Send + 'static>(
+        self: &Arc<Self>,
+        work: impl FnOnce(&Arc<Self>) -> T + Send + 'static,
+    ) -> T {
+        let daemon = Arc::clone(self);
+        match tokio::task::spawn_blocking(move || work(&daemon)).await {
+            Ok(result) => result,
+            // The runtime is shutting down, and will drop this task too.
+            Err(_) => std::future::pending().await,
+        }
+    }
+
+    /// Appends to the log. When this returns, the entries are on the disk.
+    pub fn append(&self, state: &mut State, entries: Vec<NewEntry>) -> Result<Vec<Entry>, Refused> {
+        state
+            .ledger
+            .append(entries, self.identity.platform(), Timestamp::now())
+            .map_err(log_failure)
+    }
+
+    /// The first entry of its kind for its receipt: one that the log holds, or else `new`.
+    pub fn append_once(
+        &self,
+        state: &mut State,
+        receipt: Digest,
+        new: NewEntry,
+    ) -> Result<Entry, Refused> {
+        match state.find(new.event.kind(), receipt)? {
+            Some(known) => Ok(known.entry),
+            None => {
+                self.append(state, vec![new])?.pop().ok_or_else(|| internal("nothing was appended"))
+            }
+        }
+    }
+}
+
+impl State {
+    pub fn find(&self, kind: &str, receipt: Digest) -> Result<Option<Record>, Refused> {
+        self.ledger.find(kind, receipt).map_err(log_failure)
+    }
+
+    pub fn revocation_of(&self, receipt: Digest) -> Result<Option<Signed<Revocation>>, Refused> {
+        match self.find(Event::REVOCATION, receipt)?.map(|record| record.payload.event) {
+            Some(Event::Revocation { revocation }) => Ok(Some(revocation)),
+            Some(_) => {
+                Err(Reason::LogDamaged.because("a revocation in the log has another payload"))
+            }
+            None => Ok(self.unlogged_revocations.get(&receipt).cloned()),
+        }
+    }
+}
+
+pub fn log_failure(error: drp_ledger::Error) -> Refused {
+    tracing::error!("the log failed: {error}");
+    match error {
+        drp_ledger::Error::Damaged { .. } | drp_ledger::Error::Tree(_) => Reason::LogDamaged
+            .because(format_args!("the log has been altered ({error}); restore it from a copy")),
+        _ => Reason::LogUnavailable.because(format_args!(
+            "the log cannot be read or written ({error}); root must free space in, or repair, \
+             the daemon's state directory"
+        )),
+    }
+}
+
+pub fn internal(error: impl Display) -> Refused {
+    tracing::error!("{error:#}");
+    Reason::InternalError.because(format_args!("{error:#}"))
+}

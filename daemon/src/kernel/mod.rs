@@ -1,0 +1,163 @@
+//! The daemon's side of the kernel programs: sessions, their leases, and their denials.
+
+mod btf;
+mod load;
+mod policies;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fs::File;
+use std::io;
+use std::os::fd::{AsFd as _, OwnedFd};
+use std::time::Duration;
+
+use anyhow::{Context as _, Result};
+use aya::Ebpf;
+use aya::maps::{Array, HashMap, Map, MapData, MapError, RingBuf};
+use aya_log::EbpfLogger;
+use drp_common::event::{self, Header};
+use drp_common::maps::{Lease, MAX_SESSIONS, Meter, ProgramKey, Session};
+use drp_common::verdict::Verdict;
+use drp_protocol::compile::Compiled;
+use drp_protocol::digest::Digest;
+use rustix::time::{ClockId, clock_gettime};
+
+use self::policies::Policies;
+
+/// Forwards what the programs log with `aya-log`.
+pub type Diagnostics = EbpfLogger<&'static dyn log::Log>;
+
+/// One of the kernel's tables has no room.
+#[derive(Debug, thiserror::Error)]
+#[error("the kernel's {0} is full; end some sessions with `drpctl stop`")]
+pub struct Full(&'static str);
+
+/// A key or value of a map.
+#[derive(Clone, Copy)]
+#[repr(transparent)]
+struct Plain<T>(T);
+
+macro_rules! plain {
+    ($($kind:ty),*) => {$(
+        #[expect(unsafe_code, reason = "Aya copies these to and from the kernel as bytes")]
+        // SAFETY: the type holds only integers, and has no padding.
+        unsafe impl aya::Pod for Plain<$kind> {}
+    )*};
+}
+plain!(Session, Lease, Meter, ProgramKey, Verdict);
+
+/// The boot clock, on which the kernel measures deadlines.
+pub fn boot_clock() -> Duration {
+    clock_gettime(ClockId::Boottime).try_into().unwrap_or(Duration::MAX)
+}
+
+pub struct Kernel {
+    sessions: HashMap<MapData, u64, Plain<Session>>,
+    leases: Array<MapData, Plain<Lease>>,
+    meters: Array<MapData, Plain<Meter>>,
+    denials: RingBuf<MapData>,
+    policies: Policies,
+    /// What is in `sessions`, by cgroup.
+    installed: BTreeMap<u64, Session>,
+}
+
+impl Kernel {
+    /// Attaches the programs, and takes over the sessions that are already in the maps.
+    pub fn attach(sessions_cgroup: &File) -> Result<(Self, Diagnostics)> {
+        let mut ebpf = load::attach(sessions_cgroup)?;
+        let sessions: HashMap<MapData, u64, Plain<Session>> = take(&mut ebpf, "SESSIONS")?;
+        let installed =
+            sessions.iter().map(|entry| entry.map(|(cgroup, Plain(session))| (cgroup, session)));
+        let installed: BTreeMap<u64, Session> = installed.collect::<Result<_, _>>()?;
+        let in_use = installed.values().map(|session| session.policy);
+        let kernel = Self {
+            policies: Policies::adopt(
+                take(&mut ebpf, "PAGES")?,
+                take(&mut ebpf, "PROGRAMS")?,
+                in_use,
+            )?,
+            leases: take(&mut ebpf, "LEASES")?,
+            meters: take(&mut ebpf, "METERS")?,
+            denials: take(&mut ebpf, "DENIALS")?,
+            sessions,
+            installed,
+        };
+        Ok((kernel, EbpfLogger::init(&mut ebpf)?))
+    }
+
+    /// The sessions in the kernel, by cgroup.
+    pub fn installed(&self) -> &BTreeMap<u64, Session> {
+        &self.installed
+    }
+
+    /// Confines a cgroup, which must still be empty, to `scope` until `deadline`.
+    pub fn install(
+        &mut self,
+        cgroup: u64,
+        token: Digest,
+        scope: &Compiled,
+        deadline: Duration,
+    ) -> Result<()> {
+        let taken: BTreeSet<u32> = self.installed.values().map(|session| session.slot).collect();
+        let slot = (0..MAX_SESSIONS)
+            .find(|slot| !taken.contains(slot))
+            .ok_or(Full("table of sessions"))?;
+        let deadline = deadline.as_nanos().try_into().unwrap_or(u64::MAX);
+        self.leases.set(slot, Plain(Lease { deadline, state: Lease::ACTIVE }), 0)?;
+        self.meters.set(slot, Plain(Meter::default()), 0)?;
+
+        let session =
+            Session { token_digest: token.0, slot, policy: self.policies.acquire(scope)? };
+        if let Err(error) = self.sessions.insert(cgroup, Plain(session), 0) {
+            self.policies.release(session.policy)?;
+            return Err(error.into());
+        }
+        self.installed.insert(cgroup, session);
+        Ok(())
+    }
+
+    pub fn lease(&self, cgroup: u64) -> Result<Lease> {
+        Ok(self.leases.get(&self.slot(cgroup)?, 0)?.0)
+    }
+
+    /// From when this returns, every hook refuses the session. `state` says why.
+    pub fn end_lease(&mut self, cgroup: u64, state: u64) -> Result<()> {
+        Ok(self.leases.set(self.slot(cgroup)?, Plain(Lease { deadline: 0, state }), 0)?)
+    }
+
+    /// How many of the session's denials the kernel could not report.
+    pub fn lost_denials(&self, cgroup: u64) -> Result<u64> {
+        Ok(self.meters.get(&self.slot(cgroup)?, 0)?.0.lost)
+    }
+
+    /// Forgets a session. Its cgroup must be gone, since a process in it would be set free.
+    pub fn remove(&mut self, cgroup: u64) -> Result<()> {
+        let Some(&session) = self.installed.get(&cgroup) else { return Ok(()) };
+        self.sessions.remove(&cgroup)?;
+        self.installed.remove(&cgroup);
+        self.policies.release(session.policy)
+    }
+
+    /// A descriptor that becomes readable when there are denials to take.
+    pub fn denials_signal(&self) -> io::Result<OwnedFd> {
+        self.denials.as_fd().try_clone_to_owned()
+    }
+
+    /// The oldest denial that has not been taken, with its name.
+    pub fn next_denial(&mut self) -> Option<(Header, Vec<u8>)> {
+        loop {
+            match event::parse(&self.denials.next()?) {
+                Some((header, name)) => return Some((header, name.to_vec())),
+                None => tracing::error!("the kernel reported a denial in an unknown format"),
+            }
+        }
+    }
+
+    fn slot(&self, cgroup: u64) -> Result<u32> {
+        Ok(self.installed.get(&cgroup).context("the session is not in the kernel")?.slot)
+    }
+}
+
+fn take<T: TryFrom<Map, Error = MapError>>(ebpf: &mut Ebpf, name: &str) -> Result<T> {
+    let map = ebpf.take_map(name).with_context(|| format!("the programs have no map `{name}`"))?;
+    map.try_into().with_context(|| format!("the pinned map `{name}` has another layout"))
+}

@@ -1,0 +1,241 @@
+//! The launch sequence (section 11.3): verify, measure, anchor, quote, mint, install, enrol.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use drp_ledger::NewEntry;
+use drp_protocol::api::{LaunchRequest, Launched};
+use drp_protocol::compile::Compiled;
+use drp_protocol::json;
+use drp_protocol::log::{Cause, Event};
+use drp_protocol::reason::{Reason, Refused};
+use drp_protocol::receipt::Receipt;
+use drp_protocol::revocation::Revocation;
+use drp_protocol::scope::Rules;
+use drp_protocol::signed::Signed;
+use drp_protocol::token::{self, Launch};
+use drp_protocol::verify::{self, Authorization, Facts};
+use drp_tee::NO_MODEL;
+use jiff::Timestamp;
+
+use crate::cgroup::Cgroup;
+use crate::config::Profile;
+use crate::daemon::{Daemon, State, internal, log_failure};
+use crate::kernel::{Full, boot_clock};
+use crate::process::Process;
+use crate::session::{self, Session};
+use crate::trust;
+
+/// How much of a command is kept, in bytes.
+const MAX_COMMAND: usize = 4096;
+
+/// A launch that has passed every check.
+struct Approved<'a> {
+    authorization: Authorization<'a>,
+    scope: Compiled,
+    mrenclave: String,
+}
+
+/// Confines `caller` under the receipt, or logs why not.
+pub fn launch(
+    daemon: &Arc<Daemon>,
+    uid: u32,
+    caller: &Process,
+    request: &LaunchRequest,
+) -> Result<Launched, Refused> {
+    let command = shortened(&request.command);
+    let receipt = Receipt::parse(&request.receipt);
+    let launched = receipt.as_ref().map_err(Refused::clone).and_then(|receipt| {
+        let approved = approve(daemon, uid, receipt, request.instructions.as_deref())?;
+        check_caller(caller, uid)?;
+        start(daemon, uid, caller, &approved, &command)
+    });
+    launched.inspect_err(|refused| {
+        tracing::info!(uid, "refused a launch: {refused}");
+        let entry = NewEntry {
+            delegation_id: receipt.as_ref().ok().map(Receipt::claimed_id),
+            session_id: None,
+            submitter: daemon.identity.thumbprint,
+            uid,
+            event: Event::LaunchRefused { command, refused: refused.clone() },
+        };
+        // The refusal stands whether or not it can be logged.
+        drop(daemon.append(&mut daemon.lock(), vec![entry]));
+    })
+}
+
+fn approve<'a>(
+    daemon: &Daemon,
+    uid: u32,
+    receipt: &'a Receipt,
+    instructions: Option<&str>,
+) -> Result<Approved<'a>, Refused> {
+    let revocation = revocation_of(&daemon.lock(), receipt)?;
+    let trusted = trust::keys_for(&daemon.config.trust_dir, uid);
+    let facts = Facts {
+        revocation: revocation.as_ref().map(Signed::unverified),
+        trusted: trusted.as_deref().unwrap_or_default(),
+        now: Timestamp::now(),
+    };
+    let verified =
+        verify::verify(receipt, &facts).map_err(|refused| match (refused.reason, &trusted) {
+            (Reason::UntrustedSigner, Ok(_)) => refused.reason.because(format_args!(
+                "{}; if it is yours, run `sudo drpctl trust add KEY.pub --user {uid}`",
+                refused.message
+            )),
+            (Reason::UntrustedSigner, Err(error)) => {
+                refused.reason.because(format_args!("{error:#}"))
+            }
+            _ => refused,
+        })?;
+    if daemon.config.profile == Profile::Production {
+        return Err(Reason::UnverifiedTimestamp.because(
+            "the production profile needs a time from a timestamp authority, and this release has \
+             only the local clock; set profile = \"development\" to accept that",
+        ));
+    }
+
+    // Checks 4 to 6 are the kernel's, on each action. Here they must prove enforceable.
+    let mut rules = Rules::parse(&receipt.terms().scope, &receipt.terms().boundaries)?;
+    rules.check_enforceable()?;
+    rules.boundaries.extend(daemon.own_boundaries.iter().cloned());
+    let scope = Compiled::new(rules)?;
+
+    let authorization = verified.authorize(instructions)?;
+    Ok(Approved {
+        authorization,
+        scope,
+        mrenclave: daemon.identity.measure(receipt.tee_measurement())?,
+    })
+}
+
+/// Check 1 comes before the signature, so it holds for either id that an altered receipt has.
+fn revocation_of(state: &State, receipt: &Receipt) -> Result<Option<Signed<Revocation>>, Refused> {
+    match state.revocation_of(receipt.id())? {
+        None if receipt.claimed_id() != receipt.id() => state.revocation_of(receipt.claimed_id()),
+        found => Ok(found),
+    }
+}
+
+fn check_caller(caller: &Process, uid: u32) -> Result<(), Refused> {
+    let obstacle = match caller.obstacle_to_confinement(uid) {
+        Ok(None) => return Ok(()),
+        Ok(Some(obstacle)) => obstacle.to_owned(),
+        Err(error) => error.to_string(),
+    };
+    Err(Reason::CallerNotConfinable
+        .because(format_args!("the calling process cannot be confined: {obstacle}")))
+}
+
+fn start(
+    daemon: &Arc<Daemon>,
+    uid: u32,
+    caller: &Process,
+    approved: &Approved<'_>,
+    command: &[String],
+) -> Result<Launched, Refused> {
+    let (receipt, identity) = (approved.authorization.receipt(), &daemon.identity);
+    let session_id = session::new_id().map_err(internal)?;
+    let quote = json::value(
+        identity.quote(&approved.mrenclave, receipt.id(), &session_id).map_err(internal)?,
+    );
+    let leader = caller.exit_signal().map_err(internal)?;
+
+    let state = &mut *daemon.lock();
+    // A revocation may have arrived while the scope was being compiled.
+    verify::check_not_revoked(revocation_of(state, receipt)?.as_ref().map(Signed::unverified))?;
+    let anchoring = NewEntry {
+        delegation_id: Some(receipt.id()),
+        session_id: None,
+        submitter: receipt.signer().thumbprint(),
+        uid,
+        event: Event::Receipt { receipt: receipt.to_json() },
+    };
+    let anchored = daemon.append_once(state, receipt.id(), anchoring)?;
+    let anchor = state.ledger.anchor(anchored).map_err(log_failure)?;
+
+    let now = Timestamp::now();
+    let launch = Launch {
+        session_id: &session_id,
+        uid,
+        quote_hash: json::digest(&quote),
+        platform: identity.platform(),
+        mrenclave: &approved.mrenclave,
+        anchor: anchor.entry.sequence,
+        now,
+    };
+    let token = token::mint(approved.authorization, &launch, &identity.key).map_err(internal)?;
+    let remaining = Duration::try_from(receipt.terms().window.not_after.duration_since(now));
+    let deadline = boot_clock() + remaining.unwrap_or_default();
+
+    let cgroup = Cgroup::create(&session_id)
+        .map_err(|error| internal(format_args!("cannot make a cgroup: {error}")))?;
+    let session = Session::new(token.unverified(), caller.pid, command.to_vec(), cgroup.clone());
+    let event = Event::Launch {
+        command: command.to_vec(),
+        pid: caller.pid,
+        token: Box::new(token.clone()),
+        quote,
+    };
+    state
+        .kernel
+        .install(cgroup.id, token.digest(), &approved.scope, deadline)
+        .map_err(|error| match error.downcast_ref::<Full>() {
+            Some(full) => Reason::ResourcesExhausted.because(full),
+            None => internal(error),
+        })
+        .and_then(|()| daemon.append(state, vec![session.entry(daemon, event)]))
+        .inspect_err(|_| {
+            cgroup.try_remove();
+            drop(state.kernel.remove(cgroup.id));
+        })?;
+
+    session::supervise(daemon, state, session, Some(leader), deadline);
+    if let Err(error) = cgroup.enrol(caller.pid).and_then(|()| caller.session()) {
+        session::halt(state, cgroup.id, Cause::Failed);
+        return Err(internal(format_args!("cannot move the process into its cgroup: {error}")));
+    }
+    tracing::info!(session = session_id, uid, receipt = %receipt.id(), "launched");
+    let instructions = receipt.terms().instructions.clone();
+    Ok(Launched { token, instructions, anchor, warnings: warnings(approved) })
+}
+
+fn warnings(approved: &Approved<'_>) -> Vec<String> {
+    let mut warnings = Vec::new();
+    if let Some(entry) = approved.scope.rules().grants_by_host_name().next() {
+        warnings.push(format!("host names are not enforced, so grants such as `{entry}` let nothing through; grant the address"));
+    }
+    let pinned = approved.authorization.receipt().tee_measurement();
+    if pinned.and_then(|pinned| pinned.model_hash.as_ref()).is_some_and(|model| model != NO_MODEL) {
+        warnings.push(
+            "the receipt's modelHash is taken as stated; no model state is measured".to_owned(),
+        );
+    }
+    warnings
+}
+
+/// The start of a command, with `...` where the rest was.
+fn shortened(command: &[String]) -> Vec<String> {
+    let (mut kept, mut room) = (Vec::new(), MAX_COMMAND);
+    for word in command {
+        if word.len() >= room {
+            kept.push(format!("{}...", &word[..word.floor_char_boundary(room)]));
+            break;
+        }
+        room -= word.len() + 1;
+        kept.push(word.clone());
+    }
+    kept
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_long_command_is_cut_between_characters() {
+        let command = ["sh".to_owned(), "é".repeat(3000), "more".to_owned()];
+        assert_eq!(shortened(&command), ["sh".to_owned(), "é".repeat(2046) + "..."]);
+        assert_eq!(shortened(&vec![String::new(); 5000]).len(), MAX_COMMAND + 1);
+    }
+}

@@ -1,0 +1,51 @@
+//! `drpd` runs agents under signed receipts: it verifies a receipt, anchors it in the log, gives
+//! its scope to the kernel, and records what the kernel denies.
+
+mod api;
+mod cgroup;
+mod config;
+mod daemon;
+mod denials;
+mod files;
+mod identity;
+mod kernel;
+mod launch;
+mod probe;
+mod process;
+mod readiness;
+mod recovery;
+mod revoke;
+mod serve;
+mod session;
+mod trust;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::Parser;
+
+/// Run agents under signed receipts. Stays in the foreground, and needs root.
+#[derive(Parser)]
+#[command(version)]
+struct Arguments {
+    /// The configuration [default: /etc/drp/drpd.toml, if it exists]
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+
+    /// Be the process on which the daemon proves a denial
+    #[arg(long, hide = true)]
+    probe: bool,
+}
+
+fn main() -> ExitCode {
+    let arguments = Arguments::parse();
+    let outcome =
+        if arguments.probe { probe::be_probed() } else { serve::run(arguments.config.as_deref()) };
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("drpd: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}

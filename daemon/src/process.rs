@@ -1,0 +1,102 @@
+//! A process, held by a descriptor so that it cannot be mistaken for a later one with its number.
+
+use std::fs;
+use std::io;
+use std::os::fd::OwnedFd;
+use std::os::unix::fs::MetadataExt as _;
+
+use drp_protocol::api::SESSION_CAPABILITIES;
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::process::{Pid, PidfdFlags, pidfd_open};
+
+use crate::cgroup;
+
+#[derive(Debug)]
+pub struct Process {
+    pub pid: u32,
+    descriptor: OwnedFd,
+}
+
+impl Process {
+    pub fn open(pid: u32) -> io::Result<Self> {
+        let number =
+            i32::try_from(pid).ok().and_then(Pid::from_raw).ok_or(io::ErrorKind::NotFound)?;
+        Ok(Self { pid, descriptor: pidfd_open(number, PidfdFlags::empty())? })
+    }
+
+    /// A descriptor that becomes readable when the process ends.
+    pub fn exit_signal(&self) -> io::Result<OwnedFd> {
+        self.descriptor.try_clone()
+    }
+
+    /// The session that the process is in, if any.
+    pub fn session(&self) -> io::Result<Option<String>> {
+        Ok(cgroup::session_named_by(&self.read("cgroup")?).map(str::to_owned))
+    }
+
+    /// What keeps the process from being confined, if anything does.
+    ///
+    /// The launcher applies the parts of the sandbox that a process can only apply to itself. A
+    /// user namespace would let the caller give files other names by mounting.
+    pub fn obstacle_to_confinement(&self, uid: u32) -> io::Result<Option<&'static str>> {
+        let namespace =
+            |process: &str| fs::metadata(format!("/proc/{process}/ns/user")).map(|link| link.ino());
+        if namespace(&self.pid.to_string())? != namespace("self")? {
+            return Ok(Some("it is in a user namespace of its own; launch from outside it"));
+        }
+        Ok(obstacle_in(&self.read("status")?, uid))
+    }
+
+    /// Reads from `/proc`, and then makes sure that the number still meant this process.
+    fn read(&self, file: &str) -> io::Result<String> {
+        let bytes = fs::read(format!("/proc/{}/{file}", self.pid))?;
+        let mut exited = [PollFd::new(&self.descriptor, PollFlags::IN)];
+        if poll(&mut exited, Some(&Timespec::default()))? != 0 {
+            return Err(io::Error::new(io::ErrorKind::NotFound, "the process has ended"));
+        }
+        Ok(String::from_utf8_lossy(&bytes).into_owned())
+    }
+}
+
+fn obstacle_in(status: &str, uid: u32) -> Option<&'static str> {
+    let field = |name: &str| {
+        status
+            .lines()
+            .find_map(|line| line.strip_prefix(name)?.strip_prefix(":\t"))
+            .unwrap_or_default()
+    };
+    let capabilities = u64::from_str_radix(field("CapPrm"), 16).unwrap_or(u64::MAX);
+    if !field("Uid").split('\t').all(|id| id.parse() == Ok(uid)) {
+        Some("its real, effective and saved users differ; launch as one user")
+    } else if (field("Threads"), field("NoNewPrivs"), field("Seccomp")) != ("1", "1", "2")
+        || capabilities & !SESSION_CAPABILITIES != 0
+    {
+        Some(
+            "it needs one thread, no_new_privs, a seccomp filter and few capabilities; use `drpctl launch`",
+        )
+    } else {
+        None
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const READY: &str = "Name:\tx\nUid:\t7\t7\t7\t7\nThreads:\t1\nCapPrm:\t00000000000004fb\nNoNewPrivs:\t1\nSeccomp:\t2\n";
+
+    #[test]
+    fn each_missing_precaution_is_an_obstacle() {
+        assert_eq!(obstacle_in(READY, 7), None);
+        for (good, bad) in [
+            ("7\t7\t7\t7", "7\t7\t0\t7"),
+            ("Threads:\t1", "Threads:\t2"),
+            ("0004fb", "2004fb"),
+            ("Privs:\t1", "Privs:\t0"),
+            ("Seccomp:\t2", "Seccomp:\t0"),
+            ("Uid", "Gid"),
+        ] {
+            assert!(obstacle_in(&READY.replace(good, bad), 7).is_some(), "{bad}");
+        }
+    }
+}

@@ -1,0 +1,92 @@
+//! Taking over the sessions that an earlier daemon left. The kernel has confined them meanwhile.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use drp_common::maps::Lease;
+use drp_protocol::api::LogQuery;
+use drp_protocol::log::{Cause, Event};
+
+use crate::cgroup::Cgroup;
+use crate::daemon::{Daemon, State};
+use crate::process::Process;
+use crate::session::{self, Session};
+
+/// Adopts each session whose token in the log is the one in the kernel, and kills any other.
+pub fn adopt_sessions(daemon: &Arc<Daemon>) -> Result<()> {
+    let state = &mut *daemon.lock();
+    for (name, cgroup) in Cgroup::existing()? {
+        match from_log(state, &name, &cgroup)? {
+            Some(session) => adopt(daemon, state, session)?,
+            None => discard(state, &name, &cgroup)?,
+        }
+    }
+    let existing: Vec<u64> = Cgroup::existing()?.iter().map(|(_, cgroup)| cgroup.id).collect();
+    let stale: Vec<u64> =
+        state.kernel.installed().keys().copied().filter(|id| !existing.contains(id)).collect();
+    stale.into_iter().try_for_each(|cgroup| state.kernel.remove(cgroup))
+}
+
+fn from_log(state: &State, name: &str, cgroup: &Cgroup) -> Result<Option<Session>> {
+    let Some(installed) = state.kernel.installed().get(&cgroup.id) else { return Ok(None) };
+    let mut query = LogQuery { session: Some(name.to_owned()), ..LogQuery::default() };
+    let mut session = None;
+    loop {
+        let page = state.ledger.read(&query, None)?;
+        let Some(last) = page.last() else { return Ok(session) };
+        query.from = last.entry.sequence + 1;
+        for record in page {
+            match (record.payload.event, &mut session) {
+                (Event::Launch { command, pid, token, .. }, _)
+                    if token.digest().0 == installed.token_digest =>
+                {
+                    session = Some(Session::new(token.unverified(), pid, command, cgroup.clone()));
+                }
+                (Event::Denial(denial), Some(session)) => {
+                    session.denial_entries += 1;
+                    session.info.denials += denial.count;
+                }
+                _ => {}
+            }
+        }
+    }
+}
+
+fn adopt(daemon: &Arc<Daemon>, state: &mut State, session: Session) -> Result<()> {
+    let (cgroup, info) = (session.cgroup.id, &session.info);
+    tracing::info!(session = info.session_id, "adopted");
+    let is_member = |process: &Process| {
+        process.session().is_ok_and(|name| name.as_ref() == Some(&info.session_id))
+    };
+    let leader = Process::open(info.pid).ok().filter(is_member);
+    let leader = leader.as_ref().map(Process::exit_signal).transpose()?;
+    let lease = state.kernel.lease(cgroup)?;
+    // The earlier daemon may have stopped halfway through ending it.
+    let cause = match state.revocation_of(info.delegation_id)? {
+        Some(_) => Some(Cause::Revoked),
+        None if lease.state == Lease::REVOKED => Some(Cause::Revoked),
+        None => (lease.state != Lease::ACTIVE).then_some(Cause::Stopped),
+    };
+    session::supervise(daemon, state, session, leader, Duration::from_nanos(lease.deadline));
+    if let Some(cause) = cause {
+        session::halt(state, cgroup, cause);
+    }
+    Ok(())
+}
+
+/// If a process is slow to die, its cgroup stays, refused everything, until the next start.
+fn discard(state: &mut State, name: &str, cgroup: &Cgroup) -> Result<()> {
+    tracing::warn!(session = name, "the log does not account for this session, so it is ended");
+    if state.kernel.installed().contains_key(&cgroup.id) {
+        state.kernel.end_lease(cgroup.id, Lease::STOPPED)?;
+    }
+    cgroup.kill()?;
+    for _ in 0..100 {
+        if cgroup.try_remove() {
+            break;
+        }
+        std::thread::sleep(Duration::from_millis(10));
+    }
+    Ok(())
+}

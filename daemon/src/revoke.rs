@@ -1,0 +1,86 @@
+//! Revocation (section 11.1): anchor the record, then end every session of the receipt.
+
+use std::sync::Arc;
+
+use drp_ledger::NewEntry;
+use drp_protocol::api::{Ended, RevokeRequest, Revoked};
+use drp_protocol::json;
+use drp_protocol::log::{Anchor, Cause, Event};
+use drp_protocol::reason::{Reason, Refused};
+use drp_protocol::receipt::Receipt;
+use drp_protocol::revocation;
+
+use crate::daemon::{Daemon, log_failure};
+use crate::session::{self, Session};
+
+/// When this returns, the receipt's sessions can do nothing more and their processes are gone.
+pub async fn revoke(
+    daemon: &Arc<Daemon>,
+    uid: u32,
+    request: RevokeRequest,
+) -> Result<Revoked, Refused> {
+    let (anchor, endings) =
+        daemon.blocking(move |daemon| anchor_and_halt(daemon, uid, request)).await?;
+    let mut sessions = Vec::new();
+    for ending in endings {
+        sessions.push(ending.await);
+    }
+    let anchor = anchor.map_err(|refused| {
+        refused.reason.because(format_args!(
+            "the receipt's sessions are ended, but a restart of the daemon would forget the \
+             revocation, so revoke again later: {}",
+            refused.message
+        ))
+    })?;
+    Ok(Revoked { anchor, sessions })
+}
+
+fn anchor_and_halt(
+    daemon: &Daemon,
+    uid: u32,
+    request: RevokeRequest,
+) -> Result<(Result<Anchor, Refused>, Vec<impl Future<Output = Ended> + use<>>), Refused> {
+    let receipt = receipt_of(daemon, &request)?;
+    let id = revocation::verify(&request.revocation, &receipt)?.revokes;
+    let entry = NewEntry {
+        delegation_id: Some(id),
+        session_id: None,
+        submitter: receipt.signer().thumbprint(),
+        uid,
+        event: Event::Revocation { revocation: request.revocation.clone() },
+    };
+
+    let state = &mut *daemon.lock();
+    let anchored = daemon.append_once(state, id, entry);
+    if anchored.is_err() {
+        // A full disk must not keep a revoked agent running.
+        state.unlogged_revocations.insert(id, request.revocation);
+    }
+    let is_revoked = |session: &&Session| session.info.delegation_id == id;
+    let (cgroups, endings): (Vec<u64>, Vec<_>) = state
+        .sessions
+        .values()
+        .filter(is_revoked)
+        .map(|session| (session.cgroup.id, session.ended()))
+        .unzip();
+    for cgroup in cgroups {
+        session::halt(state, cgroup, Cause::Revoked);
+    }
+    tracing::info!(receipt = %id, sessions = endings.len(), "revoked");
+    Ok((anchored.and_then(|entry| state.ledger.anchor(entry).map_err(log_failure)), endings))
+}
+
+/// The receipt in the request, or else the log's copy.
+fn receipt_of(daemon: &Daemon, request: &RevokeRequest) -> Result<Receipt, Refused> {
+    if let Some(text) = &request.receipt {
+        return Receipt::parse(text);
+    }
+    let id = request.revocation.unverified().revokes;
+    let anchored = daemon.lock().find(Event::RECEIPT, id)?;
+    match anchored.map(|record| record.payload.event) {
+        Some(Event::Receipt { receipt }) => Receipt::parse(&json::canonical(&receipt)),
+        _ => Err(Reason::NotFound.because(format_args!(
+            "the log does not hold the receipt {id}; name the receipt's file"
+        ))),
+    }
+}

@@ -1,0 +1,130 @@
+//! Starting the daemon, and running it until it is told to stop.
+
+use std::fs::{self, Permissions};
+use std::io;
+use std::os::fd::AsFd as _;
+use std::os::unix::ffi::OsStrExt as _;
+use std::os::unix::fs::{FileTypeExt as _, PermissionsExt as _};
+use std::path::Path;
+use std::sync::{Arc, Mutex};
+
+use anyhow::{Context as _, Result, ensure};
+use drp_common::verdict::Operation::{Delete, Write};
+use drp_ledger::Ledger;
+use drp_protocol::scope::{Boundary, Glob, Resource, Verb};
+use rustix::process::{Resource as Limit, Rlimit, getrlimit, setrlimit};
+use sd_notify::NotifyState;
+use tokio::net::UnixListener;
+use tokio::signal::unix::{SignalKind, signal};
+
+use crate::config::Config;
+use crate::daemon::{Daemon, State};
+use crate::identity::Identity;
+use crate::kernel::{Diagnostics, Kernel};
+use crate::{api, cgroup, denials, files, probe, readiness, recovery};
+
+pub fn run(config: Option<&Path>) -> Result<()> {
+    let config = Config::load(config)?;
+    ensure!(
+        rustix::process::geteuid().is_root(),
+        "the daemon needs root; start it with sudo or systemd"
+    );
+    prepare_process()?;
+
+    let sessions_cgroup = cgroup::claim_parent()?;
+    files::own_directory(&config.state_dir, 0o700)?;
+    files::own_directory(config.socket.parent().unwrap_or(&config.socket), 0o755)?;
+    let identity = Identity::load(&config.state_dir)?;
+    let ledger = Ledger::open(&config.log_path())
+        .with_context(|| format!("cannot open the log {}", config.log_path().display()))?;
+    let (mut kernel, diagnostics) = Kernel::attach(&sessions_cgroup)?;
+    probe::prove_denial(&mut kernel)?;
+
+    let state = Mutex::new(State {
+        ledger,
+        kernel,
+        sessions: Default::default(),
+        ended: Default::default(),
+        unlogged_revocations: Default::default(),
+    });
+    let daemon = Daemon { own_boundaries: own_boundaries(&config)?, config, identity, state };
+    tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()?
+        .block_on(serve(Arc::new(daemon), diagnostics))
+}
+
+fn prepare_process() -> Result<()> {
+    tracing_subscriber::fmt().with_writer(io::stderr).with_target(false).init();
+    // After a panic the state cannot be trusted. Sessions stay confined, and a restart adopts them.
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        report(panic);
+        std::process::abort();
+    }));
+    rustix::process::umask(0o022.into());
+    // Each session takes two descriptors.
+    let Rlimit { maximum, .. } = getrlimit(Limit::Nofile);
+    Ok(setrlimit(Limit::Nofile, Rlimit { current: maximum, maximum })?)
+}
+
+async fn serve(daemon: Arc<Daemon>, diagnostics: Diagnostics) -> Result<()> {
+    recovery::adopt_sessions(&daemon).context("cannot adopt the sessions that are running")?;
+    let socket = daemon.config.socket.clone();
+    let listener =
+        listen(&socket).with_context(|| format!("cannot listen at {}", socket.display()))?;
+    let (mut terminate, mut interrupt) =
+        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let service =
+        api::router(Arc::clone(&daemon)).into_make_service_with_connect_info::<api::Peer>();
+
+    let status =
+        format!("enforcing; platform {}, UNVERIFIED_TIMESTAMP", daemon.identity.platform());
+    tracing::info!(socket = %socket.display(), "{status}");
+    sd_notify::notify(&[NotifyState::Ready, NotifyState::Status(&status)])?;
+    tokio::select! {
+        failed = axum::serve(listener, service) => failed?,
+        failed = denials::follow(daemon) => failed?,
+        failed = forward(diagnostics) => failed?,
+        _ = terminate.recv() => {}
+        _ = interrupt.recv() => {}
+    }
+    tracing::info!("stopping; running sessions stay confined");
+    Ok(fs::remove_file(socket)?)
+}
+
+/// Anyone may connect: what a caller may do depends on its credentials.
+fn listen(path: &Path) -> io::Result<UnixListener> {
+    if fs::symlink_metadata(path).is_ok_and(|stale| stale.file_type().is_socket()) {
+        fs::remove_file(path)?;
+    }
+    let listener = UnixListener::bind(path)?;
+    fs::set_permissions(path, Permissions::from_mode(0o666))?;
+    Ok(listener)
+}
+
+async fn forward(mut diagnostics: Diagnostics) -> io::Result<()> {
+    let signal = readiness::watch(diagnostics.as_fd().try_clone_to_owned()?)?;
+    loop {
+        signal.readable().await?.clear_ready();
+        diagnostics.flush();
+    }
+}
+
+/// Boundaries on the daemon's files, wherever the configuration and symbolic links put them.
+fn own_boundaries(config: &Config) -> Result<Vec<Boundary>> {
+    files::own_directory(&config.trust_dir, 0o755)?;
+    let tree = |path: &Path| {
+        let glob = Glob::literal(fs::canonicalize(path)?.as_os_str().as_bytes());
+        io::Result::Ok(Resource::File(glob.and_below()))
+    };
+    let mut boundaries = vec![Boundary { resource: tree(&config.state_dir)?, verb: None }];
+    for resource in [tree(&config.trust_dir)?, tree(&std::env::current_exe()?)?] {
+        let deny = |operation| Boundary {
+            resource: resource.clone(),
+            verb: Some(Verb::Kernel(operation)),
+        };
+        boundaries.extend([Write, Delete].map(deny));
+    }
+    Ok(boundaries)
+}

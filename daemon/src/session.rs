@@ -1,0 +1,172 @@
+//! The life of a session: it is watched, halted for one cause, and cleared away once it is empty.
+
+use std::io;
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context as _, Result};
+use drp_common::maps::Lease;
+use drp_ledger::NewEntry;
+use drp_protocol::api::{Ended, SessionInfo};
+use drp_protocol::log::{Cause, Ending, Event};
+use drp_protocol::token::Token;
+use rustix::time::{
+    Itimerspec, TimerfdClockId, TimerfdFlags, TimerfdTimerFlags, Timespec, timerfd_create,
+    timerfd_settime,
+};
+use tokio::sync::watch;
+
+use crate::cgroup::Cgroup;
+use crate::daemon::{Daemon, State};
+use crate::{denials, readiness};
+
+/// How many ended sessions are remembered.
+const REMEMBERED: usize = 1024;
+/// How long a caller waits for killed processes to go. One can be stuck in the kernel for longer.
+const PATIENCE: Duration = Duration::from_secs(10);
+
+pub struct Session {
+    pub info: SessionInfo,
+    pub cgroup: Cgroup,
+    /// How many log entries its denials have taken.
+    pub denial_entries: u64,
+    /// Denials that reached the daemon but not the log.
+    pub unlogged_denials: u64,
+    cause: Option<Cause>,
+    ending: watch::Sender<Option<Ending>>,
+}
+
+/// A fresh session id.
+pub fn new_id() -> Result<String> {
+    let random = ring::rand::generate::<[u8; 8]>(&ring::rand::SystemRandom::new());
+    Ok(hex::encode(random.ok().context("the system's random number generator failed")?.expose()))
+}
+
+impl Session {
+    pub fn new(token: &Token, pid: u32, command: Vec<String>, cgroup: Cgroup) -> Self {
+        let info = SessionInfo {
+            session_id: token.session_id.clone(),
+            delegation_id: token.receipt_hash,
+            uid: token.uid,
+            pid,
+            command,
+            started_at: token.issued_at,
+            not_after: token.not_after,
+            platform: token.platform.clone(),
+            time_status: token.time_status,
+            denials: 0,
+        };
+        let ending = watch::Sender::new(None);
+        Self { info, cgroup, denial_entries: 0, unlogged_denials: 0, cause: None, ending }
+    }
+
+    /// A log entry about this session.
+    pub fn entry(&self, daemon: &Daemon, event: Event) -> NewEntry {
+        NewEntry {
+            delegation_id: Some(self.info.delegation_id),
+            session_id: Some(self.info.session_id.clone()),
+            submitter: daemon.identity.thumbprint,
+            uid: self.info.uid,
+            event,
+        }
+    }
+
+    /// Waits until the session is over and its end is logged, or until [`PATIENCE`] from now.
+    pub fn ended(&self) -> impl Future<Output = Ended> + use<> {
+        let (session_id, mut ending) = (self.info.session_id.clone(), self.ending.subscribe());
+        let limit = tokio::time::Instant::now() + PATIENCE;
+        async move {
+            drop(tokio::time::timeout_at(limit, ending.wait_for(Option::is_some)).await);
+            Ended { session_id, ending: *ending.borrow() }
+        }
+    }
+}
+
+/// Takes charge of a session. It ends when `leader`, the pidfd of its first process, says that
+/// the process has ended, or at `deadline`.
+pub fn supervise(
+    daemon: &Arc<Daemon>,
+    state: &mut State,
+    session: Session,
+    leader: Option<OwnedFd>,
+    deadline: Duration,
+) {
+    let (daemon, cgroup) = (Arc::clone(daemon), session.cgroup.clone());
+    state.sessions.insert(cgroup.id, session);
+    tokio::spawn(async move {
+        let cause = wait_for_end(leader, deadline).await.unwrap_or_else(|error| {
+            tracing::error!("cannot watch a session, so it is ended: {error}");
+            Cause::Failed
+        });
+        daemon.blocking(move |daemon| halt(&mut daemon.lock(), cgroup.id, cause)).await;
+        let mut pause = Duration::from_millis(1);
+        while !cgroup.try_remove() {
+            tokio::time::sleep(pause).await;
+            pause = (2 * pause).min(Duration::from_millis(250));
+        }
+        daemon.blocking(move |daemon| finish(daemon, cgroup.id)).await;
+    });
+}
+
+async fn wait_for_end(leader: Option<OwnedFd>, deadline: Duration) -> io::Result<Cause> {
+    let Some(leader) = leader else { return Ok(Cause::Exited) };
+    let leader = readiness::watch(leader)?;
+    // Tokio's timers stand still while the machine is suspended. The boot clock does not.
+    let timer =
+        timerfd_create(TimerfdClockId::Boottime, TimerfdFlags::CLOEXEC | TimerfdFlags::NONBLOCK)?;
+    let it_value = deadline.max(Duration::from_nanos(1)).try_into().map_err(io::Error::other)?;
+    timerfd_settime(
+        &timer,
+        TimerfdTimerFlags::ABSTIME,
+        &Itimerspec { it_interval: Timespec::default(), it_value },
+    )?;
+    let timer = readiness::watch(timer)?;
+    tokio::select! {
+        biased;
+        expired = timer.readable() => expired.map(|_| Cause::Expired),
+        exited = leader.readable() => exited.map(|_| Cause::Exited),
+    }
+}
+
+/// Makes the kernel refuse the session everything, and kills its processes. The first cause given
+/// is the one that is logged.
+pub fn halt(state: &mut State, cgroup: u64, cause: Cause) {
+    let Some(session) = state.sessions.get_mut(&cgroup) else { return };
+    let lease_ended = match *session.cause.get_or_insert(cause) {
+        // The kernel refuses it already, and with the right reason.
+        Cause::Expired => Ok(()),
+        Cause::Revoked => state.kernel.end_lease(cgroup, Lease::REVOKED),
+        Cause::Exited | Cause::Stopped | Cause::Failed => {
+            state.kernel.end_lease(cgroup, Lease::STOPPED)
+        }
+    };
+    let killed = session.cgroup.kill();
+    if let Err(error) = lease_ended.and(killed.map_err(Into::into)) {
+        tracing::error!(session = session.info.session_id, "cannot halt the session: {error:#}");
+    }
+}
+
+/// Logs the last denials and the end of a session whose cgroup is gone.
+fn finish(daemon: &Daemon, cgroup: u64) {
+    let state = &mut *daemon.lock();
+    denials::record(daemon, state);
+    let Some(session) = state.sessions.remove(&cgroup) else { return };
+    let ending = Ending {
+        cause: session.cause.unwrap_or(Cause::Failed),
+        denials: session.info.denials,
+        lost: session.unlogged_denials + state.kernel.lost_denials(cgroup).unwrap_or(0),
+    };
+    // A failure of the log has been reported, and the session is over either way.
+    drop(daemon.append(state, vec![session.entry(daemon, Event::End(ending))]));
+    if let Err(error) = state.kernel.remove(cgroup) {
+        tracing::error!(
+            session = session.info.session_id,
+            "cannot clear the session from the kernel: {error:#}"
+        );
+    }
+    tracing::info!(session = session.info.session_id, ?ending, "ended");
+    session.ending.send_replace(Some(ending));
+    state.ended.push_front(session);
+    state.ended.truncate(REMEMBERED);
+}
