@@ -1,0 +1,222 @@
+//! `drpctl verify` and `drpctl check`. They need no daemon, but ask one about revocation if they can.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt as _;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use anyhow::{Context as _, Result};
+use drp_common::verdict::{Operation, Refusal};
+use drp_protocol::api::ReceiptStatus;
+use drp_protocol::compile::Compiled;
+use drp_protocol::digest::Digest;
+use drp_protocol::keys::PublicKey;
+use drp_protocol::reason::{Reason, Refused};
+use drp_protocol::receipt::Receipt;
+use drp_protocol::scope::{Action, Entry, Glob, Resource, Rules, Verb};
+use drp_protocol::signed::Signed;
+use drp_protocol::text::excerpt;
+use drp_protocol::verify::{self, Facts};
+use jiff::Timestamp;
+use serde_json::{Value, json};
+
+use crate::client::Daemon;
+use crate::input::{self, ReceiptFlag};
+use crate::issue::paths;
+use crate::output::{self, Format};
+
+#[derive(clap::Args)]
+pub struct VerifyArguments {
+    /// The receipt
+    receipt: PathBuf,
+    /// The public key that must have signed it
+    #[arg(long, value_name = "KEY.pub")]
+    signer: PathBuf,
+    /// Instructions that must be the signed ones
+    #[arg(long, value_name = "FILE")]
+    instructions: Option<PathBuf>,
+    #[command(flatten)]
+    format: Format,
+}
+
+#[derive(clap::Args)]
+pub struct CheckArguments {
+    #[command(flatten)]
+    receipt: ReceiptFlag,
+    /// One action, such as file:///etc/hosts:read, file:///usr/bin/git:run or tcp://192.0.2.1:443:connect
+    entry: String,
+    #[command(flatten)]
+    format: Format,
+}
+
+pub fn verify(daemon: &Daemon, arguments: &VerifyArguments) -> Result<ExitCode> {
+    let (receipt, signer) =
+        (input::receipt(&arguments.receipt)?, input::public_key(&arguments.signer)?);
+    let instructions = arguments.instructions.as_deref().map(input::instructions).transpose()?;
+    let status = status_of(daemon, &receipt);
+    let outcome =
+        run_checks(&receipt, status.as_ref(), &signer, instructions.as_deref(), || Ok(()));
+
+    let mut lines = match &outcome {
+        Err(refused) => vec![format!("Not valid: {refused}")],
+        Ok(()) => vec![
+            format!("Valid: {}", receipt.id()),
+            format!("  Signed by {}.", signer.thumbprint()),
+            format!("  Holds until {}, by this machine's clock.", receipt.terms().window.not_after),
+        ],
+    };
+    let unenforceable = rules_of(&receipt).and_then(|rules| rules.check_enforceable()).err();
+    if outcome.is_ok() {
+        lines.push(match status {
+            Some(_) => "  Not revoked on this host.".to_owned(),
+            None => "  Revocation was not checked: no daemon answered.".to_owned(),
+        });
+        lines.extend(
+            unenforceable
+                .iter()
+                .map(|refused| format!("  It cannot be launched: {}", refused.message)),
+        );
+    }
+    let report = json!({
+        "valid": outcome.is_ok(),
+        "delegationId": receipt.claimed_id(),
+        "revocationChecked": status.is_some(),
+        "enforceable": unenforceable.is_none(),
+    });
+    answer(arguments.format, report, &outcome, lines)
+}
+
+pub fn check(daemon: &Daemon, arguments: &CheckArguments) -> Result<ExitCode> {
+    let action = arguments.entry.parse();
+    let action = action.with_context(|| format!("cannot check `{}`", excerpt(&arguments.entry)))?;
+    let (action, content) = as_the_kernel_sees(action)?;
+    let receipt = input::receipt(&arguments.receipt.receipt)?;
+    let status = status_of(daemon, &receipt);
+
+    let scope = rules_of(&receipt).and_then(Compiled::new);
+    let outcome = run_checks(&receipt, status.as_ref(), receipt.signer(), None, || {
+        let scope = scope.as_ref().map_err(Refused::clone)?;
+        scope
+            .decide(&action, content)
+            .map_err(|refusal| explain(refusal, &action, content, scope.rules()))
+    });
+    let rule = match (&outcome, &scope) {
+        (Err(refused), _) if refused.reason == Reason::UnenforceableScope => {
+            return Err(refused.clone().into());
+        }
+        (Ok(()), Ok(scope)) => rule_for(&action, content, |action| scope.rules().grant_for(action)),
+        (Err(refused), Ok(scope)) if refused.reason == Reason::ActionExplicitlyDenied => {
+            rule_for(&action, content, |action| scope.rules().boundary_for(action))
+        }
+        _ => None,
+    };
+
+    let entry = action.entry();
+    if outcome.is_ok() && entry.resource.names_a_host() {
+        output::note(
+            "the receipt grants this, but host names are not enforced, so a session cannot connect by name",
+        );
+    }
+    let line = match &outcome {
+        Ok(()) => format!("Allowed: {entry}, by {}", rule.as_deref().unwrap_or("the scope")),
+        Err(refused) => format!("Denied: {entry}: {refused}"),
+    };
+    let report = json!({
+        "allowed": outcome.is_ok(),
+        "action": entry.to_string(),
+        "rule": rule,
+        "revocationChecked": status.is_some(),
+    });
+    answer(arguments.format, report, &outcome, vec![line])
+}
+
+/// The seven checks in their order. `check_action` is 4 to 6.
+fn run_checks(
+    receipt: &Receipt,
+    status: Option<&ReceiptStatus>,
+    signer: &PublicKey,
+    instructions: Option<&str>,
+    check_action: impl FnOnce() -> Result<(), Refused>,
+) -> Result<(), Refused> {
+    let facts = Facts {
+        revocation: status.and_then(|status| status.revocation.as_ref()).map(Signed::unverified),
+        trusted: std::slice::from_ref(signer),
+        now: Timestamp::now(),
+    };
+    let verified = verify::verify(receipt, &facts)?;
+    check_action()?;
+    verified.authorize(instructions).map(drop)
+}
+
+fn status_of(daemon: &Daemon, receipt: &Receipt) -> Option<ReceiptStatus> {
+    let ask = || daemon.get(&format!("/v1/receipts/{}", receipt.claimed_id()));
+    let answer = daemon.is_reachable().then(ask)?;
+    answer
+        .inspect_err(|error| output::note(format_args!("cannot check revocation: {error:#}")))
+        .ok()
+}
+
+fn rules_of(receipt: &Receipt) -> Result<Rules, Refused> {
+    Rules::parse(&receipt.terms().scope, &receipt.terms().boundaries)
+}
+
+/// Resolves symbolic links as far as they exist on this machine, and hashes a program.
+fn as_the_kernel_sees(action: Action) -> Result<(Action, Option<Digest>)> {
+    let Entry { resource, verb } = action.entry().clone();
+    let (glob, wrap): (_, fn(Glob) -> Resource) = match resource {
+        Resource::File(glob) => (glob, Resource::File),
+        Resource::Unix(glob) => (glob, Resource::Unix),
+        _ => return Ok((action, None)),
+    };
+    let given = Path::new("/").join(OsStr::from_bytes(&glob.as_path().unwrap_or_default()));
+    let path = match (given.parent(), given.file_name()) {
+        // Deleting a link deletes the link.
+        (Some(parent), Some(name)) if verb == Verb::Kernel(Operation::Delete) => {
+            paths::resolve(parent).join(name)
+        }
+        _ => paths::resolve(&given),
+    };
+    let content =
+        (verb == Verb::Kernel(Operation::Run)).then(|| input::program_digest(&path).ok()).flatten();
+    Ok((Entry { resource: wrap(paths::literal(&path)), verb }.try_into()?, content))
+}
+
+/// The rule that `find` gives for an action or, if it starts a program, for the program's content.
+fn rule_for<R: ToString>(
+    action: &Action,
+    content: Option<Digest>,
+    find: impl Fn(&Action) -> Option<R>,
+) -> Option<String> {
+    let by_content = content
+        .and_then(|digest| Entry::new(Resource::Program(digest), Operation::Run).try_into().ok());
+    find(action).or_else(|| find(&by_content?)).map(|rule| rule.to_string())
+}
+
+fn explain(refusal: Refusal, action: &Action, content: Option<Digest>, rules: &Rules) -> Refused {
+    Reason::from(refusal).because(match refusal {
+        Refusal::Boundary => {
+            let boundary = rule_for(action, content, |action| rules.boundary_for(action));
+            format!("the boundary {} denies it", boundary.unwrap_or_default())
+        }
+        Refusal::HashMismatch => {
+            "the program is not among those granted; issue a receipt with --exec".to_owned()
+        }
+        Refusal::PathTooLong => "the kernel refuses a path longer than 4096 bytes".to_owned(),
+        _ => "no entry grants it; issue a receipt that does".to_owned(),
+    })
+}
+
+fn answer(
+    format: Format,
+    mut report: Value,
+    outcome: &Result<(), Refused>,
+    lines: Vec<String>,
+) -> Result<ExitCode> {
+    if let Err(refused) = outcome {
+        report["reason"] = json!(refused.reason);
+        report["check"] = json!(refused.check);
+        report["message"] = json!(refused.message);
+    }
+    format.report(report, lines)?;
+    Ok(if outcome.is_ok() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}

@@ -1,0 +1,95 @@
+//! The commands, and their exit codes.
+
+use std::io::ErrorKind;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+use drp_protocol::api::DEFAULT_SOCKET;
+
+use crate::client::Daemon;
+use crate::output::{self, Format};
+use crate::{check, issue, key, log, revoke, sessions, trust};
+
+/// `launch` exits with this when it runs nothing.
+pub const LAUNCH_REFUSED: u8 = 125;
+/// `verify` and `check` exit with this when they can say neither yes nor no.
+pub const CANNOT_TELL: u8 = 2;
+
+/// Run an agent under a receipt that you signed. The kernel denies whatever it does not grant.
+#[derive(Parser)]
+#[command(version)]
+struct Arguments {
+    /// The daemon's socket
+    #[arg(long, global = true, env = "DRP_SOCKET", default_value = DEFAULT_SOCKET, value_name = "PATH", display_order = 100)]
+    socket: PathBuf,
+
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Make signing keys
+    #[command(subcommand)]
+    Key(key::Command),
+    /// Say whose keys may sign for which users of this host
+    Trust(trust::Arguments),
+    /// Review and sign a receipt
+    Issue(Box<issue::Arguments>),
+    /// Say whether a receipt is signed by a key, and still holds
+    Verify(check::VerifyArguments),
+    /// Say whether a receipt allows an action
+    Check(check::CheckArguments),
+    /// Run a command under a receipt
+    #[cfg(target_os = "linux")]
+    Launch(crate::launch::Arguments),
+    /// Withdraw a receipt for good, and end its sessions
+    Revoke(revoke::Arguments),
+    /// List running sessions
+    Ps(Format),
+    /// End a session, leaving its receipt valid
+    Stop(sessions::StopArguments),
+    /// Show the log
+    Log(log::Arguments),
+}
+
+pub fn run() -> ExitCode {
+    let arguments = match Arguments::try_parse() {
+        Ok(arguments) => arguments,
+        // A status of 2 from `launch` would be taken for the command's.
+        Err(error)
+            if error.use_stderr()
+                && std::env::args_os().nth(1).is_some_and(|word| word == "launch") =>
+        {
+            drop(error.print());
+            return LAUNCH_REFUSED.into();
+        }
+        Err(error) => error.exit(),
+    };
+    let daemon = &Daemon::at(arguments.socket);
+    let done = |()| ExitCode::SUCCESS;
+    let (outcome, failure) = match arguments.command {
+        Command::Key(command) => (key::run(command).map(done), 1),
+        Command::Trust(arguments) => (trust::run(&arguments).map(done), 1),
+        Command::Issue(arguments) => (issue::run(&arguments).map(done), 1),
+        Command::Verify(arguments) => (check::verify(daemon, &arguments), CANNOT_TELL),
+        Command::Check(arguments) => (check::check(daemon, &arguments), CANNOT_TELL),
+        #[cfg(target_os = "linux")]
+        Command::Launch(arguments) => (crate::launch::run(daemon, &arguments), LAUNCH_REFUSED),
+        Command::Revoke(arguments) => (revoke::run(daemon, &arguments).map(done), 1),
+        Command::Ps(format) => (sessions::list(daemon, format).map(done), 1),
+        Command::Stop(arguments) => (sessions::stop(daemon, &arguments).map(done), 1),
+        Command::Log(arguments) => (log::run(daemon, &arguments), CANNOT_TELL),
+    };
+    outcome.unwrap_or_else(|error| {
+        // A reader such as `head` has seen enough.
+        if !error
+            .downcast_ref()
+            .is_some_and(|output::Failed(cause)| cause.kind() == ErrorKind::BrokenPipe)
+        {
+            output::note(format_args!("{error:#}"));
+        }
+        failure.into()
+    })
+}

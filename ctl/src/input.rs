@@ -1,0 +1,116 @@
+//! Reading the files that users give: in any encoding that marks itself, and within a limit.
+
+use std::fs::{self, File};
+use std::io::{self, ErrorKind, Read as _};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context as _, Result, ensure};
+use drp_protocol::digest::{Digest, Hasher};
+use drp_protocol::keys::{PublicKey, SigningKey};
+use drp_protocol::receipt::Receipt;
+use drp_protocol::{json, text};
+
+const MAX_INSTRUCTIONS: usize = 1 << 20;
+const MAX_KEY: usize = 1 << 20;
+
+/// The `--receipt` flag.
+#[derive(clap::Args)]
+pub struct ReceiptFlag {
+    /// The receipt
+    #[arg(long, env = "DRP_RECEIPT", default_value = "drp-receipt.json", value_name = "FILE")]
+    pub receipt: PathBuf,
+}
+
+/// The `--key` flag.
+#[derive(clap::Args)]
+pub struct KeyFlag {
+    /// The signing key, as PKCS#8 or SEC1 PEM or a JWK [default: ~/.config/drp/key]
+    #[arg(long, value_name = "FILE")]
+    key: Option<PathBuf>,
+}
+
+impl KeyFlag {
+    pub fn path(&self) -> Result<PathBuf> {
+        self.key.clone().map_or_else(default_key, Ok)
+    }
+
+    pub fn load(&self) -> Result<SigningKey> {
+        let path = self.path()?;
+        let text = read_text(
+            &path,
+            "key",
+            MAX_KEY,
+            "make one with `drpctl key new`, or name one with --key",
+        )?;
+        SigningKey::parse(&text).with_context(|| format!("cannot sign with {}", path.display()))
+    }
+}
+
+pub fn home() -> Result<PathBuf> {
+    std::env::home_dir()
+        .filter(|home| home.is_absolute())
+        .context("there is no home directory; set HOME")
+}
+
+pub fn default_key() -> Result<PathBuf> {
+    Ok(home()?.join(".config/drp/key"))
+}
+
+pub fn public_key(path: &Path) -> Result<PublicKey> {
+    let text = read_text(
+        path,
+        "public key",
+        MAX_KEY,
+        "`drpctl key new` writes it beside the key, as FILE.pub",
+    )?;
+    PublicKey::parse(&text)
+        .with_context(|| format!("cannot use {} as a public key", path.display()))
+}
+
+pub fn receipt_text(path: &Path) -> Result<String> {
+    read_text(path, "receipt", json::MAX_BYTES, "make one with `drpctl issue`, or give its path")
+}
+
+pub fn receipt(path: &Path) -> Result<Receipt> {
+    Receipt::parse(&receipt_text(path)?).with_context(|| path.display().to_string())
+}
+
+pub fn instructions(path: &Path) -> Result<String> {
+    read_text(
+        path,
+        "instructions",
+        MAX_INSTRUCTIONS,
+        "--instructions takes a file that holds the agent's task",
+    )
+}
+
+/// The digest of a program's content.
+pub fn program_digest(path: &Path) -> io::Result<Digest> {
+    if !fs::metadata(path)?.is_file() {
+        return Err(io::Error::other("it is not a regular file"));
+    }
+    let mut hasher = Hasher::default();
+    io::copy(&mut File::open(path)?, &mut hasher)?;
+    Ok(hasher.finish())
+}
+
+/// `limit` counts bytes of UTF-8.
+fn read_text(path: &Path, what: &str, limit: usize, if_missing: &str) -> Result<String> {
+    let read = || {
+        let file = match File::open(path) {
+            Err(error) if error.kind() == ErrorKind::NotFound => {
+                anyhow::bail!("there is no such file; {if_missing}")
+            }
+            file => file?,
+        };
+        // UTF-32 takes up to four times the room.
+        let (mut bytes, raw_limit) = (Vec::new(), 4 * limit + 4);
+        file.take(raw_limit as u64 + 1).read_to_end(&mut bytes)?;
+        let too_large = || format!("it is larger than the limit of {} MiB", limit >> 20);
+        ensure!(bytes.len() <= raw_limit, too_large());
+        let text = text::decode(&bytes)?;
+        ensure!(text.len() <= limit, too_large());
+        Ok(text)
+    };
+    read().with_context(|| format!("cannot read the {what} {}", path.display()))
+}

@@ -1,0 +1,116 @@
+//! `drpctl issue`: from flags to terms, to the user's review, to a signed receipt (section 4.3).
+
+mod defaults;
+mod draft;
+pub mod paths;
+pub mod programs;
+mod review;
+
+use std::io::{self, Write as _};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context as _, Result, bail, ensure};
+use drp_protocol::compile::Compiled;
+use drp_protocol::receipt::{Receipt, Terms, TimeWindow};
+use drp_protocol::scope::Rules;
+use jiff::{SignedDuration, Span, SpanRelativeTo, Timestamp};
+use serde_json::json;
+
+use self::draft::{Draft, Grants};
+use crate::input::{self, KeyFlag};
+use crate::output::{self, Format};
+use crate::save;
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    #[command(flatten)]
+    key: KeyFlag,
+    #[command(flatten)]
+    grants: Grants,
+    /// The agent's task. Its exact text is signed
+    #[arg(long, value_name = "FILE")]
+    instructions: PathBuf,
+    /// How long the receipt holds, such as 30m, 2h or 7d
+    #[arg(long = "for", value_name = "DURATION", value_parser = duration)]
+    lifetime: SignedDuration,
+    /// Sign without asking
+    #[arg(long, short)]
+    yes: bool,
+    /// Where to write the receipt
+    #[arg(long, default_value = "drp-receipt.json", value_name = "FILE")]
+    out: PathBuf,
+    #[command(flatten)]
+    format: Format,
+}
+
+pub fn run(arguments: &Arguments) -> Result<()> {
+    let key = arguments.key.load()?;
+    let instructions = input::instructions(&arguments.instructions)?;
+    let mut draft = Draft::new(&arguments.grants, &arguments.key.path()?, &arguments.out)?;
+    draft.cautions.extend(replaced_receipt(&arguments.out)?);
+
+    let not_before = Timestamp::from_second(Timestamp::now().as_second())?;
+    let not_after = not_before.checked_add(arguments.lifetime).context("--for is too long")?;
+    let window = TimeWindow { not_before, not_after };
+    let terms =
+        Terms { scope: draft.scope(), boundaries: draft.boundaries(), window, instructions };
+    // What could not be launched is not worth signing.
+    let rules = Rules::parse(&terms.scope, &terms.boundaries)?;
+    rules.check_enforceable()?;
+    Compiled::new(rules)?;
+
+    for line in review::lines(&draft, &terms, &key.public()) {
+        if arguments.format.json { output::aside(line) } else { output::line(line)? }
+    }
+    ensure!(arguments.yes || confirmed()?, "nothing was signed");
+
+    let text = format!("{:#}\n", terms.sign(&key)?);
+    let id = Receipt::parse(&text)?.id();
+    save::draft(&arguments.out, text.as_bytes(), 0o644)
+        .and_then(|file| Ok(file.persist(&arguments.out)?))
+        .with_context(|| {
+            format!("cannot write {}; name another file with --out", arguments.out.display())
+        })?;
+    let out = arguments.out.display().to_string();
+    arguments.format.report(
+        json!({"delegationId": id, "file": out, "timeWindow": window}),
+        [format!("Signed {id}, and wrote it to {out}.")],
+    )
+}
+
+fn duration(text: &str) -> Result<SignedDuration, &'static str> {
+    let span: Option<Span> = text.parse().ok();
+    span.and_then(|span| span.to_duration(SpanRelativeTo::days_are_24_hours()).ok())
+        .filter(|duration| duration.as_secs() > 0)
+        .ok_or("write a time of at least a second with its unit, such as 90s, 30m, 2h, 7d or 1h30m")
+}
+
+/// A caution if `out` holds a receipt that is still in its window. Any other file is not replaced.
+fn replaced_receipt(out: &Path) -> Result<Option<String>> {
+    match out.metadata() {
+        Ok(existing) if existing.is_file() && existing.len() == 0 => Ok(None),
+        Ok(existing) => match existing.is_file().then(|| input::receipt(out)) {
+            Some(Ok(earlier)) => {
+                let (id, end) = (earlier.id(), earlier.terms().window.not_after);
+                let caution = format!(
+                    "This replaces the file of {id}, which holds until {end} unless it is revoked."
+                );
+                Ok((end > Timestamp::now()).then_some(caution))
+            }
+            _ => {
+                bail!("{} exists and is not a receipt; name another file with --out", out.display())
+            }
+        },
+        Err(_) => Ok(None),
+    }
+}
+
+fn confirmed() -> Result<bool> {
+    write!(io::stderr(), "Sign this receipt? [y/N] ")?;
+    let mut answer = String::new();
+    ensure!(
+        io::stdin().read_line(&mut answer)? > 0,
+        "no answer, so nothing was signed; in a script, pass --yes"
+    );
+    Ok(matches!(answer.trim().to_lowercase().as_str(), "y" | "yes"))
+}

@@ -1,0 +1,129 @@
+//! The terms in plain words. Everything that is signed is shown.
+
+use std::collections::HashMap;
+
+use drp_common::verdict::Operation::{Connect, Listen, Run};
+use drp_protocol::keys::PublicKey;
+use drp_protocol::receipt::Terms;
+use drp_protocol::scope::{Component, Entry, Glob, Resource, Verb};
+
+use super::draft::Draft;
+use crate::output;
+
+const WIDTH: usize = 100;
+
+pub fn lines(draft: &Draft, terms: &Terms, signer: &PublicKey) -> Vec<String> {
+    let mut lines = vec!["The agent may:".to_owned()];
+    for (verbs, resource) in by_resource(&draft.grants) {
+        lines.push(format!("  {verbs} {}", in_words(resource, draft)));
+    }
+    let system = by_resource(&draft.system);
+    for same in system.chunk_by(|a, b| a.0 == b.0) {
+        let lead = format!("  {}, so that programs start:", same[0].0);
+        lines.extend(wrapped(
+            lead,
+            same.iter().map(|(_, resource)| resource.to_string().replacen("file://", "", 1)),
+        ));
+    }
+    lines.push("Anything else is refused.".to_owned());
+
+    lines.extend([String::new(), "Whatever is granted, it may never:".to_owned()]);
+    for boundary in &draft.boundaries {
+        let verb = boundary.verb.as_ref().map_or("touch".to_owned(), verb_in_words);
+        lines.push(format!("  {verb} {}", in_words(&boundary.resource, draft)));
+    }
+    let protections = &draft.protections;
+    lines.extend(wrapped(
+        "  touch keys and credentials:".to_owned(),
+        protections.secret.iter().map(Glob::to_string),
+    ));
+    let lead = "  change shell start-up files or this receipt:".to_owned();
+    lines.extend(wrapped(lead, protections.fixed.iter().map(Glob::to_string)));
+
+    lines.extend([String::new(), "Its instructions are:".to_owned()]);
+    lines.extend(
+        terms.instructions.lines().map(|line| format!("  | {}", line.replace('\t', "    "))),
+    );
+
+    let (start, end) = (terms.window.not_before, terms.window.not_after);
+    lines.push(String::new());
+    lines.push(format!(
+        "The receipt holds for {:#}, from {start} until {end}.",
+        end.duration_since(start)
+    ));
+    lines.push(format!("It is signed with the key {}.", signer.thumbprint()));
+    let cautions = draft.grants.iter().filter_map(caution).chain(draft.cautions.iter().cloned());
+    lines.extend(cautions.map(|caution| format!("Note: {caution}")));
+    lines
+}
+
+fn caution(entry: &Entry) -> Option<String> {
+    match (&entry.resource, &entry.verb) {
+        (Resource::File(glob), Verb::Kernel(Run)) => {
+            Some(format!("Any program in {glob} can be started, whoever put it there."))
+        }
+        (resource, _) if resource.names_a_host() => Some(format!(
+            "Host names are not enforced, so {resource} lets nothing through. Grant its address."
+        )),
+        _ => None,
+    }
+}
+
+/// Each resource once, in order, with what may be done to it: "read, write and delete".
+fn by_resource(entries: &[Entry]) -> Vec<(String, &Resource)> {
+    let mut groups: Vec<(Vec<String>, &Resource)> = Vec::new();
+    let mut places: HashMap<String, usize> = HashMap::new();
+    for entry in entries {
+        let place = *places.entry(entry.resource.to_string()).or_insert_with(|| {
+            groups.push((Vec::new(), &entry.resource));
+            groups.len() - 1
+        });
+        let (verbs, verb) = (&mut groups[place].0, verb_in_words(&entry.verb));
+        if !verbs.contains(&verb) {
+            verbs.push(verb);
+        }
+    }
+    let listed = |verbs: &[String]| match verbs {
+        [most @ .., last] if !most.is_empty() => format!("{} and {last}", most.join(", ")),
+        _ => verbs.concat(),
+    };
+    groups.iter().map(|(verbs, resource)| (listed(verbs), *resource)).collect()
+}
+
+fn verb_in_words(verb: &Verb) -> String {
+    match verb {
+        Verb::Kernel(Run) => "start".to_owned(),
+        Verb::Kernel(Connect) => "connect to".to_owned(),
+        Verb::Kernel(Listen) => "listen at".to_owned(),
+        other => other.to_string(),
+    }
+}
+
+fn in_words(resource: &Resource, draft: &Draft) -> String {
+    match resource {
+        Resource::File(Glob(components)) => match components.as_slice() {
+            [top @ .., Component::AnyDepth] => {
+                format!("{} and everything below it", Glob(top.to_vec()))
+            }
+            _ => Glob(components.clone()).to_string(),
+        },
+        Resource::Program(digest) => match draft.program_paths.get(digest) {
+            Some(path) => {
+                format!("{} as it is now (sha256:{}...)", path.display(), output::short(*digest))
+            }
+            None => format!("the program {digest}"),
+        },
+        other => other.to_string(),
+    }
+}
+
+fn wrapped(lead: String, words: impl Iterator<Item = String>) -> Vec<String> {
+    let mut lines = vec![lead];
+    for word in words {
+        match lines.last_mut() {
+            Some(line) if line.len() + word.len() < WIDTH => *line += &format!(" {word}"),
+            _ => lines.push(format!("      {word}")),
+        }
+    }
+    lines
+}

@@ -1,0 +1,90 @@
+//! Becoming the agent: give up what no session may have, be enrolled, receive the token, exec.
+
+use std::ffi::{OsStr, OsString};
+use std::fs::File;
+use std::io::{self, PipeWriter, Seek as _, Write as _};
+use std::os::fd::{IntoRawFd as _, RawFd};
+use std::os::unix::process::CommandExt as _;
+use std::path::Path;
+use std::process::Command;
+
+use anyhow::{Context as _, Result, ensure};
+use drp_protocol::api::{LaunchRequest, Launched, SESSION_CAPABILITIES};
+use drp_protocol::json;
+use nix::fcntl::{FcntlArg, SealFlag, fcntl};
+use nix::sys::memfd::{MFdFlags, memfd_create};
+use nix::sys::prctl;
+use nix::sys::signal::Signal;
+use nix::unistd::{Pid, getppid};
+use rustix::thread::{CapabilitySet, capabilities, set_capabilities};
+
+use super::filter;
+use crate::client::Daemon;
+use crate::output;
+
+/// When this returns, the kernel holds this process to the receipt. The parent is told the
+/// session's id through `to_parent`.
+pub fn confine(
+    daemon: &Daemon,
+    request: &LaunchRequest,
+    launcher: Pid,
+    mut to_parent: PipeWriter,
+    program: &Path,
+) -> Result<Command> {
+    // If the launcher is killed, so is this process, and then the daemon ends the session.
+    prctl::set_pdeathsig(Signal::SIGKILL)?;
+    ensure!(getppid() == launcher, "the launcher has ended");
+    drop_privileges().context("cannot give up privileges")?;
+    filter::apply().context("cannot apply the seccomp filter")?;
+    close_inherited_on_exec().context("cannot close inherited descriptors")?;
+
+    let launched: Launched = daemon.post("/v1/sessions", request).context("launch refused")?;
+    to_parent.write_all(launched.token.unverified().session_id.as_bytes())?;
+    launched.warnings.iter().for_each(output::note);
+
+    let token = json::canonical(&json::value(&launched.token));
+    let mut command = Command::new(program);
+    command.env("DRP_TOKEN_FD", sealed("drp-token", &token)?.to_string());
+    command.env(
+        "DRP_INSTRUCTIONS_FD",
+        sealed("drp-instructions", &launched.instructions)?.to_string(),
+    );
+    Ok(command)
+}
+
+/// Returns only if the program could not be started.
+pub fn exec(command: &mut Command, name: &OsStr, arguments: &[OsString]) -> io::Error {
+    command.arg0(name).args(arguments).exec()
+}
+
+/// With `no_new_privs`, neither a set-uid program nor being root brings a capability back.
+fn drop_privileges() -> Result<()> {
+    prctl::set_no_new_privs()?;
+    let (mut held, allowed) =
+        (capabilities(None)?, CapabilitySet::from_bits_retain(SESSION_CAPABILITIES));
+    for set in [&mut held.effective, &mut held.permitted, &mut held.inheritable] {
+        *set &= allowed;
+    }
+    Ok(set_capabilities(None, held)?)
+}
+
+#[expect(unsafe_code, reason = "no crate in use wraps close_range")]
+fn close_inherited_on_exec() -> nix::Result<()> {
+    // SAFETY: the call takes no pointers, and with this flag it closes nothing before the exec.
+    let result =
+        unsafe { libc::syscall(libc::SYS_close_range, 3, u32::MAX, libc::CLOSE_RANGE_CLOEXEC) };
+    nix::errno::Errno::result(result).map(drop)
+}
+
+/// A descriptor that survives the exec, for text that nobody can change.
+fn sealed(name: &str, text: &str) -> Result<RawFd> {
+    let mut file = File::from(memfd_create(name, MFdFlags::MFD_ALLOW_SEALING)?);
+    file.write_all(text.as_bytes())?;
+    file.rewind()?;
+    let seals = SealFlag::F_SEAL_WRITE
+        | SealFlag::F_SEAL_GROW
+        | SealFlag::F_SEAL_SHRINK
+        | SealFlag::F_SEAL_SEAL;
+    fcntl(&file, FcntlArg::F_ADD_SEALS(seals))?;
+    Ok(file.into_raw_fd())
+}

@@ -1,0 +1,76 @@
+//! `drpctl launch`. The launcher forks. The child has itself confined and becomes the command; the
+//! parent stays outside the session, stands in for the child, and says how it ended.
+
+mod child;
+mod filter;
+mod parent;
+mod summary;
+
+use std::ffi::OsString;
+use std::io::{self, Read as _};
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::{Context as _, Result};
+use drp_protocol::api::LaunchRequest;
+use nix::unistd::{ForkResult, fork, getpid};
+
+use self::parent::Signals;
+use crate::client::Daemon;
+use crate::input::{self, ReceiptFlag};
+use crate::issue::programs::locate;
+use crate::output;
+
+const CANNOT_EXECUTE: u8 = 126;
+const NOT_FOUND: u8 = 127;
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    #[command(flatten)]
+    receipt: ReceiptFlag,
+    /// The instructions about to be used, which must be the signed ones [default: the receipt's]
+    #[arg(long, value_name = "FILE")]
+    instructions: Option<PathBuf>,
+    /// The command and its arguments
+    #[arg(required = true, trailing_var_arg = true, value_name = "COMMAND")]
+    command: Vec<OsString>,
+}
+
+pub fn run(daemon: &Daemon, arguments: &Arguments) -> Result<ExitCode> {
+    let request = LaunchRequest {
+        receipt: input::receipt_text(&arguments.receipt.receipt)?,
+        instructions: arguments.instructions.as_deref().map(input::instructions).transpose()?,
+        command: arguments.command.iter().map(|word| word.to_string_lossy().into_owned()).collect(),
+    };
+    let (name, rest) =
+        arguments.command.split_first().context("there is no command; give one after `--`")?;
+    let Some(program) = locate(name) else {
+        output::note(format_args!("{}: command not found", name.display()));
+        return Ok(NOT_FOUND.into());
+    };
+
+    let (mut from_child, to_parent) = io::pipe()?;
+    let (signals, launcher) = (Signals::block()?, getpid());
+    #[expect(unsafe_code, reason = "the child must run our code before it execs")]
+    // SAFETY: `drpctl` starts no threads, so the child may do anything that the parent could.
+    match unsafe { fork() }.context("cannot start a process")? {
+        ForkResult::Child => {
+            signals.restore()?;
+            let mut command = child::confine(daemon, &request, launcher, to_parent, &program)?;
+            let error = child::exec(&mut command, name, rest);
+            output::note(format_args!("cannot start {}: {error}", program.display()));
+            Ok(if error.kind() == io::ErrorKind::NotFound { NOT_FOUND } else { CANNOT_EXECUTE }
+                .into())
+        }
+        ForkResult::Parent { child } => {
+            drop(to_parent);
+            let end = signals.stand_in_for(child)?;
+            let mut session = String::new();
+            if from_child.read_to_string(&mut session).is_ok_and(|length| length > 0) {
+                signals.allow_interruption();
+                summary::print(daemon, &session);
+            }
+            Ok(end.repeat())
+        }
+    }
+}

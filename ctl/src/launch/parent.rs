@@ -1,0 +1,119 @@
+//! Standing in for the child, so that to the shell the launcher behaves as the command would.
+
+#![expect(
+    unsafe_code,
+    reason = "`nix` cannot name real-time signals, and changing a handler is unsafe"
+)]
+
+use std::process::ExitCode;
+
+use anyhow::Result;
+use nix::errno::Errno;
+use nix::sys::resource::{Resource, setrlimit};
+use nix::sys::signal::{SigHandler, SigSet, SigmaskHow, Signal, signal};
+use nix::sys::signalfd::{SfdFlags, SignalFd};
+use nix::unistd::{Pid, getpid};
+
+/// The signal state that the launcher was started with, while it has every signal blocked.
+pub struct Signals {
+    mask: SigSet,
+    on_child: SigHandler,
+}
+
+/// How the child ended.
+pub enum End {
+    Exited(u8),
+    Killed(i32),
+}
+
+impl Signals {
+    pub fn block() -> Result<Self> {
+        let mask = SigSet::all().thread_swap_mask(SigmaskHow::SIG_SETMASK)?;
+        // SAFETY: no handler is installed. If SIGCHLD were ignored, the child's status would be lost.
+        let on_child = unsafe { signal(Signal::SIGCHLD, SigHandler::SigDfl) }?;
+        Ok(Self { mask, on_child })
+    }
+
+    pub fn restore(&self) -> Result<()> {
+        // SAFETY: a process starts with each signal ignored or at its default, so this is no handler.
+        unsafe { signal(Signal::SIGCHLD, self.on_child) }?;
+        Ok(self.mask.thread_set_mask()?)
+    }
+
+    /// Lets the user interrupt the launcher itself, once the child has gone.
+    pub fn allow_interruption(&self) {
+        let _ = SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM]).thread_unblock();
+    }
+
+    /// Passes signals on to the child, and stops when it stops, until it ends.
+    pub fn stand_in_for(&self, child: Pid) -> Result<End> {
+        let signals = SignalFd::with_flags(&SigSet::all(), SfdFlags::SFD_CLOEXEC)?;
+        loop {
+            let received = match signals.read_signal() {
+                Ok(Some(received)) => received,
+                Ok(None) | Err(Errno::EINTR) => continue,
+                Err(error) => return Err(error.into()),
+            };
+            let number = received.ssi_signo as i32;
+            if number == libc::SIGCHLD {
+                if let Some(end) = follow(child)? {
+                    return Ok(end);
+                }
+            // What the terminal sends has reached the child too, except a hang-up, which may go to
+            // the session leader alone.
+            } else if received.ssi_code != libc::SI_KERNEL
+                || matches!(number, libc::SIGHUP | libc::SIGCONT | libc::SIGALRM)
+            {
+                send(child, number);
+            }
+        }
+    }
+}
+
+fn follow(child: Pid) -> Result<Option<End>> {
+    loop {
+        let mut status = 0;
+        // SAFETY: the pointer is to a local integer.
+        let changed = unsafe {
+            libc::waitpid(child.as_raw(), &raw mut status, libc::WNOHANG | libc::WUNTRACED)
+        };
+        if Errno::result(changed)? == 0 {
+            return Ok(None);
+        } else if libc::WIFEXITED(status) {
+            return Ok(Some(End::Exited(libc::WEXITSTATUS(status) as u8)));
+        } else if libc::WIFSIGNALED(status) {
+            return Ok(Some(End::Killed(libc::WTERMSIG(status))));
+        }
+        suffer(libc::WSTOPSIG(status));
+    }
+}
+
+impl End {
+    /// Ends the launcher in the same way.
+    pub fn repeat(self) -> ExitCode {
+        match self {
+            Self::Exited(status) => status.into(),
+            Self::Killed(number) => {
+                // The launcher's core would overwrite the command's.
+                let _ = setrlimit(Resource::RLIMIT_CORE, 0, 0);
+                suffer(number);
+                (128 + number as u8).into()
+            }
+        }
+    }
+}
+
+/// Takes the default action of a signal. A real-time signal stays pending.
+fn suffer(number: i32) {
+    let Ok(known) = Signal::try_from(number) else { return };
+    // SAFETY: no handler is installed.
+    let _ = unsafe { signal(known, SigHandler::SigDfl) };
+    send(getpid(), number);
+    let only = SigSet::from(known);
+    let _ = only.thread_unblock().and_then(|()| only.thread_block());
+}
+
+fn send(process: Pid, number: i32) {
+    // SAFETY: the call takes no pointers.
+    unsafe { libc::kill(process.as_raw(), number) };
+}

@@ -1,0 +1,20 @@
+//! `drpctl` issues, checks and revokes receipts, and launches agents under them.
+
+mod check;
+mod cli;
+mod client;
+mod input;
+mod issue;
+mod key;
+#[cfg(target_os = "linux")]
+mod launch;
+mod log;
+mod output;
+mod revoke;
+mod save;
+mod sessions;
+mod trust;
+
+fn main() -> std::process::ExitCode {
+    cli::run()
+}

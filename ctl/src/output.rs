@@ -1,0 +1,92 @@
+//! Everything that `drpctl` prints passes through here, so text from a receipt, an agent or a file
+//! name cannot control the terminal.
+
+use std::fmt::{self, Display};
+use std::io::{self, Write as _};
+
+use anyhow::Result;
+use drp_protocol::digest::Digest;
+use drp_protocol::text::{is_deceptive, printable};
+use serde::Serialize;
+
+/// The flag that every reporting command takes.
+#[derive(clap::Args, Clone, Copy)]
+pub struct Format {
+    /// Print JSON
+    #[arg(long)]
+    pub json: bool,
+}
+
+impl Format {
+    /// Prints `value` as JSON, or else `lines`.
+    pub fn report<L: Display>(
+        self,
+        value: impl Serialize,
+        lines: impl IntoIterator<Item = L>,
+    ) -> Result<()> {
+        if self.json { json(value) } else { lines.into_iter().try_for_each(line) }
+    }
+}
+
+/// Standard output could not be written.
+#[derive(Debug)]
+pub struct Failed(pub io::Error);
+
+impl Display for Failed {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "cannot write the output: {}", self.0)
+    }
+}
+
+impl std::error::Error for Failed {}
+
+/// One line on standard output.
+pub fn line(text: impl Display) -> Result<()> {
+    Ok(writeln!(io::stdout(), "{}", printable(&text.to_string())).map_err(Failed)?)
+}
+
+/// One line on standard error. A failure to write it has nowhere to be reported.
+pub fn aside(text: impl Display) {
+    drop(writeln!(io::stderr(), "{}", printable(&text.to_string())));
+}
+
+/// A warning or error.
+pub fn note(text: impl Display) {
+    aside(format_args!("drpctl: {text}"));
+}
+
+/// One line of JSON on standard output.
+pub fn json(value: impl Serialize) -> Result<()> {
+    let mut escaped = String::new();
+    for character in serde_json::to_string(&value)?.chars() {
+        if is_deceptive(character) {
+            escaped.extend(
+                character.encode_utf16(&mut [0; 2]).iter().map(|unit| format!("\\u{unit:04x}")),
+            );
+        } else {
+            escaped.push(character);
+        }
+    }
+    line(escaped)
+}
+
+/// The start of a receipt's id, for tables.
+pub fn short(id: Digest) -> String {
+    id.hex()[..12].to_owned()
+}
+
+/// A command as it would be typed.
+pub fn command(words: &[String]) -> String {
+    let is_plain = |word: &str| {
+        !word.is_empty() && word.chars().all(|c| c.is_alphanumeric() || "-_./=:,+@".contains(c))
+    };
+    let quote = |word: &String| {
+        if is_plain(word) { word.clone() } else { format!("'{}'", word.replace('\'', r"'\''")) }
+    };
+    words.iter().map(quote).collect::<Vec<_>>().join(" ")
+}
+
+/// "1 session", "2 sessions".
+pub fn counted(count: u64, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}

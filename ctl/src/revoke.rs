@@ -1,0 +1,60 @@
+//! `drpctl revoke`.
+
+use std::path::PathBuf;
+
+use anyhow::{Context as _, Result};
+use drp_protocol::api::{RevokeRequest, Revoked};
+use drp_protocol::digest::Digest;
+use drp_protocol::receipt::Receipt;
+use drp_protocol::revocation::Revocation;
+use drp_protocol::signed::Signed;
+use drp_protocol::version::V1;
+use jiff::Timestamp;
+
+use crate::client::Daemon;
+use crate::input::{self, KeyFlag};
+use crate::output::Format;
+use crate::sessions::describe_end;
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// The receipt's file, or its id (sha256:...) if it has been launched on this host
+    receipt: PathBuf,
+    #[command(flatten)]
+    key: KeyFlag,
+    /// Why; it goes in the log
+    #[arg(long, value_name = "TEXT")]
+    reason: String,
+    #[command(flatten)]
+    format: Format,
+}
+
+pub fn run(daemon: &Daemon, arguments: &Arguments) -> Result<()> {
+    let (revokes, receipt): (Digest, _) = match arguments.receipt.to_str() {
+        Some(id) if id.starts_with("sha256:") => (id.parse()?, None),
+        _ => {
+            let text = input::receipt_text(&arguments.receipt)?;
+            let intact = Receipt::parse(&text)
+                .and_then(|receipt| receipt.check_signature().map(|()| receipt.id()));
+            let advice = "nothing is revoked; to revoke without the file, give the id that `drpctl ps --json` shows";
+            (intact.context(advice)?, Some(text))
+        }
+    };
+    let body = Revocation {
+        version: V1,
+        revokes,
+        reason: arguments.reason.clone(),
+        revoked_at: Timestamp::now(),
+    };
+    let request = RevokeRequest { revocation: Signed::new(body, &arguments.key.load()?)?, receipt };
+    let revoked: Revoked = daemon.post("/v1/revocations", request)?;
+
+    let entry = &revoked.anchor.entry;
+    let headline = format!(
+        "Revoked {revokes}: log entry {} ({}, {}).",
+        entry.sequence, entry.platform, entry.time_status
+    );
+    arguments
+        .format
+        .report(&revoked, [headline].into_iter().chain(revoked.sessions.iter().map(describe_end)))
+}

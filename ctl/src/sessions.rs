@@ -1,0 +1,65 @@
+//! `drpctl ps` and `drpctl stop`.
+
+use anyhow::Result;
+use drp_protocol::api::{Ended, SessionInfo};
+
+use crate::client::Daemon;
+use crate::output::{self, Format};
+use crate::trust::user_name;
+
+#[derive(clap::Args)]
+pub struct StopArguments {
+    /// The session, as `drpctl ps` shows it
+    #[arg(value_parser = session_id)]
+    session: String,
+    #[command(flatten)]
+    format: Format,
+}
+
+/// An id goes into a URL, so it may hold nothing else.
+pub fn session_id(text: &str) -> Result<String, &'static str> {
+    if text.len() == 16 && text.bytes().all(|digit| digit.is_ascii_hexdigit()) {
+        Ok(text.to_ascii_lowercase())
+    } else {
+        Err("a session id is 16 hex digits; `drpctl ps` lists them")
+    }
+}
+
+pub fn list(daemon: &Daemon, format: Format) -> Result<()> {
+    let sessions: Vec<SessionInfo> = daemon.get("/v1/sessions")?;
+    let row = |[session, user, pid, receipt, expires, denials, platform, command]: [String; 8]| {
+        format!(
+            "{session:<16}  {user:<10}  {pid:>7}  {receipt:<12}  {expires:<20}  {denials:>7}  {platform:<9}  {command}"
+        )
+    };
+    let heading =
+        ["SESSION", "USER", "PID", "RECEIPT", "EXPIRES", "DENIALS", "PLATFORM", "COMMAND"];
+    let rows = sessions.iter().map(|session| {
+        [
+            session.session_id.clone(),
+            user_name(session.uid),
+            session.pid.to_string(),
+            output::short(session.delegation_id),
+            format!("{:.0}", session.not_after),
+            session.denials.to_string(),
+            session.platform.clone(),
+            output::command(&session.command),
+        ]
+    });
+    format.report(&sessions, [heading.map(str::to_owned)].into_iter().chain(rows).map(row))
+}
+
+pub fn stop(daemon: &Daemon, arguments: &StopArguments) -> Result<()> {
+    let ended: Ended = daemon.post(&format!("/v1/sessions/{}/stop", arguments.session), ())?;
+    arguments.format.report(&ended, [describe_end(&ended)])
+}
+
+pub fn describe_end(ended: &Ended) -> String {
+    match ended.ending {
+        Some(_) => format!("Session {} has ended.", ended.session_id),
+        None => format!(
+            "Session {} is killed and can do nothing more, but a process is still waiting in the kernel.",
+            ended.session_id
+        ),
+    }
+}
