@@ -1,0 +1,69 @@
+//! `cargo xtask`: building the kernel programs, and running things in a throwaway guest.
+//!
+//! An LSM hook runs in every process of a machine, so these tasks never attach one on the host.
+
+mod ebpf;
+mod guest;
+mod kernels;
+mod packages;
+mod shell;
+mod tasks;
+
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::Parser;
+
+use crate::kernels::Series;
+
+#[derive(Parser)]
+#[command(bin_name = "cargo xtask")]
+enum Task {
+    /// Boot a guest and show a receipt being issued, enforced and revoked
+    Demo,
+    /// Run the unit tests, the guest tests on both kernels, and the installed binaries under systemd
+    Test {
+        /// Run only the guest tests, and only on this kernel
+        #[arg(long)]
+        kernel: Option<Series>,
+        /// Run only the guest tests whose names hold one of these
+        filters: Vec<String>,
+    },
+    /// Run a command as root in a guest that has drpd running, a user `dev`, and the project in /src
+    Vm {
+        #[arg(long, default_value = "6.12")]
+        kernel: Series,
+        #[arg(last = true, default_value = "bash")]
+        command: Vec<String>,
+    },
+    /// Compile the kernel programs into daemon/bpf
+    BuildEbpf {
+        /// Change nothing; fail if what is there was not built from these sources
+        #[arg(long)]
+        check: bool,
+    },
+    /// Run clippy on the kernel programs
+    ClippyEbpf,
+}
+
+fn run(task: Task) -> Result<u8> {
+    std::env::set_current_dir(shell::project())?;
+    match task {
+        Task::Demo => tasks::demo(),
+        Task::Test { kernel, filters } => tasks::test(kernel, &filters).map(|()| 0),
+        Task::Vm { kernel, command } => tasks::vm(kernel, &command),
+        Task::BuildEbpf { check: false } => ebpf::write().map(|()| 0),
+        Task::BuildEbpf { check: true } => ebpf::check().map(|()| 0),
+        Task::ClippyEbpf => ebpf::clippy().map(|()| 0),
+    }
+}
+
+fn main() -> ExitCode {
+    run(Task::parse()).map_or_else(
+        |error| {
+            eprintln!("xtask: {error:#}");
+            ExitCode::FAILURE
+        },
+        ExitCode::from,
+    )
+}

@@ -1,0 +1,61 @@
+//! Installing what a task lacks. On Debian it says so and installs; elsewhere it names the packages.
+
+use std::fs;
+use std::os::unix::fs::MetadataExt as _;
+use std::path::Path;
+use std::process::Command;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use anyhow::{Result, ensure};
+
+use crate::shell::{Run as _, say};
+
+/// A Debian package, and a file that shows it is installed.
+pub type Package = (&'static str, &'static str);
+
+pub fn is_debian() -> bool {
+    fs::read_to_string("/etc/os-release")
+        .is_ok_and(|release| release.lines().any(|line| line == "ID=debian"))
+}
+
+pub fn ensure_installed(packages: &[Package]) -> Result<()> {
+    let missing = packages.iter().filter(|(name, file)| {
+        !if is_debian() { is_installed(name) } else { Path::new(file).exists() }
+    });
+    let (names, files): (Vec<&str>, Vec<&str>) = missing.copied().unzip();
+    if names.is_empty() {
+        return Ok(());
+    }
+    ensure!(
+        is_debian(),
+        "this needs {}; install what Debian packages as: {}",
+        files.join(", "),
+        names.join(" ")
+    );
+    say(format_args!("installing with apt-get: {}", names.join(" ")));
+    update_lists()?;
+    apt_get()?.args(["install", "--yes", "--no-install-recommends"]).args(names).run()
+}
+
+/// Refreshes the lists of packages, once a run.
+pub fn update_lists() -> Result<()> {
+    static DONE: AtomicBool = AtomicBool::new(false);
+    if !DONE.swap(true, Ordering::Relaxed) && apt_get()?.arg("update").run().is_err() {
+        say("some package lists could not be refreshed; going on with those that are here");
+    }
+    Ok(())
+}
+
+fn is_installed(name: &str) -> bool {
+    let query = Command::new("dpkg-query")
+        .args(["--show", "--showformat=${db:Status-Status}", name])
+        .output();
+    query.is_ok_and(|answer| answer.stdout.starts_with(b"installed"))
+}
+
+fn apt_get() -> Result<Command> {
+    let mut command =
+        Command::new(if fs::metadata("/proc/self")?.uid() == 0 { "env" } else { "sudo" });
+    command.args(["DEBIAN_FRONTEND=noninteractive", "apt-get", "-qq"]);
+    Ok(command)
+}

@@ -1,0 +1,132 @@
+//! The demo, the tests, and a guest to work in.
+
+use std::path::PathBuf;
+use std::process::Command;
+
+use anyhow::{Result, ensure};
+use serde_json::Value;
+
+use crate::ebpf;
+use crate::guest::Guest;
+use crate::kernels::Series;
+use crate::packages::{self, Package};
+use crate::shell::{Run as _, cache, cargo, project, say};
+
+/// The guest runs these from the host's `/usr`.
+const FOR_DEMO: &[Package] =
+    &[("git", "/usr/bin/git"), ("python3", "/usr/bin/python3"), ("util-linux", "/usr/bin/setpriv")];
+const FOR_TESTS: &[Package] = &[
+    ("curl", "/usr/bin/curl"),
+    ("e2fsprogs", "/sbin/mkfs.ext4"),
+    ("gcc", "/usr/bin/gcc"),
+    ("libc6-dev", "/usr/include/stdio.h"),
+    ("mount", "/bin/mount"),
+    ("openssl", "/usr/bin/openssl"),
+    ("python3-cryptography", "/usr/lib/python3/dist-packages/cryptography"),
+    ("systemd", "/lib/systemd/systemd"),
+];
+
+type Programs = Vec<(String, PathBuf)>;
+
+pub fn demo() -> Result<u8> {
+    packages::ensure_installed(FOR_DEMO)?;
+    let programs = build(&["build", "--bins"])?;
+    say("booting the guest");
+    let command = words(&["/src/xtask/guest/with-drpd", "/src/xtask/guest/demo"]);
+    Guest {
+        kernel: Series::V6_12,
+        programs: &programs,
+        command: &command,
+        systemd: false,
+        interactive: false,
+    }
+    .run()
+}
+
+pub fn vm(kernel: Series, command: &[String]) -> Result<u8> {
+    let programs = build(&["build", "--bins"])?;
+    let command = [&words(&["/src/xtask/guest/with-drpd"]), command].concat();
+    Guest { kernel, programs: &programs, command: &command, systemd: false, interactive: true }
+        .run()
+}
+
+pub fn test(only: Option<Series>, filters: &[String]) -> Result<()> {
+    packages::ensure_installed(&[FOR_DEMO, FOR_TESTS].concat())?;
+    let everything = only.is_none() && filters.is_empty();
+    let mut programs = build(&["build", "--bins"])?;
+    programs.extend(
+        build(&["test", "--no-run", "--test", "guest"])?
+            .into_iter()
+            .filter(|(name, _)| name == "guest"),
+    );
+    if everything {
+        cargo().args(["test", "--locked", "--workspace"]).run()?;
+    }
+    let command = [&words(&["guest", "--test-threads=2"]), filters].concat();
+    for kernel in Series::ALL.into_iter().filter(|&kernel| only.is_none_or(|only| only == kernel)) {
+        say(format_args!("guest tests on Linux {}", kernel.name()));
+        let status = Guest {
+            kernel,
+            programs: &programs,
+            command: &command,
+            systemd: false,
+            interactive: false,
+        }
+        .run()?;
+        ensure!(status == 0, "the guest tests failed on Linux {}", kernel.name());
+    }
+    if everything { test_installation() } else { Ok(()) }
+}
+
+/// Installs the last commit as a user would, and runs the demo on it under systemd.
+fn test_installation() -> Result<()> {
+    say("installing the last commit with `cargo install --git`");
+    let commit = Command::new("git").args(["rev-parse", "HEAD"]).read()?;
+    let root = cache().join("installed");
+    cargo()
+        .args(["install", "--quiet", "--locked", "--force", "--rev", commit.trim(), "--git"])
+        .arg(format!("file://{}", project().display()))
+        .args(["drpd", "drpctl", "--root"])
+        .arg(&root)
+        .arg("--target-dir")
+        .arg(root.join("build"))
+        .run()?;
+    let programs = ["drpd", "drpctl"].map(|name| (name.to_owned(), root.join("bin").join(name)));
+    let command = words(&["/src/xtask/guest/under-systemd"]);
+    let guest = Guest {
+        kernel: Series::V6_12,
+        programs: &programs,
+        command: &command,
+        systemd: true,
+        interactive: false,
+    };
+    ensure!(guest.run()? == 0, "the installed binaries failed under systemd");
+    Ok(())
+}
+
+/// Runs cargo on the workspace, and returns the executables that the guest has a use for.
+fn build(arguments: &[&str]) -> Result<Programs> {
+    ebpf::check_stamp()?;
+    let messages = cargo()
+        .args(arguments)
+        .args([
+            "--locked",
+            "--workspace",
+            "--exclude",
+            "xtask",
+            "--message-format=json-render-diagnostics",
+        ])
+        .read()?;
+    let messages = messages.lines().filter_map(|line| serde_json::from_str::<Value>(line).ok());
+    let executables = messages.filter_map(|message| {
+        Some((
+            message["target"]["name"].as_str()?.to_owned(),
+            message["executable"].as_str()?.into(),
+        ))
+    });
+    Ok(executables.filter(|(name, _)| name != "drp-ebpf").collect())
+}
+
+fn words(words: &[&str]) -> Vec<String> {
+    words.iter().map(|&word| word.to_owned()).collect()
+}
