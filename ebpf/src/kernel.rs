@@ -3,6 +3,7 @@
 use core::ffi::c_void;
 use core::ptr;
 
+use aya_ebpf::EbpfContext as _;
 use aya_ebpf::helpers::{bpf_get_current_task, bpf_loop, bpf_probe_read_kernel};
 use aya_ebpf::programs::LsmContext;
 use drp_common::layout::{Field, Offsets, PATHS};
@@ -39,6 +40,13 @@ impl Address {
     #[inline(always)]
     pub fn argument(context: &LsmContext, index: usize) -> Self {
         Self(context.arg(index))
+    }
+
+    /// Whether a pointer that the hook was called with is null. The verifier believes that none
+    /// ever is and would remove a plain comparison, so the pointer is read from memory.
+    #[inline(always)]
+    pub fn argument_is_null(context: &LsmContext, index: u64) -> Option<bool> {
+        Some(Self(context.as_ptr() as u64 + 8 * index).read::<Self>()? == Self::NULL)
     }
 
     /// The calling task.

@@ -68,11 +68,11 @@ fn by_content(context: &LsmContext, caller: &Caller, file: Address) -> Result<Ve
 /// A program may name any ELF file as its loader, so that file must be readable.
 #[lsm(hook = "mmap_file")]
 pub fn mmap_file(context: LsmContext) -> i32 {
-    let file = Address::argument(&context, 0);
-    if file == Address::NULL {
+    if Address::argument_is_null(&context, 0) == Some(true) {
         return 0;
     }
     in_session(|caller| {
+        let file = Address::argument(&context, 0);
         let flags: u32 = caller.known(file.get(Field::FileFlags), File, Read)?;
         if flags & OPENED_FOR_EXEC == 0 {
             return Ok(());

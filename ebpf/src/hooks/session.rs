@@ -40,7 +40,7 @@ pub fn ptrace_access_check(context: LsmContext) -> i32 {
 #[lsm(hook = "task_kill")]
 pub fn task_kill(context: LsmContext) -> i32 {
     // With credentials given, a driver is sending the signal, from whichever task it interrupted.
-    if Address::argument(&context, 3) != Address::NULL {
+    if Address::argument_is_null(&context, 3) == Some(false) {
         return 0;
     }
     in_session(|caller| match cgroup_of_task(Address::argument(&context, 0)) {
