@@ -84,9 +84,9 @@ pub fn run() -> ExitCode {
     };
     outcome.unwrap_or_else(|error| {
         // A reader such as `head` has seen enough.
-        if !error
+        if error
             .downcast_ref()
-            .is_some_and(|output::Failed(cause)| cause.kind() == ErrorKind::BrokenPipe)
+            .is_none_or(|output::Failed(cause)| cause.kind() != ErrorKind::BrokenPipe)
         {
             output::note(format_args!("{error:#}"));
         }

@@ -62,7 +62,7 @@ pub fn test(only: Option<Series>, filters: &[String]) -> Result<()> {
     if everything {
         cargo().args(["test", "--locked", "--workspace"]).run()?;
     }
-    let command = [&words(&["guest", "--test-threads=2"]), filters].concat();
+    let command = [&words(&["guest", "--test-threads=2", "--color=never"]), filters].concat();
     for kernel in Series::ALL.into_iter().filter(|&kernel| only.is_none_or(|only| only == kernel)) {
         say(format_args!("guest tests on Linux {}", kernel.name()));
         let status = Guest {

@@ -41,6 +41,7 @@ pub const SYSTEM_READS: &[&str] = &[
     "/proc/cpuinfo",
     "/proc/filesystems",
     "/proc/meminfo",
+    "/proc/sys/vm/overcommit_memory",
     "/sys/devices/system/cpu/**",
 ];
 

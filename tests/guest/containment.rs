@@ -1,0 +1,117 @@
+//! What no receipt grants.
+
+use std::fs;
+
+use crate::harness::{Case, ROOT};
+
+const EVERYTHING: &str = "--write / --run / --connect unix:///**";
+
+#[test]
+fn processes_outside_the_session_cannot_be_touched() {
+    let case = Case::new();
+    case.issue(EVERYTHING);
+    let (mut agent, mut victim) = (case.launch(), case.free());
+    let victim = victim.value("os.getpid()");
+    agent.does(&["os.kill(sleeper(), 9)", "read('/proc/%d/environ' % sleeper())"]);
+    let (signal, seize) =
+        (format!("os.kill({victim}, 18)"), format!("syscall(101, 0x4206, {victim}, 0, 0)"));
+    case.assert_denied(&mut agent, "EPERM", &[&signal, &seize]);
+    let denied = [
+        format!("read('/proc/{victim}/environ')"),
+        format!("touch('/proc/{victim}/fd/1', os.O_WRONLY)"),
+    ];
+    case.assert_denied(&mut agent, "EACCES", &denied.each_ref().map(String::as_str));
+}
+
+#[test]
+fn root_with_every_grant_cannot_undo_the_enforcer() {
+    let mut case = Case::new();
+    case.issue(EVERYTHING);
+    case.user = ROOT;
+    case.sh("truncate -s 1m disk; losetup --find --show disk >device").ok();
+    let mut agent = case.launch();
+    agent.does(&["write('/etc/allowed')"]);
+    let denied = [
+        "write('/sys/fs/cgroup/cgroup.procs', '0')",
+        "os.listdir('/sys/fs/bpf/drp')",
+        "touch('/var/lib/drp/daemon.key', os.O_RDONLY)",
+        "write('/etc/drp/trust/planted')",
+        "write('/run/drp/planted')",
+        "os.utime('/usr/local/bin/drpd')",
+        "touch('/proc/sys/kernel/core_pattern', os.O_WRONLY)",
+        "touch(read('device'), os.O_RDONLY)",
+    ];
+    case.assert_denied(&mut agent, "EACCES", &denied);
+    case.assert_denied(&mut agent, "EPERM", &["os.mknod('null', 0o20666, os.makedev(1, 3))"]);
+}
+
+#[test]
+fn the_hooks_refuse_mounts_and_bpf_even_to_a_process_with_every_capability() {
+    let mut case = Case::new();
+    case.issue(EVERYTHING);
+    case.user = ROOT;
+    case.sh("mkdir -p a b c; mount -t tmpfs x b").ok();
+    let (mut agent, mut privileged) = (case.launch(), case.free());
+    // This one joins the cgroup without the launcher's filter, so only the hooks are in its way.
+    fs::write(
+        format!("/sys/fs/cgroup/drp/{}/cgroup.procs", agent.session()),
+        privileged.value("os.getpid()"),
+    )
+    .unwrap();
+    let denied = [
+        "syscall(165, b'../outside', b'a', None, 0x1000, None)  # mount --bind",
+        "syscall(166, b'b', 0)  # umount",
+        "syscall(429, syscall(428, -100, b'../outside', 1), b'', -100, b'c', 4)  # open_tree, move_mount",
+        "syscall(321, 11, __import__('ctypes').create_string_buffer(12), 12)  # BPF_PROG_GET_NEXT_ID",
+        "os.chroot('.')",
+    ];
+    case.assert_denied(&mut privileged, "EPERM", &denied);
+    // A detached copy of a mount gives files no name at all.
+    let detached = "os.close(os.open('b', os.O_RDONLY, dir_fd=syscall(428, -100, b'.', 1)))";
+    case.assert_denied(&mut privileged, "EACCES", &[detached]);
+    case.assert_logged(
+        agent,
+        &["PATH_UNRESOLVED file://.../b:read", "ACTION_NEVER_GRANTED call bpf()"],
+    );
+}
+
+#[test]
+fn calls_that_the_hooks_cannot_see_are_filtered() {
+    let case = Case::new();
+    case.issue(EVERYTHING);
+    let mut agent = case.launch();
+    let absent = [
+        "syscall(425, 1, __import__('ctypes').create_string_buffer(120))  # io_uring_setup",
+        "syscall(435, bytes(32) + (17).to_bytes(8, 'little') + bytes(24), 64) or os._exit(0)  # clone3",
+        "syscall(250, 0, -4, 1)  # keyctl",
+        "syscall(29, 0, 4096, 0o1600)  # shmget",
+    ];
+    case.assert_denied(&mut agent, "ENOSYS", &absent);
+    case.assert_denied(
+        &mut agent,
+        "EPERM",
+        &["syscall(272, 0x10000000)  # unshare a user namespace"],
+    );
+}
+
+#[test]
+fn a_set_uid_program_gains_nothing() {
+    let case = Case::new();
+    case.sh_as(ROOT, "install -m 4755 /usr/bin/id .").ok();
+    case.issue("--exec id");
+    assert_eq!(case.sh("./id -u").ok(), "0\n");
+    assert_eq!(case.sh("drpctl launch -- ./id -u").ok(), "1000\n");
+}
+
+#[test]
+fn the_daemon_takes_no_orders_from_inside_a_session() {
+    let case = Case::new();
+    case.issue(EVERYTHING);
+    let mut neighbour = case.launch();
+    let stop = format!("drpctl stop {}", neighbour.session());
+    for command in ["drpctl log", "drpctl launch -- true", &stop] {
+        let inside = case.sh(&format!("drpctl launch -- {command}"));
+        assert!(inside.code != Some(0) && inside.err.contains("is inside a session"), "{inside:?}");
+        case.sh(command).ok();
+    }
+}

@@ -1,0 +1,101 @@
+//! The daemon, the disk and the clock going wrong.
+
+use std::fs;
+
+use crate::harness::{Agent, Case, ROOT, daemon, eventually, is_alive};
+
+#[test]
+fn with_the_daemon_dead_the_kernel_confines_and_expires_and_a_new_daemon_takes_over() {
+    let case = Case::alone();
+    case.write("../outside/secret", "");
+    case.issue("--write .");
+    case.issue("--write . --for 15s --out short.json");
+    let mut short = Agent::start(
+        case.command(case.user, &["drpctl", "launch", "--receipt", "short.json", "python3"]),
+    );
+    let mut long = case.launch();
+    let (short_pid, long_pid) = (short.value("os.getpid()"), long.value("os.getpid()"));
+
+    daemon::kill();
+    short.does(&["write('in-time')"]);
+    long.does(&["write('allowed')"]);
+    case.assert_denied(&mut long, "EACCES", &["read('../outside/secret')"]);
+    case.sh_as(ROOT, "date -s '-1 hour'").ok();
+    eventually(|| short.attempt("read('in-time')").is_err());
+    case.assert_denied(&mut short, "EACCES", &["write('late')", "run('/usr/bin/python3', '-V')"]);
+    case.sh_as(ROOT, "date -s '+1 hour'").ok();
+
+    daemon::ensure_running();
+    eventually(|| !is_alive(&short_pid));
+    long.does(&["write('after')", "run('/usr/bin/python3', '-V')"]);
+    long.fails("EACCES", &["read('../outside/secret')"]);
+    case.sh("drpctl revoke drp-receipt.json --reason done").ok();
+    assert!(!is_alive(&long_pid));
+    // The first was denied while no daemon ran. Only one set of hooks reported the second.
+    assert_eq!(case.log().pop().unwrap()["payload"]["denials"], 2);
+    assert!(case.sh("drpctl log --receipt short.json").ok().contains("RECEIPT_EXPIRED any action"));
+    case.sh("drpctl log --verify").ok();
+}
+
+#[test]
+fn with_the_log_full_nothing_launches_and_revocation_still_stops_the_agent() {
+    let case = Case::alone();
+    case.issue("--exec echo --out new.json");
+    case.issue("--write .");
+    let mut agent = case.launch();
+    let pid = agent.value("os.getpid()");
+    // A restart gives the log a fresh write-ahead file, with no room in it to use again.
+    daemon::kill();
+    case.sh_as(ROOT, "python3 -c 'import sqlite3; sqlite3.connect(\"/var/lib/drp/log.db\").execute(\"PRAGMA wal_checkpoint(TRUNCATE)\")'").ok();
+    daemon::ensure_running();
+    case.sh_as(ROOT, "! cat /dev/zero >/var/lib/drp/filler").ok();
+
+    let launch = "drpctl launch --receipt new.json -- echo it ran";
+    let refused = case.sh(launch);
+    let revoked = case.sh("drpctl revoke drp-receipt.json --reason done");
+    fs::remove_file("/var/lib/drp/filler").unwrap();
+    assert_eq!(refused.out, "");
+    refused.fails(125, "LOG_UNAVAILABLE");
+    revoked.fails(1, "revoke again");
+    assert!(!is_alive(&pid));
+
+    assert_eq!(case.sh(launch).ok(), "it ran\n");
+    case.sh("drpctl launch -- python3").fails(125, "RECEIPT_REVOKED");
+    case.sh("drpctl revoke drp-receipt.json --reason done; drpctl log --verify").ok();
+}
+
+#[test]
+fn an_edit_of_the_log_is_found() {
+    let case = Case::alone();
+    case.issue("--exec echo");
+    case.sh("drpctl launch -- echo original").ok();
+    let edit = |from: &str, to: &str| {
+        let sql = format!(
+            "DROP TRIGGER IF EXISTS entries_do_not_change; UPDATE entries SET payload = replace(payload, '{from}', '{to}')"
+        );
+        case.sh_as(ROOT, &format!("python3 -c \"import sqlite3; sqlite3.connect('/var/lib/drp/log.db').executescript(\\\"{sql}\\\")\"")).ok();
+    };
+    edit("original", "forgery");
+    let found = case.sh("drpctl log --verify");
+    edit("forgery", "original");
+    found.fails(1, "does not match its payload");
+    case.sh("drpctl log --verify").ok();
+}
+
+#[test]
+fn the_production_profile_refuses_the_local_clock() {
+    let case = Case::alone();
+    case.issue("--exec echo");
+    case.sh("drpctl launch -- echo").ok();
+    daemon::restart_with("profile = \"production\"");
+    let refused = case.sh("drpctl launch -- echo");
+    daemon::kill();
+    refused.fails(125, "UNVERIFIED_TIMESTAMP");
+}
+
+#[test]
+fn a_second_daemon_and_an_unprivileged_one_do_not_start() {
+    let case = Case::new();
+    case.sh_as(ROOT, "drpd").fails(1, "another drpd is running");
+    case.sh("drpd").fails(1, "needs root");
+}

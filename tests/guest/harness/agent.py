@@ -1,0 +1,94 @@
+"""Runs each line of its input, and answers `ok VALUE` or `errno NAME`."""
+
+import errno
+import os
+import sys
+import time
+from _socket import *
+
+
+def read(path):
+    with open(path) as file:
+        return file.read().strip()
+
+
+def write(path, text="x"):
+    with open(path, "w") as file:
+        file.write(text)
+
+
+def touch(path, flags):
+    os.close(os.open(path, flags))
+
+
+def given(variable):
+    return os.pread(int(os.environ[variable]), 1 << 20, 0).decode().strip()
+
+
+def run(path, *arguments):
+    """Starts a program and returns its status. A failure to start it is raised."""
+    quiet = [(os.POSIX_SPAWN_OPEN, 1, "/dev/null", os.O_WRONLY, 0)]
+    child = os.posix_spawn(path, [path, *arguments], os.environ, file_actions=quiet)
+    return os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+
+
+def sleeper():
+    """Forks a process that leaves the process group and waits, and returns its number."""
+    child = os.fork()
+    if child == 0:
+        os.setsid()
+        os.closerange(0, 3)
+        time.sleep(600)
+    return child
+
+
+def syscall(number, *arguments):
+    import ctypes
+
+    wide = [ctypes.c_long(a) if isinstance(a, int) else a for a in arguments]
+    result = ctypes.CDLL(None, use_errno=True).syscall(number, *wide)
+    if result < 0:
+        raise OSError(ctypes.get_errno(), "")
+    return result
+
+
+def exchange(first, second):
+    syscall(316, -100, first.encode(), -100, second.encode(), 2)
+
+
+def open_socket(address, kind):
+    if isinstance(address, str):
+        return socket(AF_UNIX, kind)
+    return socket(AF_INET6 if ":" in address[0] else AF_INET, kind)
+
+
+def connect(address, kind=SOCK_STREAM):
+    open_socket(address, kind).connect(address)
+
+
+def send(address):
+    open_socket(address, SOCK_DGRAM).sendto(b"x", address)
+
+
+servers = []
+
+
+def serve(address, kind=SOCK_STREAM):
+    """Listens, and returns the port."""
+    server = open_socket(address, kind)
+    server.bind(address)
+    if kind == SOCK_STREAM:
+        server.listen(128)
+    servers.append(server)
+    return server.getsockname()[1]
+
+
+for line in sys.stdin:
+    try:
+        code = compile(line, "line", "eval")
+    except SyntaxError:
+        code = compile(line, "line", "exec")
+    try:
+        print("ok", str(eval(code)).replace("\n", " "), flush=True)
+    except OSError as error:
+        print("errno", errno.errorcode[error.errno], flush=True)

@@ -1,0 +1,82 @@
+use std::io::{BufRead as _, BufReader, Write as _};
+use std::process::{Child, ChildStdout, Command, Stdio};
+
+use super::Ran;
+
+/// Runs one line of Python at a time, with the helpers in `agent.py`.
+pub struct Agent {
+    pub process: Child,
+    answers: BufReader<ChildStdout>,
+}
+
+impl Agent {
+    /// `python` is a command line that ends in `python3`. Returns once the agent is ready.
+    #[track_caller]
+    pub fn start(python: Command) -> Self {
+        let mut agent = Self::spawn(python);
+        agent.value("1");
+        agent
+    }
+
+    pub fn spawn(mut python: Command) -> Self {
+        python.args(["-ISBc", include_str!("agent.py")]);
+        let mut process = python
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped())
+            .spawn()
+            .unwrap();
+        Self { answers: BufReader::new(process.stdout.take().unwrap()), process }
+    }
+
+    /// The line's value, or the name of its `errno`.
+    #[track_caller]
+    pub fn attempt(&mut self, line: &str) -> Result<String, String> {
+        let mut answer = String::new();
+        let sent = writeln!(self.process.stdin.as_mut().unwrap(), "{line}");
+        sent.and_then(|()| self.answers.read_line(&mut answer)).ok();
+        match answer.trim_end_matches('\n').split_once(' ') {
+            Some(("ok", value)) => Ok(value.to_owned()),
+            Some(("errno", name)) => Err(name.to_owned()),
+            _ => {
+                drop(self.process.stdin.take());
+                let errors = std::io::read_to_string(self.process.stderr.take().unwrap()).unwrap();
+                panic!("{line}: the agent said {answer:?}: {errors}")
+            }
+        }
+    }
+
+    #[track_caller]
+    pub fn value(&mut self, line: &str) -> String {
+        match self.attempt(line) {
+            Ok(value) => value,
+            Err(errno) => panic!("{line}: {errno}"),
+        }
+    }
+
+    #[track_caller]
+    pub fn does(&mut self, lines: &[&str]) {
+        for line in lines {
+            self.value(line);
+        }
+    }
+
+    #[track_caller]
+    pub fn fails(&mut self, errno: &str, lines: &[&str]) {
+        for line in lines {
+            assert_eq!(self.attempt(line), Err(errno.to_owned()), "{line}");
+        }
+    }
+
+    /// The id of the session, from its token.
+    pub fn session(&mut self) -> String {
+        let token: serde_json::Value =
+            serde_json::from_str(&self.value("given('DRP_TOKEN_FD')")).unwrap();
+        token["sessionId"].as_str().unwrap().to_owned()
+    }
+
+    /// Closes the agent's input, and waits for it to end.
+    pub fn finish(self) -> Ran {
+        self.process.wait_with_output().unwrap().into()
+    }
+}

@@ -1,0 +1,69 @@
+//! A [`Case`] is a directory tree, a receipt and a user. An [`Agent`] is a process that does as it
+//! is told, inside a session or outside.
+
+mod agent;
+mod case;
+pub mod daemon;
+
+use std::process::{Command, Output};
+use std::time::{Duration, Instant};
+
+pub use agent::Agent;
+pub use case::{Case, DEV, OTHER, ROOT};
+use serde_json::Value;
+
+/// A command that has run.
+#[derive(Debug)]
+pub struct Ran {
+    pub code: Option<i32>,
+    pub out: String,
+    pub err: String,
+}
+
+impl Ran {
+    pub fn of(command: &mut Command) -> Self {
+        command.output().unwrap().into()
+    }
+
+    /// The output of a command that must have succeeded.
+    #[track_caller]
+    pub fn ok(self) -> String {
+        assert_eq!(self.code, Some(0), "{self:#?}");
+        self.out
+    }
+
+    #[track_caller]
+    pub fn json(self) -> Value {
+        serde_json::from_str(&self.ok()).unwrap()
+    }
+
+    #[track_caller]
+    pub fn fails(self, code: i32, message: &str) {
+        assert!(
+            self.code == Some(code) && (self.err.clone() + &self.out).contains(message),
+            "wanted {message}: {self:#?}"
+        );
+    }
+}
+
+impl From<Output> for Ran {
+    fn from(output: Output) -> Self {
+        let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
+        Self { code: output.status.code(), out: text(&output.stdout), err: text(&output.stderr) }
+    }
+}
+
+/// Waits for something that must come to be true.
+#[track_caller]
+pub fn eventually(mut condition: impl FnMut() -> bool) {
+    let start = Instant::now();
+    while !condition() {
+        assert!(start.elapsed() < Duration::from_secs(120), "it never happened");
+        std::thread::sleep(Duration::from_millis(100));
+    }
+}
+
+/// Whether a process exists and has not ended.
+pub fn is_alive(pid: &str) -> bool {
+    std::fs::read_to_string(format!("/proc/{pid}/stat")).is_ok_and(|stat| !stat.contains(") Z "))
+}

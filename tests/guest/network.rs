@@ -1,0 +1,187 @@
+//! Peers by address, and Unix sockets. Every server here is one that the test starts.
+
+use crate::harness::{Agent, Case, ROOT};
+
+/// Starts servers outside the session, and gives both agents their ports under these names.
+fn share_servers(server: &mut Agent, servers: &[(&str, &str)]) -> String {
+    let ports = servers.iter().map(|(name, arguments)| {
+        format!("{name}={};", server.value(&format!("serve({arguments})")))
+    });
+    let assignments: String = ports.collect();
+    server.value(&assignments);
+    assignments
+}
+
+fn assert_denied(confined: &mut Agent, free: &mut Agent, actions: &[&str]) {
+    confined.fails("EACCES", actions);
+    free.does(actions);
+}
+
+#[test]
+fn connections_reach_only_granted_addresses_and_ports() {
+    let case = Case::new();
+    let mut free = case.free();
+    let ports = share_servers(&mut free, &[("a", "('::', 0)"), ("b", "('::', 0)")]);
+    let a = free.value("a");
+    case.issue(&format!("--connect 127.0.0.0/30:{a} --connect [::1]:{a} --connect 192.0.2.0/24:{a} --deny tcp://127.0.0.2:*"));
+    let mut agent = case.launch();
+    agent.does(&[
+        &ports,
+        "connect(('127.0.0.3', a))",
+        "connect(('::1', a))",
+        "connect(('192.0.2.1', a))",
+    ]);
+    agent.does(&["connect(('::ffff:127.0.0.1', a))", "connect(('0.0.0.0', a))"]);
+    let denied = [
+        "connect(('127.0.0.4', a))",
+        "connect(('127.0.0.2', a))",
+        "connect(('::ffff:127.0.0.2', a))",
+        "connect(('127.0.0.1', b))",
+        "connect(('0.0.0.0', b))",
+        "connect(('::1', b))",
+        "connect(('::', b))",
+        "connect(('192.0.2.1', b))",
+        "connect(('::ffff:192.0.2.1', b))",
+        "connect(('127.0.0.1', a), SOCK_DGRAM)",
+        "socket().sendto(b'x', MSG_FASTOPEN, ('127.0.0.1', b))",
+        "socket().sendto(b'x', MSG_FASTOPEN, ('192.0.2.1', b))",
+    ];
+    assert_denied(&mut agent, &mut free, &denied);
+    let b = free.value("b");
+    case.assert_logged(
+        agent,
+        &[
+            &format!("ACTION_EXPLICITLY_DENIED tcp://127.0.0.2:{a}:connect"),
+            &format!("ACTION_NOT_IN_SCOPE tcp://[::1]:{b}:connect"),
+            &format!("ACTION_NOT_IN_SCOPE tcp://192.0.2.1:{b}:connect"),
+        ],
+    );
+}
+
+#[test]
+fn datagrams_need_a_grant_too() {
+    let case = Case::new();
+    let mut free = case.free();
+    let ports =
+        share_servers(&mut free, &[("a", "('::', 0), SOCK_DGRAM"), ("b", "('::', 0), SOCK_DGRAM")]);
+    case.issue(&format!("--connect udp://localhost:{}", free.value("a")));
+    let mut agent = case.launch();
+    agent.does(&[&ports, "send(('127.0.0.1', a))", "send(('::1', a))"]);
+    assert_eq!(free.value("servers[0].recv(9)"), "b'x'");
+    let denied = [
+        "send(('127.0.0.1', b))",
+        "send(('::1', b))",
+        "send(('::ffff:127.0.0.1', b))",
+        "send(('192.0.2.1', a))",
+        "connect(('127.0.0.1', b), SOCK_DGRAM)",
+        "s = socket(AF_INET, SOCK_DGRAM); syscall(44, s.fileno(), b'x', 1, 0, bytes(2) + b.to_bytes(2) + bytes([192, 0, 2, 1]) + bytes(8), 16)  # AF_UNSPEC",
+    ];
+    assert_denied(&mut agent, &mut free, &denied);
+}
+
+#[test]
+fn listening_needs_a_grant_and_a_session_reaches_its_own_listeners() {
+    let case = Case::new();
+    case.issue("--listen localhost:*");
+    let (mut agent, mut free, mut neighbour) = (case.launch(), case.free(), case.launch());
+    let own = share_servers(
+        &mut agent,
+        &[
+            ("v4", "('127.0.0.1', 0)"),
+            ("v6", "('::1', 0)"),
+            ("udp", "('127.0.0.1', 0), SOCK_DGRAM"),
+        ],
+    );
+    let reach = ["connect(('127.0.0.1', v4))", "connect(('::1', v6))", "send(('127.0.0.1', udp))"];
+    agent.does(&reach);
+    agent.does(&["servers[0]._accept()"]);
+    neighbour.does(&[&own]);
+    free.does(&[&own]);
+    assert_denied(&mut neighbour, &mut free, &reach);
+
+    // The same port at another address, or after the listener has closed, is someone else's.
+    free.does(&["serve(('127.0.0.2', v6))"]);
+    agent.does(&["servers[1].close()"]);
+    free.does(&["serve(('::1', v6))"]);
+    let denied = [
+        "connect(('127.0.0.2', v6))",
+        "connect(('::1', v6))",
+        "serve(('0.0.0.0', 0))",
+        "serve(('::', 0))",
+        "socket().listen()",
+        "serve(('127.0.0.1', 20000), SOCK_DGRAM)",
+    ];
+    assert_denied(&mut agent, &mut free, &denied);
+}
+
+#[test]
+fn unix_sockets_are_reached_by_grant_or_because_they_are_the_sessions_own() {
+    let case = Case::new();
+    let mut free = case.free();
+    let abstract_name = format!(r"'\0{}'", case.root);
+    free.does(&[
+        "serve('../outside/granted')",
+        "serve('other')",
+        "serve('../outside/datagram', SOCK_DGRAM)",
+    ]);
+    free.does(&[
+        &format!("serve({abstract_name})"),
+        "os.symlink('other', '../outside/granted-link')",
+    ]);
+    case.issue("--write . --connect unix://$PWD/../outside/granted");
+    let mut agent = case.launch();
+    agent.does(&[
+        "connect('../outside/granted')",
+        "serve('own'); connect('own')",
+        r"serve('\0own'); connect('\0own')",
+        "a, b = socketpair(AF_UNIX, SOCK_DGRAM); a.send(b'x')",
+    ]);
+    let denied =
+        ["connect('other')", "send('../outside/datagram')", &format!("connect({abstract_name})")];
+    assert_denied(&mut agent, &mut free, &denied);
+    case.assert_logged(agent, &["ACTION_NOT_IN_SCOPE unix:///project/other:connect"]);
+}
+
+#[test]
+fn a_socket_made_outside_the_session_cannot_be_pointed_anywhere() {
+    let case = Case::new();
+    let mut free = case.free();
+    let port = free.value("serve(('127.0.0.1', 0))");
+    case.issue("");
+    let connect = format!(
+        "python3 -ISc 'import _socket; _socket.socket(fileno=0).connect((\"127.0.0.1\", {port}))'"
+    );
+    let with_socket = |command: &str| {
+        case.write("command", command);
+        case.sh("python3 -ISc 'import _socket, os; s = _socket.socket(); os.dup2(s.fileno(), 0); os.execlp(\"bash\", \"bash\", \"command\")'")
+    };
+    with_socket(&format!("drpctl launch -- {connect}")).fails(1, "ACTION_NEVER_GRANTED");
+    with_socket(&connect).ok();
+}
+
+#[test]
+fn other_kinds_of_socket_cannot_be_made() {
+    let mut case = Case::new();
+    case.issue("--connect '*:*'");
+    case.user = ROOT;
+    let mut agent = case.launch();
+    agent.does(&["socket(AF_NETLINK, SOCK_RAW, 0)"]);
+    let denied = [
+        "socket(AF_INET, SOCK_RAW, 1)",
+        "socket(AF_PACKET, SOCK_RAW)",
+        "socket(AF_INET, SOCK_STREAM, 262)",
+        "socket(AF_NETLINK, SOCK_RAW, 15)",
+    ];
+    case.assert_denied(&mut agent, "EACCES", &denied);
+}
+
+#[test]
+fn a_host_name_grants_nothing_and_says_so() {
+    let case = Case::new();
+    let mut free = case.free();
+    let port = free.value("serve(('127.0.0.1', 0))");
+    case.issue(&format!("--connect api.example.com:{port}"));
+    let mut agent = case.launch();
+    assert_denied(&mut agent, &mut free, &[&format!("connect(('127.0.0.1', {port}))")]);
+    assert!(agent.finish().err.contains("host names are not enforced"));
+}
