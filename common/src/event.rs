@@ -18,7 +18,7 @@ pub enum Subject {
     ForeignSocket,
     /// An abstract Unix socket made outside the session.
     AbstractSocket,
-    /// The mount table or the root directory.
+    /// The mount table, the root directory, or subvolumes.
     Mounts,
     /// The `bpf` system call.
     Bpf,

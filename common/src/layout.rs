@@ -54,6 +54,7 @@ fields! {
     SockFamily = "sock.__sk_common.skc_family",
     SockPort = "sock.__sk_common.skc_num",
     SockType = "sock.sk_type",
+    SocketFile = "socket.file",
     SocketSock = "socket.sk",
     SuperFlags = "super_block.s_flags",
     SuperMagic = "super_block.s_magic",

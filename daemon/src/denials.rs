@@ -104,7 +104,7 @@ fn describe(header: &Header, name: &[u8]) -> String {
             "use a socket that is not the session's own TCP, UDP or Unix socket".to_owned()
         }
         Subject::AbstractSocket => "reach an abstract socket outside the session".to_owned(),
-        Subject::Mounts => "change the mounts or the root directory".to_owned(),
+        Subject::Mounts => "change mounts, subvolumes or the root directory".to_owned(),
         Subject::Bpf => "call bpf()".to_owned(),
         Subject::Session => "any action".to_owned(),
     }

@@ -22,6 +22,7 @@ pub enum Errno {
     Access = -13,
     CrossDevice = -18,
     NotSupported = -95,
+    NobodyListens = -111,
 }
 
 pub type Decision = Result<(), Errno>;
@@ -35,12 +36,24 @@ pub struct Caller {
 /// Runs `decide` if the calling process is in a session, and returns what an LSM hook returns.
 #[inline(always)]
 pub fn in_session(decide: impl FnOnce(&Caller) -> Decision) -> i32 {
+    in_session_unless(|| false, decide)
+}
+
+/// The same, unless the action turns out to be the kernel's own, done in the caller's context.
+#[inline(always)]
+pub fn in_session_unless(
+    by_kernel: impl FnOnce() -> bool,
+    decide: impl FnOnce(&Caller) -> Decision,
+) -> i32 {
     // SAFETY: the helper has no preconditions.
     let cgroup = unsafe { bpf_get_current_cgroup_id() };
     // SAFETY: the entry is not replaced or removed while its cgroup holds a process.
     let Some(session) = (unsafe { SESSIONS.get(cgroup) }) else {
         return 0;
     };
+    if by_kernel() {
+        return 0;
+    }
     let caller = Caller { cgroup, session };
     match caller.check_lease().and_then(|()| decide(&caller)) {
         Ok(()) => 0,

@@ -15,11 +15,14 @@ fn processes_outside_the_session_cannot_be_touched() {
     agent.does(&["os.kill(sleeper(), 9)", "read('/proc/%d/environ' % sleeper())"]);
     let (signal, seize) =
         (format!("os.kill({victim}, 18)"), format!("syscall(101, 0x4206, {victim}, 0, 0)"));
-    case.assert_denied(&mut agent, "EPERM", &[&signal, &seize]);
-    let denied = [
-        format!("read('/proc/{victim}/environ')"),
-        format!("touch('/proc/{victim}/fd/1', os.O_WRONLY)"),
-    ];
+    agent.does(&["syscall(72, os.pipe()[0], 8, os.getpid())  # F_SETOWN"]);
+    let own = format!("syscall(72, os.pipe()[0], 8, {victim})");
+    let own_socket =
+        format!("s = socket(); syscall(16, s.fileno(), 0x8901, ({victim}).to_bytes(4, 'little'))");
+    let limit = format!("syscall(302, {victim}, 4, bytes(16), None)  # prlimit");
+    case.assert_denied(&mut agent, "EPERM", &[&signal, &own, &own_socket, &limit, &seize]);
+    let denied =
+        [format!("read('/proc/{victim}/environ')"), format!("os.listdir('/proc/{victim}/cwd')")];
     case.assert_denied(&mut agent, "EACCES", &denied.each_ref().map(String::as_str));
 }
 

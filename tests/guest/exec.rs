@@ -24,17 +24,12 @@ fn a_program_is_known_by_its_content_wherever_it_is() {
 }
 
 #[test]
-fn a_memfd_runs_only_with_granted_content() {
+fn a_memfd_is_never_started() {
     let case = Case::new();
     case.issue("--exec true --run /");
     let mut agent = case.launch();
-    let from_memory = |program| {
-        format!(
-            "m = os.memfd_create('m'); os.write(m, open('{program}', 'rb').read()); run('/proc/self/fd/%d' % m)"
-        )
-    };
-    agent.does(&[&from_memory("/usr/bin/true")]);
-    case.assert_denied(&mut agent, "EACCES", &[&from_memory("/usr/bin/false")]);
+    let from_memory = "m = os.memfd_create('m'); os.write(m, open('/usr/bin/true', 'rb').read()); run('/proc/self/fd/%d' % m)";
+    case.assert_denied(&mut agent, "EACCES", &[from_memory]);
 }
 
 #[test]

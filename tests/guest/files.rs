@@ -228,6 +228,22 @@ fn overlayfs_is_decided_by_the_names_on_top() {
 }
 
 #[test]
+fn btrfs_allows_reflinks_but_no_snapshots() {
+    let case = Case::new();
+    case.sh_as(ROOT, "truncate -s 128m ../disk; mkfs.btrfs -q ../disk; mount -o loop ../disk $PWD; chown dev $PWD").ok();
+    case.sh("btrfs -q subvolume create work; echo x >work/a; touch work/.env").ok();
+    case.issue("--write . --exec cp");
+    let mut agent = case.launch();
+    assert_eq!(
+        agent.value("run('/usr/bin/cp', '--preserve', '--reflink=always', 'work/a', 'work/b')"),
+        "0"
+    );
+    let snapshot = "syscall(16, os.open('.', 0), 0x50009401, os.open('work', 0).to_bytes(8, 'little') + b'copy'.ljust(4088, bytes(1)))";
+    case.assert_denied(&mut agent, "EPERM", &[snapshot]);
+    case.assert_denied(&mut agent, "EACCES", &["read('work/.env')", "os.utime('work/.env')"]);
+}
+
+#[test]
 fn proc_self_is_any_process_of_the_session_and_no_other() {
     let case = Case::new();
     case.issue("--deny deny:read:file:///proc/self/environ");

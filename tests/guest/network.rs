@@ -94,7 +94,10 @@ fn listening_needs_a_grant_and_a_session_reaches_its_own_listeners() {
     );
     let reach = ["connect(('127.0.0.1', v4))", "connect(('::1', v6))", "send(('127.0.0.1', udp))"];
     agent.does(&reach);
-    agent.does(&["servers[0]._accept()"]);
+    agent.does(&["servers[0]._accept()", "servers[2].recv(9)"]);
+    agent
+        .does(&["c = socket(AF_INET, SOCK_DGRAM); c.connect(('127.0.0.1', udp)); c.send(b'ping')"]);
+    assert_eq!(agent.value("servers[2].sendto(*servers[2].recvfrom(9)) and c.recv(9)"), "b'ping'");
     neighbour.does(&[&own]);
     free.does(&[&own]);
     assert_denied(&mut neighbour, &mut free, &reach);
@@ -139,6 +142,8 @@ fn unix_sockets_are_reached_by_grant_or_because_they_are_the_sessions_own() {
     let denied =
         ["connect('other')", "send('../outside/datagram')", &format!("connect({abstract_name})")];
     assert_denied(&mut agent, &mut free, &denied);
+    free.does(&["connect('own')", &format!("connect({abstract_name})")]);
+    free.fails("ECONNREFUSED", &[r"connect('\0own')"]);
     case.assert_logged(agent, &["ACTION_NOT_IN_SCOPE unix:///project/other:connect"]);
 }
 

@@ -10,8 +10,8 @@ use crate::packages;
 use crate::shell::{Run as _, cache, say};
 
 /// What the guest needs to see the host's files, and the filesystems that tests mount.
-const MODULES: [&str; 7] =
-    ["virtio_pci", "9pnet_virtio", "9p", "overlay", "loop", "crc32c_generic", "ext4"];
+const MODULES: [&str; 8] =
+    ["virtio_pci", "9pnet_virtio", "9p", "overlay", "loop", "crc32c_generic", "ext4", "btrfs"];
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 pub enum Series {

@@ -16,6 +16,7 @@ use crate::shell::{Run as _, cache, cargo, project, say};
 const FOR_DEMO: &[Package] =
     &[("git", "/usr/bin/git"), ("python3", "/usr/bin/python3"), ("util-linux", "/usr/bin/setpriv")];
 const FOR_TESTS: &[Package] = &[
+    ("btrfs-progs", "/sbin/mkfs.btrfs"),
     ("curl", "/usr/bin/curl"),
     ("e2fsprogs", "/sbin/mkfs.ext4"),
     ("gcc", "/usr/bin/gcc"),

@@ -42,7 +42,8 @@ const ABSENT: &[i64] = &[
     SYS_FILE_SETATTR,
 ];
 
-/// The x32 ABI numbers the same calls with this bit set, except that it has its own `ioctl`.
+/// The x32 ABI numbers the same calls with this bit set, except that it has its own `ioctl`, which
+/// does not pass the hook for that call.
 const X32: i64 = 0x4000_0000;
 const X32_IOCTL: i64 = X32 + 514;
 
@@ -60,12 +61,17 @@ pub fn apply() -> Result<()> {
         argument(1, SeccompCmpOp::Eq, libc::TIOCSTI)?,
         argument(1, SeccompCmpOp::Eq, libc::TIOCLINUX)?,
     ];
+    // A limit on processor time ends a process, and the hook for this is not told which.
+    let is_set =
+        |index: u8| SeccompCondition::new(index, SeccompCmpArgLen::Qword, SeccompCmpOp::Ne, 0);
+    let limits_of_another = SeccompRule::new(vec![is_set(0)?, is_set(2)?])?;
     let forbidden = [
         (libc::SYS_clone, user_namespace.clone()),
         (libc::SYS_unshare, user_namespace),
         (libc::SYS_setns, Vec::new()),
-        (libc::SYS_ioctl, typing.clone()),
-        (X32_IOCTL, typing),
+        (libc::SYS_ioctl, typing),
+        (X32_IOCTL, Vec::new()),
+        (libc::SYS_prlimit64, vec![limits_of_another]),
     ];
     refuse(forbidden, libc::EPERM)?;
     refuse(ABSENT.iter().map(|&call| (call, Vec::new())), libc::ENOSYS)

@@ -14,13 +14,6 @@ use crate::resolve::is_exempt;
 /// In `ia_valid`: the change comes through a descriptor that was opened for it.
 const ATTR_FILE: u32 = 1 << 13;
 
-const FS_IOC_SETFLAGS: u32 = 0x4008_6602;
-const FS_IOC_SETVERSION: u32 = 0x4008_7602;
-const EXT4_IOC_SETVERSION: u32 = 0x4008_6604;
-const FS_IOC_FSSETXATTR: u32 = 0x401c_5820;
-const FS_IOC_ENABLE_VERITY: u32 = 0x4080_6685;
-const FS_IOC_SET_ENCRYPTION_POLICY: u32 = 0x800c_6613;
-
 /// Requires an operation on a directory entry whose mount the hook is not told.
 #[inline(always)]
 pub fn require_dentry(
@@ -141,21 +134,4 @@ pub fn inode_listxattr(context: LsmContext) -> i32 {
 #[lsm(hook = "inode_get_acl")]
 pub fn inode_get_acl(context: LsmContext) -> i32 {
     in_session(|caller| read_quietly(caller, Address::argument(&context, 1)))
-}
-
-/// These requests change a file through a descriptor that was opened only for reading.
-#[lsm(hook = "file_ioctl")]
-pub fn file_ioctl(context: LsmContext) -> i32 {
-    match context.arg(1) {
-        FS_IOC_SETFLAGS
-        | FS_IOC_SETVERSION
-        | EXT4_IOC_SETVERSION
-        | FS_IOC_FSSETXATTR
-        | FS_IOC_ENABLE_VERITY
-        | FS_IOC_SET_ENCRYPTION_POLICY => in_session(|caller| {
-            let file = Address::argument(&context, 0);
-            require_path(caller, Write, Path::read(file.at(Field::FilePath)))
-        }),
-        _ => 0,
-    }
 }

@@ -19,7 +19,8 @@ use crate::resolve::is_exempt;
 const HASH_ALGO_SHA256: i64 = 4;
 
 /// Called for a script and again for its interpreter. The kernel keeps writers away from the file
-/// from before this hook for as long as the program runs.
+/// from before this hook for as long as the program runs. It does not do so for a memfd, which
+/// could change after it was hashed, and so is never started.
 #[lsm(hook = "bprm_check_security", sleepable)]
 pub fn bprm_check_security(context: LsmContext) -> i32 {
     in_session(|caller| {
@@ -31,7 +32,7 @@ pub fn bprm_check_security(context: LsmContext) -> i32 {
 
         // No buffer is held while the file is read, which can take long.
         let by_path = if caller.known(is_exempt(path), File, Run)? {
-            Ok(Verdict::SILENT)
+            Err(Refusal::Unresolved)
         } else {
             let mut name = caller.claim_name(File, Run)?;
             name.match_path(caller, path);

@@ -12,7 +12,7 @@ use drp_common::peer::{Peer, Transport};
 use drp_common::verdict::Operation::{Connect, Listen};
 use drp_common::verdict::Refusal;
 
-use crate::caller::{Caller, Decision, in_session};
+use crate::caller::{Caller, Decision, in_session, in_session_unless};
 use crate::kernel::{Address, cgroup_of_sock};
 
 const AF_UNSPEC: u16 = 0;
@@ -57,13 +57,18 @@ pub fn socket_connect(context: LsmContext) -> i32 {
 /// Covers unconnected datagrams and TCP Fast Open.
 #[lsm(hook = "socket_sendmsg")]
 pub fn socket_sendmsg(context: LsmContext) -> i32 {
-    in_session(|caller| {
-        let address = Address::argument(&context, 1).follow(Field::MsgName);
-        match caller.known(address, Subject::Peer, Connect)? {
-            Address::NULL => Ok(()),
-            address => reach(caller, Address::argument(&context, 0), address),
-        }
-    })
+    // A network filesystem sends on a socket that has no file, and that all its users share.
+    let socket = Address::argument(&context, 0);
+    in_session_unless(
+        || socket.follow(Field::SocketFile) == Some(Address::NULL),
+        |caller| {
+            let address = Address::argument(&context, 1).follow(Field::MsgName);
+            match caller.known(address, Subject::Peer, Connect)? {
+                Address::NULL => Ok(()),
+                address => reach(caller, socket, address),
+            }
+        },
+    )
 }
 
 /// UDP has no `listen`: a socket that chooses its port is a listener.

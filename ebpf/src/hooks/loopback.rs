@@ -105,13 +105,16 @@ fn reach(caller: &Caller, request: *mut bpf_sock_addr, peer: &Peer) -> Decision 
 #[inline(always)]
 fn owner(request: *mut bpf_sock_addr, peer: &Peer) -> Option<u64> {
     // A `bpf_sock_tuple`: source and destination address, then source and destination port.
-    let [p0, p1] = peer.port.to_be_bytes();
-    let ports = u32::from_ne_bytes([0, 0, p0, p1]);
+    // The source matters when a UDP server answers a client that has connected to it.
+    // SAFETY: the context and its socket are valid throughout the program.
+    let source = unsafe { (*(*request).__bindgen_anon_1.sk).src_port } as u16;
+    let ([s0, s1], [p0, p1]) = (source.to_be_bytes(), peer.port.to_be_bytes());
+    let ports = u32::from_ne_bytes([s0, s1, p0, p1]);
     let [a, b, c, d] = peer.address;
     if peer.is_v4() {
-        owner_of_tuple(request, peer.transport, [0, d, ports])
+        owner_of_tuple(request, peer.transport, [d, d, ports])
     } else {
-        owner_of_tuple(request, peer.transport, [0, 0, 0, 0, a, b, c, d, ports])
+        owner_of_tuple(request, peer.transport, [a, b, c, d, a, b, c, d, ports])
     }
 }
 

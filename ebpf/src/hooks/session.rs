@@ -13,13 +13,13 @@ use crate::kernel::{Address, cgroup_of_task};
 const PTRACE_MODE_NOAUDIT: u32 = 0x04;
 
 #[inline(always)]
-fn never(caller: &Caller, subject: Subject, operation: Operation) -> Errno {
+pub fn never(caller: &Caller, subject: Subject, operation: Operation) -> Errno {
     caller.refuse(subject, operation, Refusal::NeverGranted);
     Errno::NotPermitted
 }
 
 #[inline(always)]
-fn refuse_all(subject: Subject) -> i32 {
+pub fn refuse_all(subject: Subject) -> i32 {
     in_session(|caller| Err(never(caller, subject, Write)))
 }
 

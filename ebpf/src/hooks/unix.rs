@@ -8,12 +8,30 @@ use drp_common::verdict::Operation::Connect;
 use drp_common::verdict::Refusal;
 
 use super::attributes::require_dentry;
-use crate::caller::{Caller, Decision, in_session};
+use crate::caller::{Caller, Decision, Errno, in_session};
 use crate::kernel::{Address, Path, cgroup_of_sock};
+use crate::maps::SESSIONS;
 
 #[lsm(hook = "unix_stream_connect")]
 pub fn unix_stream_connect(context: LsmContext) -> i32 {
-    in_session(|caller| reach(caller, Some(Address::argument(&context, 1))))
+    let listener = Address::argument(&context, 1);
+    match in_session(|caller| reach(caller, Some(listener))) {
+        0 if is_hidden(Address::argument(&context, 0), listener) == Some(true) => {
+            Errno::NobodyListens as i32
+        }
+        answer => answer,
+    }
+}
+
+/// An abstract name needs no grant, so a session could take one that a client outside trusts, such
+/// as the X server's. To that client, the session's listener is not there.
+#[inline(always)]
+fn is_hidden(client: Address, listener: Address) -> Option<bool> {
+    if Path::read(listener.at(Field::UnixPath))?.dentry != Address::NULL {
+        return Some(false);
+    }
+    let owner = cgroup_of_sock(listener)?;
+    Some(SESSIONS.get_ptr(owner).is_some() && cgroup_of_sock(client) != Some(owner))
 }
 
 #[lsm(hook = "unix_may_send")]
