@@ -1,8 +1,6 @@
 //! `drpctl verify` and `drpctl check`. They need no daemon, but ask one about revocation if they can.
 
-use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt as _;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::{Context as _, Result};
@@ -25,6 +23,8 @@ use crate::input::{self, ReceiptFlag};
 use crate::issue::paths;
 use crate::output::{self, Format};
 
+const NO_DAEMON: &str = "  Revocation was not checked: no daemon answered.";
+
 #[derive(clap::Args)]
 pub struct VerifyArguments {
     /// The receipt
@@ -36,7 +36,7 @@ pub struct VerifyArguments {
     #[arg(long, value_name = "FILE")]
     instructions: Option<PathBuf>,
     #[command(flatten)]
-    format: Format,
+    pub format: Format,
 }
 
 #[derive(clap::Args)]
@@ -46,14 +46,14 @@ pub struct CheckArguments {
     /// One action, such as file:///etc/hosts:read, file:///usr/bin/git:run or tcp://192.0.2.1:443:connect
     entry: String,
     #[command(flatten)]
-    format: Format,
+    pub format: Format,
 }
 
 pub fn verify(daemon: &Daemon, arguments: &VerifyArguments) -> Result<ExitCode> {
     let (receipt, signer) =
         (input::receipt(&arguments.receipt)?, input::public_key(&arguments.signer)?);
     let instructions = arguments.instructions.as_deref().map(input::instructions).transpose()?;
-    let status = status_of(daemon, &receipt);
+    let status = status_of(daemon, &receipt)?;
     let outcome =
         run_checks(&receipt, status.as_ref(), &signer, instructions.as_deref(), || Ok(()));
 
@@ -65,11 +65,12 @@ pub fn verify(daemon: &Daemon, arguments: &VerifyArguments) -> Result<ExitCode> 
             format!("  Holds until {}, by this machine's clock.", receipt.terms().window.not_after),
         ],
     };
-    let unenforceable = rules_of(&receipt).and_then(|rules| rules.check_enforceable()).err();
+    let unenforceable =
+        outcome.is_ok().then(|| Compiled::enforceable(receipt.terms(), &[]).err()).flatten();
     if outcome.is_ok() {
         lines.push(match status {
             Some(_) => "  Not revoked on this host.".to_owned(),
-            None => "  Revocation was not checked: no daemon answered.".to_owned(),
+            None => NO_DAEMON.to_owned(),
         });
         lines.extend(
             unenforceable
@@ -81,7 +82,7 @@ pub fn verify(daemon: &Daemon, arguments: &VerifyArguments) -> Result<ExitCode> 
         "valid": outcome.is_ok(),
         "delegationId": receipt.claimed_id(),
         "revocationChecked": status.is_some(),
-        "enforceable": unenforceable.is_none(),
+        "enforceable": outcome.is_ok().then_some(unenforceable.is_none()),
     });
     answer(arguments.format, report, &outcome, lines)
 }
@@ -91,9 +92,9 @@ pub fn check(daemon: &Daemon, arguments: &CheckArguments) -> Result<ExitCode> {
     let action = action.with_context(|| format!("cannot check `{}`", excerpt(&arguments.entry)))?;
     let (action, content) = as_the_kernel_sees(action)?;
     let receipt = input::receipt(&arguments.receipt.receipt)?;
-    let status = status_of(daemon, &receipt);
+    let status = status_of(daemon, &receipt)?;
 
-    let scope = rules_of(&receipt).and_then(Compiled::new);
+    let scope = Compiled::enforceable(receipt.terms(), &[]);
     let outcome = run_checks(&receipt, status.as_ref(), receipt.signer(), None, || {
         let scope = scope.as_ref().map_err(Refused::clone)?;
         scope
@@ -127,7 +128,18 @@ pub fn check(daemon: &Daemon, arguments: &CheckArguments) -> Result<ExitCode> {
         "rule": rule,
         "revocationChecked": status.is_some(),
     });
-    answer(arguments.format, report, &outcome, vec![line])
+    let unchecked = (outcome.is_ok() && status.is_none()).then(|| NO_DAEMON.to_owned());
+    answer(arguments.format, report, &outcome, [line].into_iter().chain(unchecked).collect())
+}
+
+/// With `--json`, a failure to tell is reported as JSON too.
+pub fn cannot_tell(format: Format) -> impl Fn(&anyhow::Error) {
+    move |error| {
+        if format.json {
+            let reason = error.downcast_ref::<Refused>().map(|refused| refused.reason);
+            drop(output::json(json!({"reason": reason, "message": format!("{error:#}")})));
+        }
+    }
 }
 
 /// The seven checks in their order. `check_action` is 4 to 6.
@@ -148,16 +160,14 @@ fn run_checks(
     verified.authorize(instructions).map(drop)
 }
 
-fn status_of(daemon: &Daemon, receipt: &Receipt) -> Option<ReceiptStatus> {
+/// `None` if there is no daemon. One that is there but cannot answer may be hiding a revocation.
+fn status_of(daemon: &Daemon, receipt: &Receipt) -> Result<Option<ReceiptStatus>> {
     let ask = || daemon.get(&format!("/v1/receipts/{}", receipt.claimed_id()));
-    let answer = daemon.is_reachable().then(ask)?;
-    answer
-        .inspect_err(|error| output::note(format_args!("cannot check revocation: {error:#}")))
-        .ok()
-}
-
-fn rules_of(receipt: &Receipt) -> Result<Rules, Refused> {
-    Rules::parse(&receipt.terms().scope, &receipt.terms().boundaries)
+    daemon
+        .is_reachable()
+        .then(ask)
+        .transpose()
+        .context("cannot tell whether the receipt is revoked")
 }
 
 /// Resolves symbolic links as far as they exist on this machine, and hashes a program.
@@ -168,13 +178,12 @@ fn as_the_kernel_sees(action: Action) -> Result<(Action, Option<Digest>)> {
         Resource::Unix(glob) => (glob, Resource::Unix),
         _ => return Ok((action, None)),
     };
-    let given = Path::new("/").join(OsStr::from_bytes(&glob.as_path().unwrap_or_default()));
-    let path = match (given.parent(), given.file_name()) {
-        // Deleting a link deletes the link.
-        (Some(parent), Some(name)) if verb == Verb::Kernel(Operation::Delete) => {
-            paths::resolve(parent).join(name)
-        }
-        _ => paths::resolve(&given),
+    let (given, _) = paths::fixed_part(&glob);
+    // Deleting a link deletes the link.
+    let path = if verb == Verb::Kernel(Operation::Delete) {
+        paths::unfollowed(&given)
+    } else {
+        paths::resolve(&given)
     };
     let content =
         (verb == Verb::Kernel(Operation::Run)).then(|| input::program_digest(&path).ok()).flatten();

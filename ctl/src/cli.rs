@@ -4,7 +4,7 @@ use std::io::ErrorKind;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory as _, Parser, Subcommand};
 use drp_protocol::api::DEFAULT_SOCKET;
 
 use crate::client::Daemon;
@@ -54,14 +54,16 @@ enum Command {
     Log(log::Arguments),
 }
 
+fn names_launch() -> bool {
+    let lenient = Arguments::command().ignore_errors(true).try_get_matches();
+    lenient.is_ok_and(|matches| matches.subcommand_name() == Some("launch"))
+}
+
 pub fn run() -> ExitCode {
     let arguments = match Arguments::try_parse() {
         Ok(arguments) => arguments,
         // A status of 2 from `launch` would be taken for the command's.
-        Err(error)
-            if error.use_stderr()
-                && std::env::args_os().nth(1).is_some_and(|word| word == "launch") =>
-        {
+        Err(error) if error.use_stderr() && names_launch() => {
             drop(error.print());
             return LAUNCH_REFUSED.into();
         }
@@ -73,8 +75,14 @@ pub fn run() -> ExitCode {
         Command::Key(command) => (key::run(command).map(done), 1),
         Command::Trust(arguments) => (trust::run(&arguments).map(done), 1),
         Command::Issue(arguments) => (issue::run(&arguments).map(done), 1),
-        Command::Verify(arguments) => (check::verify(daemon, &arguments), CANNOT_TELL),
-        Command::Check(arguments) => (check::check(daemon, &arguments), CANNOT_TELL),
+        Command::Verify(arguments) => (
+            check::verify(daemon, &arguments).inspect_err(check::cannot_tell(arguments.format)),
+            CANNOT_TELL,
+        ),
+        Command::Check(arguments) => (
+            check::check(daemon, &arguments).inspect_err(check::cannot_tell(arguments.format)),
+            CANNOT_TELL,
+        ),
         #[cfg(target_os = "linux")]
         Command::Launch(arguments) => (crate::launch::run(daemon, &arguments), LAUNCH_REFUSED),
         Command::Revoke(arguments) => (revoke::run(daemon, &arguments).map(done), 1),

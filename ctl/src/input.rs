@@ -10,6 +10,8 @@ use drp_protocol::keys::{PublicKey, SigningKey};
 use drp_protocol::receipt::Receipt;
 use drp_protocol::{json, text};
 
+pub const DEFAULT_RECEIPT: &str = "drp-receipt.json";
+
 const MAX_INSTRUCTIONS: usize = 1 << 20;
 const MAX_KEY: usize = 1 << 20;
 
@@ -17,7 +19,7 @@ const MAX_KEY: usize = 1 << 20;
 #[derive(clap::Args)]
 pub struct ReceiptFlag {
     /// The receipt
-    #[arg(long, env = "DRP_RECEIPT", default_value = "drp-receipt.json", value_name = "FILE")]
+    #[arg(long, env = "DRP_RECEIPT", default_value = DEFAULT_RECEIPT, value_name = "FILE")]
     pub receipt: PathBuf,
 }
 

@@ -54,7 +54,13 @@ pub fn run(daemon: &Daemon, arguments: &Arguments) -> Result<()> {
         "Revoked {revokes}: log entry {} ({}, {}).",
         entry.sequence, entry.platform, entry.time_status
     );
-    arguments
-        .format
-        .report(&revoked, [headline].into_iter().chain(revoked.sessions.iter().map(describe_end)))
+    let mut lines: Vec<String> =
+        [headline].into_iter().chain(revoked.sessions.iter().map(describe_end)).collect();
+    if revoked.sessions.is_empty() {
+        lines.push(
+            "No session was running under it. `drpctl ps` lists those of other receipts."
+                .to_owned(),
+        );
+    }
+    arguments.format.report(&revoked, lines)
 }

@@ -137,6 +137,11 @@ fn verify_says_yes_no_or_that_it_cannot_tell() {
         r#"version "9""#,
     );
     home.says(2, &format!("rm drp-receipt.json; {VERIFY}"), "make one with `drpctl issue`");
+    home.says(
+        2,
+        &format!("echo [] >drp-receipt.json; {VERIFY} --json"),
+        r#""reason":"MALFORMED_RECEIPT""#,
+    );
     home.says(2, "drpctl verify /dev/zero --signer other.pub", "limit of 8 MiB");
 }
 
@@ -167,6 +172,65 @@ fn check_names_the_rule_that_decides() {
         "mv drp-receipt.json r; DRP_RECEIPT=r drpctl check --json file:///dev/null:write",
         r#""allowed":true"#,
     );
+}
+
+#[test]
+fn check_follows_links_as_the_kernel_would() {
+    let home = Home::new();
+    home.expect(0, &format!("ln -s ~/.bashrc dangling; ln -s loop loop; {ISSUE} --yes --write ."));
+    home.says(1, "drpctl check file://$PWD/dangling:write", "file://~/.bashrc:write");
+    home.says(1, "drpctl check file:///proc/self/root/etc/shadow:read", "file:///etc/shadow:read");
+    home.says(0, "drpctl check file:///proc/mounts:read", "file:///proc/self/mounts:read");
+    home.expect(0, "drpctl check file://$PWD/loop:read");
+}
+
+#[test]
+fn secrets_that_are_found_at_issue_are_protected() {
+    let home = Home::new();
+    home.expect(
+        0,
+        "mkdir ~/.ssh ~/dot; ln -s ../dot/id ~/.ssh/id; touch .env.bak .env.local.example",
+    );
+    home.expect(0, &format!("{ISSUE} --yes --write . --read ~/dot --out other.json"));
+    let check = "drpctl check --receipt other.json";
+    for denied in ["$HOME/dot/id:read", "$PWD/.env.bak:read", "$PWD/drp-receipt.json:write"] {
+        home.says(1, &format!("{check} file://{denied}"), "ACTION_EXPLICITLY_DENIED");
+    }
+    home.expect(
+        0,
+        &format!(
+            "{check} file://$PWD/.env.local.example:read; {check} file://$HOME/dot/vimrc:read"
+        ),
+    );
+}
+
+#[test]
+fn a_planted_link_cannot_make_a_private_file_the_instructions() {
+    let home = Home::new();
+    let issue = "drpctl issue --for 1h --yes --write . --instructions";
+    home.says(1, &format!("ln -s ~/.config/drp/key task.md; {issue} task.md"), "may not read");
+    home.says(1, &format!("ln -s ~ docs; {issue} docs/task.md"), "may not read");
+    home.expect(
+        0,
+        &format!("{issue} ~/task.md; echo x >real.md; ln -s real.md link.md; {issue} link.md"),
+    );
+    home.says(0, &format!("{issue} <(echo From a pipe.)"), "| From a pipe.");
+}
+
+#[test]
+fn the_review_points_out_rules_that_miss() {
+    let home = Home::new();
+    home.expect(0, "mkdir secrets ~/.ssh; ln -s project ~/alias");
+    for (flags, expected) in [
+        ("--deny deny:read:file://$PWD/secrets", "but not what is in it"),
+        ("--deny ./secrest/keys", "does not exist"),
+        ("--deny 'deny:*:secrets'", "nothing enforces it"),
+        ("--read ~/.ssh/known_hosts", "cancels the grant to read ~/.ssh/known_hosts"),
+        ("--exec cat --deny bin", "cancels the grant to run"),
+        ("--deny file://$HOME/alias/secrets", "touch ~/project/secrets and everything below it"),
+    ] {
+        home.says(0, &format!("{ISSUE} --yes {flags}"), expected);
+    }
 }
 
 #[test]
@@ -228,7 +292,10 @@ fn bad_flags_name_the_cause_and_sign_nothing() {
         ("--exec /usr/bin", "--run grants every program"),
         ("--connect example.com", "it has no port"),
         ("--read 'a/**b'", "whole component"),
-        ("--read missing/../x", "without `..`"),
+        ("--deny 192.0.2.7:443", "looks like a peer"),
+        ("--deny 10.0.0.0/8", "looks like a peer"),
+        ("--deny '*.{pem,key}'", "the only wildcards"),
+        ("--deny 'deny:write:secrets/**'", "the resource must be"),
         ("--deny deny:reed:file:///x", "the operation must be one of"),
         ("--out ~/task.md", "is not a receipt"),
         ("--key ~/.config/drp/key.pub", "it is a public key"),

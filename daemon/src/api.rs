@@ -1,17 +1,15 @@
-//! The HTTP API on the Unix socket. A caller is known by the socket's credentials, never by its
-//! word. Users see and stop only their own sessions; root sees all.
+//! The HTTP API on the Unix socket. Users see and stop only their own sessions; root sees all.
 
 use std::sync::Arc;
+use std::time::Duration;
 
+use anyhow::Context as _;
 use axum::body::Body;
-use axum::extract::connect_info::{ConnectInfo, Connected};
 use axum::extract::rejection::QueryRejection;
-use axum::extract::{FromRequestParts, Path, Query, State};
+use axum::extract::{Path, Query, State};
 use axum::http::StatusCode;
-use axum::http::request::Parts;
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
-use axum::serve::IncomingStream;
 use axum::{Json, Router};
 use drp_ledger::Ledger;
 use drp_protocol::api::{
@@ -24,20 +22,17 @@ use drp_protocol::reason::{Reason, Refused};
 use drp_protocol::text::excerpt;
 use drp_tee::NO_MODEL;
 use serde::de::DeserializeOwned;
-use tokio::net::UnixListener;
-use tokio::sync::Semaphore;
 
+use crate::caller::{Caller, Lane};
 use crate::daemon::{Daemon, log_failure};
-use crate::process::Process;
 use crate::session::{self, Session};
 use crate::{launch, revoke};
 
 /// Room for the largest receipt and its instructions, both escaped.
 const MAX_REQUEST: usize = 4 * json::MAX_BYTES;
 
-/// Launches compile scopes and audits read the whole log. A few at a time bounds their memory, and
-/// leaves threads for revocation.
-static HEAVY_WORK: Semaphore = Semaphore::const_new(4);
+/// How long a caller may take to send one.
+const PATIENCE: Duration = Duration::from_secs(30);
 
 type Shared = State<Arc<Daemon>>;
 type Reply<T> = Result<Json<T>, Failure>;
@@ -71,8 +66,8 @@ async fn status(State(daemon): Shared) -> Json<Status> {
 }
 
 async fn start_session(State(daemon): Shared, caller: Caller, body: Body) -> Reply<Launched> {
-    let request: LaunchRequest = read_json(body).await?;
-    let turn = HEAVY_WORK.acquire().await;
+    let turn = caller.turn(Lane::Work).await;
+    let request: LaunchRequest = read_json(&daemon, body).await?;
     let launch = move |daemon: &Arc<Daemon>| {
         let _turn = turn;
         launch::launch(daemon, caller.uid, &caller.process, &request)
@@ -122,7 +117,7 @@ async fn end_of(
         };
         let (cgroup, ended) = (session.cgroup.id, session.ended());
         if let Some(cause) = halt {
-            session::halt(state, cgroup, cause);
+            session::halt(state, cgroup, cause)?;
         }
         Ok(ended)
     };
@@ -152,7 +147,9 @@ async fn receipt_status(
 }
 
 async fn revoke_receipt(State(daemon): Shared, caller: Caller, body: Body) -> Reply<Revoked> {
-    Ok(Json(revoke::revoke(&daemon, caller.uid, read_json(body).await?).await?))
+    let _turn = caller.turn(Lane::Revocation).await;
+    let request = read_json(&daemon, body).await?;
+    Ok(Json(revoke::revoke(&daemon, caller.uid, request).await?))
 }
 
 async fn read_log(
@@ -163,19 +160,20 @@ async fn read_log(
     let Query(query) =
         query.map_err(|error| Reason::BadRequest.because(excerpt(&error.body_text())))?;
     let only_user = Some(caller.uid).filter(|&uid| uid != 0);
-    with_reader(&daemon, move |log| log.read(&query, only_user)).await
+    with_reader(&daemon, &caller, move |log| log.read(&query, only_user)).await
 }
 
-async fn verify_log(State(daemon): Shared, _: Caller) -> Reply<Head> {
-    with_reader(&daemon, Ledger::verify).await
+async fn verify_log(State(daemon): Shared, caller: Caller) -> Reply<Head> {
+    with_reader(&daemon, &caller, Ledger::verify).await
 }
 
 /// Reads the log through a connection of its own, so that writers are not held up.
 async fn with_reader<T: Send + 'static>(
     daemon: &Arc<Daemon>,
+    caller: &Caller,
     read: impl FnOnce(&Ledger) -> Result<T, drp_ledger::Error> + Send + 'static,
 ) -> Reply<T> {
-    let turn = HEAVY_WORK.acquire().await;
+    let turn = caller.turn(Lane::Work).await;
     let open_and_read = move |daemon: &Arc<Daemon>| {
         let _turn = turn;
         read(&Ledger::open_reader(&daemon.config.log_path())?)
@@ -183,57 +181,22 @@ async fn with_reader<T: Send + 'static>(
     Ok(Json(daemon.blocking(open_and_read).await.map_err(log_failure)?))
 }
 
-async fn read_json<T: DeserializeOwned>(body: Body) -> Result<T, Refused> {
-    let bad = |cause: &str| {
-        Reason::BadRequest.because(format_args!("the request cannot be read: {}", excerpt(cause)))
+async fn read_json<T: DeserializeOwned + Send + 'static>(
+    daemon: &Arc<Daemon>,
+    body: Body,
+) -> Result<T, Refused> {
+    let bytes = tokio::time::timeout(PATIENCE, axum::body::to_bytes(body, MAX_REQUEST)).await;
+    let parse = move |_: &Arc<Daemon>| -> anyhow::Result<T> {
+        let bytes = bytes?.with_context(|| format!("the limit is {} MiB", MAX_REQUEST >> 20))?;
+        Ok(serde_json::from_value(json::parse_any_length(str::from_utf8(&bytes)?)?)?)
     };
-    let bytes = axum::body::to_bytes(body, MAX_REQUEST).await;
-    let bytes =
-        bytes.map_err(|error| bad(&format!("{error} (the limit is {} MiB)", MAX_REQUEST >> 20)))?;
-    serde_json::from_slice(&bytes).map_err(|error| bad(&error.to_string()))
+    daemon.blocking(parse).await.map_err(|error| {
+        Reason::BadRequest
+            .because(format_args!("the request cannot be read: {}", excerpt(&format!("{error:#}"))))
+    })
 }
 
-/// The process that connected, unless it has gone or is out of the daemon's sight.
-#[derive(Clone)]
-pub struct Peer(Option<Caller>);
-
-impl Connected<IncomingStream<'_, UnixListener>> for Peer {
-    fn connect_info(stream: IncomingStream<'_, UnixListener>) -> Self {
-        Self(stream.io().peer_cred().ok().and_then(|credentials| {
-            let process = Process::open(credentials.pid()?.try_into().ok()?).ok()?;
-            Some(Caller { uid: credentials.uid(), process: Arc::new(process) })
-        }))
-    }
-}
-
-/// A process that is in no session. An agent may not launch, stop or read, even where its receipt
-/// lets it reach the socket.
-#[derive(Clone)]
-struct Caller {
-    uid: u32,
-    process: Arc<Process>,
-}
-
-impl Caller {
-    fn may_see(&self, owner: u32) -> bool {
-        self.uid == 0 || self.uid == owner
-    }
-}
-
-impl<S: Sync> FromRequestParts<S> for Caller {
-    type Rejection = Failure;
-
-    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Failure> {
-        match parts.extensions.get::<ConnectInfo<Peer>>() {
-            Some(ConnectInfo(Peer(Some(caller)))) if matches!(caller.process.session(), Ok(None)) => Ok(caller.clone()),
-            _ => Err(Failure(Reason::ActionNeverGranted.because(
-                "the process that connected is inside a session, or has ended; run this outside the session",
-            ))),
-        }
-    }
-}
-
-struct Failure(Refused);
+pub struct Failure(pub Refused);
 
 impl From<Refused> for Failure {
     fn from(refused: Refused) -> Self {

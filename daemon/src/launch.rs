@@ -11,7 +11,6 @@ use drp_protocol::log::{Cause, Event};
 use drp_protocol::reason::{Reason, Refused};
 use drp_protocol::receipt::Receipt;
 use drp_protocol::revocation::Revocation;
-use drp_protocol::scope::Rules;
 use drp_protocol::signed::Signed;
 use drp_protocol::token::{self, Launch};
 use drp_protocol::verify::{self, Authorization, Facts};
@@ -96,10 +95,7 @@ fn approve<'a>(
     }
 
     // Checks 4 to 6 are the kernel's, on each action. Here they must prove enforceable.
-    let mut rules = Rules::parse(&receipt.terms().scope, &receipt.terms().boundaries)?;
-    rules.check_enforceable()?;
-    rules.boundaries.extend(daemon.own_boundaries.iter().cloned());
-    let scope = Compiled::new(rules)?;
+    let scope = Compiled::enforceable(receipt.terms(), &daemon.own_boundaries)?;
 
     let authorization = verified.authorize(instructions)?;
     Ok(Approved {
@@ -140,6 +136,7 @@ fn start(
         identity.quote(&approved.mrenclave, receipt.id(), &session_id).map_err(internal)?,
     );
     let leader = caller.exit_signal().map_err(internal)?;
+    let warnings = warnings(approved, caller);
 
     let state = &mut *daemon.lock();
     // A revocation may have arrived while the scope was being compiled.
@@ -192,16 +189,19 @@ fn start(
 
     session::supervise(daemon, state, session, Some(leader), deadline);
     if let Err(error) = cgroup.enrol(caller.pid).and_then(|()| caller.session()) {
-        session::halt(state, cgroup.id, Cause::Failed);
+        session::halt(state, cgroup.id, Cause::Failed)?;
         return Err(internal(format_args!("cannot move the process into its cgroup: {error}")));
     }
     tracing::info!(session = session_id, uid, receipt = %receipt.id(), "launched");
     let instructions = receipt.terms().instructions.clone();
-    Ok(Launched { token, instructions, anchor, warnings: warnings(approved) })
+    Ok(Launched { token, instructions, anchor, warnings })
 }
 
-fn warnings(approved: &Approved<'_>) -> Vec<String> {
+fn warnings(approved: &Approved<'_>, caller: &Process) -> Vec<String> {
     let mut warnings = Vec::new();
+    if caller.sees_writable_nfs4() {
+        warnings.push("NFSv4 truncates a file before the kernel asks drp, so the agent can empty your files there".to_owned());
+    }
     if let Some(entry) = approved.scope.rules().grants_by_host_name().next() {
         warnings.push(format!("host names are not enforced, so grants such as `{entry}` let nothing through; grant the address"));
     }

@@ -2,6 +2,7 @@
 //! its scope to the kernel, and records what the kernel denies.
 
 mod api;
+mod caller;
 mod cgroup;
 mod config;
 mod daemon;

@@ -47,6 +47,11 @@ impl Process {
         Ok(obstacle_in(&self.read("status")?, uid))
     }
 
+    /// Whether the process can write to an NFSv4 mount.
+    pub fn sees_writable_nfs4(&self) -> bool {
+        self.read("mounts").is_ok_and(|mounts| has_writable_nfs4(&mounts))
+    }
+
     /// Reads from `/proc`, and then makes sure that the number still meant this process.
     fn read(&self, file: &str) -> io::Result<String> {
         let bytes = fs::read(format!("/proc/{}/{file}", self.pid))?;
@@ -56,6 +61,12 @@ impl Process {
         }
         Ok(String::from_utf8_lossy(&bytes).into_owned())
     }
+}
+
+fn has_writable_nfs4(mounts: &str) -> bool {
+    mounts
+        .lines()
+        .any(|mount| mount.splitn(3, ' ').nth(2).is_some_and(|rest| rest.starts_with("nfs4 rw")))
 }
 
 fn obstacle_in(status: &str, uid: u32) -> Option<&'static str> {
@@ -84,6 +95,14 @@ mod tests {
     use super::*;
 
     const READY: &str = "Name:\tx\nUid:\t7\t7\t7\t7\nThreads:\t1\nCapPrm:\t00000000000004fb\nNoNewPrivs:\t1\nSeccomp:\t2\n";
+
+    #[test]
+    fn only_a_writable_nfs4_mount_counts() {
+        assert!(has_writable_nfs4(
+            "/dev/vda / ext4 rw 0 0\nserver:/home /home nfs4 rw,vers=4.2 0 0\n"
+        ));
+        assert!(!has_writable_nfs4("nfs4 /nfs4 ext4 rw 0 0\nserver:/data /data nfs4 ro 0 0\n"));
+    }
 
     #[test]
     fn each_missing_precaution_is_an_obstacle() {

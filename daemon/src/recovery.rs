@@ -70,7 +70,7 @@ fn adopt(daemon: &Arc<Daemon>, state: &mut State, session: Session) -> Result<()
     };
     session::supervise(daemon, state, session, leader, Duration::from_nanos(lease.deadline));
     if let Some(cause) = cause {
-        session::halt(state, cgroup, cause);
+        session::halt(state, cgroup, cause)?;
     }
     Ok(())
 }

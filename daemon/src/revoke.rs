@@ -63,9 +63,10 @@ fn anchor_and_halt(
         .filter(is_revoked)
         .map(|session| (session.cgroup.id, session.ended()))
         .unzip();
-    for cgroup in cgroups {
-        session::halt(state, cgroup, Cause::Revoked);
-    }
+    // Every one is tried before a failure is returned.
+    let halted: Vec<_> =
+        cgroups.into_iter().map(|cgroup| session::halt(state, cgroup, Cause::Revoked)).collect();
+    halted.into_iter().collect::<Result<(), Refused>>()?;
     tracing::info!(receipt = %id, sessions = endings.len(), "revoked");
     Ok((anchored.and_then(|entry| state.ledger.anchor(entry).map_err(log_failure)), endings))
 }

@@ -21,7 +21,7 @@ use crate::config::Config;
 use crate::daemon::{Daemon, State};
 use crate::identity::Identity;
 use crate::kernel::{Diagnostics, Kernel};
-use crate::{api, cgroup, denials, files, probe, readiness, recovery};
+use crate::{api, caller, cgroup, denials, files, probe, readiness, recovery};
 
 pub fn run(config: Option<&Path>) -> Result<()> {
     let config = Config::load(config)?;
@@ -76,7 +76,7 @@ async fn serve(daemon: Arc<Daemon>, diagnostics: Diagnostics) -> Result<()> {
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let service =
-        api::router(Arc::clone(&daemon)).into_make_service_with_connect_info::<api::Peer>();
+        api::router(Arc::clone(&daemon)).into_make_service_with_connect_info::<caller::Peer>();
 
     let status =
         format!("enforcing; platform {}, UNVERIFIED_TIMESTAMP", daemon.identity.platform());

@@ -10,6 +10,7 @@ use drp_common::maps::Lease;
 use drp_ledger::NewEntry;
 use drp_protocol::api::{Ended, SessionInfo};
 use drp_protocol::log::{Cause, Ending, Event};
+use drp_protocol::reason::Refused;
 use drp_protocol::token::Token;
 use rustix::time::{
     Itimerspec, TimerfdClockId, TimerfdFlags, TimerfdTimerFlags, Timespec, timerfd_create,
@@ -18,7 +19,7 @@ use rustix::time::{
 use tokio::sync::watch;
 
 use crate::cgroup::Cgroup;
-use crate::daemon::{Daemon, State};
+use crate::daemon::{Daemon, State, internal};
 use crate::{denials, readiness};
 
 /// How many ended sessions are remembered.
@@ -99,7 +100,13 @@ pub fn supervise(
             tracing::error!("cannot watch a session, so it is ended: {error}");
             Cause::Failed
         });
-        daemon.blocking(move |daemon| halt(&mut daemon.lock(), cgroup.id, cause)).await;
+        while daemon
+            .blocking(move |daemon| halt(&mut daemon.lock(), cgroup.id, cause))
+            .await
+            .is_err()
+        {
+            tokio::time::sleep(Duration::from_secs(1)).await;
+        }
         let mut pause = Duration::from_millis(1);
         while !cgroup.try_remove() {
             tokio::time::sleep(pause).await;
@@ -131,8 +138,8 @@ async fn wait_for_end(leader: Option<OwnedFd>, deadline: Duration) -> io::Result
 
 /// Makes the kernel refuse the session everything, and kills its processes. The first cause given
 /// is the one that is logged.
-pub fn halt(state: &mut State, cgroup: u64, cause: Cause) {
-    let Some(session) = state.sessions.get_mut(&cgroup) else { return };
+pub fn halt(state: &mut State, cgroup: u64, cause: Cause) -> Result<(), Refused> {
+    let Some(session) = state.sessions.get_mut(&cgroup) else { return Ok(()) };
     let lease_ended = match *session.cause.get_or_insert(cause) {
         // The kernel refuses it already, and with the right reason.
         Cause::Expired => Ok(()),
@@ -141,10 +148,14 @@ pub fn halt(state: &mut State, cgroup: u64, cause: Cause) {
             state.kernel.end_lease(cgroup, Lease::STOPPED)
         }
     };
-    let killed = session.cgroup.kill();
-    if let Err(error) = lease_ended.and(killed.map_err(Into::into)) {
-        tracing::error!(session = session.info.session_id, "cannot halt the session: {error:#}");
-    }
+    let killed = match session.cgroup.kill() {
+        Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error.into()),
+        _ => Ok(()),
+    };
+    let id = &session.info.session_id;
+    lease_ended.and(killed).map_err(|error| {
+        internal(format_args!("session {id} may still be running; try again: {error:#}"))
+    })
 }
 
 /// Logs the last denials and the end of a session whose cgroup is gone.

@@ -39,6 +39,11 @@ pub fn parse(text: &str) -> Result<Value, JsonError> {
     if text.len() > MAX_BYTES {
         return Err(JsonError::TooLarge);
     }
+    parse_any_length(text)
+}
+
+/// Parses strictly text whose length the caller has limited.
+pub fn parse_any_length(text: &str) -> Result<Value, JsonError> {
     check_depth_and_integers(text)?;
     Ok(serde_json::from_str::<Unique>(text)?.0)
 }
@@ -82,7 +87,13 @@ fn check_depth_and_integers(text: &str) -> Result<(), JsonError> {
                 }
                 let number = &text[start..at];
                 let is_integer = number.bytes().all(|digit| digit.is_ascii_digit());
-                if is_integer && !number.parse().is_ok_and(|integer: u64| integer <= 1 << 53) {
+                let is_too_large = if is_integer {
+                    !number.parse().is_ok_and(|integer: u64| integer <= 1 << 53)
+                } else {
+                    // The canonical form writes these out as integers.
+                    number.parse().is_ok_and(|float: f64| float > 2_f64.powi(53) && float < 1e21)
+                };
+                if is_too_large {
                     return Err(JsonError::IntegerTooLarge(excerpt(number)));
                 }
             }
@@ -175,7 +186,9 @@ mod tests {
     fn integers_stop_at_two_to_the_53rd() {
         let fine = r#"[9007199254740992,-9007199254740992,1e+30,"\"99999999999999999999"]"#;
         assert_eq!(canonical(&parse(fine).unwrap()), fine);
-        for text in ["9007199254740993", "[-9007199254740993]", "100000000000000000000000000"] {
+        for text in
+            ["9007199254740993", "[-9007199254740993]", "1e20", "100000000000000000000000000"]
+        {
             assert!(error(text).contains("past 2^53"), "{text}");
         }
     }

@@ -134,6 +134,7 @@ fn peers_are_matched_by_family_transport_and_operation() {
         "tcp://*:443:connect",
         "tcp://*.Example.com:8443:connect",
         "deny:connect:tcp://[::ffff:192.0.2.9]:*",
+        "deny:connect:tcp://localhost:443",
     ])
     .unwrap();
     for (peer, allowed) in [
@@ -149,6 +150,7 @@ fn peers_are_matched_by_family_transport_and_operation() {
         ("tcp://192.0.2.1:22:connect", false),
         ("tcp://192.0.2.1:443:connect", true),
         ("tcp://192.0.2.9:443:connect", false),
+        ("tcp://127.0.0.2:443:connect", false),
         ("tcp://api.example.com:8443:connect", true),
         ("tcp://example.com:8443:connect", false),
         ("tcp://badexample.com:8443:connect", false),
@@ -195,6 +197,7 @@ fn a_rule_that_would_protect_nothing_is_refused_by_name() {
         "deny sending email",
         "deny:read:/home/a/.ssh",
         "deny:read:~/.ssh",
+        "deny:write:secrets/**",
         "deny:read:FILE:///etc",
         "deny:read:file://etc/shadow",
         "deny:raed:file:///etc",

@@ -78,6 +78,10 @@ fn an_edit_of_the_log_is_found() {
     edit("original", "forgery");
     let found = case.sh("drpctl log --verify");
     edit("forgery", "original");
+    edit("Do the task", "Do the mask");
+    let unsure = case.sh("drpctl verify drp-receipt.json --signer /run/key.pub");
+    edit("Do the mask", "Do the task");
+    unsure.fails(2, "LOG_DAMAGED");
     found.fails(1, "does not match its payload");
     case.sh("drpctl log --verify").ok();
 }

@@ -87,7 +87,7 @@ fn exit_statuses_are_the_commands_or_a_shells() {
     case.sh("drpctl launch -- ../task.md").fails(126, "Permission denied");
     case.sh("drpctl launch -- no-such-program").fails(127, "command not found");
     case.sh("drpctl launch -- ./no-such-program").fails(127, "No such file");
-    case.sh("drpctl launch --no-such-flag").fails(125, "Usage");
+    case.sh("drpctl --socket x launch --no-such-flag").fails(125, "Usage");
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! What `drpctl issue` writes without being asked. It is all in the receipt, and in the review.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use drp_common::verdict::Operation::{self, Delete, Write};
@@ -83,6 +83,8 @@ const SECRETS: &[&str] = &[
     ".env.staging",
 ];
 
+const TEMPLATES: &[&str] = &["example", "sample", "template", "dist", "defaults"];
+
 /// Files in the home directory that a shell or login runs outside any session.
 const START_UP_FILES: &[&str] = &[
     ".profile",
@@ -107,7 +109,8 @@ const START_UP_FILES: &[&str] = &[
 pub struct Protections {
     /// Denied altogether: credentials and the signing key.
     pub secret: Vec<Glob>,
-    /// Kept from being changed: start-up files, and the receipt, which is needed to revoke it.
+    /// Kept from being changed: start-up files, the receipt, which is needed to revoke it, and the
+    /// receipt that a later `launch` would find here.
     pub fixed: Vec<Glob>,
 }
 
@@ -118,7 +121,15 @@ impl Protections {
             SECRETS.iter().map(|name| format!("/**/{name}").parse()).collect::<Result<_, _>>()?;
         // A secret that is a symbolic link is also protected where it really is.
         let linked = SECRETS.iter().flat_map(|name| [home.join(name), here.join(name)]);
-        for path in linked.chain([paths::absolute(key)?]) {
+        let mut found: Vec<PathBuf> = linked.chain([paths::absolute(key)?]).collect();
+        let directories = SECRETS.iter().filter_map(|name| name.strip_suffix("/**"));
+        found.extend(
+            directories
+                .flat_map(|name| children(&home.join(name)))
+                .filter(|path| path.is_symlink()),
+        );
+        found.extend(children(&here).filter(|path| is_environment_file(path)));
+        for path in found {
             for glob in paths::both_names(&path)? {
                 if !secret.iter().any(|known| covers(known, &glob)) {
                     secret.push(glob);
@@ -126,11 +137,14 @@ impl Protections {
             }
         }
         let mut fixed = Vec::new();
-        for path in
-            START_UP_FILES.iter().map(|name| home.join(name)).chain([paths::absolute(receipt)?])
+        for path in START_UP_FILES
+            .iter()
+            .map(|name| home.join(name))
+            .chain([paths::absolute(receipt)?, here.join(input::DEFAULT_RECEIPT)])
         {
             fixed.extend(paths::both_names(&path)?);
         }
+        fixed.dedup();
         Ok(Self { secret, fixed })
     }
 
@@ -145,6 +159,19 @@ impl Protections {
             .flat_map(move |glob| [deny(glob, Some(Write)), deny(glob, Some(Delete))]);
         self.secret.iter().map(move |glob| deny(glob, None)).chain(fixed)
     }
+}
+
+fn children(directory: &Path) -> impl Iterator<Item = PathBuf> + use<> {
+    let mut paths: Vec<PathBuf> =
+        directory.read_dir().into_iter().flatten().flatten().map(|entry| entry.path()).collect();
+    paths.sort();
+    paths.into_iter()
+}
+
+/// Whether a file is called `.env.SOMETHING` and is not a template.
+fn is_environment_file(path: &Path) -> bool {
+    let name = path.file_name().unwrap_or_default().to_string_lossy();
+    name.starts_with(".env.") && !name.split('.').any(|part| TEMPLATES.contains(&part))
 }
 
 /// Whether `wide` is plainly no narrower than `narrow`: the same, or the same with `**` in place

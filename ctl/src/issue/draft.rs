@@ -2,16 +2,18 @@
 
 use std::collections::{BTreeMap, HashSet};
 use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt as _;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result};
 use drp_common::verdict::Operation::{self, Connect, Delete, Listen, Read, Run, Write};
+use drp_protocol::compile::Compiled;
 use drp_protocol::digest::Digest;
 use drp_protocol::receipt::Scope;
 use drp_protocol::scope::{Boundary, Entry, Glob, Resource, Verb};
 
 use super::defaults::{self, Protections};
-use super::{paths, programs};
+use super::{deny, paths, programs};
 
 #[derive(clap::Args)]
 pub struct Grants {
@@ -85,9 +87,10 @@ impl Draft {
             draft.grants.push(entry.parse().with_context(|| format!("--allow {entry}"))?);
         }
         for given in &flags.deny {
-            draft
-                .boundaries
-                .extend(boundaries(given).with_context(|| format!("--deny {}", given.display()))?);
+            let boundaries =
+                deny::boundaries(given).with_context(|| format!("--deny {}", given.display()))?;
+            draft.cautions.extend(boundaries.last().and_then(deny::caution));
+            draft.boundaries.extend(boundaries);
         }
         Ok(draft)
     }
@@ -110,6 +113,30 @@ impl Draft {
         let all = self.boundaries.iter().cloned().chain(self.protections.boundaries());
         let mut seen = HashSet::new();
         all.map(|boundary| boundary.to_string()).filter(|text| seen.insert(text.clone())).collect()
+    }
+
+    /// A caution for each tree or program that is granted and yet denied.
+    pub fn cancelled_grants(&self, scope: &Compiled) -> Vec<String> {
+        let denies = |path: &Path, operation| {
+            scope
+                .verdict(path.as_os_str().as_bytes())
+                .is_ok_and(|verdict| verdict.denies(operation))
+        };
+        let trees = self.grants.iter().chain(&self.system).filter_map(|entry| {
+            match (&entry.resource, &entry.verb) {
+                (Resource::File(glob), &Verb::Kernel(operation)) => {
+                    Some((paths::fixed_part(glob).0, operation))
+                }
+                _ => None,
+            }
+        });
+        let programs = self.program_paths.values().map(|path| (path.clone(), Run));
+        let cancelled = trees.chain(programs).filter(|(path, operation)| denies(path, *operation));
+        cancelled
+            .map(|(path, operation)| {
+                format!("A boundary cancels the grant to {} {}.", operation.name(), path.display())
+            })
+            .collect()
     }
 
     fn add_paths(&mut self, given: &[PathBuf], operations: &[Operation]) -> Result<()> {
@@ -173,16 +200,5 @@ fn peer(given: &str) -> Result<String> {
         given.to_owned()
     } else {
         format!("tcp://{given}")
-    })
-}
-
-fn boundaries(given: &Path) -> Result<Vec<Boundary>> {
-    Ok(match given.to_str() {
-        Some(boundary) if boundary.starts_with("deny:") => vec![boundary.parse()?],
-        Some(resource) if resource.contains("://") => vec![format!("deny:*:{resource}").parse()?],
-        _ => paths::denied(given)?
-            .into_iter()
-            .map(|glob| Boundary { resource: Resource::File(glob), verb: None })
-            .collect(),
     })
 }

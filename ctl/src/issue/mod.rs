@@ -1,18 +1,20 @@
 //! `drpctl issue`: from flags to terms, to the user's review, to a signed receipt (section 4.3).
 
 mod defaults;
+mod deny;
 mod draft;
 pub mod paths;
 pub mod programs;
 mod review;
 
 use std::io::{self, Write as _};
+use std::os::unix::ffi::OsStrExt as _;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result, bail, ensure};
+use drp_common::verdict::Operation::{Read, Write};
 use drp_protocol::compile::Compiled;
 use drp_protocol::receipt::{Receipt, Terms, TimeWindow};
-use drp_protocol::scope::Rules;
 use jiff::{SignedDuration, Span, SpanRelativeTo, Timestamp};
 use serde_json::json;
 
@@ -37,7 +39,7 @@ pub struct Arguments {
     #[arg(long, short)]
     yes: bool,
     /// Where to write the receipt
-    #[arg(long, default_value = "drp-receipt.json", value_name = "FILE")]
+    #[arg(long, default_value = input::DEFAULT_RECEIPT, value_name = "FILE")]
     out: PathBuf,
     #[command(flatten)]
     format: Format,
@@ -55,9 +57,9 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     let terms =
         Terms { scope: draft.scope(), boundaries: draft.boundaries(), window, instructions };
     // What could not be launched is not worth signing.
-    let rules = Rules::parse(&terms.scope, &terms.boundaries)?;
-    rules.check_enforceable()?;
-    Compiled::new(rules)?;
+    let scope = Compiled::enforceable(&terms, &[])?;
+    check_not_planted(&arguments.instructions, &scope)?;
+    draft.cautions.extend(draft.cancelled_grants(&scope));
 
     for line in review::lines(&draft, &terms, &key.public()) {
         if arguments.format.json { output::aside(line) } else { output::line(line)? }
@@ -83,6 +85,23 @@ fn duration(text: &str) -> Result<SignedDuration, &'static str> {
     span.and_then(|span| span.to_duration(SpanRelativeTo::days_are_24_hours()).ok())
         .filter(|duration| duration.as_secs() > 0)
         .ok_or("write a time of at least a second with its unit, such as 90s, 30m, 2h, 7d or 1h30m")
+}
+
+/// The agent gets its instructions, so it must not be able to choose the file. It could do that by
+/// leaving a symbolic link where the user expects the task.
+fn check_not_planted(instructions: &Path, scope: &Compiled) -> Result<()> {
+    let named = paths::absolute(instructions)?;
+    let actual = paths::resolve(&named);
+    let verdict = |path: &Path| scope.verdict(path.as_os_str().as_bytes()).unwrap_or_default();
+    let is_plantable =
+        |link: &Path| link.is_symlink() && verdict(&paths::unfollowed(link)).permits(Write);
+    ensure!(
+        verdict(&actual).permits(Read)
+            || !(verdict(&actual).denies(Read) || named.ancestors().any(is_plantable)),
+        "the instructions are in {}, which the agent may not read but would be handed; copy the task to a file of its own",
+        actual.display()
+    );
+    Ok(())
 }
 
 /// A caution if `out` holds a receipt that is still in its window. Any other file is not replaced.

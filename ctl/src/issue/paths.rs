@@ -1,6 +1,6 @@
 //! From paths and patterns as users type them to the names that the kernel will see.
 
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::fs;
 use std::os::unix::ffi::OsStrExt as _;
 use std::path::{Component as Part, Path, PathBuf};
@@ -10,22 +10,57 @@ use drp_protocol::scope::{Component, Glob};
 
 use crate::input;
 
+/// As in the kernel.
+const MAX_LINKS: usize = 40;
+
 /// The pattern that matches only `path`, which is absolute.
 pub fn literal(path: &Path) -> Glob {
     Glob::literal(path.as_os_str().as_bytes())
 }
 
-/// Resolves the symbolic links of an absolute path as far as it exists. `/proc/self` stays,
-/// because in a scope it means the session.
+/// Resolves the symbolic links of an absolute path, even one whose target does not exist yet.
+/// This process's own entry in `/proc` stays `/proc/self`, which in a scope means the session.
 pub fn resolve(path: &Path) -> PathBuf {
-    if path.starts_with("/proc/self") {
-        return path.to_owned();
+    let own = PathBuf::from(format!("/proc/{}", std::process::id()));
+    let (mut resolved, mut links) = (PathBuf::new(), 0);
+    let mut pending: Vec<OsString> = path.iter().rev().map(OsStr::to_owned).collect();
+    while let Some(name) = pending.pop() {
+        if name == ".." {
+            resolved.pop();
+            continue;
+        }
+        resolved.push(name);
+        if let Ok(target) = fs::read_link(&resolved)
+            && links < MAX_LINKS
+            && !resolved.starts_with(own.join("fd"))
+        {
+            links += 1;
+            resolved.pop();
+            pending.extend(target.iter().rev().map(OsStr::to_owned));
+        }
     }
-    let resolved = path.ancestors().find_map(|ancestor| {
-        let rest = path.strip_prefix(ancestor).ok()?;
-        Some(fs::canonicalize(ancestor).ok()?.components().chain(rest.components()).collect())
-    });
-    resolved.unwrap_or_else(|| path.to_owned())
+    let resolved = resolved
+        .strip_prefix(own)
+        .map_or(resolved.clone(), |rest| Path::new("/proc/self").join(rest));
+    resolved.components().collect()
+}
+
+/// [`resolve`] for all but the last component: the name of a link itself.
+pub fn unfollowed(path: &Path) -> PathBuf {
+    path.parent()
+        .zip(path.file_name())
+        .map_or_else(|| resolve(path), |(parent, name)| resolve(parent).join(name))
+}
+
+/// The part of a pattern before its first wildcard, as a path, and the rest.
+pub fn fixed_part(glob: &Glob) -> (PathBuf, &[Component]) {
+    let is_literal =
+        |component: &&Component| matches!(component, Component::Name(pieces) if pieces.len() == 1);
+    let (fixed, wild) = glob.0.split_at(glob.0.iter().take_while(is_literal).count());
+    (
+        Path::new("/").join(OsStr::from_bytes(&Glob(fixed.to_vec()).as_path().unwrap_or_default())),
+        wild,
+    )
 }
 
 /// Makes a path absolute. A leading `~` is expanded, since quotes keep the shell from doing so.
@@ -70,12 +105,14 @@ pub fn denied(given: &Path) -> Result<Vec<Glob>> {
 /// boundary needs both: one keeps the link from being replaced, the other guards the content.
 pub fn both_names(path: &Path) -> Result<Vec<Glob>> {
     let (fixed, wild) = split(path)?;
-    let link =
-        fixed.parent().zip(fixed.file_name()).map(|(parent, name)| resolve(parent).join(name));
-    let mut globs: Vec<Glob> =
-        link.into_iter().chain([resolve(&fixed)]).map(|name| joined(&name, &wild)).collect();
+    Ok(link_and_target(&fixed, &wild))
+}
+
+/// [`both_names`] for a path that is already split.
+pub fn link_and_target(fixed: &Path, wild: &[Component]) -> Vec<Glob> {
+    let mut globs = [unfollowed(fixed), resolve(fixed)].map(|name| joined(&name, wild)).to_vec();
     globs.dedup();
-    Ok(globs)
+    globs
 }
 
 /// Splits a path before its first wildcard. A name that exists is not one, whatever it holds.
@@ -85,11 +122,6 @@ fn split(path: &Path) -> Result<(PathBuf, Vec<Component>)> {
             && prefix.symlink_metadata().is_err()
     };
     let fixed = path.ancestors().filter(is_wild).last().and_then(Path::parent).unwrap_or(path);
-    ensure!(
-        !resolve(fixed).components().any(|part| part == Part::ParentDir),
-        "`{}` goes up from a directory that does not exist; write it without `..`",
-        path.display()
-    );
     Ok((fixed.to_owned(), components(path.strip_prefix(fixed)?)?))
 }
 

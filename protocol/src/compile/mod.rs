@@ -18,7 +18,8 @@ use drp_common::verdict::{Operation, Refusal, Verdict};
 use self::patterns::Patterns;
 use crate::digest::Digest;
 use crate::reason::{Reason, Refused};
-use crate::scope::{Action, Resource, Rules, Verb};
+use crate::receipt::Terms;
+use crate::scope::{Action, Boundary, Resource, Rules, Verb};
 
 /// The most states that an automaton may have.
 pub const MAX_STATES: usize = 1_000_000;
@@ -42,11 +43,19 @@ impl Compiled {
         match compile(&rules) {
             Ok((cells, programs)) => Ok(Self { rules, cells, programs }),
             Err(TooLarge) => Err(Reason::UnenforceableScope.because(format_args!(
-                "the scope's automaton is past the limit of {MAX_STATES} states or {} MiB; use \
-                 fewer rules, or fewer patterns that have several wildcards",
+                "the scope's automaton is past the limit of {MAX_STATES} states or {} MiB; grant \
+                 directories rather than many long paths, and use fewer wildcards after a `**`",
                 MAX_CELLS >> 18
             ))),
         }
+    }
+
+    /// Compiles a receipt's rules and any further boundaries, or says why they cannot be enforced.
+    pub fn enforceable(terms: &Terms, further: &[Boundary]) -> Result<Self, Refused> {
+        let mut rules = Rules::parse(&terms.scope, &terms.boundaries)?;
+        rules.check_enforceable()?;
+        rules.boundaries.extend_from_slice(further);
+        Self::new(rules)
     }
 
     /// The rules that were compiled.

@@ -15,6 +15,8 @@ pub enum Host {
     Any,
     /// `localhost`: `127.0.0.1` and `::1`.
     Localhost,
+    /// `localhost` in a boundary: all of `127.0.0.0/8`, and `::1`.
+    Loopback,
     /// An address, or a block in CIDR notation.
     Block {
         /// The first address.
@@ -136,6 +138,7 @@ impl Endpoint {
         match self.host {
             Host::Any => vec![(Ipv4Addr::UNSPECIFIED.into(), 0), (Ipv6Addr::UNSPECIFIED.into(), 0)],
             Host::Localhost => LOOPBACK.map(|address| (address, width(address))).to_vec(),
+            Host::Loopback => vec![(Ipv4Addr::new(127, 0, 0, 0).into(), 8), (LOOPBACK[1], 128)],
             Host::Block { address, prefix } => vec![(address, prefix)],
             Host::Name(_) => Vec::new(),
         }
@@ -234,7 +237,7 @@ impl fmt::Display for Endpoint {
         let scheme = if self.transport == Transport::Tcp { "tcp" } else { "udp" };
         let host = match &self.host {
             Host::Any => "*".to_owned(),
-            Host::Localhost => "localhost".to_owned(),
+            Host::Localhost | Host::Loopback => "localhost".to_owned(),
             Host::Name(name) => name.clone(),
             &Host::Block { address, prefix } => {
                 let first =

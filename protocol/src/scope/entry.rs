@@ -129,7 +129,7 @@ impl FromStr for Resource {
 fn application(text: &str) -> Result<Resource, SyntaxError> {
     const RESERVED: [&str; 7] = ["file", "unix", "tcp", "udp", "sha256", "http", "https"];
     let path = text.replacen("://", "/", 1);
-    let first = path.split('/').next().unwrap_or_default();
+    let first = text.split("://").next().unwrap_or_default();
     if !is_word(first) || RESERVED.contains(&first) {
         return syntax(
             "the resource must be `file:///PATH`, `unix:///PATH`, `tcp://HOST:PORT`, \
@@ -216,7 +216,10 @@ impl FromStr for Boundary {
                 "a boundary is `deny:<operation or *>:<resource>`, as in `deny:read:file:///**/.env`",
             );
         };
-        let resource: Resource = resource.parse()?;
+        let mut resource: Resource = resource.parse()?;
+        if let Resource::Network(Endpoint { host: host @ Host::Localhost, .. }) = &mut resource {
+            *host = Host::Loopback;
+        }
         let verb = if word == "*" { None } else { Some(resource.verb(word)?) };
         Ok(Self { resource, verb })
     }

@@ -1,0 +1,69 @@
+//! `--deny`. A boundary that misses what the user meant fails silently, so whatever looks like a
+//! mistake is refused or pointed out.
+
+use std::net::IpAddr;
+use std::path::Path;
+
+use anyhow::{Result, ensure};
+use drp_common::peer::Transport;
+use drp_protocol::scope::{Boundary, Endpoint, Resource};
+
+use super::paths;
+
+pub fn boundaries(given: &Path) -> Result<Vec<Boundary>> {
+    let text = given.to_string_lossy();
+    let boundary: Boundary = if text.starts_with("deny:") {
+        text.parse()?
+    } else if text.contains("://") {
+        match format!("deny:*:{text}").parse()? {
+            Boundary { resource: Resource::File(glob), verb } => {
+                Boundary { resource: Resource::File(glob.and_below()), verb }
+            }
+            other => other,
+        }
+    } else {
+        return for_path(given, &text);
+    };
+    let (glob, wrap): (_, fn(_) -> Resource) = match &boundary.resource {
+        Resource::File(glob) => (glob, Resource::File),
+        Resource::Unix(glob) => (glob, Resource::Unix),
+        _ => return Ok(vec![boundary]),
+    };
+    let (fixed, wild) = paths::fixed_part(glob);
+    let names = paths::link_and_target(&fixed, wild).into_iter();
+    Ok(names.map(|name| Boundary { resource: wrap(name), verb: boundary.verb.clone() }).collect())
+}
+
+fn for_path(given: &Path, text: &str) -> Result<Vec<Boundary>> {
+    if paths::absolute(given)?.symlink_metadata().is_err() {
+        let is_address =
+            text.split('/').next().is_some_and(|first| first.parse::<IpAddr>().is_ok());
+        ensure!(
+            !is_address && Endpoint::parse(Transport::Tcp, text).is_err(),
+            "that looks like a peer, not a file; write it as tcp://HOST:PORT or tcp://HOST:*"
+        );
+        ensure!(
+            !text.contains(['?', '[', '{']),
+            "the only wildcards are `*` and `**`; give --deny once for each name"
+        );
+    }
+    let globs = paths::denied(given)?.into_iter();
+    Ok(globs.map(|glob| Boundary { resource: Resource::File(glob), verb: None }).collect())
+}
+
+pub fn caution(boundary: &Boundary) -> Option<String> {
+    let problem = match &boundary.resource {
+        Resource::Application { .. } => {
+            "is about an application, not a file, and nothing enforces it"
+        }
+        Resource::File(glob) => match paths::fixed_part(glob) {
+            (fixed, _) if !fixed.exists() => "names a path that does not exist",
+            (fixed, []) if fixed.is_dir() => {
+                "covers that directory but not what is in it; add /** for that"
+            }
+            _ => return None,
+        },
+        _ => return None,
+    };
+    Some(format!("{boundary} {problem}."))
+}
