@@ -8,8 +8,8 @@ use crate::harness::{Agent, Case, ROOT, daemon, eventually, is_alive};
 fn with_the_daemon_dead_the_kernel_confines_and_expires_and_a_new_daemon_takes_over() {
     let case = Case::alone();
     case.write("../outside/secret", "");
-    case.issue("--write .");
-    case.issue("--write . --for 15s --out short.json");
+    case.issue("--write . --exec true");
+    case.issue("--write . --for 20s --out short.json");
     let mut short = Agent::start(
         case.command(case.user, &["drpctl", "launch", "--receipt", "short.json", "python3"]),
     );
@@ -27,7 +27,7 @@ fn with_the_daemon_dead_the_kernel_confines_and_expires_and_a_new_daemon_takes_o
 
     daemon::ensure_running();
     eventually(|| !is_alive(&short_pid));
-    long.does(&["write('after')", "run('/usr/bin/python3', '-V')"]);
+    long.does(&["write('after')", "run('/usr/bin/true')"]);
     long.fails("EACCES", &["read('../outside/secret')"]);
     case.sh("drpctl revoke drp-receipt.json --reason done").ok();
     assert!(!is_alive(&long_pid));
@@ -62,6 +62,52 @@ fn with_the_log_full_nothing_launches_and_revocation_still_stops_the_agent() {
     assert_eq!(case.sh(launch).ok(), "it ran\n");
     case.sh("drpctl launch -- python3").fails(125, "RECEIPT_REVOKED");
     case.sh("drpctl revoke drp-receipt.json --reason done; drpctl log --verify").ok();
+}
+
+#[test]
+fn a_revoked_session_that_cannot_die_yet_is_refused_everything() {
+    let case = Case::new();
+    case.mount_disk("16m", "mkfs.ext4 -q");
+    case.issue("--write . --out ../receipt.json");
+    let mut agent = Agent::start(
+        case.command(case.user, &["drpctl", "launch", "--receipt", "../receipt.json", "python3"]),
+    );
+    let (cgroup, mut late) = (format!("/sys/fs/cgroup/drp/{}", agent.session()), case.free());
+    let join = || fs::write(format!("{cgroup}/cgroup.procs"), late.process.id().to_string());
+
+    // A write to a frozen filesystem sleeps where no signal reaches it.
+    case.sh_as(ROOT, "fsfreeze --freeze .").ok();
+    let stuck = agent.value("os.fork() or write('stuck')");
+    eventually(|| fs::read_to_string(format!("/proc/{stuck}/stat")).unwrap().contains(") D "));
+    let revoked = case.sh("drpctl revoke ../receipt.json --reason done");
+    join().unwrap();
+    let attempt = late.attempt("read('/etc/passwd')");
+    case.sh_as(ROOT, "fsfreeze --unfreeze .").ok();
+
+    assert!(revoked.ok().contains("still waiting in the kernel"));
+    assert_eq!(attempt, Err("EACCES".to_owned()));
+    case.free().does(&["read('/etc/passwd')"]);
+    late.finish();
+    eventually(|| case.sh("drpctl log --receipt ../receipt.json").ok().contains("revoked, "));
+    assert!(
+        case.sh("drpctl log --receipt ../receipt.json").ok().contains("RECEIPT_REVOKED any action")
+    );
+}
+
+#[test]
+fn an_ended_session_leaves_nothing_in_the_kernel() {
+    let mut case = Case::alone();
+    case.issue("--exec true");
+    let agent = case.launch();
+    case.user = ROOT;
+    let mut root = case.free();
+    let mut are_empty = || {
+        ["SESSIONS", "PROGRAMS"]
+            .map(|map| root.attempt(&format!("first_key('{map}')")) == Err("ENOENT".into()))
+    };
+    assert_eq!(are_empty(), [false; 2]);
+    agent.finish().ok();
+    eventually(|| are_empty() == [true; 2]);
 }
 
 #[test]

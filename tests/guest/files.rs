@@ -60,7 +60,7 @@ const CHANGES: &[&str] = &[
 /// A case whose project is on ext4, which has every kind of attribute, with a file `old`.
 fn on_ext4() -> Case {
     let case = Case::new();
-    case.sh_as(ROOT, "truncate -s 16m ../disk; mkfs.ext4 -q -E root_owner=1000:1000 ../disk; mount -o loop ../disk $PWD").ok();
+    case.mount_disk("16m", "mkfs.ext4 -q");
     case.write("old", "content");
     case.free().value("os.setxattr('old', 'user.kept', b'1')");
     case
@@ -230,7 +230,7 @@ fn overlayfs_is_decided_by_the_names_on_top() {
 #[test]
 fn btrfs_allows_reflinks_but_no_snapshots() {
     let case = Case::new();
-    case.sh_as(ROOT, "truncate -s 128m ../disk; mkfs.btrfs -q ../disk; mount -o loop ../disk $PWD; chown dev $PWD").ok();
+    case.mount_disk("128m", "mkfs.btrfs -q");
     case.sh("btrfs -q subvolume create work; echo x >work/a; touch work/.env").ok();
     case.issue("--write . --exec cp");
     let mut agent = case.launch();

@@ -86,7 +86,7 @@ fn stop_ends_one_session_and_leaves_the_receipt_valid() {
 #[test]
 fn a_session_is_ended_when_its_receipt_expires() {
     let case = Case::new();
-    case.issue("--for 15s");
+    case.issue("--for 20s");
     let mut agent = case.launch();
     let pid = agent.value("sleeper()");
     eventually(|| !is_alive(&pid));

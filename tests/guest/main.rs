@@ -13,3 +13,4 @@ mod lifecycle;
 mod moves;
 mod network;
 mod refusals;
+mod unfit_kernels;

@@ -27,9 +27,20 @@ pub struct Guest<'a> {
     /// Copied to `/usr/local/bin`, under these names.
     pub programs: &'a [(String, PathBuf)],
     pub command: &'a [String],
-    /// Whether systemd is the guest's init, and runs the command as a service.
-    pub systemd: bool,
-    pub interactive: bool,
+    pub mode: Mode,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Mode {
+    Batch,
+    /// As `Batch`, with more on the kernel's command line.
+    BootedWith(&'static str),
+    /// The console has the user's keyboard.
+    Interactive,
+    /// systemd is the guest's init, and runs the command as a service.
+    Systemd,
+    /// One processor, on which a nanosecond is an instruction.
+    Counted,
 }
 
 impl Guest<'_> {
@@ -43,6 +54,8 @@ impl Guest<'_> {
         self.fill_exchange(&exchange)?;
         pack_initramfs(&kernel, &scratch.path().join("root"), &initramfs)?;
 
+        let interactive = self.mode == Mode::Interactive;
+        let further = if let Mode::BootedWith(further) = self.mode { further } else { "" };
         let kernel_log = scratch.path().join("kernel.log");
         let share = |tag: &str, path: &Path, access: &str| {
             let path = path.display().to_string().replace(',', ",,");
@@ -56,42 +69,30 @@ impl Guest<'_> {
         let outcome = Command::new("timeout")
             .args([
                 "--foreground",
-                if self.interactive { "0" } else { TIME_LIMIT },
+                if interactive { "0" } else { TIME_LIMIT },
                 "qemu-system-x86_64",
             ])
-            .args([
-                "-nodefaults",
-                "-no-reboot",
-                "-display",
-                "none",
-                "-nic",
-                "none",
-                "-m",
-                "3G",
-                "-smp",
-                "2",
-            ])
-            .args(if has_kvm() {
-                ["-accel", "kvm", "-cpu", "host"]
-            } else {
-                ["-accel", "tcg", "-cpu", "max"]
-            })
+            .args(["-nodefaults", "-no-reboot", "-display", "none", "-nic", "none", "-m", "3G"])
+            .args(self.processors().split(' '))
             .arg("-kernel")
             .arg(&kernel.image)
             .arg("-initrd")
             .arg(initramfs)
             // Full preemption is the harder case for the hooks.
-            .args(["-append", "console=ttyS1 quiet panic=-1 preempt=full drp.guest"])
+            .args([
+                "-append",
+                &format!("console=ttyS1 quiet panic=-1 preempt=full drp.guest {further}"),
+            ])
             .args([
                 "-chardev",
-                &format!("stdio,id=console,signal={}", if self.interactive { "off" } else { "on" }),
+                &format!("stdio,id=console,signal={}", if interactive { "off" } else { "on" }),
             ])
             .args(["-serial", "chardev:console", "-serial"])
             .arg(format!("file:{}", kernel_log.display()))
             .args(share("usr", Path::new("/usr"), ",readonly=on"))
             .args(share("src", &project(), ",readonly=on"))
             .args(share("exchange", &exchange, ""))
-            .stdin(if self.interactive { Stdio::inherit() } else { Stdio::null() })
+            .stdin(if interactive { Stdio::inherit() } else { Stdio::null() })
             .run();
 
         let status = outcome
@@ -102,6 +103,14 @@ impl Guest<'_> {
                 fs::read_to_string(kernel_log).unwrap_or_default()
             )
         })
+    }
+
+    fn processors(&self) -> &'static str {
+        match self.mode {
+            Mode::Counted => "-accel tcg -cpu max -smp 1 -icount shift=0,sleep=off",
+            _ if has_kvm() => "-accel kvm -cpu host -smp 2",
+            _ => "-accel tcg -cpu max -smp 2",
+        }
     }
 
     fn fill_exchange(&self, exchange: &Path) -> Result<()> {
@@ -124,7 +133,7 @@ impl Guest<'_> {
             exchange.join("command"),
             format!("{line_discipline}{}\n", quoted.collect::<Vec<_>>().join(" ")),
         )?;
-        if self.systemd {
+        if self.mode == Mode::Systemd {
             File::create(exchange.join("systemd"))?;
         }
         Ok(())

@@ -36,6 +36,8 @@ enum Task {
         #[arg(last = true, default_value = "bash")]
         command: Vec<String>,
     },
+    /// Count the instructions that the hooks add to system calls
+    Bench,
     /// Compile the kernel programs into daemon/bpf
     BuildEbpf {
         /// Change nothing; fail if what is there was not built from these sources
@@ -49,6 +51,7 @@ enum Task {
 fn run(task: Task) -> Result<u8> {
     std::env::set_current_dir(shell::project())?;
     match task {
+        Task::Bench => tasks::bench(),
         Task::Demo => tasks::demo(),
         Task::Test { kernel, filters } => tasks::test(kernel, &filters).map(|()| 0),
         Task::Vm { kernel, command } => tasks::vm(kernel, &command),

@@ -1,4 +1,4 @@
-//! The demo, the tests, and a guest to work in.
+//! The demo, the tests, the benchmark, and a guest to work in.
 
 use std::path::PathBuf;
 use std::process::Command;
@@ -7,7 +7,7 @@ use anyhow::{Result, ensure};
 use serde_json::Value;
 
 use crate::ebpf;
-use crate::guest::Guest;
+use crate::guest::{Guest, Mode};
 use crate::kernels::Series;
 use crate::packages::{self, Package};
 use crate::shell::{Run as _, cache, cargo, project, say};
@@ -27,6 +27,12 @@ const FOR_TESTS: &[Package] = &[
     ("systemd", "/lib/systemd/systemd"),
 ];
 
+/// Tests that need a boot of their own, with what they need on the kernel's command line.
+const UNFIT_KERNELS: [(&str, &str); 2] = [
+    ("lsm=capability", "unfit_kernels::without_the_bpf_module"),
+    ("ima_hash=sha1", "unfit_kernels::without_sha256"),
+];
+
 type Programs = Vec<(String, PathBuf)>;
 
 pub fn demo() -> Result<u8> {
@@ -34,20 +40,20 @@ pub fn demo() -> Result<u8> {
     let programs = build(&["build", "--bins"])?;
     say("booting the guest");
     let command = words(&["/src/xtask/guest/with-drpd", "/src/xtask/guest/demo"]);
-    Guest {
-        kernel: Series::V6_12,
-        programs: &programs,
-        command: &command,
-        systemd: false,
-        interactive: false,
-    }
-    .run()
+    Guest { kernel: Series::V6_12, programs: &programs, command: &command, mode: Mode::Batch }.run()
 }
 
 pub fn vm(kernel: Series, command: &[String]) -> Result<u8> {
     let programs = build(&["build", "--bins"])?;
     let command = [&words(&["/src/xtask/guest/with-drpd"]), command].concat();
-    Guest { kernel, programs: &programs, command: &command, systemd: false, interactive: true }
+    Guest { kernel, programs: &programs, command: &command, mode: Mode::Interactive }.run()
+}
+
+pub fn bench() -> Result<u8> {
+    packages::ensure_installed(FOR_DEMO)?;
+    let programs = build(&["build", "--bins"])?;
+    let command = words(&["python3", "/src/xtask/guest/bench.py"]);
+    Guest { kernel: Series::V6_12, programs: &programs, command: &command, mode: Mode::Counted }
         .run()
 }
 
@@ -63,20 +69,23 @@ pub fn test(only: Option<Series>, filters: &[String]) -> Result<()> {
     if everything {
         cargo().args(["test", "--locked", "--workspace"]).run()?;
     }
-    let command = [&words(&["guest", "--test-threads=2", "--color=never"]), filters].concat();
-    for kernel in Series::ALL.into_iter().filter(|&kernel| only.is_none_or(|only| only == kernel)) {
+    let run = |kernel: Series, mode: Mode, selection: &[String]| {
         say(format_args!("guest tests on Linux {}", kernel.name()));
-        let status = Guest {
-            kernel,
-            programs: &programs,
-            command: &command,
-            systemd: false,
-            interactive: false,
-        }
-        .run()?;
+        let command = [&words(&["guest", "--test-threads=2", "--color=never"]), selection].concat();
+        let status = Guest { kernel, programs: &programs, command: &command, mode }.run()?;
         ensure!(status == 0, "the guest tests failed on Linux {}", kernel.name());
+        Ok(())
+    };
+    for kernel in Series::ALL.into_iter().filter(|&kernel| only.is_none_or(|only| only == kernel)) {
+        run(kernel, Mode::Batch, &[&words(&["--skip", "unfit_kernels::"]), filters].concat())?;
     }
-    if everything { test_installation() } else { Ok(()) }
+    if everything {
+        for (further, test) in UNFIT_KERNELS {
+            run(Series::V6_12, Mode::BootedWith(further), &words(&[test]))?;
+        }
+        test_installation()?;
+    }
+    Ok(())
 }
 
 /// Installs the last commit as a user would, and runs the demo on it under systemd.
@@ -98,8 +107,7 @@ fn test_installation() -> Result<()> {
         kernel: Series::V6_12,
         programs: &programs,
         command: &command,
-        systemd: true,
-        interactive: false,
+        mode: Mode::Systemd,
     };
     ensure!(guest.run()? == 0, "the installed binaries failed under systemd");
     Ok(())

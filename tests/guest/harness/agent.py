@@ -52,6 +52,16 @@ def syscall(number, *arguments):
     return result
 
 
+def first_key(pinned):
+    """Fails with ENOENT if one of the daemon's maps is empty."""
+    from ctypes import addressof, create_string_buffer
+    from struct import pack
+
+    path, key = create_string_buffer(b"/sys/fs/bpf/drp/v1/maps/" + pinned.encode()), create_string_buffer(64)
+    descriptor = syscall(321, 7, pack("QII", addressof(path), 0, 0), 16)
+    syscall(321, 4, pack("IIQQ", descriptor, 0, 0, addressof(key)), 24)
+
+
 def exchange(first, second):
     syscall(316, -100, first.encode(), -100, second.encode(), 2)
 

@@ -79,14 +79,21 @@ impl Case {
         Ran::of(&mut self.command(user, &["bash", "-ec", script]))
     }
 
+    /// Puts the project on a disk of its own.
+    pub fn mount_disk(&self, size: &str, mkfs: &str) {
+        let script = format!(
+            "truncate -s {size} ../disk; {mkfs} ../disk; mount -o loop ../disk $PWD; chown dev: $PWD"
+        );
+        self.sh_as(ROOT, &script).ok();
+    }
+
     /// Issues a receipt with these flags, as a shell reads them. It lets an [`Agent`] start.
     #[track_caller]
     pub fn issue(&self, flags: &str) {
         let lifetime = if flags.contains("--for") { "" } else { "--for 1h" };
-        self.sh(&format!(
-            "drpctl issue --yes --instructions ../task.md --exec python3 {lifetime} {flags}"
-        ))
-        .ok();
+        // By place, because hashing Python at each launch is slow on an emulated processor.
+        let issue = "drpctl issue --yes --instructions ../task.md --run /usr/bin/python3";
+        self.sh(&format!("{issue} {lifetime} {flags}")).ok();
     }
 
     pub fn receipt(&self) -> Value {

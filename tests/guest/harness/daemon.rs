@@ -52,9 +52,13 @@ pub fn get(route: &str) -> Value {
     .json()
 }
 
-fn prepare() {
+pub fn assert_in_guest() {
     let in_guest = fs::read_to_string("/proc/cmdline").unwrap().contains("drp.guest");
     assert!(in_guest, "these tests attach LSM programs; run them with `cargo xtask test`");
+}
+
+fn prepare() {
+    assert_in_guest();
     fs::write("/run/key.pub", Value::from(KEY.public()).to_string()).unwrap();
     // The state has a filesystem of its own, so that a test can fill it.
     let script = "mkdir /var/lib/drp && mount -t tmpfs -o size=256m,mode=700 state /var/lib/drp

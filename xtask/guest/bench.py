@@ -1,0 +1,75 @@
+"""Counts the instructions that drp adds. It runs in a guest where a nanosecond is an instruction.
+
+The interpreter's own work is the same in every row, and so drops out of the differences.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+
+TREE = "/srv/project/source/module/component/detail"
+FILES = [f"{TREE}/file{number:05}".encode() for number in range(2000)]
+SELF = [sys.executable, "-IS", "/srv/project/bench.py", "measure"]
+
+
+def open_and_close(path: bytes) -> None:
+    os.close(os.open(path, os.O_RDONLY))
+
+
+def unlink_and_create(path: bytes) -> None:
+    os.unlink(path)
+    os.close(os.open(path, os.O_WRONLY | os.O_CREAT))
+
+
+def start_program(_: bytes) -> None:
+    os.waitpid(os.posix_spawn("/srv/project/true", ["true"], {}), 0)
+
+
+def least_cost(action: Callable[[bytes], None], paths: list[bytes]) -> int:
+    """The least is the one that no interrupt fell into."""
+    costs = []
+    for path in paths:
+        start = time.monotonic_ns()
+        action(path)
+        costs.append(time.monotonic_ns() - start)
+    return min(costs)
+
+
+def shell(script: str) -> None:
+    subprocess.run(["bash", "-ec", script], check=True, stdout=subprocess.DEVNULL)
+
+
+def measure(*prefix: str) -> list[int]:
+    return json.loads(subprocess.check_output([*prefix, *SELF]))
+
+
+def report(label: str, costs: list[int], baseline: list[int]) -> None:
+    print(f"{label:<32}" + "".join(f"{cost - base:>+19,}" for cost, base in zip(costs, baseline)), flush=True)
+
+
+def main() -> None:
+    os.makedirs(TREE)
+    os.chdir("/srv/project")
+    for path in FILES:
+        open(path, "w").close()
+    shell(f"cp {__file__} .; cp /bin/busybox true; echo Measure. >task.md")
+    baseline = measure()
+    print(f"{'Instructions added':<32}{'open and close':>19}{'unlink and create':>19}{'start busybox':>19}")
+
+    shell("/src/xtask/guest/with-drpd drpctl key new; drpctl trust add ~/.config/drp/key.pub --user 0")
+    report("Outside any session", measure(), baseline)
+    issue = "drpctl issue --yes --instructions task.md --for 7d --write . --exec python3 --exec ./true"
+    shell(issue)
+    report("In a session", measure("drpctl", "launch"), baseline)
+    shell(issue + " --read=/srv/other/tree{1..10000}")
+    report("With 10,000 more entries", measure("drpctl", "launch"), baseline)
+
+
+if sys.argv[1:] == ["measure"]:
+    work = [(open_and_close, FILES), (unlink_and_create, FILES), (start_program, FILES[:21])]
+    print([least_cost(action, paths) for action, paths in work])
+else:
+    main()
