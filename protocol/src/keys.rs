@@ -84,8 +84,8 @@ impl PublicKey {
     fn from_jwk(jwk: &Value) -> Result<Self, KeyError> {
         match (jwk["kty"].as_str(), jwk["crv"].as_str()) {
             (Some("EC"), Some("P-256")) => {}
-            (Some(_), Some(kind)) | (Some(kind), None) => {
-                return Err(KeyError::NotP256(format!("a key of type {}", excerpt(kind))));
+            (Some("EC"), Some(kind)) | (Some(kind), _) => {
+                return Err(KeyError::NotP256(format!("a key of type `{}`", excerpt(kind))));
             }
             (None, _) => return Err(KeyError::UnknownFormat),
         }
@@ -232,7 +232,7 @@ mod tests {
         mixed["d"] = BASE64URL.encode([7; 32]).into();
         assert!(matches!(SigningKey::parse(&mixed.to_string()), Err(KeyError::NotP256(_))));
         let error = PublicKey::parse(r#"{"kty":"OKP","crv":"Ed25519"}"#).unwrap_err();
-        assert!(error.to_string().contains("Ed25519"));
+        assert!(error.to_string().contains("of type `OKP`"));
     }
 
     #[test]

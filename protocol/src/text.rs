@@ -12,7 +12,7 @@ pub enum DecodeError {
         byte: u8,
     },
     /// UTF-16 or UTF-32 that is cut off or damaged, or binary data.
-    #[error("it is not UTF-8, UTF-16 or UTF-32 text; save the file as UTF-8")]
+    #[error("it holds a NUL byte, or is damaged UTF-16 or UTF-32; save it as plain UTF-8 text")]
     NotText,
 }
 

@@ -101,7 +101,16 @@ fn difference(signed: &str, current: &str) -> String {
         "only in a byte-order mark".to_owned()
     } else {
         let same = signed.lines().zip(current.lines()).take_while(|(a, b)| a == b).count();
-        format!("from line {} on", same + 1)
+        // Escapes show what cannot be seen, such as a trailing space or another form of an accent.
+        let line = |text: &str| {
+            excerpt(&text.lines().nth(same).unwrap_or_default().escape_default().to_string())
+        };
+        format!(
+            "from line {} on (\"{}\", where \"{}\" was signed)",
+            same + 1,
+            line(&current),
+            line(&signed)
+        )
     };
     format!(
         "the instructions differ from the signed ones {how}; leave out --instructions to use the \

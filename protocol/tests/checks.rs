@@ -98,7 +98,7 @@ fn an_instruction_mismatch_says_what_differs() {
     for (current, expected) in [
         ("one\r\ntwo\r\n", "only in their line endings"),
         ("one\ntwo", "only in the line endings after the last line"),
-        ("one\nthree\n", "from line 2 on"),
+        ("one\ntwo\u{a0}\n", r#"from line 2 on ("two\u{a0}", where "two" was signed)"#),
     ] {
         let message = authorize(&issue(&key), &key, Some(current)).unwrap_err().message;
         assert!(message.contains(expected), "{message}");
