@@ -200,10 +200,14 @@ fn start(
 fn warnings(approved: &Approved<'_>, caller: &Process) -> Vec<String> {
     let mut warnings = Vec::new();
     if caller.sees_writable_nfs4() {
-        warnings.push("NFSv4 truncates a file before the kernel asks drp, so the agent can empty your files there".to_owned());
+        let gap = "NFSv4 truncates a file before the kernel asks drp";
+        warnings.push(format!("{gap}, so the agent can empty your files there"));
     }
     if let Some(entry) = approved.scope.rules().grants_by_host_name().next() {
-        warnings.push(format!("host names are not enforced, so grants such as `{entry}` let nothing through; grant the address"));
+        warnings.push(format!(
+            "host names are not enforced, so grants such as `{entry}` let nothing through; grant \
+             the address"
+        ));
     }
     let pinned = approved.authorization.receipt().tee_measurement();
     if pinned.and_then(|pinned| pinned.model_hash.as_ref()).is_some_and(|model| model != NO_MODEL) {

@@ -39,10 +39,8 @@ pub fn attach(sessions_cgroup: &File) -> Result<Ebpf> {
         format!("cannot read {KERNEL_BTF}; use a kernel built with CONFIG_DEBUG_INFO_BTF")
     })?;
     let (types, btf) = (Types::parse(&raw_btf)?, Btf::parse(&raw_btf, Endianness::default())?);
-    // This function came with the fix. Before it, a kernel skipped a program, and so allowed the
-    // action, while another task on the same CPU was asleep in that program.
     ensure!(
-        types.arity("__bpf_prog_enter_sleepable_recur").is_some(),
+        !skips_programs(&fs::read_to_string("/proc/sys/kernel/osrelease")?, &types),
         "this kernel skips LSM programs under load; upgrade to a current 6.1, or to 6.2 or later"
     );
 
@@ -84,6 +82,13 @@ fn check_host() -> Result<()> {
     Ok(())
 }
 
+/// Before 6.2, a kernel skipped a program, and so allowed the action, while another task on the
+/// same CPU was asleep in that program. Where the fix was backported, this function came with it.
+fn skips_programs(release: &str, types: &Types<'_>) -> bool {
+    let version = release.split('.').take(2).map(|number| number.parse().unwrap_or(0_u32));
+    version.lt([6, 2]) && types.arity("__bpf_prog_enter_sleepable_recur").is_none()
+}
+
 /// Attaches a program, unless it is meant for another kernel.
 fn attach_one(
     name: &str,
@@ -115,5 +120,21 @@ fn attach_one(
             Ok(Some(program.take_link(link)?.try_into()?))
         }
         _ => bail!("it is of a type that this daemon does not attach"),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_an_old_kernel_without_the_fix_is_refused() {
+        let header = [0x0001_eb9f_u32, 24, 0, 0, 0, 0].map(u32::to_ne_bytes);
+        let no_functions = Types::parse(header.as_flattened()).unwrap();
+        for (release, skips) in
+            [("5.19.0", true), ("6.1.0-9-amd64", true), ("6.2.0", false), ("6.12.1", false)]
+        {
+            assert_eq!(skips_programs(release, &no_functions), skips, "{release}");
+        }
     }
 }
