@@ -11,7 +11,7 @@ use drp_protocol::digest::Digest;
 use drp_protocol::keys::PublicKey;
 use drp_protocol::reason::{Reason, Refused};
 use drp_protocol::receipt::Receipt;
-use drp_protocol::scope::{Action, Entry, Glob, Resource, Rules, Verb};
+use drp_protocol::scope::{Action, Entry, Resource, Rules, Verb};
 use drp_protocol::signed::Signed;
 use drp_protocol::text::excerpt;
 use drp_protocol::verify::{self, Facts};
@@ -57,32 +57,24 @@ pub fn verify(daemon: &Daemon, arguments: &VerifyArguments) -> Result<ExitCode> 
     let outcome =
         run_checks(&receipt, status.as_ref(), &signer, instructions.as_deref(), || Ok(()));
 
+    let compiled = outcome.is_ok().then(|| Compiled::enforceable(receipt.terms(), &[]));
     let mut lines = match &outcome {
         Err(refused) => vec![format!("Not valid: {refused}")],
         Ok(()) => vec![
             format!("Valid: {}", receipt.id()),
             format!("  Signed by {}.", signer.thumbprint()),
             format!("  Holds until {}, by this machine's clock.", receipt.terms().window.not_after),
+            if status.is_some() { "  Not revoked on this host." } else { NO_DAEMON }.to_owned(),
         ],
     };
-    let unenforceable =
-        outcome.is_ok().then(|| Compiled::enforceable(receipt.terms(), &[]).err()).flatten();
-    if outcome.is_ok() {
-        lines.push(match status {
-            Some(_) => "  Not revoked on this host.".to_owned(),
-            None => NO_DAEMON.to_owned(),
-        });
-        lines.extend(
-            unenforceable
-                .iter()
-                .map(|refused| format!("  It cannot be launched: {}", refused.message)),
-        );
+    if let Some(Err(refused)) = &compiled {
+        lines.push(format!("  It cannot be launched: {}", refused.message));
     }
     let report = json!({
         "valid": outcome.is_ok(),
         "delegationId": receipt.claimed_id(),
         "revocationChecked": status.is_some(),
-        "enforceable": outcome.is_ok().then_some(unenforceable.is_none()),
+        "enforceable": compiled.map(|compiled| compiled.is_ok()),
     });
     answer(arguments.format, report, &outcome, lines)
 }
@@ -172,13 +164,9 @@ fn status_of(daemon: &Daemon, receipt: &Receipt) -> Result<Option<ReceiptStatus>
 
 /// Resolves symbolic links as far as they exist on this machine, and hashes a program.
 fn as_the_kernel_sees(action: Action) -> Result<(Action, Option<Digest>)> {
-    let Entry { resource, verb } = action.entry().clone();
-    let (glob, wrap): (_, fn(Glob) -> Resource) = match resource {
-        Resource::File(glob) => (glob, Resource::File),
-        Resource::Unix(glob) => (glob, Resource::Unix),
-        _ => return Ok((action, None)),
-    };
-    let (given, _) = paths::fixed_part(&glob);
+    let Entry { mut resource, verb } = action.entry().clone();
+    let Some(glob) = resource.path_mut() else { return Ok((action, None)) };
+    let (given, _) = paths::fixed_part(glob);
     // Deleting a link deletes the link.
     let path = if verb == Verb::Kernel(Operation::Delete) {
         paths::unfollowed(&given)
@@ -187,7 +175,8 @@ fn as_the_kernel_sees(action: Action) -> Result<(Action, Option<Digest>)> {
     };
     let content =
         (verb == Verb::Kernel(Operation::Run)).then(|| input::program_digest(&path).ok()).flatten();
-    Ok((Entry { resource: wrap(paths::literal(&path)), verb }.try_into()?, content))
+    *glob = paths::literal(&path);
+    Ok((Entry { resource, verb }.try_into()?, content))
 }
 
 /// The rule that `find` gives for an action or, if it starts a program, for the program's content.

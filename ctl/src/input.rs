@@ -77,6 +77,11 @@ pub fn receipt(path: &Path) -> Result<Receipt> {
     Receipt::parse(&receipt_text(path)?).with_context(|| path.display().to_string())
 }
 
+/// The id, if a receipt is named by that rather than by its file.
+pub fn receipt_id(given: &Path) -> Result<Option<Digest>> {
+    Ok(given.to_str().filter(|id| id.starts_with("sha256:")).map(str::parse).transpose()?)
+}
+
 pub fn instructions(path: &Path) -> Result<String> {
     read_text(
         path,

@@ -33,9 +33,9 @@ pub fn run(daemon: &Daemon, arguments: &Arguments) -> Result<ExitCode> {
     if arguments.verify {
         return verify(daemon, arguments.format);
     }
-    let receipt = arguments.receipt.as_ref().map(|given| match given.to_str() {
-        Some(id) if id.starts_with("sha256:") => Ok(id.parse()?),
-        _ => input::receipt(given).map(|receipt| receipt.claimed_id()),
+    let receipt = arguments.receipt.as_ref().map(|given| match input::receipt_id(given)? {
+        Some(id) => Ok(id),
+        None => input::receipt(given).map(|receipt| receipt.claimed_id()),
     });
     let mut query =
         LogQuery { from: 0, receipt: receipt.transpose()?, session: arguments.session.clone() };

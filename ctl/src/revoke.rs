@@ -4,7 +4,6 @@ use std::path::PathBuf;
 
 use anyhow::{Context as _, Result};
 use drp_protocol::api::{RevokeRequest, Revoked};
-use drp_protocol::digest::Digest;
 use drp_protocol::receipt::Receipt;
 use drp_protocol::revocation::Revocation;
 use drp_protocol::signed::Signed;
@@ -30,9 +29,9 @@ pub struct Arguments {
 }
 
 pub fn run(daemon: &Daemon, arguments: &Arguments) -> Result<()> {
-    let (revokes, receipt): (Digest, _) = match arguments.receipt.to_str() {
-        Some(id) if id.starts_with("sha256:") => (id.parse()?, None),
-        _ => {
+    let (revokes, receipt) = match input::receipt_id(&arguments.receipt)? {
+        Some(id) => (id, None),
+        None => {
             let text = input::receipt_text(&arguments.receipt)?;
             let intact = Receipt::parse(&text)
                 .and_then(|receipt| receipt.check_signature().map(|()| receipt.id()));

@@ -12,7 +12,7 @@ use super::paths;
 
 pub fn boundaries(given: &Path) -> Result<Vec<Boundary>> {
     let text = given.to_string_lossy();
-    let boundary: Boundary = if text.starts_with("deny:") {
+    let mut boundary: Boundary = if text.starts_with("deny:") {
         text.parse()?
     } else if text.contains("://") {
         match format!("deny:*:{text}").parse()? {
@@ -24,14 +24,15 @@ pub fn boundaries(given: &Path) -> Result<Vec<Boundary>> {
     } else {
         return for_path(given, &text);
     };
-    let (glob, wrap): (_, fn(_) -> Resource) = match &boundary.resource {
-        Resource::File(glob) => (glob, Resource::File),
-        Resource::Unix(glob) => (glob, Resource::Unix),
-        _ => return Ok(vec![boundary]),
-    };
+    let Some(glob) = boundary.resource.path_mut() else { return Ok(vec![boundary]) };
     let (fixed, wild) = paths::fixed_part(glob);
-    let names = paths::link_and_target(&fixed, wild).into_iter();
-    Ok(names.map(|name| Boundary { resource: wrap(name), verb: boundary.verb.clone() }).collect())
+    let names = paths::link_and_target(&fixed, wild);
+    let with_name = |name| {
+        let mut named = boundary.clone();
+        *named.resource.path_mut()? = name;
+        Some(named)
+    };
+    Ok(names.into_iter().filter_map(with_name).collect())
 }
 
 fn for_path(given: &Path, text: &str) -> Result<Vec<Boundary>> {

@@ -170,8 +170,7 @@ impl Draft {
 
     fn add_system(&mut self, patterns: &[&str], operations: &[Operation]) -> Result<()> {
         for pattern in patterns {
-            let resolved =
-                paths::both_names(&paths::absolute(Path::new(pattern))?)?.pop().unwrap_or_default();
+            let resolved = paths::target(Path::new(pattern))?;
             for &operation in operations {
                 self.add_if_missing(resolved.clone(), operation);
             }
@@ -194,8 +193,7 @@ impl Draft {
 fn peer(given: &str) -> Result<String> {
     let path = given.strip_prefix("unix://").unwrap_or(given);
     Ok(if path.starts_with(['/', '~']) || path.starts_with("./") {
-        let resolved = paths::both_names(&paths::absolute(Path::new(path))?)?.pop();
-        Resource::Unix(resolved.unwrap_or_default()).to_string()
+        Resource::Unix(paths::target(Path::new(path))?).to_string()
     } else if given.contains("://") {
         given.to_owned()
     } else {

@@ -80,6 +80,12 @@ pub fn granted(given: &Path) -> Result<Glob> {
     Ok(if is_tree { glob.and_below() } else { glob })
 }
 
+/// The pattern for exactly where `given` leads.
+pub fn target(given: &Path) -> Result<Glob> {
+    let (fixed, wild) = split(&absolute(given)?)?;
+    Ok(joined(&resolve(&fixed), &wild))
+}
+
 /// What `--deny` covers, with all below it. As in `.gitignore`, a bare name matches anywhere.
 pub fn denied(given: &Path) -> Result<Vec<Glob>> {
     let mut parts = given.components();

@@ -73,6 +73,14 @@ impl Resource {
         }
     }
 
+    /// The pattern of a file or Unix socket.
+    pub fn path_mut(&mut self) -> Option<&mut Glob> {
+        match self {
+            Self::File(glob) | Self::Unix(glob) => Some(glob),
+            _ => None,
+        }
+    }
+
     /// Whether this is a network resource given by name.
     pub fn names_a_host(&self) -> bool {
         matches!(self, Self::Network(Endpoint { host: Host::Name(_), .. }))
