@@ -98,6 +98,19 @@ fn calls_that_the_hooks_cannot_see_are_filtered() {
 }
 
 #[test]
+fn a_call_through_the_32_bit_abi_kills_the_process() {
+    let case = Case::new();
+    case.write(
+        "getpid.c",
+        r#"int main() { __asm__ volatile("mov $20, %eax; int $0x80"); return 7; }"#,
+    );
+    case.sh("gcc getpid.c -o getpid").ok();
+    case.issue("--run .");
+    assert_eq!(case.free().value("run('./getpid')"), "7");
+    assert_eq!(case.launch().value("run('./getpid')"), "-31");
+}
+
+#[test]
 fn a_set_uid_program_gains_nothing() {
     let case = Case::new();
     case.sh_as(ROOT, "install -m 4755 /usr/bin/id .").ok();

@@ -83,6 +83,7 @@ fn exit_statuses_are_the_commands_or_a_shells() {
         (ran.code, ran.out.as_str(), ran.err.as_str()),
         (Some(42), "bash in 1 \u{fffd} -x\n", "")
     );
+    case.sh("/usr/bin/true").ok();
     case.sh("drpctl launch -- true").fails(126, "EXECUTION_HASH_MISMATCH file:///usr/bin/true:run");
     case.sh("drpctl launch -- ../task.md").fails(126, "Permission denied");
     case.sh("drpctl launch -- no-such-program").fails(127, "command not found");

@@ -165,6 +165,36 @@ fn a_socket_made_outside_the_session_cannot_be_pointed_anywhere() {
 }
 
 #[test]
+fn a_listener_made_outside_the_session_accepts_only_with_a_grant() {
+    let case = Case::new();
+    let with_listener = "import os, socket, sys
+server = socket.create_server(('127.0.0.1', 0))
+client = socket.create_connection(server.getsockname())
+client.set_inheritable(True)
+os.dup2(server.fileno(), 0)
+os.execvp(sys.argv[1], sys.argv[1:])";
+    case.write("../with_listener.py", with_listener);
+    let accept = |prefix: &str| {
+        let agent = "python3 -ISc 'import _socket; _socket.socket(fileno=0)._accept()'";
+        case.sh(&format!("python3 -IS ../with_listener.py {prefix} {agent}"))
+    };
+    accept("").ok();
+    case.issue("");
+    accept("drpctl launch --").fails(1, "ACTION_NOT_IN_SCOPE tcp://127.0.0.1:");
+    case.issue("--listen localhost:*");
+    accept("drpctl launch --").ok();
+}
+
+#[test]
+fn a_udp_socket_may_choose_a_granted_port() {
+    let case = Case::new();
+    case.issue("--listen udp://localhost:20001");
+    let mut agent = case.launch();
+    agent.does(&["serve(('127.0.0.1', 20001), SOCK_DGRAM)"]);
+    case.assert_denied(&mut agent, "EACCES", &["serve(('127.0.0.1', 20002), SOCK_DGRAM)"]);
+}
+
+#[test]
 fn other_kinds_of_socket_cannot_be_made() {
     let mut case = Case::new();
     case.issue("--connect '*:*'");
