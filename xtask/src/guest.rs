@@ -22,6 +22,9 @@ const TOOLS: &[Package] = &[
 /// Without a user at the console, a guest that runs longer than this has hung.
 const TIME_LIMIT: &str = "20m";
 
+/// Defences that have no bearing on drp, and are dear on an emulated processor.
+const QUICKER: &str = "mitigations=off norandmaps init_on_alloc=0";
+
 pub struct Guest<'a> {
     pub kernel: Series,
     /// Copied to `/usr/local/bin`, under these names.
@@ -81,7 +84,7 @@ impl Guest<'_> {
             // Full preemption is the harder case for the hooks.
             .args([
                 "-append",
-                &format!("console=ttyS1 quiet panic=-1 preempt=full drp.guest {further}"),
+                &format!("console=ttyS1 quiet panic=-1 preempt=full {QUICKER} drp.guest {further}"),
             ])
             .args([
                 "-chardev",

@@ -9,9 +9,19 @@ use anyhow::{Context as _, Result};
 use crate::packages;
 use crate::shell::{Run as _, cache, say};
 
-/// What the guest needs to see the host's files, and the filesystems that tests mount.
-const MODULES: [&str; 8] =
-    ["virtio_pci", "9pnet_virtio", "9p", "overlay", "loop", "crc32c_generic", "ext4", "btrfs"];
+/// What the guest needs to see the host's files, the filesystems that tests mount, and one that
+/// a test unloads.
+const MODULES: [&str; 9] = [
+    "virtio_pci",
+    "9pnet_virtio",
+    "9p",
+    "overlay",
+    "loop",
+    "crc32c_generic",
+    "ext4",
+    "btrfs",
+    "minix",
+];
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 pub enum Series {

@@ -1,6 +1,6 @@
 //! The demo, the tests, the benchmark, and a guest to work in.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Result, ensure};
@@ -17,13 +17,19 @@ const FOR_DEMO: &[Package] =
     &[("git", "/usr/bin/git"), ("python3", "/usr/bin/python3"), ("util-linux", "/usr/bin/setpriv")];
 const FOR_TESTS: &[Package] = &[
     ("btrfs-progs", "/sbin/mkfs.btrfs"),
+    ("cargo-web", "/usr/bin/cargo"),
     ("curl", "/usr/bin/curl"),
+    ("dropbear-bin", "/usr/sbin/dropbear"),
     ("e2fsprogs", "/sbin/mkfs.ext4"),
     ("gcc", "/usr/bin/gcc"),
     ("libc6-dev", "/usr/include/stdio.h"),
     ("mount", "/bin/mount"),
+    ("nodejs", "/usr/bin/node"),
+    ("npm", "/usr/bin/npm"),
+    ("openssh-client", "/usr/bin/ssh"),
     ("openssl", "/usr/bin/openssl"),
     ("python3-cryptography", "/usr/lib/python3/dist-packages/cryptography"),
+    ("python3-pip", "/usr/bin/pip3"),
     ("systemd", "/lib/systemd/systemd"),
 ];
 
@@ -58,7 +64,9 @@ pub fn bench() -> Result<u8> {
 }
 
 pub fn test(only: Option<Series>, filters: &[String]) -> Result<()> {
-    packages::ensure_installed(&[FOR_DEMO, FOR_TESTS].concat())?;
+    // Whichever package brought one of these will do.
+    let missing = FOR_TESTS.iter().copied().filter(|(_, file)| !Path::new(file).exists());
+    packages::ensure_installed(&Vec::from_iter(missing.chain(FOR_DEMO.iter().copied())))?;
     let everything = only.is_none() && filters.is_empty();
     let mut programs = build(&["build", "--bins"])?;
     programs.extend(
