@@ -34,6 +34,17 @@ pub const fn cell(symbol: u32, value: u32) -> u32 {
     value << SYMBOL_BITS | symbol
 }
 
+/// Something that a scope may make use of. Its letter is a name that the automaton then matches;
+/// no path or peer is spelled so.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
+pub enum Feature {
+    /// Some entry grants `create`.
+    Create = b'c',
+    /// Some entry grants connecting to a host by its name.
+    HostNames = b'n',
+}
+
 /// A compiled scope, wherever its cells are kept. `None` always means that a read failed.
 pub trait Table {
     /// The cell at `index`.
@@ -59,6 +70,13 @@ pub trait Table {
     #[inline(always)]
     fn verdict(&self, state: u32) -> Option<Verdict> {
         Some(Verdict(self.entry(state, VERDICT)?.unwrap_or(0)))
+    }
+
+    /// Whether the scope makes use of `feature`.
+    #[inline(always)]
+    fn has(&self, feature: Feature) -> bool {
+        let verdict = self.step(START, feature as u8).and_then(|state| self.verdict(state));
+        verdict.is_some_and(|verdict| verdict != Verdict::SILENT)
     }
 
     /// Whether [`Verdict::carries_to`] is known to hold for every name below a directory that is

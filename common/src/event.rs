@@ -24,10 +24,16 @@ pub enum Subject {
     Bpf,
     /// Any action at all: the session has been revoked or stopped, or has expired.
     Session,
+    /// A packet that would not go straight to its destination.
+    Route,
+    /// A call on the daemon or its relay.
+    Daemon,
+    /// The path of a file that would become set-uid or set-gid.
+    SetId,
 }
 
 impl Subject {
-    const ALL: [Self; 9] = [
+    const ALL: [Self; 12] = [
         Self::File,
         Self::UnixSocket,
         Self::Peer,
@@ -37,6 +43,9 @@ impl Subject {
         Self::Mounts,
         Self::Bpf,
         Self::Session,
+        Self::Route,
+        Self::Daemon,
+        Self::SetId,
     ];
 }
 
@@ -48,7 +57,7 @@ pub struct Header {
     pub cgroup: u64,
     /// The time on the boot clock, in nanoseconds.
     pub time: u64,
-    /// The process.
+    /// The process, or 0 for a packet.
     pub pid: u32,
     /// The length of the name.
     pub length: u32,

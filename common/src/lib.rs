@@ -6,9 +6,11 @@
 
 pub mod automaton;
 pub mod event;
+pub mod hashing;
 pub mod layout;
 pub mod maps;
 pub mod peer;
+pub mod relay;
 pub mod verdict;
 
 /// The longest path that can be decided, in bytes. It equals the kernel's `PATH_MAX`.

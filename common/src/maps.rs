@@ -1,5 +1,6 @@
-//! Keys and values of the kernel's maps. They outlive the daemon, so a change to any of them
-//! needs a new [`ABI`]. None has padding.
+//! Keys and values of the kernel's maps. They outlive the daemon, so a change to any of them,
+//! here or in [`relay`](crate::relay) or [`hashing`](crate::hashing), needs a new [`ABI`]. A new
+//! map does not. None has padding.
 
 /// The version of these layouts, which names the directory where the maps are pinned.
 pub const ABI: &str = "v1";
@@ -82,6 +83,8 @@ pub struct Meter {
 impl Meter {
     /// How many denials a session may report in one window.
     pub const BUDGET: u64 = 2000;
+    /// How many of those it may report while the ring is over half full.
+    pub const BUDGET_WHEN_CROWDED: u64 = 20;
 }
 
 /// The content of a program under one policy. Its value is a [`Verdict`](crate::verdict::Verdict).

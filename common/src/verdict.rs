@@ -18,12 +18,21 @@ pub enum Operation {
     Connect = 1 << 4,
     /// Wait for peers.
     Listen = 1 << 5,
+    /// Make something new, and then read, write and delete it and what is made inside it.
+    Create = 1 << 6,
 }
 
 impl Operation {
     /// Every operation.
-    pub const ALL: [Self; 6] =
-        [Self::Read, Self::Write, Self::Delete, Self::Run, Self::Connect, Self::Listen];
+    pub const ALL: [Self; 7] = [
+        Self::Read,
+        Self::Write,
+        Self::Delete,
+        Self::Run,
+        Self::Connect,
+        Self::Listen,
+        Self::Create,
+    ];
 
     /// The word that stands for this operation in a receipt.
     pub const fn name(self) -> &'static str {
@@ -34,6 +43,7 @@ impl Operation {
             Self::Run => "run",
             Self::Connect => "connect",
             Self::Listen => "listen",
+            Self::Create => "create",
         }
     }
 }
@@ -64,13 +74,15 @@ pub enum Refusal {
     HashUnavailable,
     /// No receipt can grant the action.
     NeverGranted,
-    /// Every path buffer is in use.
+    /// The session has used up its share of path buffers, or of calls on the daemon.
     Busy,
+    /// The peer is reached through the relay, which is not running.
+    NoRelay,
 }
 
 impl Refusal {
     /// Every refusal.
-    pub const ALL: [Self; 12] = [
+    pub const ALL: [Self; 13] = [
         Self::Revoked,
         Self::Expired,
         Self::NotInScope,
@@ -83,6 +95,7 @@ impl Refusal {
         Self::HashUnavailable,
         Self::NeverGranted,
         Self::Busy,
+        Self::NoRelay,
     ];
 }
 
@@ -94,6 +107,12 @@ pub struct Verdict(pub u32);
 impl Verdict {
     /// Neither granted nor denied.
     pub const SILENT: Self = Self(0);
+
+    /// The name is below one where [`Operation::Create`] is granted.
+    pub const BELOW_CREATE: Self = Self(1 << 7);
+
+    const FOR_MAKER: u32 = Operation::Create as u32 | Self::BELOW_CREATE.0;
+    const FULL: u32 = Operation::Read as u32 | Operation::Write as u32 | Operation::Delete as u32;
 
     /// A grant of one operation.
     pub const fn granting(operation: Operation) -> Self {
@@ -116,13 +135,58 @@ impl Verdict {
     }
 
     /// The operations that are granted and not denied, as bits.
+    const fn permitted(self) -> u32 {
+        let denied = self.0 >> 8;
+        // A boundary against `create` covers what is below too.
+        self.0 & !(denied | (denied & Operation::Create as u32) << 1) & 0xff
+    }
+
+    /// The same for comparing two names: a maker gains nothing where all is granted anyway.
     const fn rights(self) -> u32 {
-        self.0 & !(self.0 >> 8) & 0xff
+        if self.is_full() { self.permitted() | Self::FOR_MAKER } else { self.permitted() }
+    }
+
+    /// Whether reading, writing and deleting are all permitted.
+    pub const fn is_full(self) -> bool {
+        self.permitted() & Self::FULL == Self::FULL
+    }
+
+    /// Whether the session has more rights here if it made the file.
+    pub const fn turns_on_maker(self) -> bool {
+        self.permitted() & Self::FOR_MAKER != 0
+    }
+
+    /// Whether the session may make something under this name, whoever made the directory.
+    pub const fn is_free_to_take(self) -> bool {
+        self.permits(Operation::Create)
+    }
+
+    /// The verdict for a file that the session made, or is making.
+    pub const fn for_maker(self) -> Self {
+        Self(self.0 | Self::FULL)
+    }
+
+    /// Whether the file may be mapped as code. What the session could have written needs `run`.
+    pub const fn decide_mapping(self) -> Result<(), Refusal> {
+        if self.denies(Operation::Run) || self.permits(Operation::Write) || self.turns_on_maker() {
+            self.decide_place()
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Whether code may be run from this name, whatever its content.
+    pub const fn decide_place(self) -> Result<(), Refusal> {
+        if self.denies(Operation::Run) {
+            Err(Refusal::Boundary)
+        } else {
+            self.decide(Operation::Run)
+        }
     }
 
     /// Whether the operation is granted and not denied.
     pub const fn permits(self, operation: Operation) -> bool {
-        self.rights() & operation as u32 != 0
+        self.permitted() & operation as u32 != 0
     }
 
     /// Checks 4 and 5, in the draft's order: the scope first, then the boundaries.
@@ -192,6 +256,28 @@ mod tests {
         assert_eq!(Verdict::denying(Run).decide_start(), Err(Refusal::Boundary));
         assert_eq!(granting(&[Read]).decide_start(), Err(Refusal::HashMismatch));
         assert_eq!(granting(&[Run]).decide_start(), Ok(()));
+    }
+
+    #[test]
+    fn a_makers_rights_yield_to_boundaries() {
+        let place = granting(&[Operation::Create]);
+        assert!(place.turns_on_maker() && !place.permits(Read));
+        assert_eq!(
+            (place | Verdict::denying(Read)).for_maker().decide(Read),
+            Err(Refusal::Boundary)
+        );
+        assert!(!(Verdict::BELOW_CREATE | Verdict::denying(Operation::Create)).turns_on_maker());
+        assert!(!granting(&[Read, Write, Delete]).widens_to(place.for_maker()));
+        assert!(granting(&[Write, Delete]).widens_to(place.for_maker()));
+    }
+
+    #[test]
+    fn only_code_that_the_session_could_write_needs_run_to_be_mapped() {
+        assert_eq!(granting(&[Read]).decide_mapping(), Ok(()));
+        assert_eq!(granting(&[Read, Write]).decide_mapping(), Err(Refusal::NotInScope));
+        assert_eq!(Verdict::BELOW_CREATE.decide_mapping(), Err(Refusal::NotInScope));
+        assert_eq!(granting(&[Write, Run]).decide_mapping(), Ok(()));
+        assert_eq!(Verdict::denying(Run).decide_mapping(), Err(Refusal::Boundary));
     }
 
     #[test]

@@ -105,9 +105,9 @@ pub fn check(daemon: &Daemon, arguments: &CheckArguments) -> Result<ExitCode> {
     };
 
     let entry = action.entry();
-    if outcome.is_ok() && entry.resource.names_a_host() {
+    if outcome.is_ok() && entry.is_beyond_the_relay() {
         output::note(
-            "the receipt grants this, but host names are not enforced, so a session cannot connect by name",
+            "the receipt grants this, but a name serves only for connecting over TCP; grant the address",
         );
     }
     let line = match &outcome {

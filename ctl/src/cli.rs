@@ -9,7 +9,7 @@ use drp_protocol::api::DEFAULT_SOCKET;
 
 use crate::client::Daemon;
 use crate::output::{self, Format};
-use crate::{check, issue, key, log, revoke, sessions, trust};
+use crate::{check, doctor, issue, key, log, revoke, sessions, trust, why};
 
 /// `launch` exits with this when it runs nothing.
 pub const LAUNCH_REFUSED: u8 = 125;
@@ -30,6 +30,8 @@ struct Arguments {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Check that this host can run sessions, and say how to fix what it lacks
+    Doctor(Format),
     /// Make signing keys
     #[command(subcommand)]
     Key(key::Command),
@@ -37,6 +39,8 @@ enum Command {
     Trust(trust::Arguments),
     /// Review and sign a receipt
     Issue(Box<issue::Arguments>),
+    /// List the presets that `issue` takes, or print one
+    Preset(issue::preset::Arguments),
     /// Say whether a receipt is signed by a key, and still holds
     Verify(check::VerifyArguments),
     /// Say whether a receipt allows an action
@@ -44,6 +48,8 @@ enum Command {
     /// Run a command under a receipt
     #[cfg(target_os = "linux")]
     Launch(crate::launch::Arguments),
+    /// Explain what a session was refused, and which flag would allow it
+    Why(why::Arguments),
     /// Withdraw a receipt for good, and end its sessions
     Revoke(revoke::Arguments),
     /// List running sessions
@@ -69,12 +75,16 @@ pub fn run() -> ExitCode {
         }
         Err(error) => error.exit(),
     };
-    let daemon = &Daemon::at(arguments.socket);
+    let daemon = &Daemon::at(arguments.socket.clone());
+    let socket = &arguments.socket;
     let done = |()| ExitCode::SUCCESS;
     let (outcome, failure) = match arguments.command {
         Command::Key(command) => (key::run(command).map(done), 1),
         Command::Trust(arguments) => (trust::run(&arguments).map(done), 1),
-        Command::Issue(arguments) => (issue::run(&arguments).map(done), 1),
+        Command::Issue(arguments) => (issue::run(&arguments, socket).map(done), 1),
+        Command::Preset(arguments) => (issue::preset::run(&arguments).map(done), 1),
+        Command::Doctor(format) => (doctor::run(daemon, format), CANNOT_TELL),
+        Command::Why(arguments) => (why::run(daemon, &arguments).map(done), 1),
         Command::Verify(arguments) => (
             check::verify(daemon, &arguments).inspect_err(check::cannot_tell(arguments.format)),
             CANNOT_TELL,

@@ -16,6 +16,7 @@ use serde::de::DeserializeOwned;
 /// Long enough to verify a large log.
 const PATIENCE: Duration = Duration::from_secs(600);
 
+#[derive(Clone)]
 pub struct Daemon {
     socket: PathBuf,
 }
@@ -71,6 +72,7 @@ impl Daemon {
         let mut stream = UnixStream::connect(&self.socket).map_err(|error| {
             let remedy = match error.kind() {
                 io::ErrorKind::PermissionDenied => "run this outside the session",
+                io::ErrorKind::WouldBlock => "this session calls on it too often",
                 _ => "start it with `sudo systemctl start drpd`",
             };
             anyhow::anyhow!("cannot reach drpd at {socket}: {error}; {remedy}")

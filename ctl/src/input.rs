@@ -14,6 +14,7 @@ pub const DEFAULT_RECEIPT: &str = "drp-receipt.json";
 
 const MAX_INSTRUCTIONS: usize = 1 << 20;
 const MAX_KEY: usize = 1 << 20;
+const MAX_PRESET: usize = 1 << 20;
 
 /// The `--receipt` flag.
 #[derive(clap::Args)]
@@ -89,6 +90,10 @@ pub fn instructions(path: &Path) -> Result<String> {
         MAX_INSTRUCTIONS,
         "--instructions takes a file that holds the agent's task",
     )
+}
+
+pub fn preset(path: &Path) -> Result<String> {
+    read_text(path, "preset", MAX_PRESET, "`drpctl preset` lists the presets that have names")
 }
 
 /// The digest of a program's content.

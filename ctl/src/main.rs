@@ -3,6 +3,8 @@
 mod check;
 mod cli;
 mod client;
+mod doctor;
+mod git;
 mod input;
 mod issue;
 mod key;
@@ -14,6 +16,7 @@ mod revoke;
 mod save;
 mod sessions;
 mod trust;
+mod why;
 
 fn main() -> std::process::ExitCode {
     cli::run()

@@ -13,7 +13,8 @@ use axum::routing::{get, post};
 use axum::{Json, Router};
 use drp_ledger::Ledger;
 use drp_protocol::api::{
-    Ended, LaunchRequest, Launched, LogQuery, ReceiptStatus, Revoked, SessionInfo, Status,
+    Ended, Hashing, LaunchRequest, Launched, LogQuery, ReceiptStatus, Revoked, SessionInfo,
+    ShownProgram, Status, Why, WhyQuery,
 };
 use drp_protocol::digest::Digest;
 use drp_protocol::json;
@@ -23,9 +24,10 @@ use drp_protocol::text::excerpt;
 use drp_tee::NO_MODEL;
 use serde::de::DeserializeOwned;
 
-use crate::caller::{Caller, Lane};
+use crate::caller::{Caller, Lane, Peer, not_from_outside};
 use crate::daemon::{Daemon, log_failure};
 use crate::session::{self, Session};
+use crate::why::{self, Asker};
 use crate::{launch, revoke};
 
 /// Room for the largest receipt and its instructions, both escaped.
@@ -33,6 +35,9 @@ const MAX_REQUEST: usize = 4 * json::MAX_BYTES;
 
 /// How long a caller may take to send one.
 const PATIENCE: Duration = Duration::from_secs(30);
+
+/// How long a session waits between two explanations, each of which may write to the disk.
+const PAUSE: Duration = Duration::from_millis(100);
 
 type Shared = State<Arc<Daemon>>;
 type Reply<T> = Result<Json<T>, Failure>;
@@ -43,6 +48,8 @@ pub fn router(daemon: Arc<Daemon>) -> Router {
         .route("/v1/sessions", get(list_sessions).post(start_session))
         .route("/v1/sessions/{id}/stop", post(stop_session))
         .route("/v1/sessions/{id}/end", get(await_session))
+        .route("/v1/why", get(explain))
+        .route("/v1/programs", post(hash_program))
         .route("/v1/receipts/{id}", get(receipt_status))
         .route("/v1/revocations", post(revoke_receipt))
         .route("/v1/log", get(read_log))
@@ -62,6 +69,8 @@ async fn status(State(daemon): Shared) -> Json<Status> {
         verifier_hash: identity.verifier_hash.clone(),
         mrenclave: identity.mrenclave(NO_MODEL),
         public_key: identity.key.public(),
+        program_hashing: if daemon.digests.is_some() { Hashing::Daemon } else { Hashing::Ima },
+        relay: daemon.relay.is_running(),
     })
 }
 
@@ -117,11 +126,46 @@ async fn end_of(
         };
         let (cgroup, ended) = (session.cgroup.id, session.ended());
         if let Some(cause) = halt {
-            session::halt(state, cgroup, cause)?;
+            session::halt(daemon, state, cgroup, cause)?;
         }
         Ok(ended)
     };
     Ok(Json(daemon.blocking(find).await?.await))
+}
+
+async fn explain(
+    State(daemon): Shared,
+    peer: Peer,
+    query: Result<Query<WhyQuery>, QueryRejection>,
+) -> Reply<Why> {
+    let WhyQuery { session } = read_query(query)?;
+    let turn = peer.turn(Lane::Work).await;
+    let (asker, pause) = match peer {
+        Peer::Outside(caller) => (Asker::User { uid: caller.uid, session }, Duration::ZERO),
+        Peer::Inside(cgroup) => (Asker::Session { cgroup, session }, PAUSE),
+        Peer::Unknown => return Err(not_from_outside()),
+    };
+    let explain = move |daemon: &Arc<Daemon>| {
+        let _turn = turn;
+        std::thread::sleep(pause);
+        why::explain(daemon, asker)
+    };
+    Ok(Json(daemon.blocking(explain).await?))
+}
+
+async fn hash_program(State(daemon): Shared, caller: Caller, body: Body) -> Reply<Digest> {
+    let turn = caller.turn(Lane::Hashing).await;
+    let ShownProgram { descriptor } = read_json(&daemon, body).await?;
+    let hash = move |daemon: &Arc<Daemon>| {
+        let _turn = turn;
+        let digests = daemon.digests.as_ref().context("this kernel hashes programs itself")?;
+        digests.record(&caller.process.copy_of(descriptor)?)
+    };
+    let refuse = |error| {
+        Reason::ProgramHashUnavailable
+            .because(format_args!("the program was not hashed: {error:#}"))
+    };
+    Ok(Json(daemon.blocking(hash).await.map_err(refuse)?))
 }
 
 async fn receipt_status(
@@ -157,8 +201,7 @@ async fn read_log(
     caller: Caller,
     query: Result<Query<LogQuery>, QueryRejection>,
 ) -> Reply<Vec<Record>> {
-    let Query(query) =
-        query.map_err(|error| Reason::BadRequest.because(excerpt(&error.body_text())))?;
+    let query = read_query(query)?;
     let only_user = Some(caller.uid).filter(|&uid| uid != 0);
     with_reader(&daemon, &caller, move |log| log.read(&query, only_user)).await
 }
@@ -179,6 +222,10 @@ async fn with_reader<T: Send + 'static>(
         read(&Ledger::open_reader(&daemon.config.log_path())?)
     };
     Ok(Json(daemon.blocking(open_and_read).await.map_err(log_failure)?))
+}
+
+fn read_query<T>(query: Result<Query<T>, QueryRejection>) -> Result<T, Refused> {
+    Ok(query.map_err(|error| Reason::BadRequest.because(excerpt(&error.body_text())))?.0)
 }
 
 async fn read_json<T: DeserializeOwned + Send + 'static>(

@@ -1,45 +1,84 @@
-//! Who is calling the API. A caller is known by the socket's credentials, never by its word.
+//! Who is calling the API. A caller is known by what the kernel says, never by its word.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, Weak};
+use std::time::Duration;
 
 use axum::extract::FromRequestParts;
 use axum::extract::connect_info::{ConnectInfo, Connected};
 use axum::http::request::Parts;
 use axum::serve::IncomingStream;
+use aya::maps::{MapData, SkStorage};
+use drp_common::maps::MAX_SESSIONS;
 use drp_protocol::reason::Reason;
-use tokio::net::UnixListener;
-use tokio::sync::{Mutex, OwnedSemaphorePermit, Semaphore};
+use tokio::net::{UnixListener, UnixSocket, UnixStream};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::api::Failure;
+use crate::daemon::lock;
+use crate::kernel::pinned;
 use crate::process::Process;
 
-/// How many requests a user may have under way in one lane.
-const AT_ONCE: usize = 2;
-
-/// Revocations have a queue of their own, so that they never wait behind launches.
+/// What a user or a session has a share of. That bounds the memory and descriptors that one can
+/// take, and keeps one from holding up another.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Lane {
+    Connection,
     Work,
+    /// These never wait behind launches.
     Revocation,
+    Hashing,
 }
 
-/// The process that connected, unless it has gone or is out of the daemon's sight.
-#[derive(Clone)]
-pub struct Peer(Option<Caller>);
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Party {
+    User(u32),
+    Session(u64),
+}
 
-impl Connected<IncomingStream<'_, UnixListener>> for Peer {
-    fn connect_info(stream: IncomingStream<'_, UnixListener>) -> Self {
-        Self(stream.io().peer_cred().ok().and_then(|credentials| {
-            let process = Process::open(credentials.pid()?.try_into().ok()?).ok()?;
-            Some(Caller { uid: credentials.uid(), process: Arc::new(process) })
-        }))
+impl Party {
+    fn queue(self, lane: Lane) -> Arc<Semaphore> {
+        static QUEUES: Mutex<BTreeMap<(Party, Lane), Weak<Semaphore>>> =
+            Mutex::new(BTreeMap::new());
+        let mut queues = lock(&QUEUES);
+        queues.get(&(self, lane)).and_then(Weak::upgrade).unwrap_or_else(|| {
+            let queue = Arc::new(Semaphore::new(match (self, lane) {
+                (Self::User(_), Lane::Connection) => MAX_SESSIONS as usize,
+                (Self::Session(_), Lane::Connection) => 16,
+                (Self::User(_), _) => 2,
+                (Self::Session(_), _) => 1,
+            }));
+            queues.retain(|_, queue| queue.strong_count() > 0);
+            queues.insert((self, lane), Arc::downgrade(&queue));
+            queue
+        })
+    }
+}
+
+/// Whoever connected.
+#[derive(Clone, Debug)]
+pub enum Peer {
+    Outside(Caller),
+    /// A process of the session with this cgroup.
+    Inside(u64),
+    /// It has gone, or is out of the daemon's sight.
+    Unknown,
+}
+
+impl Peer {
+    /// Waits until this peer has few enough requests under way.
+    pub async fn turn(&self, lane: Lane) -> Option<OwnedSemaphorePermit> {
+        match self {
+            Self::Outside(caller) => caller.turn(lane).await,
+            Self::Inside(cgroup) => Party::Session(*cgroup).queue(lane).acquire_owned().await.ok(),
+            Self::Unknown => None,
+        }
     }
 }
 
 /// A process that is in no session. An agent may not launch, stop or read, even where its receipt
 /// lets it reach the socket.
-#[derive(Clone)]
+#[derive(Clone, Debug)]
 pub struct Caller {
     pub uid: u32,
     pub process: Arc<Process>,
@@ -50,31 +89,106 @@ impl Caller {
         self.uid == 0 || self.uid == owner
     }
 
-    /// Waits until this user has few enough requests under way. That bounds the memory that one
-    /// user can take, and keeps one user from holding up another.
+    /// Waits until this user has few enough requests under way.
     pub async fn turn(&self, lane: Lane) -> Option<OwnedSemaphorePermit> {
-        static LANES: Mutex<BTreeMap<(u32, Lane), Arc<Semaphore>>> =
-            Mutex::const_new(BTreeMap::new());
-        let queue = Arc::clone(
-            LANES
-                .lock()
-                .await
-                .entry((self.uid, lane))
-                .or_insert_with(|| Arc::new(Semaphore::new(AT_ONCE))),
-        );
-        queue.acquire_owned().await.ok()
+        Party::User(self.uid).queue(lane).acquire_owned().await.ok()
+    }
+}
+
+/// The daemon's socket. It hangs up on whoever has too many connections.
+pub struct Listener {
+    socket: UnixListener,
+    clients: SkStorage<MapData, u64>,
+}
+
+/// A connection, for as long as it lasts.
+#[derive(Clone, Debug)]
+pub struct Connection(Peer, #[expect(dead_code, reason = "it is held")] Arc<OwnedSemaphorePermit>);
+
+impl Listener {
+    /// The socket is marked before it listens, so the kernel tells of every session that connects.
+    pub fn new(socket: UnixSocket) -> anyhow::Result<Self> {
+        pinned::<SkStorage<MapData, u32>>("DAEMONS_SOCKETS")?.insert(&socket, 1, 0)?;
+        Ok(Self { socket: socket.listen(MAX_SESSIONS)?, clients: pinned("CLIENTS")? })
+    }
+
+    fn admit(&self, stream: &UnixStream) -> Option<Connection> {
+        let (credentials, session) = (stream.peer_cred().ok()?, self.clients.get(stream, 0).ok());
+        let party = session.map_or(Party::User(credentials.uid()), Party::Session);
+        let place = party.queue(Lane::Connection).try_acquire_owned().ok()?;
+        let outside = || {
+            let process = Process::open(credentials.pid()?.try_into().ok()?).ok()?;
+            Some(Peer::Outside(Caller { uid: credentials.uid(), process: Arc::new(process) }))
+        };
+        Some(Connection(
+            session.map(Peer::Inside).or_else(outside).unwrap_or(Peer::Unknown),
+            Arc::new(place),
+        ))
+    }
+}
+
+impl axum::serve::Listener for Listener {
+    type Io = UnixStream;
+    type Addr = Connection;
+
+    async fn accept(&mut self) -> (UnixStream, Connection) {
+        loop {
+            match self.socket.accept().await {
+                Ok((stream, _)) => {
+                    if let Some(connection) = self.admit(&stream) {
+                        return (stream, connection);
+                    }
+                }
+                // Out of descriptors.
+                Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
+            }
+        }
+    }
+
+    fn local_addr(&self) -> std::io::Result<Connection> {
+        Err(std::io::ErrorKind::Unsupported.into())
+    }
+}
+
+impl Connected<IncomingStream<'_, Listener>> for Connection {
+    fn connect_info(stream: IncomingStream<'_, Listener>) -> Self {
+        stream.remote_addr().clone()
+    }
+}
+
+impl<S: Sync> FromRequestParts<S> for Peer {
+    type Rejection = std::convert::Infallible;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Self::Rejection> {
+        Ok(
+            match parts
+                .extensions
+                .get::<ConnectInfo<Connection>>()
+                .map(|connection| &connection.0.0)
+            {
+                // A launcher connects, and is then confined.
+                Some(Self::Outside(caller)) if !matches!(caller.process.session(), Ok(None)) => {
+                    Self::Unknown
+                }
+                peer => peer.cloned().unwrap_or(Self::Unknown),
+            },
+        )
     }
 }
 
 impl<S: Sync> FromRequestParts<S> for Caller {
     type Rejection = Failure;
 
-    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Failure> {
-        match parts.extensions.get::<ConnectInfo<Peer>>() {
-            Some(ConnectInfo(Peer(Some(caller)))) if matches!(caller.process.session(), Ok(None)) => Ok(caller.clone()),
-            _ => Err(Failure(Reason::ActionNeverGranted.because(
-                "the process that connected is inside a session, or has ended; run this outside the session",
-            ))),
+    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Failure> {
+        match Peer::from_request_parts(parts, state).await {
+            Ok(Peer::Outside(caller)) => Ok(caller),
+            _ => Err(not_from_outside()),
         }
     }
+}
+
+pub fn not_from_outside() -> Failure {
+    Failure(Reason::ActionNeverGranted.because(
+        "the process that connected is inside a session, or has ended; run this outside the session",
+    ))
 }

@@ -2,7 +2,7 @@
 //! daemon's own service, so that they outlive it.
 
 use std::fs::{self, File};
-use std::io;
+use std::io::{self, Write as _};
 use std::os::unix::fs::MetadataExt as _;
 use std::path::{Path, PathBuf};
 
@@ -26,6 +26,13 @@ pub fn claim_parent() -> Result<File> {
     let parent = File::open(PARENT).with_context(|| format!("cannot open {PARENT}"))?;
     parent.try_lock().ok().context("another drpd is running on this host; stop it first")?;
     Ok(parent)
+}
+
+/// Makes a controller available in every session's cgroup.
+pub fn enable(controller: &str) -> io::Result<()> {
+    [HIERARCHY, PARENT].iter().try_for_each(|above| {
+        fs::write(Path::new(above).join("cgroup.subtree_control"), format!("+{controller}"))
+    })
 }
 
 /// The name of the session that a process is in, from the text of its `/proc/PID/cgroup`.
@@ -69,13 +76,24 @@ impl Cgroup {
         Ok(Self { id: fs::metadata(&path)?.ino(), path })
     }
 
+    pub fn read(&self, file: &str) -> io::Result<String> {
+        fs::read_to_string(self.path.join(file))
+    }
+
+    pub fn write(&self, file: &str, value: impl ToString) -> io::Result<()> {
+        File::options()
+            .write(true)
+            .open(self.path.join(file))?
+            .write_all(value.to_string().as_bytes())
+    }
+
     pub fn enrol(&self, pid: u32) -> io::Result<()> {
-        fs::write(self.path.join("cgroup.procs"), pid.to_string())
+        self.write("cgroup.procs", pid)
     }
 
     /// Sends `SIGKILL` to every process, even one that is being forked.
     pub fn kill(&self) -> io::Result<()> {
-        fs::write(self.path.join("cgroup.kill"), "1")
+        self.write("cgroup.kill", 1)
     }
 
     /// Removes the cgroup, and says whether it is gone. It stays while it holds a process.

@@ -26,6 +26,10 @@ pub struct Config {
     pub socket: PathBuf,
     pub state_dir: PathBuf,
     pub trust_dir: PathBuf,
+    /// By default the relay runs as user and group 65534.
+    pub relay_user: Option<String>,
+    /// Hash programs in the daemon even where the kernel could.
+    pub hash_in_daemon: bool,
 }
 
 impl Default for Config {
@@ -36,6 +40,8 @@ impl Default for Config {
             socket: api::DEFAULT_SOCKET.into(),
             state_dir: "/var/lib/drp".into(),
             trust_dir: trust::DEFAULT_DIRECTORY.into(),
+            relay_user: None,
+            hash_in_daemon: false,
         }
     }
 }

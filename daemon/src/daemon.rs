@@ -6,16 +6,20 @@ use std::sync::{Arc, Mutex, MutexGuard};
 
 use drp_ledger::{Ledger, NewEntry};
 use drp_protocol::digest::Digest;
+use drp_protocol::json;
 use drp_protocol::log::{Entry, Event, Record};
 use drp_protocol::reason::{Reason, Refused};
+use drp_protocol::receipt::Receipt;
 use drp_protocol::revocation::Revocation;
 use drp_protocol::scope::Boundary;
 use drp_protocol::signed::Signed;
 use jiff::Timestamp;
 
 use crate::config::Config;
+use crate::hashing::Digests;
 use crate::identity::Identity;
 use crate::kernel::Kernel;
+use crate::relay::link::Link;
 use crate::session::Session;
 
 pub struct Daemon {
@@ -23,6 +27,9 @@ pub struct Daemon {
     pub identity: Identity,
     /// Protect the daemon's files where the configuration puts them.
     pub own_boundaries: Vec<Boundary>,
+    /// `None` if the kernel hashes programs itself.
+    pub digests: Option<Digests>,
+    pub relay: Link,
     pub state: Mutex<State>,
 }
 
@@ -41,7 +48,7 @@ pub struct State {
 
 impl Daemon {
     pub fn lock(&self) -> MutexGuard<'_, State> {
-        self.state.lock().expect("a panic ends the process, so the lock is never poisoned")
+        lock(&self.state)
     }
 
     /// Runs work that blocks, off the thread that serves the API.
@@ -86,6 +93,12 @@ impl State {
         self.ledger.find(kind, receipt).map_err(log_failure)
     }
 
+    /// The denials of a running session that were enforced, but are not in the log.
+    pub fn lost_denials(&self, cgroup: u64) -> u64 {
+        let unlogged = self.sessions.get(&cgroup).map_or(0, |session| session.unlogged_denials);
+        unlogged + self.kernel.lost_denials(cgroup).unwrap_or(0)
+    }
+
     pub fn revocation_of(&self, receipt: Digest) -> Result<Option<Signed<Revocation>>, Refused> {
         match self.find(Event::REVOCATION, receipt)?.map(|record| record.payload.event) {
             Some(Event::Revocation { revocation }) => Ok(Some(revocation)),
@@ -94,6 +107,20 @@ impl State {
             }
             None => Ok(self.unlogged_revocations.get(&receipt).cloned()),
         }
+    }
+}
+
+pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().expect("a panic ends the process, so no lock is ever poisoned")
+}
+
+/// The log's copy of a receipt.
+pub fn anchored_receipt(log: &Ledger, id: Digest) -> Result<Receipt, Refused> {
+    match log.find(Event::RECEIPT, id).map_err(log_failure)?.map(|record| record.payload.event) {
+        Some(Event::Receipt { receipt }) => Receipt::parse(&json::canonical(&receipt)),
+        _ => Err(Reason::NotFound.because(format_args!(
+            "the log does not hold the receipt {id}; name the receipt's file"
+        ))),
     }
 }
 

@@ -1,4 +1,4 @@
-//! From the kernel's ring buffer to the log.
+//! From the kernel's ring buffer, the relay and the cgroups' counters to the log.
 
 use std::collections::HashMap;
 use std::io;
@@ -14,7 +14,7 @@ use jiff::Timestamp;
 
 use crate::daemon::{Daemon, State};
 use crate::kernel::boot_clock;
-use crate::readiness;
+use crate::{limits, readiness};
 
 /// More than the ring can hold, so that one batch takes all that was there when it began.
 const BATCH: usize = 1 << 14;
@@ -30,24 +30,52 @@ pub async fn follow(daemon: Arc<Daemon>) -> io::Result<()> {
         let more = daemon.blocking(|daemon| record(daemon, &mut daemon.lock())).await;
         tokio::time::sleep(GATHER).await;
         if !more {
-            signal.readable().await?.clear_ready();
+            tokio::select! {
+                ready = signal.readable() => ready?.clear_ready(),
+                () = daemon.relay.bell.notified() => {}
+            }
         }
     }
 }
 
-/// Logs one batch, with repeats counted, and says whether there may be more.
+/// Logs one batch from the kernel and the relay, and says whether there may be more.
 pub fn record(daemon: &Daemon, state: &mut State) -> bool {
+    let from_kernel = std::iter::from_fn(|| state.kernel.next_denial()).take(BATCH);
+    let mut denials: Vec<(u64, Denial)> =
+        from_kernel.map(|(header, name)| (header.cgroup, denial(&header, &name))).collect();
+    let is_full = denials.len() == BATCH;
+    denials.extend(daemon.relay.take_denials());
+    append(daemon, state, denials);
+    is_full
+}
+
+/// Logs how often a session has run into its limits since this was last called.
+pub fn record_limits(daemon: &Daemon, state: &mut State, cgroup: u64) {
+    let Some(session) = state.sessions.get_mut(&cgroup) else { return };
+    let mut denials = Vec::new();
+    for (attempt, total) in limits::reached(&session.cgroup) {
+        let logged = session.limits_reached.entry(attempt.to_string()).or_default();
+        if total > *logged {
+            denials.push((
+                cgroup,
+                just_now(attempt.to_string(), Reason::LimitReached, total - *logged),
+            ));
+            *logged = total;
+        }
+    }
+    append(daemon, state, denials);
+}
+
+/// Logs denials, with repeats counted.
+fn append(daemon: &Daemon, state: &mut State, denials: Vec<(u64, Denial)>) {
     let mut batch: Vec<(u64, Denial)> = Vec::new();
-    let mut places: HashMap<(u64, String, Refusal), usize> = HashMap::new();
-    let mut taken = 0;
-    for (header, name) in std::iter::from_fn(|| state.kernel.next_denial()).take(BATCH) {
-        taken += 1;
-        let action = describe(&header, &name);
+    let mut places: HashMap<(u64, String, Reason), usize> = HashMap::new();
+    for (cgroup, denial) in denials {
         let place =
-            *places.entry((header.cgroup, action.clone(), header.refusal)).or_insert(batch.len());
+            *places.entry((cgroup, denial.action.clone(), denial.reason)).or_insert(batch.len());
         match batch.get_mut(place) {
-            Some((_, same)) => same.count += 1,
-            None => batch.push((header.cgroup, denial(&header, action))),
+            Some((_, same)) => same.count += denial.count,
+            None => batch.push((cgroup, denial)),
         }
     }
 
@@ -69,14 +97,17 @@ pub fn record(daemon: &Daemon, state: &mut State) -> bool {
             }
         }
     }
-    taken == BATCH
 }
 
-fn denial(header: &Header, action: String) -> Denial {
-    let (reason, now) = (Reason::from(header.refusal), Timestamp::now());
+/// A denial to a process that is not known.
+pub fn just_now(action: String, reason: Reason, count: u64) -> Denial {
+    Denial { action, reason, check: reason.check(), pid: 0, at: Timestamp::now(), count }
+}
+
+fn denial(header: &Header, name: &[u8]) -> Denial {
+    let denial = just_now(describe(header, name), header.refusal.into(), 1);
     let age = boot_clock().saturating_sub(Duration::from_nanos(header.time));
-    let at = now.checked_sub(age).unwrap_or(now);
-    Denial { action, reason, check: reason.check(), pid: header.pid, at, count: 1 }
+    Denial { pid: header.pid, at: denial.at.checked_sub(age).unwrap_or(denial.at), ..denial }
 }
 
 /// The action as a scope entry, or in words if no entry could grant it.
@@ -99,13 +130,18 @@ fn describe(header: &Header, name: &[u8]) -> String {
         Subject::Process if header.operation == Operation::Read => {
             "inspect a process outside the session".to_owned()
         }
-        Subject::Process => "signal a process outside the session".to_owned(),
+        Subject::Process => "signal or change a process outside the session".to_owned(),
         Subject::ForeignSocket => {
             "use a socket that is not the session's own TCP, UDP or Unix socket".to_owned()
         }
         Subject::AbstractSocket => "reach an abstract socket outside the session".to_owned(),
         Subject::Mounts => "change mounts, subvolumes or the root directory".to_owned(),
         Subject::Bpf => "call bpf()".to_owned(),
+        Subject::SetId => format!("make {} set-uid or set-gid", path()),
+        Subject::Route => "send a packet by a route of its own".to_owned(),
+        Subject::Daemon => {
+            "call on the daemon or its relay too often, or at too great a length".to_owned()
+        }
         Subject::Session => "any action".to_owned(),
     }
 }

@@ -6,6 +6,7 @@ use std::time::Duration;
 use drp_ledger::NewEntry;
 use drp_protocol::api::{LaunchRequest, Launched};
 use drp_protocol::compile::Compiled;
+use drp_protocol::hosts::Hosts;
 use drp_protocol::json;
 use drp_protocol::log::{Cause, Event};
 use drp_protocol::reason::{Reason, Refused};
@@ -23,7 +24,7 @@ use crate::daemon::{Daemon, State, internal, log_failure};
 use crate::kernel::{Full, boot_clock};
 use crate::process::Process;
 use crate::session::{self, Session};
-use crate::trust;
+use crate::{limits, trust};
 
 /// How much of a command is kept, in bytes.
 const MAX_COMMAND: usize = 4096;
@@ -136,9 +137,10 @@ fn start(
         identity.quote(&approved.mrenclave, receipt.id(), &session_id).map_err(internal)?,
     );
     let leader = caller.exit_signal().map_err(internal)?;
-    let warnings = warnings(approved, caller);
+    let mut warnings = warnings(approved, caller);
 
-    let state = &mut *daemon.lock();
+    let mut guard = daemon.lock();
+    let state = &mut *guard;
     // A revocation may have arrived while the scope was being compiled.
     verify::check_not_revoked(revocation_of(state, receipt)?.as_ref().map(Signed::unverified))?;
     let anchoring = NewEntry {
@@ -181,20 +183,36 @@ fn start(
             Some(full) => Reason::ResourcesExhausted.because(full),
             None => internal(error),
         })
+        .and_then(|()| limits::apply(&cgroup, receipt.terms().limits))
         .and_then(|()| daemon.append(state, vec![session.entry(daemon, event)]))
         .inspect_err(|_| {
             cgroup.try_remove();
             drop(state.kernel.remove(cgroup.id));
         })?;
 
+    let hosts = Hosts::of(approved.scope.rules());
+    let (has_names, is_relayed) = (hosts.has_names(), daemon.relay.open(cgroup.id, hosts));
     session::supervise(daemon, state, session, Some(leader), deadline);
     if let Err(error) = cgroup.enrol(caller.pid).and_then(|()| caller.session()) {
-        session::halt(state, cgroup.id, Cause::Failed)?;
+        session::halt(daemon, state, cgroup.id, Cause::Failed)?;
         return Err(internal(format_args!("cannot move the process into its cgroup: {error}")));
     }
     tracing::info!(session = session_id, uid, receipt = %receipt.id(), "launched");
-    let instructions = receipt.terms().instructions.clone();
-    Ok(Launched { token, instructions, anchor, warnings })
+    drop(guard);
+
+    if !tokio::runtime::Handle::current().block_on(is_relayed) && has_names {
+        warnings.push(
+            "the relay is not running, so host names will not work; see `drpctl doctor`".to_owned(),
+        );
+    }
+    Ok(Launched {
+        token,
+        instructions: receipt.terms().instructions.clone(),
+        anchor,
+        warnings,
+        temporary_directory: receipt.terms().temporary_directory.clone(),
+        show_programs: daemon.digests.is_some() && !approved.scope.programs().is_empty(),
+    })
 }
 
 fn warnings(approved: &Approved<'_>, caller: &Process) -> Vec<String> {
@@ -203,10 +221,11 @@ fn warnings(approved: &Approved<'_>, caller: &Process) -> Vec<String> {
         let gap = "NFSv4 truncates a file before the kernel asks drp";
         warnings.push(format!("{gap}, so the agent can empty your files there"));
     }
-    if let Some(entry) = approved.scope.rules().grants_by_host_name().next() {
+    if let Some(entry) =
+        approved.scope.rules().grants.iter().find(|entry| entry.is_beyond_the_relay())
+    {
         warnings.push(format!(
-            "host names are not enforced, so grants such as `{entry}` let nothing through; grant \
-             the address"
+            "a name serves only for connecting over TCP, so `{entry}` lets nothing through; grant the address"
         ));
     }
     let pinned = approved.authorization.receipt().tee_measurement();

@@ -8,17 +8,21 @@ mod config;
 mod daemon;
 mod denials;
 mod files;
+mod hashing;
 mod identity;
 mod kernel;
 mod launch;
+mod limits;
 mod probe;
 mod process;
 mod readiness;
 mod recovery;
+mod relay;
 mod revoke;
 mod serve;
 mod session;
 mod trust;
+mod why;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -36,12 +40,21 @@ struct Arguments {
     /// Be the process on which the daemon proves a denial
     #[arg(long, hide = true)]
     probe: bool,
+
+    /// Be the daemon's relay
+    #[arg(long, hide = true)]
+    relay: bool,
+    #[arg(long, hide = true, requires = "relay")]
+    relay_user: Option<String>,
 }
 
 fn main() -> ExitCode {
     let arguments = Arguments::parse();
-    let outcome =
-        if arguments.probe { probe::be_probed() } else { serve::run(arguments.config.as_deref()) };
+    let outcome = match arguments {
+        Arguments { probe: true, .. } => probe::be_probed(),
+        Arguments { relay: true, relay_user, .. } => relay::run(relay_user.as_deref()),
+        Arguments { config, .. } => serve::run(config.as_deref()),
+    };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {

@@ -7,7 +7,7 @@ use std::os::unix::fs::MetadataExt as _;
 
 use drp_protocol::api::SESSION_CAPABILITIES;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use rustix::process::{Pid, PidfdFlags, pidfd_open};
+use rustix::process::{Pid, PidfdFlags, PidfdGetfdFlags, pidfd_getfd, pidfd_open};
 
 use crate::cgroup;
 
@@ -27,6 +27,14 @@ impl Process {
     /// A descriptor that becomes readable when the process ends.
     pub fn exit_signal(&self) -> io::Result<OwnedFd> {
         self.descriptor.try_clone()
+    }
+
+    /// A copy of one of its descriptors.
+    pub fn copy_of(&self, descriptor: i32) -> io::Result<fs::File> {
+        if descriptor < 0 {
+            return Err(io::ErrorKind::InvalidInput.into());
+        }
+        Ok(pidfd_getfd(&self.descriptor, descriptor, PidfdGetfdFlags::empty())?.into())
     }
 
     /// The session that the process is in, if any.

@@ -6,10 +6,13 @@ use std::time::Duration;
 use anyhow::Result;
 use drp_common::maps::Lease;
 use drp_protocol::api::LogQuery;
+use drp_protocol::hosts::Hosts;
 use drp_protocol::log::{Cause, Event};
+use drp_protocol::reason::Reason;
+use drp_protocol::scope::Rules;
 
 use crate::cgroup::Cgroup;
-use crate::daemon::{Daemon, State};
+use crate::daemon::{Daemon, State, anchored_receipt};
 use crate::process::Process;
 use crate::session::{self, Session};
 
@@ -46,6 +49,9 @@ fn from_log(state: &State, name: &str, cgroup: &Cgroup) -> Result<Option<Session
                 (Event::Denial(denial), Some(session)) => {
                     session.denial_entries += 1;
                     session.info.denials += denial.count;
+                    if denial.reason == Reason::LimitReached {
+                        *session.limits_reached.entry(denial.action).or_default() += denial.count;
+                    }
                 }
                 _ => {}
             }
@@ -68,9 +74,12 @@ fn adopt(daemon: &Arc<Daemon>, state: &mut State, session: Session) -> Result<()
         None if lease.state == Lease::REVOKED => Some(Cause::Revoked),
         None => (lease.state != Lease::ACTIVE).then_some(Cause::Stopped),
     };
+    let receipt = anchored_receipt(&state.ledger, info.delegation_id)?;
+    let rules = Rules::parse(&receipt.terms().scope, &receipt.terms().boundaries)?;
+    drop(daemon.relay.open(cgroup, Hosts::of(&rules)));
     session::supervise(daemon, state, session, leader, Duration::from_nanos(lease.deadline));
     if let Some(cause) = cause {
-        session::halt(state, cgroup, cause)?;
+        session::halt(daemon, state, cgroup, cause)?;
     }
     Ok(())
 }

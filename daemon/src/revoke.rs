@@ -4,13 +4,12 @@ use std::sync::Arc;
 
 use drp_ledger::NewEntry;
 use drp_protocol::api::{Ended, RevokeRequest, Revoked};
-use drp_protocol::json;
 use drp_protocol::log::{Anchor, Cause, Event};
-use drp_protocol::reason::{Reason, Refused};
+use drp_protocol::reason::Refused;
 use drp_protocol::receipt::Receipt;
 use drp_protocol::revocation;
 
-use crate::daemon::{Daemon, log_failure};
+use crate::daemon::{Daemon, anchored_receipt, log_failure};
 use crate::session::{self, Session};
 
 /// When this returns, the receipt's sessions can do nothing more and their processes are gone.
@@ -64,8 +63,10 @@ fn anchor_and_halt(
         .map(|session| (session.cgroup.id, session.ended()))
         .unzip();
     // Every one is tried before a failure is returned.
-    let halted: Vec<_> =
-        cgroups.into_iter().map(|cgroup| session::halt(state, cgroup, Cause::Revoked)).collect();
+    let halted: Vec<_> = cgroups
+        .into_iter()
+        .map(|cgroup| session::halt(daemon, state, cgroup, Cause::Revoked))
+        .collect();
     halted.into_iter().collect::<Result<(), Refused>>()?;
     tracing::info!(receipt = %id, sessions = endings.len(), "revoked");
     Ok((anchored.and_then(|entry| state.ledger.anchor(entry).map_err(log_failure)), endings))
@@ -76,12 +77,5 @@ fn receipt_of(daemon: &Daemon, request: &RevokeRequest) -> Result<Receipt, Refus
     if let Some(text) = &request.receipt {
         return Receipt::parse(text);
     }
-    let id = request.revocation.unverified().revokes;
-    let anchored = daemon.lock().find(Event::RECEIPT, id)?;
-    match anchored.map(|record| record.payload.event) {
-        Some(Event::Receipt { receipt }) => Receipt::parse(&json::canonical(&receipt)),
-        _ => Err(Reason::NotFound.because(format_args!(
-            "the log does not hold the receipt {id}; name the receipt's file"
-        ))),
-    }
+    anchored_receipt(&daemon.lock().ledger, request.revocation.unverified().revokes)
 }

@@ -11,16 +11,19 @@ use std::sync::{Arc, Mutex};
 use anyhow::{Context as _, Result, ensure};
 use drp_common::verdict::Operation::{Delete, Write};
 use drp_ledger::Ledger;
+use drp_protocol::api::Hashing;
 use drp_protocol::scope::{Boundary, Glob, Resource, Verb};
 use rustix::process::{Resource as Limit, Rlimit, getrlimit, setrlimit};
 use sd_notify::NotifyState;
-use tokio::net::UnixListener;
+use tokio::net::UnixSocket;
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::config::Config;
 use crate::daemon::{Daemon, State};
+use crate::hashing::Digests;
 use crate::identity::Identity;
 use crate::kernel::{Diagnostics, Kernel};
+use crate::relay::link::Link;
 use crate::{api, caller, cgroup, denials, files, probe, readiness, recovery};
 
 pub fn run(config: Option<&Path>) -> Result<()> {
@@ -38,7 +41,9 @@ pub fn run(config: Option<&Path>) -> Result<()> {
     let ledger = Ledger::open(&config.log_path())
         .with_context(|| format!("cannot open the log {}", config.log_path().display()))?;
     let (mut kernel, diagnostics) = Kernel::attach(&sessions_cgroup)?;
-    probe::prove_denial(&mut kernel)?;
+    let hashing = probe::prove_denial(&mut kernel)?;
+    let digests =
+        (hashing == Hashing::Daemon || config.hash_in_daemon).then(Digests::open).transpose()?;
 
     let state = Mutex::new(State {
         ledger,
@@ -47,7 +52,14 @@ pub fn run(config: Option<&Path>) -> Result<()> {
         ended: Default::default(),
         unlogged_revocations: Default::default(),
     });
-    let daemon = Daemon { own_boundaries: own_boundaries(&config)?, config, identity, state };
+    let daemon = Daemon {
+        own_boundaries: own_boundaries(&config)?,
+        config,
+        identity,
+        digests,
+        relay: Link::default(),
+        state,
+    };
     tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .build()?
@@ -63,20 +75,27 @@ fn prepare_process() -> Result<()> {
         std::process::abort();
     }));
     rustix::process::umask(0o022.into());
-    // Each session takes two descriptors.
+    // Each session takes two descriptors, and so does each connection in the relay.
     let Rlimit { maximum, .. } = getrlimit(Limit::Nofile);
     Ok(setrlimit(Limit::Nofile, Rlimit { current: maximum, maximum })?)
 }
 
 async fn serve(daemon: Arc<Daemon>, diagnostics: Diagnostics) -> Result<()> {
     recovery::adopt_sessions(&daemon).context("cannot adopt the sessions that are running")?;
+    let (started, is_started) = tokio::sync::oneshot::channel();
+    let mut relay =
+        std::pin::pin!(daemon.relay.supervise(daemon.config.relay_user.as_deref(), started));
+    tokio::select! {
+        failure = &mut relay => return Err(failure),
+        Ok(()) = is_started => {}
+    }
     let socket = daemon.config.socket.clone();
     let listener =
         listen(&socket).with_context(|| format!("cannot listen at {}", socket.display()))?;
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-    let service =
-        api::router(Arc::clone(&daemon)).into_make_service_with_connect_info::<caller::Peer>();
+    let service = api::router(Arc::clone(&daemon))
+        .into_make_service_with_connect_info::<caller::Connection>();
 
     let status =
         format!("enforcing; platform {}, UNVERIFIED_TIMESTAMP", daemon.identity.platform());
@@ -84,7 +103,8 @@ async fn serve(daemon: Arc<Daemon>, diagnostics: Diagnostics) -> Result<()> {
     sd_notify::notify(&[NotifyState::Ready, NotifyState::Status(&status)])?;
     tokio::select! {
         failed = axum::serve(listener, service) => failed?,
-        failed = denials::follow(daemon) => failed?,
+        failed = denials::follow(Arc::clone(&daemon)) => failed?,
+        failure = relay => return Err(failure),
         failed = forward(diagnostics) => failed?,
         _ = terminate.recv() => {}
         _ = interrupt.recv() => {}
@@ -94,13 +114,14 @@ async fn serve(daemon: Arc<Daemon>, diagnostics: Diagnostics) -> Result<()> {
 }
 
 /// Anyone may connect: what a caller may do depends on its credentials.
-fn listen(path: &Path) -> io::Result<UnixListener> {
+fn listen(path: &Path) -> Result<caller::Listener> {
     if fs::symlink_metadata(path).is_ok_and(|stale| stale.file_type().is_socket()) {
         fs::remove_file(path)?;
     }
-    let listener = UnixListener::bind(path)?;
+    let socket = UnixSocket::new_stream()?;
+    socket.bind(path)?;
     fs::set_permissions(path, Permissions::from_mode(0o666))?;
-    Ok(listener)
+    caller::Listener::new(socket)
 }
 
 async fn forward(mut diagnostics: Diagnostics) -> io::Result<()> {

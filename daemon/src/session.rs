@@ -1,5 +1,6 @@
 //! The life of a session: it is watched, halted for one cause, and cleared away once it is empty.
 
+use std::collections::HashMap;
 use std::io;
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
@@ -34,6 +35,8 @@ pub struct Session {
     pub denial_entries: u64,
     /// Denials that reached the daemon but not the log.
     pub unlogged_denials: u64,
+    /// How often the log says that it ran into each limit.
+    pub limits_reached: HashMap<String, u64>,
     cause: Option<Cause>,
     ending: watch::Sender<Option<Ending>>,
 }
@@ -59,7 +62,15 @@ impl Session {
             denials: 0,
         };
         let ending = watch::Sender::new(None);
-        Self { info, cgroup, denial_entries: 0, unlogged_denials: 0, cause: None, ending }
+        Self {
+            info,
+            cgroup,
+            denial_entries: 0,
+            unlogged_denials: 0,
+            limits_reached: HashMap::new(),
+            cause: None,
+            ending,
+        }
     }
 
     /// A log entry about this session.
@@ -101,12 +112,14 @@ pub fn supervise(
             Cause::Failed
         });
         while daemon
-            .blocking(move |daemon| halt(&mut daemon.lock(), cgroup.id, cause))
+            .blocking(move |daemon| halt(daemon, &mut daemon.lock(), cgroup.id, cause))
             .await
             .is_err()
         {
             tokio::time::sleep(Duration::from_secs(1)).await;
         }
+        // `halt` has told the relay. This waits until it has been heard.
+        daemon.relay.close(cgroup.id, true).await;
         let mut pause = Duration::from_millis(1);
         while !cgroup.try_remove() {
             tokio::time::sleep(pause).await;
@@ -136,9 +149,9 @@ async fn wait_for_end(leader: Option<OwnedFd>, deadline: Duration) -> io::Result
     }
 }
 
-/// Makes the kernel refuse the session everything, and kills its processes. The first cause given
-/// is the one that is logged.
-pub fn halt(state: &mut State, cgroup: u64, cause: Cause) -> Result<(), Refused> {
+/// Makes the kernel refuse the session everything, kills its processes, and has the relay close its
+/// connections. The first cause given is the one that is logged.
+pub fn halt(daemon: &Daemon, state: &mut State, cgroup: u64, cause: Cause) -> Result<(), Refused> {
     let Some(session) = state.sessions.get_mut(&cgroup) else { return Ok(()) };
     let lease_ended = match *session.cause.get_or_insert(cause) {
         // The kernel refuses it already, and with the right reason.
@@ -152,7 +165,9 @@ pub fn halt(state: &mut State, cgroup: u64, cause: Cause) -> Result<(), Refused>
         Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error.into()),
         _ => Ok(()),
     };
-    let id = &session.info.session_id;
+    drop(daemon.relay.close(cgroup, session.cause == Some(Cause::Exited)));
+    let id = session.info.session_id.clone();
+    denials::record_limits(daemon, state, cgroup);
     lease_ended.and(killed).map_err(|error| {
         internal(format_args!("session {id} may still be running; try again: {error:#}"))
     })
@@ -162,11 +177,12 @@ pub fn halt(state: &mut State, cgroup: u64, cause: Cause) -> Result<(), Refused>
 fn finish(daemon: &Daemon, cgroup: u64) {
     let state = &mut *daemon.lock();
     denials::record(daemon, state);
+    let lost = state.lost_denials(cgroup);
     let Some(session) = state.sessions.remove(&cgroup) else { return };
     let ending = Ending {
         cause: session.cause.unwrap_or(Cause::Failed),
         denials: session.info.denials,
-        lost: session.unlogged_denials + state.kernel.lost_denials(cgroup).unwrap_or(0),
+        lost,
     };
     // A failure of the log has been reported, and the session is over either way.
     drop(daemon.append(state, vec![session.entry(daemon, Event::End(ending))]));

@@ -2,6 +2,7 @@
 
 use core::intrinsics::{AtomicOrdering, atomic_xadd};
 
+use aya_ebpf::bindings::BPF_RB_AVAIL_DATA;
 use aya_ebpf::helpers::generated::bpf_probe_read_kernel;
 use aya_ebpf::helpers::{
     bpf_get_current_cgroup_id, bpf_get_current_pid_tgid, bpf_ktime_get_boot_ns,
@@ -11,7 +12,7 @@ use drp_common::event::{Header, Subject};
 use drp_common::maps::{Lease, Meter, Session};
 use drp_common::verdict::{Operation, Refusal};
 
-use crate::maps::{DENIALS, LEASES, METERS, SESSIONS};
+use crate::maps::{DENIALS, LEASES, METERS, RING_BYTES, SESSIONS, SHARES};
 use crate::name::{Buffer, Name};
 
 /// The error that a refused system call returns.
@@ -19,6 +20,7 @@ use crate::name::{Buffer, Name};
 #[repr(i32)]
 pub enum Errno {
     NotPermitted = -1,
+    TryAgain = -11,
     Access = -13,
     CrossDevice = -18,
     NotSupported = -95,
@@ -27,7 +29,10 @@ pub enum Errno {
 
 pub type Decision = Result<(), Errno>;
 
-/// A process in a session whose lease is good.
+/// How many calls a session may make on the daemon and its relay in a second.
+const KNOCKS: u64 = 1000;
+
+/// A session, as the one that is acting.
 pub struct Caller {
     pub cgroup: u64,
     pub session: &'static Session,
@@ -45,26 +50,20 @@ pub fn in_session_unless(
     by_kernel: impl FnOnce() -> bool,
     decide: impl FnOnce(&Caller) -> Decision,
 ) -> i32 {
-    // SAFETY: the helper has no preconditions.
-    let cgroup = unsafe { bpf_get_current_cgroup_id() };
-    // SAFETY: the entry is not replaced or removed while its cgroup holds a process.
-    let Some(session) = (unsafe { SESSIONS.get(cgroup) }) else {
-        return 0;
-    };
+    let Some(caller) = Caller::current() else { return 0 };
     if by_kernel() {
         return 0;
     }
-    let caller = Caller { cgroup, session };
     match caller.check_lease().and_then(|()| decide(&caller)) {
         Ok(()) => 0,
         Err(errno) => errno as i32,
     }
 }
 
-/// What was refused and why, in one register.
+/// What was refused, why, and to which process, in one register.
 #[derive(Clone, Copy)]
-#[repr(C, align(4))]
-struct Denial(Subject, Operation, Refusal);
+#[repr(C, align(8))]
+struct Denial(Subject, Operation, Refusal, u32);
 
 #[repr(C)]
 struct Record<const N: usize> {
@@ -73,23 +72,49 @@ struct Record<const N: usize> {
 }
 
 impl Caller {
+    /// The session of the calling process.
+    #[inline(always)]
+    pub fn current() -> Option<Self> {
+        // SAFETY: the helper has no preconditions.
+        Self::of(unsafe { bpf_get_current_cgroup_id() })
+    }
+
+    #[inline(always)]
+    pub fn of(cgroup: u64) -> Option<Self> {
+        // SAFETY: the entry is not replaced or removed while its cgroup holds a process. A packet
+        // can come later, and is then at worst judged by another session's lease.
+        Some(Self { cgroup, session: unsafe { SESSIONS.get(cgroup) }? })
+    }
+
     /// Checks 1 and 3.
     #[inline(always)]
+    pub fn lease_refusal(&self) -> Option<Refusal> {
+        match LEASES.get(self.session.slot) {
+            Some(&Lease { state: Lease::ACTIVE, deadline }) if now() < deadline => None,
+            Some(Lease { state: Lease::ACTIVE, .. }) => Some(Refusal::Expired),
+            Some(Lease { state: Lease::REVOKED, .. }) => Some(Refusal::Revoked),
+            _ => Some(Refusal::Stopped),
+        }
+    }
+
+    #[inline(always)]
     fn check_lease(&self) -> Decision {
-        let refusal = match LEASES.get(self.session.slot) {
-            Some(&Lease { state: Lease::ACTIVE, deadline }) if now() < deadline => return Ok(()),
-            Some(Lease { state: Lease::ACTIVE, .. }) => Refusal::Expired,
-            Some(Lease { state: Lease::REVOKED, .. }) => Refusal::Revoked,
-            _ => Refusal::Stopped,
-        };
+        let Some(refusal) = self.lease_refusal() else { return Ok(()) };
         Err(self.refuse(Subject::Session, Operation::Run, refusal))
+    }
+
+    /// Counts a call on the daemon or its relay, and says whether it is within the session's share.
+    #[inline(always)]
+    pub fn may_knock(&self) -> bool {
+        let Some(share) = SHARES.get_ptr_mut(self.session.slot) else { return false };
+        // SAFETY: the pointer is to a map value.
+        unsafe { count(&raw mut (*share).window, &raw mut (*share).knocks) <= KNOCKS }
     }
 
     /// A buffer for the name of what the caller is acting on.
     #[inline(always)]
     pub fn claim_name(&self, subject: Subject, operation: Operation) -> Result<Name, Errno> {
-        Name::claim(self.session.policy.first_page)
-            .ok_or_else(|| self.refuse(subject, operation, Refusal::Busy))
+        Name::claim(self.session).ok_or_else(|| self.refuse(subject, operation, Refusal::Busy))
     }
 
     /// Unwraps what was read from the kernel. A failed read is a denial.
@@ -111,10 +136,24 @@ impl Caller {
             .map_err(|refusal| self.refuse_name(subject, operation, refusal, name))
     }
 
+    /// The same after [`Buffer::match_every_name`].
+    #[inline(always)]
+    pub fn require_any(
+        &self,
+        subject: Subject,
+        operation: Operation,
+        name: &mut Buffer,
+    ) -> Decision {
+        name.outcome().and_then(|verdict| verdict.decide(operation)).map_err(|refusal| {
+            name.recall_deciding_name();
+            self.refuse_name(subject, operation, refusal, name)
+        })
+    }
+
     /// Reports the denial of something that has no name.
     #[inline(always)]
     pub fn refuse(&self, subject: Subject, operation: Operation, refusal: Refusal) -> Errno {
-        self.report(Denial(subject, operation, refusal), None);
+        self.report(Denial(subject, operation, refusal, pid()), None);
         Errno::Access
     }
 
@@ -127,23 +166,25 @@ impl Caller {
         refusal: Refusal,
         name: &Buffer,
     ) -> Errno {
-        self.report(Denial(subject, operation, refusal), Some(name));
+        self.report(Denial(subject, operation, refusal, pid()), Some(name));
         Errno::Access
+    }
+
+    /// Reports a packet that is dropped.
+    #[inline(always)]
+    pub fn refuse_packet(&self, subject: Subject, refusal: Refusal) {
+        self.report(Denial(subject, Operation::Connect, refusal, 0), None);
     }
 
     /// Tells the daemon of a denial, or counts it as lost. The denial stands either way.
     #[inline(never)]
     fn report(&self, denial: Denial, name: Option<&Buffer>) {
         let Some(meter) = METERS.get_ptr_mut(self.session.slot) else { return };
-        let window = now() >> 30;
-        // SAFETY: the pointer is to a map value. A race on the window only misjudges the budget.
-        let within_budget = unsafe {
-            if (*meter).window != window {
-                ((*meter).window, (*meter).reported) = (window, 0);
-            }
-            (*meter).reported += 1;
-            (*meter).reported <= Meter::BUDGET
-        };
+        // SAFETY: the pointer is to a map value.
+        let reported = unsafe { count(&raw mut (*meter).window, &raw mut (*meter).reported) };
+        let is_crowded = DENIALS.query(BPF_RB_AVAIL_DATA.into()) > u64::from(RING_BYTES / 2);
+        let within_budget =
+            reported <= if is_crowded { Meter::BUDGET_WHEN_CROWDED } else { Meter::BUDGET };
         let sent = within_budget
             && match name {
                 Some(name) if name.end.wrapping_sub(name.start) > 208 => {
@@ -171,11 +212,11 @@ impl Caller {
             // SAFETY: at most `N` bytes go into the record, and the helper checks the source.
             unsafe { bpf_probe_read_kernel((&raw mut (*record).name).cast(), length, from.cast()) };
         }
-        let Denial(subject, operation, refusal) = denial;
+        let Denial(subject, operation, refusal, pid) = denial;
         let header = Header {
             cgroup: self.cgroup,
             time: now(),
-            pid: (bpf_get_current_pid_tgid() >> 32) as u32,
+            pid,
             length,
             subject,
             operation,
@@ -187,6 +228,30 @@ impl Caller {
         entry.submit(0);
         true
     }
+}
+
+/// Adds one to a count that starts again about each second, and returns it. A race only
+/// misjudges a budget.
+///
+/// # Safety
+///
+/// Both pointers must be valid.
+#[inline(always)]
+unsafe fn count(window: *mut u64, count: *mut u64) -> u64 {
+    let current = now() >> 30;
+    // SAFETY: the caller vouches for the pointers.
+    unsafe {
+        if *window != current {
+            (*window, *count) = (current, 0);
+        }
+        *count += 1;
+        *count
+    }
+}
+
+#[inline(always)]
+fn pid() -> u32 {
+    (bpf_get_current_pid_tgid() >> 32) as u32
 }
 
 /// The boot clock, which counts through suspend and cannot be set.

@@ -88,6 +88,77 @@ impl Address {
     }
 }
 
+/// A pointer whose type the verifier knows: a hook's argument, or what was loaded through one.
+/// Helpers that keep data with an inode ask for such a pointer, and a load through one is cheap.
+/// The program does not load if the type is lost or a field is not of it.
+#[derive(Clone, Copy)]
+#[repr(transparent)]
+pub struct Typed(Address);
+
+impl Typed {
+    /// An argument that is never null.
+    #[inline(always)]
+    pub fn argument(context: &LsmContext, index: usize) -> Self {
+        Self(Address::argument(context, index))
+    }
+
+    #[inline(always)]
+    pub fn address(self) -> Address {
+        self.0
+    }
+
+    #[inline(always)]
+    pub fn raw<T>(self) -> *mut T {
+        self.0.0 as *mut T
+    }
+
+    /// A structure that is a field of this one.
+    #[inline(always)]
+    pub fn at(self, field: Field) -> Self {
+        Self(self.0.at(field))
+    }
+
+    #[inline(always)]
+    pub fn load<T: Plain>(self, field: Field) -> T {
+        // SAFETY: the verifier checks the load against the type, and any bytes make a `T`.
+        unsafe { ptr::read_volatile(self.at(field).raw()) }
+    }
+
+    /// The pointer that a field holds. If it can be null, nothing may be loaded through it.
+    #[inline(always)]
+    pub fn follow(self, field: Field) -> Self {
+        Self(Address(self.load(field)))
+    }
+}
+
+/// A directory entry that a hook was called about, and its mount.
+#[derive(Clone, Copy)]
+pub struct Target {
+    pub path: Path,
+    pub dentry: Typed,
+}
+
+impl Target {
+    /// What a `struct path` points to.
+    #[inline(always)]
+    pub fn of(path: Typed) -> Option<Self> {
+        Self::entry_in(path, path.follow(Field::PathDentry))
+    }
+
+    /// What a `struct file` is open on.
+    #[inline(always)]
+    pub fn of_file(file: Typed) -> Option<Self> {
+        Self::of(file.at(Field::FilePath))
+    }
+
+    /// For a hook's arguments `const struct path *dir, struct dentry *dentry`.
+    #[inline(always)]
+    pub fn entry_in(directory: Typed, dentry: Typed) -> Option<Self> {
+        let path = Path { dentry: dentry.address(), ..Path::read(directory.address())? };
+        Some(Self { path, dentry })
+    }
+}
+
 /// A `struct path`: a directory entry, and the `struct mount` through which it was reached.
 #[derive(Clone, Copy, PartialEq, Eq)]
 #[repr(C)]

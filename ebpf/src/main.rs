@@ -20,6 +20,8 @@
 #[cfg(target_arch = "bpf")]
 mod caller;
 #[cfg(target_arch = "bpf")]
+mod hashed;
+#[cfg(target_arch = "bpf")]
 mod hooks;
 #[cfg(target_arch = "bpf")]
 mod kernel;
@@ -28,7 +30,11 @@ mod maps;
 #[cfg(target_arch = "bpf")]
 mod name;
 #[cfg(target_arch = "bpf")]
+mod own;
+#[cfg(target_arch = "bpf")]
 mod resolve;
+#[cfg(target_arch = "bpf")]
+mod steer;
 
 /// The kernel runs LSM programs only under a licence that is compatible with the GPL.
 #[cfg(target_arch = "bpf")]

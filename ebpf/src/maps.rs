@@ -1,15 +1,19 @@
-//! The maps. The daemon pins all but `NAMES`, so that they outlive it.
+//! The maps. The daemon pins all but `NAMES` and `SHARES`, so that they outlive it.
 
 use aya_ebpf::bindings::BPF_F_NO_PREALLOC;
-use aya_ebpf::macros::map;
-use aya_ebpf::maps::{Array, HashMap, RingBuf};
+use aya_ebpf::btf_maps::{InodeStorage, SkStorage};
+use aya_ebpf::macros::{btf_map, map};
+use aya_ebpf::maps::{Array, HashMap, LruHashMap, RingBuf};
 use drp_common::automaton::Table;
+use drp_common::hashing::{Hashed, Ticket};
 use drp_common::maps::{
     Lease, MAX_PAGES, MAX_SESSIONS, Meter, PAGE_CELLS, Page, ProgramKey, Session,
 };
+use drp_common::relay::{ADDRESSES_PER_SESSION, Call, CallKey, DOORS, NamedAddress};
 use drp_common::verdict::Verdict;
 
 use crate::name::{BUFFERS, Buffer};
+use crate::steer::Detour;
 
 #[map]
 pub static SESSIONS: HashMap<u64, Session> = HashMap::with_max_entries(MAX_SESSIONS, 0);
@@ -28,11 +32,59 @@ pub static PAGES: Array<Page> = Array::with_max_entries(MAX_PAGES, 0);
 pub static PROGRAMS: HashMap<ProgramKey, Verdict> =
     HashMap::with_max_entries(1 << 17, BPF_F_NO_PREALLOC);
 
+pub const RING_BYTES: u32 = 1 << 21;
+
 #[map]
-pub static DENIALS: RingBuf = RingBuf::with_byte_size(1 << 21, 0);
+pub static DENIALS: RingBuf = RingBuf::with_byte_size(RING_BYTES, 0);
 
 #[map]
 pub static NAMES: Array<Buffer> = Array::with_max_entries(BUFFERS, 0);
+
+/// What a session is using of the things that all share.
+#[repr(C)]
+pub struct Share {
+    /// Path buffers, beyond the one that each processor tries first.
+    pub buffers: u64,
+    /// Calls on the daemon and its relay, and the second, roughly, that they belong to.
+    pub knocks: u64,
+    pub window: u64,
+}
+
+#[map]
+pub static SHARES: Array<Share> = Array::with_max_entries(MAX_SESSIONS, 0);
+
+/// The cgroup of the session that made a file.
+#[btf_map]
+pub static MAKERS: InodeStorage<u64> = InodeStorage::new();
+
+#[btf_map]
+pub static TICKETS: InodeStorage<Ticket> = InodeStorage::new();
+
+#[btf_map]
+pub static DIGESTS: InodeStorage<Hashed> = InodeStorage::new();
+
+/// Marks the listeners of the daemon and its relay.
+#[btf_map]
+pub static DAEMONS_SOCKETS: SkStorage<u32> = SkStorage::new();
+
+/// On the daemon's end of a connection from a session, the session's cgroup.
+#[btf_map]
+pub static CLIENTS: SkStorage<u64> = SkStorage::new();
+
+/// The relay's ports, by [`door`](drp_common::relay::door).
+#[map]
+pub static DOOR_PORTS: Array<u32> = Array::with_max_entries(DOORS, 0);
+
+/// A set, which the relay keeps.
+#[map]
+pub static NAMED: HashMap<NamedAddress, u8> =
+    HashMap::with_max_entries(ADDRESSES_PER_SESSION * 256, BPF_F_NO_PREALLOC);
+
+#[btf_map]
+pub static DETOURS: SkStorage<Detour> = SkStorage::new();
+
+#[map]
+pub static CALLS: LruHashMap<CallKey, Call> = LruHashMap::with_max_entries(1 << 14, 0);
 
 /// The compiled scope that begins at this page.
 pub struct Scope(pub u32);

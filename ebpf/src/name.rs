@@ -2,18 +2,20 @@
 //!
 //! A path does not fit on the BPF stack, and a per-CPU buffer would be overwritten when a hook is
 //! preempted by another. So each hook claims a buffer from a pool, and is refused if none is free.
+//! No session may hold more than a quarter of the pool.
 
-use core::intrinsics::{AtomicOrdering, atomic_xchg};
+use core::intrinsics::{AtomicOrdering, atomic_xadd, atomic_xchg};
 use core::ops::{Deref, DerefMut};
 
 use aya_ebpf::helpers::bpf_get_smp_processor_id;
 use drp_common::PATH_MAX;
 use drp_common::automaton::{START, Table};
+use drp_common::maps::{MAX_SESSIONS, Session};
 use drp_common::peer::{KEY_MAX, Peer};
 use drp_common::verdict::{Refusal, Verdict};
 
 use crate::kernel::{Flow, repeat};
-use crate::maps::{NAMES, Scope};
+use crate::maps::{NAMES, SHARES, Scope};
 use crate::resolve::Walk;
 
 /// The size of the pool.
@@ -25,6 +27,8 @@ pub const NAME_MAX: usize = 255;
 #[repr(C)]
 pub struct Buffer {
     claimed: u64,
+    /// The slot of the session whose share this counts against, or `MAX_SESSIONS`.
+    charged_to: u32,
     /// The first page of the scope to match against.
     pub scope: u32,
     /// The name is `bytes[start..end]`.
@@ -47,25 +51,48 @@ pub struct Buffer {
 pub struct Name(&'static mut Buffer);
 
 impl Name {
-    /// Claims a buffer in which to match against the scope that begins at page `scope`.
+    /// Claims a buffer in which to match against the scope of `session`.
     #[inline(always)]
-    pub fn claim(scope: u32) -> Option<Self> {
+    pub fn claim(session: &Session) -> Option<Self> {
         // SAFETY: the helper has no preconditions.
         let home = unsafe { bpf_get_smp_processor_id() }.wrapping_mul(4);
-        let buffer = match try_claim(home) {
-            Some(buffer) => buffer,
-            None => {
-                let mut search = Search { home, found: BUFFERS };
-                repeat(BUFFERS, &mut search, claim_next);
-                // SAFETY: `claim_next` claimed this buffer, or the index is out of range.
-                unsafe { &mut *NAMES.get_ptr_mut(search.found)? }
-            }
+        let (buffer, charged_to) = match try_claim(home) {
+            Some(buffer) => (buffer, MAX_SESSIONS),
+            // SAFETY: `search` claimed this buffer, or the index is out of range.
+            None => (unsafe { &mut *NAMES.get_ptr_mut(search(home, session.slot))? }, session.slot),
         };
-        buffer.scope = scope;
+        buffer.charged_to = charged_to;
+        buffer.scope = session.policy.first_page;
         (buffer.start, buffer.end) = (0, 0);
         buffer.verdict = Verdict::SILENT;
         buffer.failure = None;
         Some(Self(buffer))
+    }
+}
+
+/// Claims any buffer at the expense of the session in `slot`, and returns its index or `BUFFERS`.
+#[inline(never)]
+fn search(home: u32, slot: u32) -> u32 {
+    let mut search = Search { home, found: BUFFERS };
+    if charge(slot, 1) < u64::from(BUFFERS / 4) {
+        repeat(BUFFERS, &mut search, claim_next);
+    }
+    if search.found == BUFFERS {
+        charge(slot, -1);
+    }
+    search.found
+}
+
+/// Changes how many buffers a session holds, and returns how many it held.
+#[inline(always)]
+fn charge(slot: u32, change: i64) -> u64 {
+    let Some(share) = SHARES.get_ptr_mut(slot) else { return u64::MAX };
+    // SAFETY: the pointer is to a map value.
+    unsafe {
+        atomic_xadd::<u64, u64, { AtomicOrdering::SeqCst }>(
+            &raw mut (*share).buffers,
+            change as u64,
+        )
     }
 }
 
@@ -99,6 +126,7 @@ fn try_claim(index: u32) -> Option<&'static mut Buffer> {
 impl Drop for Name {
     #[inline(always)]
     fn drop(&mut self) {
+        charge(self.0.charged_to, -1);
         // SAFETY: the reference is valid, and is not used again.
         unsafe { atomic_xchg::<u64, { AtomicOrdering::SeqCst }>(&raw mut self.0.claimed, 0) };
     }

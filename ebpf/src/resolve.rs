@@ -10,7 +10,7 @@ use drp_common::layout::Field;
 use drp_common::verdict::{Operation, Refusal, Verdict};
 
 use crate::caller::Caller;
-use crate::kernel::{Address, Flow, Path, cgroup_of_task, opaque, repeat};
+use crate::kernel::{Address, Flow, Path, Target, cgroup_of_task, opaque, repeat};
 use crate::name::{Buffer, NAME_MAX};
 
 /// Enough for `PATH_MAX / 2` components, with mount points and retries between them.
@@ -21,7 +21,7 @@ const MAX_MOUNTS: u32 = 100_000;
 const SB_NOUSER: u64 = 1 << 31;
 const MNT_NS_INTERNAL: Address = Address(-22_i64 as u64);
 const PROC_SUPER_MAGIC: u64 = 0x9fa0;
-const DEVPTS_SUPER_MAGIC: u64 = 0x1cd1;
+pub const DEVPTS_SUPER_MAGIC: u64 = 0x1cd1;
 
 /// The state of the loops in this file.
 #[repr(C)]
@@ -72,6 +72,13 @@ impl Buffer {
             }
             Err(refusal) => self.failure = Some(refusal),
         }
+    }
+
+    /// The same, with the rights that the session has if it made the file.
+    #[inline(always)]
+    pub fn match_target(&mut self, caller: &Caller, target: Target) {
+        self.match_path(caller, target.path);
+        self.add_makers_rights(caller, target.dentry);
     }
 
     /// Matches every name that the caller's mounts give to `dentry`, for the hooks that are not

@@ -115,6 +115,29 @@ impl Ledger {
         rows.next()?.map(|row| Stored::read(row)?.parse()).transpose()
     }
 
+    /// The launch of a session or, with none named, the last launch by a user.
+    pub fn launch(&self, session: Option<&str>, uid: u32) -> Result<Option<Record>, Error> {
+        let which = match session {
+            Some(_) => "session_id = ?2 AND ?3 NOT NULL ORDER BY sequence",
+            None => "?2 IS NULL AND uid = ?3 ORDER BY sequence DESC",
+        };
+        let mut statement = self.database.prepare_cached(&format!(
+            "SELECT sequence, entry, payload FROM entries WHERE kind = ?1 AND {which} LIMIT 1"
+        ))?;
+        let mut rows = statement.query(params![Event::LAUNCH, session, uid])?;
+        rows.next()?.map(|row| Stored::read(row)?.parse()).transpose()
+    }
+
+    /// The last `limit` entries of a session, the latest first.
+    pub fn latest_of_session(&self, session: &str, limit: u32) -> Result<Vec<Record>, Error> {
+        let mut statement = self.database.prepare_cached(
+            "SELECT sequence, entry, payload FROM entries WHERE session_id = ?1
+             ORDER BY sequence DESC LIMIT ?2",
+        )?;
+        let rows = statement.query_map(params![session, limit], Stored::read)?;
+        rows.map(|stored| stored?.parse()).collect()
+    }
+
     /// The next page of entries that match `query`; with a `uid`, only that user's.
     pub fn read(&self, query: &LogQuery, uid: Option<u32>) -> Result<Vec<Record>, Error> {
         // Naming the session outright lets SQLite use its index.

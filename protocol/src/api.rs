@@ -7,7 +7,8 @@ use serde_json::Value;
 
 use crate::digest::Digest;
 use crate::keys::PublicKey;
-use crate::log::{Anchor, Ending, TimeStatus};
+use crate::log::{Anchor, Denial, Ending, TimeStatus};
+use crate::receipt::Limits;
 use crate::revocation::Revocation;
 use crate::signed::Signed;
 use crate::token::Token;
@@ -35,6 +36,20 @@ pub struct Status {
     pub mrenclave: String,
     /// The key that signs its tokens.
     pub public_key: PublicKey,
+    /// Who hashes the programs that are granted by content.
+    pub program_hashing: Hashing,
+    /// Whether the relay, which serves DNS and host names, is running.
+    pub relay: bool,
+}
+
+/// Who hashes programs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Hashing {
+    /// The kernel, at each start.
+    Ima,
+    /// The daemon, when the launcher shows it a program that is about to be started.
+    Daemon,
 }
 
 /// Asks the daemon to confine the calling process.
@@ -51,6 +66,7 @@ pub struct LaunchRequest {
 
 /// The calling process is now confined.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
 pub struct Launched {
     /// The token, to be given to the agent.
     pub token: Signed<Token>,
@@ -60,6 +76,59 @@ pub struct Launched {
     pub anchor: Anchor,
     /// Parts of the receipt that will not work as the user may expect.
     pub warnings: Vec<String>,
+    /// The receipt's `temporaryDirectory`.
+    #[serde(default)]
+    pub temporary_directory: Option<String>,
+    /// Whether the launcher must have each program hashed before the session starts it.
+    #[serde(default)]
+    pub show_programs: bool,
+}
+
+/// Asks the daemon to hash a program.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ShownProgram {
+    /// A descriptor of the calling process, open for reading the program.
+    pub descriptor: i32,
+}
+
+/// Selects the session to explain.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct WhyQuery {
+    /// By default the caller's own session, or else the last that its user launched.
+    pub session: Option<String>,
+}
+
+/// The latest denials of a session.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Why {
+    /// The session.
+    pub session_id: String,
+    /// Its receipt.
+    pub delegation_id: Digest,
+    /// The receipt's limits.
+    pub limits: Limits,
+    /// Each action once, the latest first.
+    pub denials: Vec<Explained>,
+    /// Whether the log holds earlier denials than these.
+    pub more: bool,
+    /// The denials that were enforced but only counted.
+    pub lost: u64,
+}
+
+/// A denial, with the boundaries that stand in the action's way.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Explained {
+    /// The latest attempt, with the count of all.
+    #[serde(flatten)]
+    pub denial: Denial,
+    /// Those of the receipt.
+    pub boundaries: Vec<String>,
+    /// One that holds under every receipt.
+    pub enforcer_boundary: Option<String>,
 }
 
 /// A session.

@@ -3,9 +3,9 @@
 //!
 //! | Draft | Module |
 //! |---|---|
-//! | 4.1, 4.2: the receipt | [`receipt`], [`scope`], [`json`] |
+//! | 4.1, 4.2: the receipt | [`receipt`], [`scope`], [`hosts`], [`json`] |
 //! | 4.3: signing | [`keys`], [`signed`] |
-//! | 5: the log | [`log`] |
+//! | 5: the log | [`log`], [`attempt`] |
 //! | 6: the seven checks | [`verify`], [`compile`], [`reason`] |
 //! | 11.1: revocation | [`revocation`] |
 //! | 11.3: the token | [`token`] |
@@ -13,8 +13,10 @@
 #![forbid(unsafe_code)]
 
 pub mod api;
+pub mod attempt;
 pub mod compile;
 pub mod digest;
+pub mod hosts;
 pub mod json;
 pub mod keys;
 pub mod log;

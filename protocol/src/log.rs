@@ -113,7 +113,7 @@ pub enum Event {
         #[serde(flatten)]
         refused: Refused,
     },
-    /// The kernel denied an action.
+    /// An action was denied.
     Denial(Denial),
     /// A session ends.
     End(Ending),
@@ -124,13 +124,15 @@ impl Event {
     pub const RECEIPT: &str = "receipt";
     /// The kind of an entry that revokes one.
     pub const REVOCATION: &str = "revocation";
+    /// The kind of an entry that begins a session.
+    pub const LAUNCH: &str = "launch";
 
     /// The `type` of the entry and of its payload.
     pub const fn kind(&self) -> &'static str {
         match self {
             Self::Receipt { .. } => Self::RECEIPT,
             Self::Revocation { .. } => Self::REVOCATION,
-            Self::Launch { .. } => "launch",
+            Self::Launch { .. } => Self::LAUNCH,
             Self::LaunchRefused { .. } => "launch-refused",
             Self::Denial(_) => "denial",
             Self::End(_) => "end",
@@ -138,16 +140,16 @@ impl Event {
     }
 }
 
-/// An action that the kernel denied, one or more times in a row.
+/// An action that the kernel or the relay denied, one or more times in a row.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Denial {
-    /// The action as a scope entry, or in a few words if no entry could grant it.
+    /// An [`Attempt`](crate::attempt::Attempt).
     pub action: String,
     /// Why.
     pub reason: Reason,
     /// [`Reason::check`].
     pub check: Option<u8>,
-    /// The process that tried first.
+    /// The process that tried first, or 0 if that is not known.
     pub pid: u32,
     /// When it tried.
     pub at: Timestamp,

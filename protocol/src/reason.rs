@@ -6,7 +6,7 @@ use drp_common::verdict::Refusal;
 use serde::{Deserialize, Serialize};
 
 /// A reason code. Its name in upper snake case is part of the interface.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "SCREAMING_SNAKE_CASE")]
 pub enum Reason {
     /// Check 1.
@@ -51,8 +51,16 @@ pub enum Reason {
     ProgramHashUnavailable,
     /// No receipt can grant the action.
     ActionNeverGranted,
-    /// A table or pool is full.
+    /// A table or pool is full, or the session has used its share of one.
     ResourcesExhausted,
+    /// The session has as much memory, or as many processes, as its receipt allows.
+    LimitReached,
+    /// A granted name leads to a loopback, link-local or private address that is not granted.
+    PrivateAddress,
+    /// What the session sent names another host than the granted one, or hides which.
+    HostNameMismatch,
+    /// The relay, which serves DNS and host names, is not running.
+    RelayUnavailable,
     /// The log cannot be read or written.
     LogUnavailable,
     /// What the log holds is not what was appended.
@@ -101,6 +109,7 @@ impl From<Refusal> for Reason {
             Refusal::HashUnavailable => Self::ProgramHashUnavailable,
             Refusal::NeverGranted => Self::ActionNeverGranted,
             Refusal::Busy => Self::ResourcesExhausted,
+            Refusal::NoRelay => Self::RelayUnavailable,
         }
     }
 }

@@ -1,5 +1,7 @@
 //! The Delegation Receipt (sections 4.1 and 4.2).
 
+use std::num::{NonZeroU32, NonZeroU64};
+
 use jiff::Timestamp;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -53,6 +55,18 @@ pub struct TeeMeasurement {
     pub enforced_at: Option<String>,
 }
 
+/// The `limits` member. A limit that is not known would go unenforced, so it is refused.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct Limits {
+    /// The most memory that a session may use.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub memory_bytes: Option<NonZeroU64>,
+    /// The most processes and threads that it may have.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub processes: Option<NonZeroU32>,
+}
+
 /// What a user is asked to sign.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Terms {
@@ -64,12 +78,16 @@ pub struct Terms {
     pub window: TimeWindow,
     /// What the agent is told to do.
     pub instructions: String,
+    /// What each session may consume.
+    pub limits: Limits,
+    /// The directory that a session is given as `TMPDIR`. Naming it grants nothing.
+    pub temporary_directory: Option<String>,
 }
 
 impl Terms {
     /// Signs the terms, and returns the receipt's JSON.
     pub fn sign(&self, key: &SigningKey) -> Result<Value, KeyError> {
-        let body = json!({
+        let mut body = json!({
             "version": V1,
             "scope": self.scope,
             "boundaries": self.boundaries,
@@ -78,6 +96,12 @@ impl Terms {
             "operatorInstructions": self.instructions,
             "signerPublicKey": key.public(),
         });
+        if self.limits != Limits::default() {
+            body["limits"] = json!(self.limits);
+        }
+        if let Some(directory) = &self.temporary_directory {
+            body["temporaryDirectory"] = json!(directory);
+        }
         sign_body(body, key)
     }
 }
@@ -129,6 +153,8 @@ impl Receipt {
             boundaries: member(&body, "boundaries")?,
             window: member(&body, "timeWindow")?,
             instructions: member(&body, "operatorInstructions")?,
+            limits: optional(&body, "limits")?.unwrap_or_default(),
+            temporary_directory: optional(&body, "temporaryDirectory")?,
         };
         if terms.boundaries.is_empty() {
             return Err("`boundaries` is empty; a receipt needs at least one".to_owned());
@@ -143,9 +169,7 @@ impl Receipt {
             terms,
             instruction_hash: member(&body, "instructionHash")?,
             signer: member(&body, "signerPublicKey")?,
-            tee: body
-                .get("teeMeasurement")
-                .map_or(Ok(None), |_| member(&body, "teeMeasurement"))?,
+            tee: optional(&body, "teeMeasurement")?,
             body,
         })
     }
@@ -206,6 +230,10 @@ impl Receipt {
 fn member<T: DeserializeOwned>(body: &Value, name: &str) -> Result<T, String> {
     let value = body.get(name).ok_or_else(|| format!("it has no `{name}`"))?;
     T::deserialize(value).map_err(|error| format!("in `{name}`: {}", excerpt(&error.to_string())))
+}
+
+fn optional<T: DeserializeOwned>(body: &Value, name: &str) -> Result<Option<T>, String> {
+    body.get(name).map_or(Ok(None), |_| member(body, name))
 }
 
 /// Names what a JSON value with no `version` is.

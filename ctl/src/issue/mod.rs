@@ -3,8 +3,12 @@
 mod defaults;
 mod deny;
 mod draft;
+mod limits;
 pub mod paths;
+pub mod preset;
 pub mod programs;
+mod protections;
+mod repository;
 mod review;
 
 use std::io::{self, Write as _};
@@ -29,6 +33,8 @@ pub struct Arguments {
     key: KeyFlag,
     #[command(flatten)]
     grants: Grants,
+    #[command(flatten)]
+    limits: limits::LimitFlags,
     /// The agent's task. Its exact text is signed
     #[arg(long, value_name = "FILE")]
     instructions: PathBuf,
@@ -45,20 +51,27 @@ pub struct Arguments {
     format: Format,
 }
 
-pub fn run(arguments: &Arguments) -> Result<()> {
+pub fn run(arguments: &Arguments, socket: &Path) -> Result<()> {
     let key = arguments.key.load()?;
     let instructions = input::instructions(&arguments.instructions)?;
-    let mut draft = Draft::new(&arguments.grants, &arguments.key.path()?, &arguments.out)?;
+    let mut draft = Draft::new(&arguments.grants, &arguments.key.path()?, &arguments.out, socket)?;
     draft.cautions.extend(replaced_receipt(&arguments.out)?);
 
     let not_before = Timestamp::from_second(Timestamp::now().as_second())?;
     let not_after = not_before.checked_add(arguments.lifetime).context("--for is too long")?;
     let window = TimeWindow { not_before, not_after };
-    let terms =
-        Terms { scope: draft.scope(), boundaries: draft.boundaries(), window, instructions };
+    let terms = Terms {
+        scope: draft.scope(),
+        boundaries: draft.boundaries(),
+        window,
+        instructions,
+        limits: arguments.limits.limits(),
+        temporary_directory: draft.temporary_directory.clone(),
+    };
     // What could not be launched is not worth signing.
     let scope = Compiled::enforceable(&terms, &[])?;
     check_not_planted(&arguments.instructions, &scope)?;
+    check_key_is_safe(&arguments.key.path()?, &scope)?;
     draft.cautions.extend(draft.cancelled_grants(&scope));
 
     for line in review::lines(&draft, &terms, &key.public()) {
@@ -73,6 +86,11 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         .with_context(|| {
             format!("cannot write {}; name another file with --out", arguments.out.display())
         })?;
+    for cache in &draft.caches {
+        if let Err(error) = std::fs::create_dir_all(cache) {
+            output::note(format_args!("cannot make the cache {}: {error}", cache.display()));
+        }
+    }
     let out = arguments.out.display().to_string();
     arguments.format.report(
         json!({"delegationId": id, "file": out, "timeWindow": window}),
@@ -100,6 +118,17 @@ fn check_not_planted(instructions: &Path, scope: &Compiled) -> Result<()> {
             || !(verdict(&actual).denies(Read) || named.ancestors().any(is_plantable)),
         "the instructions are in {}, which the agent may not read but would be handed; copy the task to a file of its own",
         actual.display()
+    );
+    Ok(())
+}
+
+fn check_key_is_safe(key: &Path, scope: &Compiled) -> Result<()> {
+    let key = paths::resolve(&paths::absolute(key)?);
+    let verdict = scope.verdict(key.as_os_str().as_bytes()).unwrap_or_default();
+    ensure!(
+        verdict.denies(Read) && verdict.denies(Write),
+        "with {} the agent could sign its own receipts; leave out the --lift that uncovers it",
+        key.display()
     );
     Ok(())
 }

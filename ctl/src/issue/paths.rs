@@ -13,6 +13,9 @@ use crate::input;
 /// As in the kernel.
 const MAX_LINKS: usize = 40;
 
+const DRAFTS: [&str; 8] =
+    ["NAME.*", "NAME~", ".NAME*", "*.tmp", "tmp*", ".tmp*", "sed*", ".goutputstream-*"];
+
 /// The pattern that matches only `path`, which is absolute.
 pub fn literal(path: &Path) -> Glob {
     Glob::literal(path.as_os_str().as_bytes())
@@ -149,4 +152,42 @@ fn components(pattern: &Path) -> Result<Vec<Component>> {
 
 fn joined(fixed: &Path, wild: &[Component]) -> Glob {
     Glob([&literal(fixed).0, wild].concat())
+}
+
+/// What a directory holds, in order; nothing if it cannot be read.
+pub fn children(directory: &Path) -> impl Iterator<Item = PathBuf> + use<> {
+    let mut paths: Vec<PathBuf> =
+        directory.read_dir().into_iter().flatten().flatten().map(|entry| entry.path()).collect();
+    paths.sort();
+    paths.into_iter()
+}
+
+/// Whether `wide` is plainly no narrower than `narrow`: the same, or the same with `**` in place
+/// of a part, or a match for its one path.
+pub fn covers(wide: &Glob, narrow: &Glob) -> bool {
+    use Component::AnyDepth;
+    wide == narrow
+        || wide.0.iter().position(|part| *part == AnyDepth).is_some_and(|at| {
+            let (start, end) = (&wide.0[..at], &wide.0[at + 1..]);
+            narrow.0.strip_prefix(start).is_some_and(|rest| rest.ends_with(end))
+        })
+        || narrow.as_path().is_some_and(|path| wide.matches(&path))
+}
+
+/// Whether a path exists or, for a pattern, the part of it before its first wildcard.
+pub fn may_match_something(path: &Path) -> bool {
+    split(path).is_ok_and(|(fixed, _)| fixed.exists())
+}
+
+/// The names beside a file under which editors and libraries write its next version.
+pub fn drafts_of(file: &Path) -> Vec<Glob> {
+    let (directory, name) =
+        (literal(file.parent().unwrap_or(file)), file.file_name().unwrap_or_default().as_bytes());
+    let draft = |pattern: &&str| {
+        let pieces = pattern
+            .split('*')
+            .map(|piece| piece.split("NAME").map(str::as_bytes).collect::<Vec<_>>().join(name));
+        Glob([&directory.0[..], &[Component::Name(pieces.collect())]].concat())
+    };
+    DRAFTS.iter().map(draft).collect()
 }

@@ -13,7 +13,7 @@ use nix::unistd::{AccessFlags, access};
 use crate::input;
 
 /// The kernel follows no longer a chain of interpreters.
-const MAX_INTERPRETERS: usize = 5;
+pub const MAX_INTERPRETERS: usize = 5;
 
 pub struct Program {
     /// With symbolic links resolved.
@@ -61,7 +61,7 @@ fn add(name: &OsStr, depth: usize, found: &mut Vec<Program>) -> Result<()> {
 }
 
 /// What a `#!` line starts: its interpreter and, if that is `env`, the program that `env` finds.
-fn interpreters(head: &[u8]) -> Vec<&[u8]> {
+pub fn interpreters(head: &[u8]) -> Vec<&[u8]> {
     let line = head.strip_prefix(b"#!").and_then(|rest| rest.split(|&byte| byte == b'\n').next());
     let mut words =
         line.unwrap_or_default().split(u8::is_ascii_whitespace).filter(|word| !word.is_empty());

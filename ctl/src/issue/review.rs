@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use drp_common::verdict::Operation::{Connect, Listen, Run};
+use drp_common::verdict::Operation::{Connect, Create, Listen, Run};
 use drp_protocol::keys::PublicKey;
 use drp_protocol::receipt::Terms;
 use drp_protocol::scope::{Component, Entry, Glob, Resource, Verb};
@@ -17,14 +17,38 @@ pub fn lines(draft: &Draft, terms: &Terms, signer: &PublicKey) -> Vec<String> {
     for (verbs, resource) in by_resource(&draft.grants) {
         lines.push(format!("  {verbs} {}", in_words(resource, draft)));
     }
-    let system = by_resource(&draft.system);
-    for same in system.chunk_by(|a, b| a.0 == b.0) {
-        let lead = format!("  {}, so that programs start:", same[0].0);
-        lines.extend(wrapped(
-            lead,
-            same.iter().map(|(_, resource)| resource.to_string().replacen("file://", "", 1)),
-        ));
+    for (entries, purpose) in [
+        (&draft.for_saving, "to save single files"),
+        (&draft.from_presets, "by the preset"),
+        (&draft.system, "so that programs start"),
+    ] {
+        let mut groups = by_resource(entries);
+        groups.sort_by(|a, b| a.0.cmp(&b.0));
+        for same in groups.chunk_by(|a, b| a.0 == b.0) {
+            lines.extend(wrapped(
+                format!("  {}, {purpose}:", same[0].0),
+                same.iter().map(|&(_, resource)| resource),
+            ));
+        }
     }
+    lines.extend(
+        terms
+            .limits
+            .memory_bytes
+            .map(|bytes| format!("  use {} MiB of memory in each session", bytes.get() >> 20)),
+    );
+    lines.extend(
+        terms
+            .limits
+            .processes
+            .map(|count| format!("  have {count} processes and threads in each session")),
+    );
+    lines.extend(
+        terms
+            .temporary_directory
+            .iter()
+            .map(|directory| format!("  use {directory} as its TMPDIR")),
+    );
     lines.push("Anything else is refused.".to_owned());
 
     lines.extend([String::new(), "Whatever is granted, it may never:".to_owned()]);
@@ -32,13 +56,15 @@ pub fn lines(draft: &Draft, terms: &Terms, signer: &PublicKey) -> Vec<String> {
         let verb = boundary.verb.as_ref().map_or("touch".to_owned(), verb_in_words);
         lines.push(format!("  {verb} {}", in_words(&boundary.resource, draft)));
     }
-    let protections = &draft.protections;
-    lines.extend(wrapped(
-        "  touch keys and credentials:".to_owned(),
-        protections.secret.iter().map(Glob::to_string),
-    ));
-    let lead = "  change shell start-up files or this receipt:".to_owned();
-    lines.extend(wrapped(lead, protections.fixed.iter().map(Glob::to_string)));
+    for (lead, boundaries) in [
+        ("  touch keys and credentials:", &draft.protections.secret),
+        ("  change what runs outside the session, or this receipt:", &draft.protections.fixed),
+    ] {
+        let mut resources: Vec<&Resource> =
+            boundaries.iter().map(|boundary| &boundary.resource).collect();
+        resources.dedup();
+        lines.extend(wrapped(lead.to_owned(), resources.into_iter()));
+    }
 
     lines.extend([String::new(), "Its instructions are:".to_owned()]);
     lines.extend(
@@ -62,8 +88,8 @@ fn caution(entry: &Entry) -> Option<String> {
         (Resource::File(glob), Verb::Kernel(Run)) => {
             Some(format!("Any program in {glob} can be started, whoever put it there."))
         }
-        (resource, _) if resource.names_a_host() => Some(format!(
-            "Host names are not enforced, so {resource} lets nothing through. Grant its address."
+        (resource, _) if entry.is_beyond_the_relay() => Some(format!(
+            "A name serves only for connecting over TCP, so {resource} lets nothing through. Grant its address."
         )),
         _ => None,
     }
@@ -93,6 +119,7 @@ fn by_resource(entries: &[Entry]) -> Vec<(String, &Resource)> {
 fn verb_in_words(verb: &Verb) -> String {
     match verb {
         Verb::Kernel(Run) => "start".to_owned(),
+        Verb::Kernel(Create) => "make its own files at".to_owned(),
         Verb::Kernel(Connect) => "connect to".to_owned(),
         Verb::Kernel(Listen) => "listen at".to_owned(),
         other => other.to_string(),
@@ -117,9 +144,9 @@ fn in_words(resource: &Resource, draft: &Draft) -> String {
     }
 }
 
-fn wrapped(lead: String, words: impl Iterator<Item = String>) -> Vec<String> {
+fn wrapped<'a>(lead: String, resources: impl Iterator<Item = &'a Resource>) -> Vec<String> {
     let mut lines = vec![lead];
-    for word in words {
+    for word in resources.map(|resource| resource.to_string().replacen("file://", "", 1)) {
         match lines.last_mut() {
             Some(line) if line.len() + word.len() < WIDTH => *line += &format!(" {word}"),
             _ => lines.push(format!("      {word}")),

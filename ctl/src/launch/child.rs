@@ -1,9 +1,11 @@
 //! Becoming the agent: give up what no session may have, be enrolled, receive the token, exec.
 
 use std::ffi::{OsStr, OsString};
-use std::fs::File;
-use std::io::{self, PipeWriter, Seek as _, Write as _};
+use std::fs::{DirBuilder, File};
+use std::io::{self, Seek as _, Write as _};
 use std::os::fd::{IntoRawFd as _, RawFd};
+use std::os::unix::fs::{DirBuilderExt as _, MetadataExt as _};
+use std::os::unix::net::UnixStream;
 use std::os::unix::process::CommandExt as _;
 use std::path::Path;
 use std::process::Command;
@@ -15,10 +17,10 @@ use nix::fcntl::{FcntlArg, SealFlag, fcntl};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use nix::sys::prctl;
 use nix::sys::signal::Signal;
-use nix::unistd::{Pid, getppid};
+use nix::unistd::{Pid, geteuid, getppid};
 use rustix::thread::{CapabilitySet, capabilities, set_capabilities};
 
-use super::filter;
+use super::{filter, handover, starts};
 use crate::client::Daemon;
 use crate::output;
 
@@ -28,7 +30,7 @@ pub fn confine(
     daemon: &Daemon,
     request: &LaunchRequest,
     launcher: Pid,
-    mut to_parent: PipeWriter,
+    to_parent: UnixStream,
     program: &Path,
 ) -> Result<Command> {
     // If the launcher is killed, so is this process, and then the daemon ends the session.
@@ -39,7 +41,9 @@ pub fn confine(
     close_inherited_on_exec().context("cannot close inherited descriptors")?;
 
     let launched: Launched = daemon.post("/v1/sessions", request).context("launch refused")?;
-    to_parent.write_all(launched.token.unverified().session_id.as_bytes())?;
+    let held_starts = launched.show_programs.then(starts::hold).transpose();
+    let held_starts = held_starts.context("cannot have programs hashed; grant them with --run")?;
+    handover::send(&to_parent, &launched.token.unverified().session_id, held_starts)?;
     launched.warnings.iter().for_each(output::note);
 
     let token = json::canonical(&json::value(&launched.token));
@@ -49,7 +53,27 @@ pub fn confine(
         "DRP_INSTRUCTIONS_FD",
         sealed("drp-instructions", &launched.instructions)?.to_string(),
     );
+    if let Some(directory) = &launched.temporary_directory {
+        match own_directory(Path::new(directory)) {
+            Ok(()) => drop(command.env("TMPDIR", directory)),
+            Err(error) => output::note(format_args!("{directory} is not used as TMPDIR: {error}")),
+        }
+    }
     Ok(command)
+}
+
+/// This process is confined by now, so a receipt cannot have a directory made that it does not grant.
+fn own_directory(path: &Path) -> Result<()> {
+    if path.symlink_metadata().is_err() {
+        // Another session of the receipt may be making it too.
+        DirBuilder::new().recursive(true).mode(0o700).create(path)?;
+    }
+    let found = path.symlink_metadata()?;
+    ensure!(
+        found.is_dir() && found.uid() == geteuid().as_raw() && found.mode() & 0o022 == 0,
+        "it is not a directory of your own; remove it, or issue a new receipt"
+    );
+    Ok(())
 }
 
 /// Returns only if the program could not be started.

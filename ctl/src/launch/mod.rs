@@ -3,18 +3,24 @@
 
 mod child;
 mod filter;
+mod git_watch;
+mod handover;
 mod parent;
+mod starts;
 mod summary;
 
 use std::ffi::OsString;
-use std::io::{self, Read as _};
+use std::io;
+use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::process::ExitCode;
+use std::sync::mpsc;
 
 use anyhow::{Context as _, Result};
 use drp_protocol::api::LaunchRequest;
 use nix::unistd::{ForkResult, fork, getpid};
 
+use self::git_watch::GitWatch;
 use self::parent::Signals;
 use crate::client::Daemon;
 use crate::input::{self, ReceiptFlag};
@@ -49,10 +55,11 @@ pub fn run(daemon: &Daemon, arguments: &Arguments) -> Result<ExitCode> {
         return Ok(NOT_FOUND.into());
     };
 
-    let (mut from_child, to_parent) = io::pipe()?;
+    let git = GitWatch::begin();
+    let (from_child, to_parent) = UnixStream::pair()?;
     let (signals, launcher) = (Signals::block()?, getpid());
     #[expect(unsafe_code, reason = "the child must run our code before it execs")]
-    // SAFETY: `drpctl` starts no threads, so the child may do anything that the parent could.
+    // SAFETY: `drpctl` has started no thread yet, so the child may do anything that the parent could.
     match unsafe { fork() }.context("cannot start a process")? {
         ForkResult::Child => {
             signals.restore()?;
@@ -64,13 +71,28 @@ pub fn run(daemon: &Daemon, arguments: &Arguments) -> Result<ExitCode> {
         }
         ForkResult::Parent { child } => {
             drop(to_parent);
+            let session = listen_to(from_child, daemon.clone())?;
             let end = signals.stand_in_for(child)?;
-            let mut session = String::new();
-            if from_child.read_to_string(&mut session).is_ok_and(|length| length > 0) {
+            if let Ok(session) = session.recv() {
                 signals.allow_interruption();
                 summary::print(daemon, &session);
+                git.inspect(GitWatch::report);
             }
             Ok(end.repeat())
         }
     }
+}
+
+/// Starts the thread that learns the session's id, and goes on to show the daemon its programs.
+fn listen_to(child: UnixStream, daemon: Daemon) -> Result<mpsc::Receiver<String>> {
+    let (sender, receiver) = mpsc::channel();
+    let listen = move || {
+        let Some((session, held_starts)) = handover::receive(&child) else { return };
+        drop(sender.send(session));
+        if let Some(listener) = held_starts {
+            starts::attend(&daemon, listener);
+        }
+    };
+    std::thread::Builder::new().spawn(listen).context("cannot start a thread")?;
+    Ok(receiver)
 }

@@ -74,11 +74,13 @@ fn follow(child: Pid) -> Result<Option<End>> {
     loop {
         let mut status = 0;
         // SAFETY: the pointer is to a local integer.
-        let changed = unsafe {
-            libc::waitpid(child.as_raw(), &raw mut status, libc::WNOHANG | libc::WUNTRACED)
-        };
+        let changed =
+            unsafe { libc::waitpid(-1, &raw mut status, libc::WNOHANG | libc::WUNTRACED) };
         if Errno::result(changed)? == 0 {
             return Ok(None);
+        } else if changed != child.as_raw() {
+            // An orphan of the session.
+            continue;
         } else if libc::WIFEXITED(status) {
             return Ok(Some(End::Exited(libc::WEXITSTATUS(status) as u8)));
         } else if libc::WIFSIGNALED(status) {

@@ -1,13 +1,14 @@
-//! Telling the user why a session ended, and what the kernel denied it (section 6.3).
+//! Telling the user why a session ended, and what it was denied (section 6.3).
 
 use anyhow::Result;
-use drp_protocol::api::{Ended, LogQuery};
-use drp_protocol::log::{Cause, Denial, Event};
+use drp_protocol::api::Ended;
+use drp_protocol::log::Cause;
 use drp_protocol::reason::Reason;
 
 use crate::client::Daemon;
 use crate::log::describe_denial;
 use crate::output::{self, counted};
+use crate::why::{self, remedy::Remedy};
 
 const SHOWN: usize = 5;
 
@@ -25,14 +26,27 @@ fn try_print(daemon: &Daemon, session: &str) -> Result<()> {
     };
     let total = ending.denials + ending.lost;
     if total > 0 {
-        let denials = most_telling(daemon, session)?;
+        let mut why = why::ask(daemon, Some(session))?;
         output::note(format_args!(
-            "the kernel denied {}; see `drpctl log --session {session}`",
+            "{} denied; see `drpctl why {session}`",
             counted(total, "action")
         ));
-        denials
-            .iter()
-            .for_each(|denial| output::aside(format_args!("  {}", describe_denial(denial))));
+        // Unknown programs and limits come first, then boundaries, then the latest.
+        why.denials.sort_by_key(|explained| match explained.denial.reason {
+            Reason::ExecutionHashMismatch | Reason::LimitReached => 0,
+            Reason::ActionExplicitlyDenied => 1,
+            // `ps` tries every process of the host.
+            _ if explained.denial.action.starts_with("file:///proc/") => 3,
+            _ => 2,
+        });
+        for explained in why.denials.iter().take(SHOWN) {
+            output::aside(format_args!("  {}", describe_denial(&explained.denial)));
+            let Remedy { flags, .. } = Remedy::of(explained, why.limits);
+            // Lifting a boundary deserves a look at `why`.
+            if !flags.is_empty() && explained.boundaries.is_empty() {
+                output::aside(format_args!("    allow with {}", output::command(&flags)));
+            }
+        }
     }
     match ending.cause {
         Cause::Exited => {}
@@ -47,31 +61,4 @@ fn try_print(daemon: &Daemon, session: &str) -> Result<()> {
         }
     }
     Ok(())
-}
-
-/// A few denials from the first page of the log: unknown programs, then boundaries, then the latest.
-fn most_telling(daemon: &Daemon, session: &str) -> Result<Vec<Denial>> {
-    let mut denials: Vec<Denial> = Vec::new();
-    for record in daemon
-        .log(&LogQuery { session: Some(session.to_owned()), ..LogQuery::default() })?
-        .into_iter()
-        .rev()
-    {
-        let Event::Denial(denial) = record.payload.event else { continue };
-        match denials
-            .iter_mut()
-            .find(|known| (&known.action, known.reason) == (&denial.action, denial.reason))
-        {
-            Some(known) => known.count += denial.count,
-            None => denials.push(denial),
-        }
-    }
-    denials.sort_by_key(|denial| {
-        (
-            denial.reason != Reason::ExecutionHashMismatch,
-            denial.reason != Reason::ActionExplicitlyDenied,
-        )
-    });
-    denials.truncate(SHOWN);
-    Ok(denials)
 }

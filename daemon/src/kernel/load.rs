@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result, bail, ensure};
 use aya::programs::links::FdLink;
-use aya::programs::{CgroupAttachMode, Program};
+use aya::programs::{CgroupAttachMode, CgroupSkbAttachType, Program};
 use aya::{Btf, Ebpf, EbpfLoader, Endianness};
 use drp_common::maps::ABI;
 
@@ -20,7 +20,23 @@ const BPF_FS_MAGIC: rustix::fs::FsWord = 0xcafe_4a11;
 const KERNEL_BTF: &str = "/sys/kernel/btf/vmlinux";
 const ACTIVE_LSMS: &str = "/sys/kernel/security/lsm";
 
-const PINNED_MAPS: [&str; 6] = ["SESSIONS", "LEASES", "METERS", "PAGES", "PROGRAMS", "DENIALS"];
+const PINNED_MAPS: &[&str] = &[
+    "SESSIONS",
+    "LEASES",
+    "METERS",
+    "PAGES",
+    "PROGRAMS",
+    "DENIALS",
+    "MAKERS",
+    "TICKETS",
+    "DIGESTS",
+    "DAEMONS_SOCKETS",
+    "CLIENTS",
+    "DOOR_PORTS",
+    "NAMED",
+    "DETOURS",
+    "CALLS",
+];
 
 /// Hooks that a kernel may lack, because the same actions reach the `xattr` hooks there.
 const OPTIONAL_HOOKS: [&str; 3] = ["inode_get_acl", "inode_set_acl", "inode_remove_acl"];
@@ -31,7 +47,7 @@ pub fn attach(sessions_cgroup: &File) -> Result<Ebpf> {
     check_host()?;
     let pins = Path::new(BPF_FS).join("drp");
     files::own_directory(&pins, 0o700)?;
-    let (maps, links) = (pins.join(ABI).join("maps"), pins.join(ABI).join("links"));
+    let (maps, links) = (maps_directory(), pins.join(ABI).join("links"));
     files::own_directory(&maps, 0o700)?;
     files::own_directory(&links, 0o700)?;
 
@@ -44,6 +60,15 @@ pub fn attach(sessions_cgroup: &File) -> Result<Ebpf> {
         "this kernel skips LSM programs under load; upgrade to a current 6.1, or to 6.2 or later"
     );
 
+    let earlier: Vec<PathBuf> =
+        fs::read_dir(&links)?.map(|pin| pin.map(|pin| pin.path())).collect::<Result<_, _>>()?;
+    // Tickets hold only if programs that take them off have been attached ever since.
+    if !earlier.iter().any(|pin| pin.to_string_lossy().contains("/d_instantiate-"))
+        && maps.join("TICKETS").exists()
+    {
+        fs::remove_file(maps.join("TICKETS"))?;
+    }
+
     let offsets = types.offsets()?;
     let mut loader = EbpfLoader::new();
     loader.btf(Some(&btf)).override_global("OFFSETS", &offsets, true);
@@ -52,8 +77,6 @@ pub fn attach(sessions_cgroup: &File) -> Result<Ebpf> {
     }
     let mut ebpf = loader.load(OBJECT).context("cannot make the kernel's maps")?;
 
-    let earlier: Vec<PathBuf> =
-        fs::read_dir(&links)?.map(|pin| pin.map(|pin| pin.path())).collect::<Result<_, _>>()?;
     for (name, program) in ebpf.programs_mut() {
         let link = attach_one(name, program, &types, &btf, sessions_cgroup);
         if let Some(link) = link.with_context(|| format!("cannot attach the program `{name}`"))? {
@@ -63,6 +86,10 @@ pub fn attach(sessions_cgroup: &File) -> Result<Ebpf> {
     }
     earlier.iter().try_for_each(fs::remove_file).context("cannot detach the earlier programs")?;
     Ok(ebpf)
+}
+
+pub fn maps_directory() -> PathBuf {
+    Path::new(BPF_FS).join("drp").join(ABI).join("maps")
 }
 
 fn check_host() -> Result<()> {
@@ -117,6 +144,12 @@ fn attach_one(
         Program::CgroupSockAddr(program) => {
             program.load()?;
             let link = program.attach(cgroup, CgroupAttachMode::Single)?;
+            Ok(Some(program.take_link(link)?.try_into()?))
+        }
+        Program::CgroupSkb(program) => {
+            program.load()?;
+            let link =
+                program.attach(cgroup, CgroupSkbAttachType::Egress, CgroupAttachMode::Single)?;
             Ok(Some(program.take_link(link)?.try_into()?))
         }
         _ => bail!("it is of a type that this daemon does not attach"),

@@ -15,7 +15,9 @@ use aya::Ebpf;
 use aya::maps::{Array, HashMap, Map, MapData, MapError, RingBuf};
 use aya_log::EbpfLogger;
 use drp_common::event::{self, Header};
+use drp_common::hashing::Hashed;
 use drp_common::maps::{Lease, MAX_SESSIONS, Meter, ProgramKey, Session};
+use drp_common::relay::{Call, CallKey, NamedAddress};
 use drp_common::verdict::Verdict;
 use drp_protocol::compile::Compiled;
 use drp_protocol::digest::Digest;
@@ -34,7 +36,7 @@ pub struct Full(&'static str);
 /// A key or value of a map.
 #[derive(Clone, Copy)]
 #[repr(transparent)]
-struct Plain<T>(T);
+pub struct Plain<T>(pub T);
 
 macro_rules! plain {
     ($($kind:ty),*) => {$(
@@ -43,7 +45,7 @@ macro_rules! plain {
         unsafe impl aya::Pod for Plain<$kind> {}
     )*};
 }
-plain!(Session, Lease, Meter, ProgramKey, Verdict);
+plain!(Session, Lease, Meter, ProgramKey, Verdict, Hashed, CallKey, Call, NamedAddress);
 
 /// The boot clock, on which the kernel measures deadlines.
 pub fn boot_clock() -> Duration {
@@ -160,4 +162,10 @@ impl Kernel {
 fn take<T: TryFrom<Map, Error = MapError>>(ebpf: &mut Ebpf, name: &str) -> Result<T> {
     let map = ebpf.take_map(name).with_context(|| format!("the programs have no map `{name}`"))?;
     map.try_into().with_context(|| format!("the pinned map `{name}` has another layout"))
+}
+
+/// One of the maps that [`Kernel::attach`] has pinned.
+pub fn pinned<T: TryFrom<Map, Error = MapError>>(name: &str) -> Result<T> {
+    let map = MapData::from_pin(load::maps_directory().join(name)).and_then(Map::from_map_data);
+    map.and_then(T::try_from).with_context(|| format!("cannot use the pinned map `{name}`"))
 }

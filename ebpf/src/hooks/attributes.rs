@@ -2,67 +2,67 @@
 
 use aya_ebpf::macros::lsm;
 use aya_ebpf::programs::LsmContext;
-use drp_common::event::Subject::{self, File};
+use drp_common::event::Subject::File;
 use drp_common::layout::Field;
 use drp_common::verdict::Operation::{self, Read, Write};
 
-use super::files::require_path;
+use super::files::{S_IFDIR, file_type, is_set_id, refuse_set_id, require_path};
 use crate::caller::{Caller, Decision, Errno, in_session};
-use crate::kernel::{Address, Path};
+use crate::hashed;
+use crate::kernel::{Address, Path, Target, Typed};
+use crate::name::Name;
 use crate::resolve::is_exempt;
 
 /// In `ia_valid`: the change comes through a descriptor that was opened for it.
 const ATTR_FILE: u32 = 1 << 13;
 
-/// Requires an operation on a directory entry whose mount the hook is not told.
+/// Matches a directory entry whose mount the hook is not told. `None` if it is exempt.
 #[inline(always)]
-pub fn require_dentry(
-    caller: &Caller,
-    subject: Subject,
-    operation: Operation,
-    dentry: Address,
-) -> Decision {
-    if caller.known(is_exempt(Path { mount: Address::NULL, dentry }), subject, operation)? {
-        return Ok(());
+fn matched(caller: &Caller, operation: Operation, dentry: Typed) -> Result<Option<Name>, Errno> {
+    let path = Path { mount: Address::NULL, dentry: dentry.address() };
+    if caller.known(is_exempt(path), File, operation)? {
+        return Ok(None);
     }
-    let mut name = caller.claim_name(subject, operation)?;
-    name.match_every_name(dentry);
-    name.outcome().and_then(|verdict| verdict.decide(operation)).map_err(|refusal| {
-        name.recall_deciding_name();
-        caller.refuse_name(subject, operation, refusal, &name)
-    })
+    let mut name = caller.claim_name(File, operation)?;
+    name.match_every_name(path.dentry);
+    name.add_makers_rights(caller, dentry);
+    Ok(Some(name))
+}
+
+#[inline(always)]
+fn require_dentry(caller: &Caller, operation: Operation, dentry: Typed) -> Decision {
+    matched(caller, operation, dentry)?
+        .map_or(Ok(()), |mut name| caller.require_any(File, operation, &mut name))
 }
 
 #[inline(always)]
 fn write_path(context: &LsmContext) -> i32 {
-    in_session(|caller| require_path(caller, Write, Path::read(Address::argument(context, 0))))
+    in_session(|caller| require_path(caller, Write, Target::of(Typed::argument(context, 0))))
 }
 
 #[inline(always)]
 fn write_dentry(context: &LsmContext) -> i32 {
-    in_session(|caller| require_dentry(caller, File, Write, Address::argument(context, 1)))
+    in_session(|caller| require_dentry(caller, Write, Typed::argument(context, 1)))
 }
 
 #[inline(always)]
 fn set_attributes<const FIRST: usize>(context: &LsmContext) -> i32 {
+    let dentry = Typed::argument(context, FIRST);
+    hashed::forget(dentry.follow(Field::DentryInode));
     in_session(|caller| {
         let changes = Address::argument(context, FIRST + 1).get::<u32>(Field::IattrValid);
         if caller.known(changes, File, Write)? & ATTR_FILE != 0 {
             return Ok(());
         }
-        require_dentry(caller, File, Write, Address::argument(context, FIRST))
+        require_dentry(caller, Write, dentry)
     })
 }
 
 /// `ls -l` asks every file that it lists for its label and access lists. Where the file may not
 /// be read, it hears that there are none to be had, and nothing is reported.
 #[inline(always)]
-fn read_quietly(caller: &Caller, dentry: Address) -> Decision {
-    if caller.known(is_exempt(Path { mount: Address::NULL, dentry }), File, Read)? {
-        return Ok(());
-    }
-    let mut name = caller.claim_name(File, Read)?;
-    name.match_every_name(dentry);
+fn read_quietly(caller: &Caller, dentry: Typed) -> Decision {
+    let Some(name) = matched(caller, Read, dentry)? else { return Ok(()) };
     name.outcome().and_then(|verdict| verdict.decide(Read)).map_err(|_| Errno::NotSupported)
 }
 
@@ -73,7 +73,14 @@ pub fn path_truncate(context: LsmContext) -> i32 {
 
 #[lsm(hook = "path_chmod")]
 pub fn path_chmod(context: LsmContext) -> i32 {
-    write_path(&context)
+    in_session(|caller| {
+        let target = Target::of(Typed::argument(&context, 0));
+        let kind = || file_type(target?.path.dentry.follow(Field::DentryInode)?);
+        if is_set_id(context.arg(1)) && kind() != Some(S_IFDIR) {
+            return refuse_set_id(caller, target);
+        }
+        require_path(caller, Write, target)
+    })
 }
 
 #[lsm(hook = "path_chown")]
@@ -116,22 +123,22 @@ pub fn inode_remove_acl(context: LsmContext) -> i32 {
 #[lsm(hook = "inode_getxattr")]
 pub fn inode_getxattr(context: LsmContext) -> i32 {
     in_session(|caller| {
-        let dentry = Address::argument(&context, 0);
+        let dentry = Typed::argument(&context, 0);
         match Address::argument(&context, 1).read::<u32>().map(u32::to_ne_bytes) {
             Some([b's', b'e', b'c', b'u'] | [b's', b'y', b's', b't']) => {
                 read_quietly(caller, dentry)
             }
-            _ => require_dentry(caller, File, Read, dentry),
+            _ => require_dentry(caller, Read, dentry),
         }
     })
 }
 
 #[lsm(hook = "inode_listxattr")]
 pub fn inode_listxattr(context: LsmContext) -> i32 {
-    in_session(|caller| read_quietly(caller, Address::argument(&context, 0)))
+    in_session(|caller| read_quietly(caller, Typed::argument(&context, 0)))
 }
 
 #[lsm(hook = "inode_get_acl")]
 pub fn inode_get_acl(context: LsmContext) -> i32 {
-    in_session(|caller| read_quietly(caller, Address::argument(&context, 1)))
+    in_session(|caller| read_quietly(caller, Typed::argument(&context, 1)))
 }

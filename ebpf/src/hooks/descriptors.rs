@@ -1,16 +1,18 @@
-//! Requests on an open descriptor that reach further than the open did.
+//! Descriptors that a session is handed, and requests that reach further than the open did.
 
 use aya_ebpf::helpers::bpf_get_current_pid_tgid;
 use aya_ebpf::macros::lsm;
 use aya_ebpf::programs::LsmContext;
-use drp_common::event::Subject::{Mounts, Process};
+use drp_common::event::Subject::{ForeignSocket, Mounts, Process};
+use drp_common::hashing::ASK_FOR_WRITERS;
 use drp_common::layout::Field;
-use drp_common::verdict::Operation::Write;
+use drp_common::verdict::Operation::{Connect, Write};
 
-use super::files::require_path;
+use super::files::{S_IFSOCK, file_type, require_open, require_path};
 use super::session::{never, refuse_all};
 use crate::caller::in_session;
-use crate::kernel::{Address, Path};
+use crate::hashed;
+use crate::kernel::{Target, Typed, cgroup_of_sock};
 
 const FS_IOC_SETFLAGS: u32 = 0x4008_6602;
 const FS_IOC_SETVERSION: u32 = 0x4008_7602;
@@ -30,6 +32,28 @@ const BCACHEFS: u32 = 0xbc;
 const F_SETOWN: u32 = 8;
 const F_SETOWN_EX: u32 = 15;
 
+const O_PATH: u32 = 0o10_000_000;
+
+/// A descriptor that arrives over a Unix socket is judged as if the session had opened it.
+#[lsm(hook = "file_receive")]
+pub fn file_receive(context: LsmContext) -> i32 {
+    in_session(|caller| {
+        let file = Typed::argument(&context, 0);
+        // Such a descriptor is only a name, and whatever is done with it passes a hook.
+        if file.load::<u32>(Field::FileFlags) & O_PATH != 0 {
+            return Ok(());
+        }
+        if file_type(file.follow(Field::FileInode).address()) != Some(S_IFSOCK) {
+            return require_open(caller, file);
+        }
+        let socket = file.address().follow(Field::FilePrivate);
+        match socket.and_then(|socket| cgroup_of_sock(socket.follow(Field::SocketSock)?)) {
+            Some(cgroup) if cgroup == caller.cgroup => Ok(()),
+            _ => Err(never(caller, ForeignSocket, Connect)),
+        }
+    })
+}
+
 #[lsm(hook = "file_ioctl")]
 pub fn file_ioctl(context: LsmContext) -> i32 {
     match context.arg(1) {
@@ -40,9 +64,11 @@ pub fn file_ioctl(context: LsmContext) -> i32 {
         | FS_IOC_FSSETXATTR
         | FS_IOC_ENABLE_VERITY
         | FS_IOC_SET_ENCRYPTION_POLICY => in_session(|caller| {
-            let file = Address::argument(&context, 0);
-            require_path(caller, Write, Path::read(file.at(Field::FilePath)))
+            require_path(caller, Write, Target::of_file(Typed::argument(&context, 0)))
         }),
+        ASK_FOR_WRITERS => {
+            hashed::answer_for_writers(Typed::argument(&context, 0).follow(Field::FileInode))
+        }
         // A reflink is a copy between two open files.
         FICLONE | FICLONERANGE => 0,
         // Subvolumes and snapshots are made and deleted with no other hook, and a snapshot gives

@@ -3,20 +3,22 @@
 use aya_ebpf::helpers::bpf_ima_file_hash;
 use aya_ebpf::macros::lsm;
 use aya_ebpf::programs::LsmContext;
-use aya_log_ebpf::warn;
+use aya_log_ebpf::info;
 use drp_common::event::Subject::File;
 use drp_common::layout::Field;
 use drp_common::maps::ProgramKey;
 use drp_common::verdict::Operation::{Read, Run};
 use drp_common::verdict::{Refusal, Verdict};
 
-use super::files::{OPENED_FOR_EXEC, require_path};
+use super::files::{OPENED_FOR_EXEC, S_IFREG, file_type};
 use crate::caller::{Caller, in_session};
-use crate::kernel::{Address, Path};
+use crate::hashed;
+use crate::kernel::{Address, Path, Typed};
 use crate::maps::PROGRAMS;
 use crate::resolve::is_exempt;
 
 const HASH_ALGO_SHA256: i64 = 4;
+const PROT_EXEC: u64 = 0x4;
 
 /// Called for a script and again for its interpreter. The kernel keeps writers away from the file
 /// from before this hook for as long as the program runs. It does not do so for a memfd, which
@@ -24,11 +26,8 @@ const HASH_ALGO_SHA256: i64 = 4;
 #[lsm(hook = "bprm_check_security", sleepable)]
 pub fn bprm_check_security(context: LsmContext) -> i32 {
     in_session(|caller| {
-        let binprm = Address::argument(&context, 0);
-        // SAFETY: the verifier checks this load against the type of `linux_binprm`, and so learns
-        // that the result is the `struct file` that the hash helper asks for.
-        let file = unsafe { *(binprm.at(Field::BprmFile).0 as *const Address) };
-        let path = caller.known(Path::read(file.at(Field::FilePath)), File, Run)?;
+        let file = Typed::argument(&context, 0).follow(Field::BprmFile);
+        let path = caller.known(Path::read(file.address().at(Field::FilePath)), File, Run)?;
 
         // No buffer is held while the file is read, which can take long.
         let by_path = if caller.known(is_exempt(path), File, Run)? {
@@ -52,21 +51,27 @@ pub fn bprm_check_security(context: LsmContext) -> i32 {
 }
 
 #[inline(always)]
-fn by_content(context: &LsmContext, caller: &Caller, file: Address) -> Result<Verdict, Refusal> {
+fn by_content(context: &LsmContext, caller: &Caller, file: Typed) -> Result<Verdict, Refusal> {
     let mut key = ProgramKey { policy: caller.session.policy.first_page, digest: [0; 32] };
-    // SAFETY: the helper writes at most the 32 bytes that it is offered.
-    let algorithm =
-        unsafe { bpf_ima_file_hash(file.0 as *mut _, key.digest.as_mut_ptr().cast(), 32) };
-    if algorithm != HASH_ALGO_SHA256 {
-        warn!(context, "IMA answered {} where SHA-256 is 4; boot with ima_hash=sha256", algorithm);
-        return Err(Refusal::HashUnavailable);
+    if let Some(digest) = hashed::digest(file.follow(Field::FileInode)) {
+        key.digest = *digest;
+    } else {
+        // SAFETY: the helper writes at most the 32 bytes that it is offered.
+        let algorithm =
+            unsafe { bpf_ima_file_hash(file.raw(), key.digest.as_mut_ptr().cast(), 32) };
+        if algorithm != HASH_ALGO_SHA256 {
+            info!(
+                context,
+                "a program has no digest: IMA answered {} where SHA-256 is 4", algorithm
+            );
+            return Err(Refusal::HashUnavailable);
+        }
     }
     // SAFETY: a policy's entries are not removed while a session uses it.
     Ok(unsafe { PROGRAMS.get(key) }.copied().unwrap_or(Verdict::SILENT))
 }
 
-/// The kernel maps a program's dynamic loader with neither an ordinary open nor the hook above.
-/// A program may name any ELF file as its loader, so that file must be readable.
+/// Code that is mapped and not started: libraries, and the dynamic loader.
 #[lsm(hook = "mmap_file")]
 pub fn mmap_file(context: LsmContext) -> i32 {
     if Address::argument_is_null(&context, 0) == Some(true) {
@@ -75,13 +80,49 @@ pub fn mmap_file(context: LsmContext) -> i32 {
     in_session(|caller| {
         let file = Address::argument(&context, 0);
         let flags: u32 = caller.known(file.get(Field::FileFlags), File, Read)?;
-        if flags & OPENED_FOR_EXEC == 0 {
+        // The kernel opens a program's loader past `file_open`, and any ELF file can be named as one.
+        let is_loader = flags & OPENED_FOR_EXEC != 0;
+        let is_code = context.arg::<u64>(1) & PROT_EXEC != 0;
+        if !is_loader && !is_code {
             return Ok(());
         }
+        let inode = caller.known(file.follow(Field::FileInode), File, Run)?;
         let memory = Address::current_task().follow(Field::TaskMm);
-        if memory.and_then(|memory| memory.follow(Field::MmExeFile)) == Some(file) {
+        let program =
+            caller.known(memory.and_then(|memory| memory.follow(Field::MmExeFile)), File, Run)?;
+        let path = caller.known(Path::read(file.at(Field::FilePath)), File, Run)?;
+        if program.follow(Field::FileInode) == Some(inode)
+            || file_type(inode).is_some_and(|kind| kind != S_IFREG)
+            || caller.known(is_exempt(path), File, Run)?
+        {
             return Ok(());
         }
-        require_path(caller, Read, Path::read(file.at(Field::FilePath)))
+        let mut name = caller.claim_name(File, Run)?;
+        name.match_path(caller, path);
+        if is_loader {
+            caller.require(File, Read, &name)?;
+        }
+        let decision = name.outcome().and_then(|verdict| match is_dynamic_loader(program) {
+            Some(false) => verdict.decide_mapping(),
+            // Started by itself, the loader would run any program that it is given.
+            _ => verdict.decide_place(),
+        });
+        decision.map_err(|refusal| caller.refuse_name(File, Run, refusal, &name))
     })
+}
+
+/// Whether a file is called as the loaders of glibc and musl are. A session can give it another
+/// name and start it only where it can start anything, or if the loader is granted by content.
+#[inline(always)]
+fn is_dynamic_loader(file: Address) -> Option<bool> {
+    let dentry = Path::read(file.at(Field::FilePath))?.dentry;
+    let [_, text]: [Address; 2] = dentry.get(Field::DentryName)?;
+    let start = text.read::<u64>()?.to_ne_bytes();
+    Some(matches!(
+        start,
+        [b'l', b'd', b'-', b'l', b'i', b'n', b'u', b'x']
+            | [b'l', b'd', b'-', b'm', b'u', b's', b'l', b'-']
+            | [b'l', b'd', b'-', b'2', b'.', ..]
+            | [b'l', b'i', b'b', b'c', b'.', b's', b'o', 0]
+    ))
 }

@@ -2,14 +2,15 @@
 
 use aya_ebpf::macros::lsm;
 use aya_ebpf::programs::LsmContext;
-use drp_common::event::Subject::File;
+use drp_common::event::Subject::{File, SetId};
 use drp_common::layout::Field;
 use drp_common::verdict::Operation::{self, Delete, Read, Write};
 use drp_common::verdict::Refusal;
 
-use crate::caller::{Caller, Decision, in_session};
-use crate::kernel::{Address, Path};
-use crate::resolve::is_exempt;
+use crate::caller::{Caller, Decision, Errno, in_session};
+use crate::hashed;
+use crate::kernel::{Address, Target, Typed};
+use crate::resolve::{DEVPTS_SUPER_MAGIC, is_exempt};
 
 /// In `f_flags`: the kernel itself opened the file, to start a program.
 pub const OPENED_FOR_EXEC: u32 = 0x20;
@@ -18,7 +19,12 @@ const O_ACCMODE: u32 = 0o3;
 const O_RDONLY: u32 = 0o0;
 const O_WRONLY: u32 = 0o1;
 const O_TRUNC: u32 = 0o1000;
+const O_TMPFILE: u32 = 0o20_000_000;
+const FMODE_WRITE: u32 = 1 << 1;
 const S_IFMT: u16 = 0o170_000;
+pub const S_IFDIR: u16 = 0o040_000;
+pub const S_IFREG: u16 = 0o100_000;
+pub const S_IFSOCK: u16 = 0o140_000;
 const S_IFBLK: u16 = 0o060_000;
 
 /// The type bits of a file's mode.
@@ -27,73 +33,127 @@ pub fn file_type(inode: Address) -> Option<u16> {
     Some(inode.get::<u16>(Field::InodeMode)? & S_IFMT)
 }
 
-/// The path of a hook's arguments `const struct path *dir, struct dentry *dentry`.
+/// Whether a file of this mode would run with the rights of its owner or group.
 #[inline(always)]
-pub fn entry_in(directory: Address, dentry: Address) -> Option<Path> {
-    Some(Path { dentry, ..Path::read(directory)? })
+pub fn is_set_id(mode: u16) -> bool {
+    mode & 0o4000 != 0 || mode & 0o2010 == 0o2010
+}
+
+/// Such a file would lend the user's rights to whoever starts it outside the session.
+#[inline(always)]
+pub fn refuse_set_id(caller: &Caller, target: Option<Target>) -> Decision {
+    let target = caller.known(target, SetId, Write)?;
+    let mut name = caller.claim_name(SetId, Write)?;
+    name.match_path(caller, target.path);
+    caller.refuse_name(SetId, Write, Refusal::NeverGranted, &name);
+    Err(Errno::NotPermitted)
 }
 
 /// Requires one operation on a path.
 #[inline(always)]
-pub fn require_path(caller: &Caller, operation: Operation, path: Option<Path>) -> Decision {
-    let path = caller.known(path, File, operation)?;
-    if caller.known(is_exempt(path), File, operation)? {
+pub fn require_path(caller: &Caller, operation: Operation, target: Option<Target>) -> Decision {
+    let target = caller.known(target, File, operation)?;
+    if caller.known(is_exempt(target.path), File, operation)? {
         return Ok(());
     }
     let mut name = caller.claim_name(File, operation)?;
-    name.match_path(caller, path);
+    name.match_target(caller, target);
     caller.require(File, operation, &name)
+}
+
+/// Requires what it takes to hold a file open as it is.
+#[inline(always)]
+pub fn require_open(caller: &Caller, file: Typed) -> Decision {
+    let flags: u32 = file.load(Field::FileFlags);
+    let target = caller.known(Target::of_file(file), File, Read)?;
+    if caller.known(is_exempt(target.path), File, Read)? {
+        return Ok(());
+    }
+    let mut name = caller.claim_name(File, Read)?;
+    name.match_target(caller, target);
+    if flags & O_ACCMODE != O_RDONLY || flags & O_TRUNC != 0 {
+        caller.require(File, Write, &name)?;
+    }
+    if flags & O_ACCMODE != O_WRONLY {
+        caller.require(File, Read, &name)?;
+    }
+    // A block device holds every file of its filesystem, under no name.
+    match file_type(file.follow(Field::FileInode).address()) {
+        Some(S_IFBLK) | None => Err(caller.refuse_name(File, Read, Refusal::NeverGranted, &name)),
+        Some(_) => Ok(()),
+    }
+}
+
+/// The entry of a hook's arguments `const struct path *dir, struct dentry *dentry`.
+#[inline(always)]
+fn entry(context: &LsmContext) -> Option<Target> {
+    Target::entry_in(Typed::argument(context, 0), Typed::argument(context, 1))
 }
 
 #[inline(always)]
 fn require_entry(context: &LsmContext, operation: Operation) -> i32 {
-    in_session(|caller| {
-        let path = entry_in(Address::argument(context, 0), Address::argument(context, 1));
-        require_path(caller, operation, path)
-    })
+    in_session(|caller| require_path(caller, operation, entry(context)))
 }
 
 #[lsm(hook = "file_open")]
 pub fn file_open(context: LsmContext) -> i32 {
+    let file = Typed::argument(&context, 0);
+    if file.load::<u32>(Field::FileMode) & FMODE_WRITE != 0 {
+        hashed::forget(file.follow(Field::FileInode));
+    }
     in_session(|caller| {
-        let file = Address::argument(&context, 0);
-        let flags: u32 = caller.known(file.get(Field::FileFlags), File, Read)?;
+        let flags: u32 = file.load(Field::FileFlags);
         if flags & OPENED_FOR_EXEC != 0 {
             // The hooks in `exec` decide.
             return Ok(());
         }
-        let path = caller.known(Path::read(file.at(Field::FilePath)), File, Read)?;
-        if caller.known(is_exempt(path), File, Read)? {
-            return Ok(());
-        }
-        let mut name = caller.claim_name(File, Read)?;
-        name.match_path(caller, path);
-        if flags & O_ACCMODE != O_RDONLY || flags & O_TRUNC != 0 {
-            caller.require(File, Write, &name)?;
-        }
-        if flags & O_ACCMODE != O_WRONLY {
-            caller.require(File, Read, &name)?;
-        }
-        // A block device holds every file of its filesystem, under no name.
-        match file.follow(Field::FileInode).and_then(file_type) {
-            Some(S_IFBLK) | None => {
-                Err(caller.refuse_name(File, Read, Refusal::NeverGranted, &name))
+        if flags & O_TMPFILE != 0 {
+            // No other hook sees such a file being made.
+            let inode = file.follow(Field::FileInode);
+            if inode.address().get(Field::InodeMode).is_none_or(is_set_id) {
+                return refuse_set_id(caller, Target::of_file(file));
             }
-            Some(_) => Ok(()),
+            caller.take(inode);
         }
+        require_open(caller, file)
     })
+}
+
+/// Notes who makes each file. An inode is new if it has one name, and that name was known to be
+/// free; a lookup that finds a file comes here with an entry that is not yet in the cache.
+#[lsm(hook = "d_instantiate")]
+pub fn d_instantiate(context: LsmContext) -> i32 {
+    let Some(caller) = Caller::current() else { return 0 };
+    let (dentry, inode) = (Address::argument(&context, 0), Typed::argument(&context, 1));
+    let is_new = || {
+        let magic: u64 = dentry.follow(Field::DentrySuper)?.get(Field::SuperMagic)?;
+        Some(
+            magic == DEVPTS_SUPER_MAGIC
+                || (caller.may_create()
+                    && dentry.follow(Field::DentryHashed)? != Address::NULL
+                    && (inode.address().get::<u32>(Field::InodeLinks)? == 1
+                        || file_type(inode.address())? == S_IFDIR)),
+        )
+    };
+    if is_new() == Some(true) {
+        caller.take(inode);
+    }
+    0
 }
 
 /// A watch on a directory tells the names in it.
 #[lsm(hook = "path_notify")]
 pub fn path_notify(context: LsmContext) -> i32 {
-    in_session(|caller| require_path(caller, Read, Path::read(Address::argument(&context, 0))))
+    in_session(|caller| require_path(caller, Read, Target::of(Typed::argument(&context, 0))))
 }
 
 /// Also called for `open` with `O_CREAT`, and for binding a Unix socket.
 #[lsm(hook = "path_mknod")]
 pub fn path_mknod(context: LsmContext) -> i32 {
-    require_entry(&context, Write)
+    in_session(|caller| match is_set_id(context.arg(2)) {
+        true => refuse_set_id(caller, entry(&context)),
+        false => require_path(caller, Write, entry(&context)),
+    })
 }
 
 #[lsm(hook = "path_mkdir")]

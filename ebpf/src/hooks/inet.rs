@@ -1,8 +1,8 @@
 //! TCP and UDP, by address.
 //!
-//! The LSM hooks decide, with one exception. A session may reach its own listeners, and only a
-//! cgroup program can ask the kernel who listens at an address. So a loopback peer that the scope
-//! is silent about is passed on to the programs in [`super::loopback`].
+//! The LSM hooks decide, with two exceptions. Only a cgroup program can ask the kernel who listens
+//! at an address, or send a connection elsewhere. So a peer that may be the session's own listener,
+//! or is reached through the relay, is passed on to the programs in [`super::addresses`].
 
 use aya_ebpf::macros::lsm;
 use aya_ebpf::programs::LsmContext;
@@ -14,6 +14,7 @@ use drp_common::verdict::Refusal;
 
 use crate::caller::{Caller, Decision, in_session, in_session_unless};
 use crate::kernel::{Address, cgroup_of_sock};
+use crate::steer::is_for_relay;
 
 const AF_UNSPEC: u16 = 0;
 const AF_UNIX: u16 = 1;
@@ -118,6 +119,7 @@ fn reach(caller: &Caller, socket: Address, address: Address) -> Decision {
     name.match_peer(&peer);
     match name.outcome() {
         Ok(verdict) if peer.is_loopback() && !verdict.denies(Connect) => Ok(()),
+        Ok(verdict) if is_for_relay(caller, &peer, verdict) => Ok(()),
         _ => caller.require(Subject::Peer, Connect, &name),
     }
 }

@@ -9,28 +9,27 @@ use drp_common::layout::Field;
 use drp_common::verdict::Operation::{Delete, Read, Write};
 use drp_common::verdict::Refusal;
 
-use super::files::{entry_in, file_type};
+use super::files::{S_IFDIR, file_type};
 use crate::caller::{Caller, Decision, Errno, in_session};
-use crate::kernel::{Address, Path};
+use crate::kernel::{Address, Target, Typed};
 use crate::maps::Scope;
 use crate::name::{Buffer, Name};
 
 const RENAME_EXCHANGE: u32 = 1 << 1;
 const RENAME_WHITEOUT: u32 = 1 << 2;
-const S_IFDIR: u16 = 0o040_000;
 
 #[lsm(hook = "path_rename")]
 pub fn path_rename(context: LsmContext) -> i32 {
     in_session(|caller| {
-        let argument = |index| Address::argument(&context, index);
+        let argument = |index| Typed::argument(&context, index);
         let (old_dentry, new_dentry) = (argument(1), argument(3));
         let flags: u32 = context.arg(4);
-        let old = matched(caller, entry_in(argument(0), old_dentry))?;
-        let new = matched(caller, entry_in(argument(2), new_dentry))?;
+        let old = matched(caller, Target::entry_in(argument(0), old_dentry))?;
+        let new = matched(caller, Target::entry_in(argument(2), new_dentry))?;
 
         caller.require(File, Delete, &old)?;
         caller.require(File, Write, &new)?;
-        if new_dentry.follow(Field::DentryInode) != Some(Address::NULL) {
+        if new_dentry.address().follow(Field::DentryInode) != Some(Address::NULL) {
             caller.require(File, Delete, &new)?;
         }
         if flags & (RENAME_EXCHANGE | RENAME_WHITEOUT) != 0 {
@@ -46,10 +45,10 @@ pub fn path_rename(context: LsmContext) -> i32 {
 #[lsm(hook = "path_link")]
 pub fn path_link(context: LsmContext) -> i32 {
     in_session(|caller| {
-        let argument = |index| Address::argument(&context, index);
+        let argument = |index| Typed::argument(&context, index);
         // The kernel has refused a link between two mounts already.
-        let old = matched(caller, entry_in(argument(1), argument(0)))?;
-        let new = matched(caller, entry_in(argument(1), argument(2)))?;
+        let old = matched(caller, Target::entry_in(argument(1), argument(0)))?;
+        let new = matched(caller, Target::entry_in(argument(1), argument(2)))?;
 
         caller.require(File, Write, &new)?;
         if let Err(refusal) = old.outcome() {
@@ -60,17 +59,21 @@ pub fn path_link(context: LsmContext) -> i32 {
 }
 
 #[inline(always)]
-fn matched(caller: &Caller, path: Option<Path>) -> Result<Name, Errno> {
-    let path = caller.known(path, File, Write)?;
+fn matched(caller: &Caller, target: Option<Target>) -> Result<Name, Errno> {
+    let target = caller.known(target, File, Write)?;
     let mut name = caller.claim_name(File, Write)?;
-    name.match_path(caller, path);
+    name.match_target(caller, target);
     Ok(name)
 }
 
 /// Answers `EXDEV` where a copy would be allowed, which is what makes `mv` copy.
 #[inline(always)]
-fn require_no_gain(caller: &Caller, dentry: Address, old: &Buffer, new: &Buffer) -> Decision {
-    if !gains(dentry, old, new) {
+fn require_no_gain(caller: &Caller, dentry: Typed, old: &Buffer, new: &Buffer) -> Decision {
+    if !gains(dentry.address(), old, new) {
+        // The session had every right that a maker has, and would lose them all by the move.
+        if new.verdict.turns_on_maker() && old.verdict.is_full() {
+            caller.take(dentry.follow(Field::DentryInode));
+        }
         return Ok(());
     }
     caller.require(File, Read, old)?;

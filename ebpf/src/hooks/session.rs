@@ -43,7 +43,29 @@ pub fn task_kill(context: LsmContext) -> i32 {
     if Address::argument_is_null(&context, 3) == Some(false) {
         return 0;
     }
-    in_session(|caller| match cgroup_of_task(Address::argument(&context, 0)) {
+    only_within_session(&context)
+}
+
+#[lsm(hook = "task_setnice")]
+pub fn task_setnice(context: LsmContext) -> i32 {
+    only_within_session(&context)
+}
+
+#[lsm(hook = "task_setioprio")]
+pub fn task_setioprio(context: LsmContext) -> i32 {
+    only_within_session(&context)
+}
+
+/// Also asked about a change of the processors that a task may use.
+#[lsm(hook = "task_setscheduler")]
+pub fn task_setscheduler(context: LsmContext) -> i32 {
+    only_within_session(&context)
+}
+
+/// For a hook whose first argument is the task that is acted on.
+#[inline(always)]
+fn only_within_session(context: &LsmContext) -> i32 {
+    in_session(|caller| match cgroup_of_task(Address::argument(context, 0)) {
         Some(cgroup) if cgroup == caller.cgroup => Ok(()),
         _ => Err(never(caller, Process, Write)),
     })

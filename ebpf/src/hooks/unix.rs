@@ -2,25 +2,46 @@
 
 use aya_ebpf::macros::lsm;
 use aya_ebpf::programs::LsmContext;
-use drp_common::event::Subject::{AbstractSocket, UnixSocket};
+use drp_common::event::Subject::{AbstractSocket, Daemon, UnixSocket};
 use drp_common::layout::Field;
 use drp_common::verdict::Operation::Connect;
 use drp_common::verdict::Refusal;
 
-use super::attributes::require_dentry;
 use crate::caller::{Caller, Decision, Errno, in_session};
-use crate::kernel::{Address, Path, cgroup_of_sock};
-use crate::maps::SESSIONS;
+use crate::kernel::{Address, Path, Typed, cgroup_of_sock};
+use crate::maps::{CLIENTS, DAEMONS_SOCKETS, SESSIONS};
+use crate::steer::kept_with;
 
 #[lsm(hook = "unix_stream_connect")]
 pub fn unix_stream_connect(context: LsmContext) -> i32 {
     let listener = Address::argument(&context, 1);
-    match in_session(|caller| reach(caller, Some(listener))) {
+    let connect = |caller: &Caller| {
+        reach(caller, Some(listener))?;
+        announce(caller, Typed::argument(&context, 1), Typed::argument(&context, 2))
+    };
+    match in_session(connect) {
         0 if is_hidden(Address::argument(&context, 0), listener) == Some(true) => {
             Errno::NobodyListens as i32
         }
         answer => answer,
     }
+}
+
+/// Tells the daemon which session a connection is from, which a process number cannot do once the
+/// process has ended. Also keeps one session from filling the daemon's queue.
+#[inline(always)]
+fn announce(caller: &Caller, listener: Typed, far_end: Typed) -> Decision {
+    if kept_with(listener.raw::<()>(), &DAEMONS_SOCKETS, false).is_none() {
+        return Ok(());
+    }
+    if caller.may_knock()
+        && let Some(client) = kept_with(far_end.raw::<()>(), &CLIENTS, true)
+    {
+        *client = caller.cgroup;
+        return Ok(());
+    }
+    caller.refuse(Daemon, Connect, Refusal::Busy);
+    Err(Errno::TryAgain)
 }
 
 /// An abstract name needs no grant, so a session could take one that a client outside trusts, such
@@ -50,5 +71,7 @@ fn reach(caller: &Caller, peer: Option<Address>) -> Decision {
     if bound.dentry == Address::NULL {
         return Err(caller.refuse(AbstractSocket, Connect, Refusal::NeverGranted));
     }
-    require_dentry(caller, UnixSocket, Connect, bound.dentry)
+    let mut name = caller.claim_name(UnixSocket, Connect)?;
+    name.match_every_name(bound.dentry);
+    caller.require_any(UnixSocket, Connect, &mut name)
 }

@@ -12,14 +12,14 @@ mod patterns;
 use std::collections::BTreeMap;
 
 use drp_common::PATH_MAX;
-use drp_common::automaton::{START, Table};
+use drp_common::automaton::{Feature, START, Table};
 use drp_common::verdict::{Operation, Refusal, Verdict};
 
 use self::patterns::Patterns;
 use crate::digest::Digest;
 use crate::reason::{Reason, Refused};
 use crate::receipt::Terms;
-use crate::scope::{Action, Boundary, Resource, Rules, Verb};
+use crate::scope::{Action, Boundary, Component, Entry, Resource, Rules, Verb};
 
 /// The most states that an automaton may have.
 pub const MAX_STATES: usize = 1_000_000;
@@ -146,6 +146,23 @@ fn compile(rules: &Rules) -> Result<(Vec<u32>, BTreeMap<Digest, Verdict>), TooLa
             Resource::Application { .. } => {}
         }
     }
+    rules.grants.iter().try_for_each(|entry| add_implied(&mut patterns, entry))?;
     let dfa = dfa::determinize(&patterns.merge_tails())?;
     Ok((pack::pack(&dfa, &moves::find(&dfa))?, programs))
+}
+
+/// Adds what an entry means for names other than its own.
+fn add_implied(patterns: &mut Patterns, entry: &Entry) -> Result<(), TooLarge> {
+    match (&entry.resource, &entry.verb) {
+        (Resource::File(glob), Verb::Kernel(Operation::Create)) => {
+            let mut below = glob.clone();
+            below.0.push(Component::Name(vec![Vec::new(); 2]));
+            patterns.add_path(&below.and_below(), Verdict::BELOW_CREATE)?;
+            patterns.add_feature(Feature::Create)
+        }
+        (resource, Verb::Kernel(Operation::Connect)) if resource.names_a_host() => {
+            patterns.add_feature(Feature::HostNames)
+        }
+        _ => Ok(()),
+    }
 }

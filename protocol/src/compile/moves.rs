@@ -27,7 +27,10 @@ pub fn find(states: &[State]) -> HashMap<u32, Class> {
     let mut seen = HashSet::new();
     let insides: Vec<u32> = states
         .iter()
-        .filter(|state| state.verdict.permits(Write) || state.verdict.permits(Delete))
+        .filter(|state| {
+            let verdict = state.verdict;
+            verdict.permits(Write) || verdict.permits(Delete) || verdict.turns_on_maker()
+        })
         .map(|state| state.next(b'/'))
         .filter(|&inside| seen.insert(inside))
         .take(MOVE_CLASSES as usize)

@@ -2,7 +2,8 @@
 
 use std::collections::HashMap;
 
-use drp_common::verdict::Verdict;
+use drp_common::automaton::Feature;
+use drp_common::verdict::{Operation, Verdict};
 
 use super::{MAX_STATES, TooLarge};
 use crate::scope::{Component, Glob};
@@ -44,6 +45,10 @@ impl Patterns {
     /// A peer's key has no leading slash, so no pattern for paths can match it.
     pub fn add_key(&mut self, glob: &Glob, verdict: Verdict) -> Result<(), TooLarge> {
         self.add(steps(glob).get(1..).unwrap_or_default(), verdict)
+    }
+
+    pub fn add_feature(&mut self, feature: Feature) -> Result<(), TooLarge> {
+        self.add(&[Step::Byte(feature as u8)], Verdict::granting(Operation::Read))
     }
 
     fn add(&mut self, steps: &[Step], verdict: Verdict) -> Result<(), TooLarge> {

@@ -63,11 +63,22 @@ impl Endpoint {
         let transport =
             [Transport::Tcp, Transport::Udp].into_iter().find(|&t| t as u8 == *transport)?;
         let port = u16::from_str_radix(port, 16).ok()?;
-        Some(Self {
+        Some(Self::at(transport, SocketAddr::new(address, port)))
+    }
+
+    /// One address and port.
+    pub fn at(transport: Transport, socket: SocketAddr) -> Self {
+        let (address, port) = (socket.ip().to_canonical(), socket.port());
+        Self {
             transport,
             host: Host::Block { address, prefix: width(address) },
             ports: port..=port,
-        })
+        }
+    }
+
+    /// One name and port.
+    pub fn named(transport: Transport, name: &str, port: u16) -> Self {
+        Self { transport, host: Host::Name(name.to_owned()), ports: port..=port }
     }
 
     /// The address and port, if this is exactly one of each. `localhost` counts as `127.0.0.1`.
@@ -88,11 +99,7 @@ impl Endpoint {
     /// The key of [`drp_common::peer`], if this is exactly one address and port.
     pub fn key(&self, is_destination: bool) -> Option<Vec<u8>> {
         let socket = self.as_address()?;
-        let octets = match socket.ip() {
-            IpAddr::V4(address) => address.to_ipv6_mapped().octets(),
-            IpAddr::V6(address) => address.octets(),
-        };
-        let address = std::array::from_fn(|word| u32::from_ne_bytes(octets.as_chunks().0[word]));
+        let address = address_words(socket.ip());
         let peer = Peer { address, port: socket.port(), transport: self.transport };
         let mut key = [0; KEY_MAX];
         let length = if is_destination { peer.as_destination() } else { peer }.write_key(&mut key);
@@ -101,7 +108,14 @@ impl Endpoint {
 
     /// Whether this set holds `peer`, which is one host and port.
     pub fn contains(&self, peer: &Self) -> bool {
-        let host = match (&self.host, &peer.host, peer.as_address()) {
+        self.has_host_of(peer)
+            && self.transport == peer.transport
+            && self.ports.contains(peer.ports.start())
+    }
+
+    /// The same, whatever the transport and port.
+    pub fn has_host_of(&self, peer: &Self) -> bool {
+        match (&self.host, &peer.host, peer.as_address()) {
             (Host::Any, ..) => true,
             (Host::Name(pattern), Host::Name(name), _) => match pattern.strip_prefix('*') {
                 Some(suffix) => name.ends_with(suffix),
@@ -112,8 +126,7 @@ impl Endpoint {
                     && first_address(socket.ip(), prefix) == bits(address)
             }),
             _ => false,
-        };
-        host && self.transport == peer.transport && self.ports.contains(peer.ports.start())
+        }
     }
 
     /// Patterns that together match the keys of this set. Their leading slash is not matched.
@@ -143,6 +156,15 @@ impl Endpoint {
             Host::Name(_) => Vec::new(),
         }
     }
+}
+
+/// An address as [`Peer::address`] holds it.
+pub fn address_words(address: IpAddr) -> [u32; 4] {
+    let octets = match address {
+        IpAddr::V4(address) => address.to_ipv6_mapped().octets(),
+        IpAddr::V6(address) => address.octets(),
+    };
+    std::array::from_fn(|word| u32::from_ne_bytes(octets.as_chunks().0[word]))
 }
 
 /// Covers `first..=last` with hex prefixes, each as the pieces of a [`Component::Name`].
@@ -222,8 +244,8 @@ fn parse_block(address: IpAddr, prefix: Option<&str>) -> Result<Host, SyntaxErro
     Ok(Host::Block { address: canonical, prefix: prefix - (width(address) - width(canonical)) })
 }
 
-/// A last label that begins with a digit is refused, since resolvers read `127.1` as an address.
-fn is_host_name(name: &str) -> bool {
+/// Whether this is a host's name in ASCII. A last label that begins with a digit is refused, since resolvers read `127.1` as an address.
+pub fn is_host_name(name: &str) -> bool {
     let is_label = |label: &str| {
         (1..=63).contains(&label.len())
             && label.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))

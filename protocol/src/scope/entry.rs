@@ -4,7 +4,7 @@ use std::fmt;
 use std::str::FromStr;
 
 use drp_common::peer::Transport;
-use drp_common::verdict::Operation::{self, Connect, Delete, Listen, Read, Run, Write};
+use drp_common::verdict::Operation::{self, Connect, Create, Delete, Listen, Read, Run, Write};
 
 use super::{Endpoint, Glob, Host, SyntaxError, syntax};
 use crate::digest::Digest;
@@ -65,7 +65,7 @@ impl Resource {
     /// `deny:*:file://...` covers connecting to one there.
     pub fn operations(&self) -> &'static [Operation] {
         match self {
-            Self::File(_) => &[Read, Write, Delete, Run, Connect],
+            Self::File(_) => &[Read, Write, Delete, Run, Connect, Create],
             Self::Unix(_) => &[Connect],
             Self::Network(_) => &[Connect, Listen],
             Self::Program(_) => &[Run],
@@ -89,7 +89,7 @@ impl Resource {
     fn verb(&self, word: &str) -> Result<Verb, SyntaxError> {
         let choices = match self {
             Self::Application { .. } => return application_verb(word),
-            Self::File(_) => &[Read, Write, Delete, Run],
+            Self::File(_) => &[Read, Write, Delete, Run, Create],
             _ => self.operations(),
         };
         match choices.iter().find(|operation| operation.name() == word) {
@@ -177,6 +177,13 @@ impl Entry {
             (_, Verb::Kernel(Delete)) => Some("deletes"),
             (_, Verb::Kernel(_)) => Some("writes"),
         }
+    }
+
+    /// Whether this entry names a host for what the relay does not carry, and so grants nothing.
+    pub fn is_beyond_the_relay(&self) -> bool {
+        let is_tcp =
+            matches!(&self.resource, Resource::Network(peer) if peer.transport == Transport::Tcp);
+        self.resource.names_a_host() && !(is_tcp && self.verb == Verb::Kernel(Connect))
     }
 
     /// Whether this entry grants `action`.

@@ -5,7 +5,7 @@ mod entry;
 mod glob;
 
 use drp_common::verdict::Operation;
-pub use endpoint::{Endpoint, Host};
+pub use endpoint::{Endpoint, Host, address_words, is_host_name};
 pub use entry::{Action, Boundary, Entry, Resource, Verb};
 pub use glob::{Component, Glob, encode_path};
 
@@ -29,6 +29,14 @@ pub const ENFORCER_BOUNDARIES: &[&str] = &[
     "deny:delete:file:///sys/**",
     "deny:write:file:///proc/sys/**",
     "deny:write:file:///proc/sysrq-trigger",
+    // Character devices that reach a disk as a block device does, or type and read at the console.
+    "deny:*:file:///dev/bsg/**",
+    "deny:*:file:///dev/mtd*",
+    "deny:*:file:///dev/ng*",
+    "deny:*:file:///dev/nvme*",
+    "deny:*:file:///dev/sg*",
+    "deny:*:file:///dev/uinput",
+    "deny:*:file:///dev/vcs*",
 ];
 
 /// Text that is not an entry or boundary. The message names the cause and the remedy.
@@ -92,11 +100,6 @@ impl Rules {
         self.boundaries.iter().find(|boundary| boundary.denies(action))
     }
 
-    /// The grants that name a host. The kernel sees only addresses, so they let nothing through.
-    pub fn grants_by_host_name(&self) -> impl Iterator<Item = &Entry> {
-        self.grants.iter().filter(|entry| entry.resource.names_a_host())
-    }
-
     /// Refuses a boundary that names a host, if some grant by address might reach that host.
     pub fn check_enforceable(&self) -> Result<(), Refused> {
         let connect = Verb::Kernel(Operation::Connect);
@@ -108,7 +111,7 @@ impl Rules {
             Some(boundary) if reaches_addresses => Err(unenforceable(
                 "boundary",
                 &boundary.to_string(),
-                &SyntaxError("the kernel sees addresses, not names; deny the address".to_owned()),
+                &SyntaxError("the receipt also grants addresses, and the host may have one of them; deny the address".to_owned()),
             )),
             _ => Ok(()),
         }

@@ -1,0 +1,115 @@
+//! `drpctl doctor`: whether this host can run sessions, and the fix for whatever it lacks.
+
+mod host;
+
+use std::path::Path;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use drp_protocol::api::{Hashing, Status};
+use serde::Serialize;
+use serde_json::json;
+
+use crate::client::Daemon;
+use crate::input;
+use crate::output::Format;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+enum Grade {
+    Ok,
+    /// Sessions run, with something missing.
+    Note,
+    Fail,
+}
+
+#[derive(Debug, Serialize)]
+struct Finding {
+    check: &'static str,
+    status: Grade,
+    found: String,
+    fix: Option<String>,
+}
+
+impl Finding {
+    fn ok(check: &'static str, found: impl ToString) -> Self {
+        Self { check, status: Grade::Ok, found: found.to_string(), fix: None }
+    }
+
+    fn note(check: &'static str, found: impl ToString, fix: impl ToString) -> Self {
+        Self { status: Grade::Note, ..Self::fail(check, found, fix) }
+    }
+
+    fn fail(check: &'static str, found: impl ToString, fix: impl ToString) -> Self {
+        Self { check, status: Grade::Fail, found: found.to_string(), fix: Some(fix.to_string()) }
+    }
+}
+
+pub fn run(daemon: &Daemon, format: Format) -> Result<ExitCode> {
+    let status = daemon.get::<Status>("/v1/status");
+    let host = host::Host(Path::new("/"));
+    let mut findings = host.findings();
+    match &status {
+        Ok(status) => findings.extend(of_daemon(status, &host)),
+        Err(error) => findings.push(Finding::fail(
+            "daemon",
+            error.to_string().split("; ").next().unwrap_or_default(),
+            "run `sudo systemctl start drpd`; if that fails, `journalctl -u drpd` says why",
+        )),
+    }
+    findings.push(match input::default_key() {
+        Ok(key) if key.exists() => Finding::ok("key", key.display()),
+        _ => Finding::note(
+            "key",
+            "you have no signing key in ~/.config/drp",
+            "run `drpctl key new && sudo drpctl trust add ~/.config/drp/key.pub --user \"$USER\"`",
+        ),
+    });
+
+    let is_ready = findings.iter().all(|finding| finding.status != Grade::Fail);
+    let lines = findings.iter().flat_map(|Finding { check, status, found, fix }| {
+        let grade = match status {
+            Grade::Ok => "ok",
+            Grade::Note => "note",
+            Grade::Fail => "FAIL",
+        };
+        let fix = fix.iter().map(|fix| format!("{:16}Fix: {fix}", ""));
+        [format!("{grade:<4}  {check:<8}  {found}")].into_iter().chain(fix)
+    });
+    let verdict =
+        if is_ready { "This host can run sessions." } else { "This host cannot run sessions yet." };
+    format.report(
+        json!({"ready": is_ready, "checks": findings}),
+        lines.chain([verdict.to_owned()]),
+    )?;
+    Ok(if is_ready { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}
+
+fn of_daemon(status: &Status, host: &host::Host<'_>) -> [Finding; 3] {
+    let Status { version, platform, time_status, .. } = status;
+    [
+        Finding::ok(
+            "daemon",
+            format!("drpd {version} is enforcing; platform {platform}, {time_status}"),
+        ),
+        match status.relay {
+            true => Finding::ok("relay", "running"),
+            false => Finding::fail(
+                "relay",
+                "not running, so DNS and host names fail",
+                "see `journalctl -u drpd`",
+            ),
+        },
+        match status.program_hashing {
+            Hashing::Ima => Finding::ok("hashing", "the kernel hashes programs, with IMA"),
+            Hashing::Daemon if host.lets_parents_read_memory() => {
+                Finding::ok("hashing", "the daemon hashes programs")
+            }
+            Hashing::Daemon => Finding::note(
+                "hashing",
+                "the daemon hashes programs, but the launcher may not see which one a session starts",
+                "set kernel.yama.ptrace_scope=1, or boot with ima_hash=sha256, or grant programs with --run",
+            ),
+        },
+    ]
+}

@@ -1,0 +1,83 @@
+//! Finding a project's repository. Git is not run for this: an agent may have written the project,
+//! and with it a `git` on the user's PATH.
+
+pub mod settings;
+
+use std::ffi::OsStr;
+use std::fs::File;
+use std::io::Read as _;
+use std::os::unix::ffi::OsStrExt as _;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, ensure};
+
+use self::settings::Settings;
+use crate::issue::paths::resolve;
+
+const MAX_FILE: u64 = 4 << 20;
+
+pub struct Repository {
+    /// The top of the working tree.
+    pub top: PathBuf,
+    /// The working tree's own git directory.
+    pub own: PathBuf,
+    /// The one with the objects and hooks. It is another only for a linked worktree.
+    pub common: PathBuf,
+}
+
+impl Repository {
+    /// The repository that `here` is in, unless that is the home directory's. A `.git` that points
+    /// elsewhere is believed only if what it points to points back.
+    pub fn around(here: &Path, home: &Path) -> Result<Option<Self>> {
+        let home = resolve(home);
+        let mut above = here.ancestors().take_while(|directory| !home.starts_with(directory));
+        let Some(top) = above.find(|directory| directory.join(".git").exists()) else {
+            return Ok(None);
+        };
+        let marker = top.join(".git");
+        let own = resolve(&pointer(&marker, b"gitdir: ").unwrap_or(marker.clone()));
+        let mut repository = Self { top: top.to_owned(), common: own.clone(), own };
+        if repository.own == marker {
+            return Ok(Some(repository));
+        }
+
+        let own = &repository.own;
+        let mut settings = Settings::new(&home);
+        settings.read(&own.join("config"));
+        let is_submodule =
+            settings.path("core.worktree").is_some_and(|tree| resolve(&own.join(tree)) == top);
+        let is_linked = own.parent().is_some_and(|parent| parent.ends_with("worktrees"))
+            && pointer(&own.join("gitdir"), b"").is_some_and(|back| resolve(&back) == marker);
+        if is_linked {
+            repository.common = resolve(&own.join("../.."));
+        }
+        ensure!(
+            (is_submodule || is_linked) && repository.common.join("objects").is_dir(),
+            "{} leads to {}, which does not lead back",
+            marker.display(),
+            repository.own.display()
+        );
+        Ok(Some(repository))
+    }
+
+    pub fn setting_files(&self) -> [PathBuf; 2] {
+        [self.common.join("config"), self.own.join("config.worktree")]
+    }
+}
+
+/// The path that a small file holds, after `prefix`.
+fn pointer(file: &Path, prefix: &[u8]) -> Option<PathBuf> {
+    let content = content(file)?;
+    Some(file.parent()?.join(OsStr::from_bytes(content.strip_prefix(prefix)?.trim_ascii_end())))
+}
+
+/// What a regular file holds. Anything else, such as a FIFO, is not opened.
+fn content(file: &Path) -> Option<Vec<u8>> {
+    let mut content = Vec::new();
+    File::open(Some(file).filter(|file| file.is_file())?)
+        .ok()?
+        .take(MAX_FILE)
+        .read_to_end(&mut content)
+        .ok()?;
+    Some(content)
+}

@@ -1,0 +1,159 @@
+//! Reading git's settings. Every include is followed, whatever its condition.
+
+use std::iter::Peekable;
+use std::path::{Path, PathBuf};
+use std::str::Chars;
+
+/// The most files that are read for one set of settings.
+const MAX_FILES: usize = 64;
+
+/// Stands for a file that cannot be read as git would read it.
+pub const UNREADABLE: &str = "(unreadable)";
+
+pub struct Settings {
+    pub home: PathBuf,
+    /// Those that were looked for, whether or not they exist.
+    pub files: Vec<PathBuf>,
+    /// Each key as `section.name` or `section.subsection.name`, with its value.
+    pub entries: Vec<(String, String)>,
+}
+
+pub fn user_directory(home: &Path) -> PathBuf {
+    let base =
+        std::env::var_os("XDG_CONFIG_HOME").map(PathBuf::from).filter(|base| base.is_absolute());
+    base.unwrap_or_else(|| home.join(".config")).join("git")
+}
+
+/// The system's settings and the user's.
+pub fn of_user(home: &Path) -> Settings {
+    let mut settings = Settings::new(home);
+    for file in
+        ["/etc/gitconfig".into(), user_directory(home).join("config"), home.join(".gitconfig")]
+    {
+        settings.read(&file);
+    }
+    settings
+}
+
+impl Settings {
+    pub fn new(home: &Path) -> Self {
+        Self { home: home.to_owned(), files: Vec::new(), entries: Vec::new() }
+    }
+
+    pub fn read(&mut self, file: &Path) {
+        if self.files.iter().any(|known| known == file) {
+            return;
+        }
+        let content = super::content(file).unwrap_or_default();
+        let is_whole = self.files.len() < MAX_FILES && (content.len() as u64) < super::MAX_FILE;
+        let Some(entries) = parse(&String::from_utf8_lossy(&content)).filter(|_| is_whole) else {
+            return self.entries.push((UNREADABLE.to_owned(), file.display().to_string()));
+        };
+        self.files.push(file.to_owned());
+        for (key, value) in entries {
+            let is_include =
+                key == "include.path" || (key.starts_with("includeif.") && key.ends_with(".path"));
+            let included = is_include.then(|| file.with_file_name("").join(self.expand(&value)));
+            self.entries.push((key, value));
+            included.inspect(|included| self.read(included));
+        }
+    }
+
+    /// The last value of a key, as a path.
+    pub fn path(&self, wanted: &str) -> Option<PathBuf> {
+        self.entries.iter().rfind(|(key, _)| key == wanted).map(|(_, value)| self.expand(value))
+    }
+
+    fn expand(&self, value: &str) -> PathBuf {
+        Path::new(value).strip_prefix("~").map_or(value.into(), |rest| self.home.join(rest))
+    }
+}
+
+fn parse(text: &str) -> Option<Vec<(String, String)>> {
+    let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n");
+    let (mut rest, mut section, mut entries) = (text.chars().peekable(), String::new(), Vec::new());
+    while let Some(&first) = rest.peek() {
+        match first {
+            '#' | ';' => drop(rest.find(|&next| next == '\n')),
+            '[' => section = header(&mut rest)?,
+            _ if first.is_ascii_whitespace() => drop(rest.next()),
+            _ if first.is_ascii_alphabetic() => {
+                let name = word(&mut rest);
+                while rest.next_if(|next| matches!(next, ' ' | '\t')).is_some() {}
+                let value = if rest.next_if_eq(&'=').is_some() {
+                    value(&mut rest)?
+                } else {
+                    "true".to_owned()
+                };
+                entries.push((format!("{section}.{name}"), value));
+            }
+            _ => return None,
+        }
+    }
+    Some(entries)
+}
+
+fn word(rest: &mut Peekable<Chars<'_>>) -> String {
+    let is_part = |next: &char| next.is_ascii_alphanumeric() || matches!(next, '-' | '.');
+    std::iter::from_fn(|| rest.next_if(is_part)).collect::<String>().to_ascii_lowercase()
+}
+
+/// `[section]` or `[section "subsection"]`.
+fn header(rest: &mut Peekable<Chars<'_>>) -> Option<String> {
+    rest.next();
+    let mut section = word(rest);
+    while rest.next_if(|next| matches!(next, ' ' | '\t')).is_some() {}
+    if rest.next_if_eq(&'"').is_some() {
+        section.push('.');
+        loop {
+            match rest.next().filter(|&next| next != '\n')? {
+                '"' => break,
+                '\\' => section.push(rest.next()?),
+                other => section.push(other),
+            }
+        }
+    }
+    rest.next_if_eq(&']').map(|_| section)
+}
+
+fn value(rest: &mut Peekable<Chars<'_>>) -> Option<String> {
+    let (mut value, mut is_quoted) = (String::new(), false);
+    while let Some(next) =
+        rest.next_if(|&next| next != '\n' && (is_quoted || !matches!(next, '#' | ';')))
+    {
+        match next {
+            '"' => is_quoted = !is_quoted,
+            '\\' => value.extend(match rest.next()? {
+                '\n' => None,
+                'n' => Some('\n'),
+                't' => Some('\t'),
+                other => Some(other),
+            }),
+            other => value.push(other),
+        }
+    }
+    (!is_quoted).then(|| value.trim().to_owned())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_setting_is_found_wherever_git_allows_it() {
+        let text = "\u{feff}; x\r\n[Core] hooksPath = \"a #b\" # c \\\n\tbare\n[branch \"x]\\\"\"]merge=a\\\nb\n[a.B]c=";
+        let entries: Vec<String> =
+            parse(text).unwrap().iter().map(|(key, value)| format!("{key}={value}")).collect();
+        assert_eq!(
+            entries,
+            ["core.hookspath=a #b", "core.bare=true", "branch.x]\".merge=ab", "a.b.c="]
+        );
+    }
+
+    #[test]
+    fn what_git_would_refuse_is_not_guessed_at() {
+        for text in ["[core", "[a \"b]\n", "[a]\nb = \"c\n", "[a]\n!b"] {
+            assert_eq!(parse(text), None, "{text}");
+        }
+    }
+}

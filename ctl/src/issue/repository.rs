@@ -1,0 +1,146 @@
+//! What git needs to work on a project, and what of git's stays as it is.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+use drp_common::verdict::Operation::{Delete, Read, Run, Write};
+
+use super::draft::Draft;
+use super::paths;
+use crate::git::{self, Repository};
+use crate::input;
+
+/// The hooks that git runs in a repository that is worked in.
+const HOOKS: &[&str] = &[
+    "applypatch-msg",
+    "commit-msg",
+    "fsmonitor-watchman",
+    "post-applypatch",
+    "post-checkout",
+    "post-commit",
+    "post-index-change",
+    "post-merge",
+    "post-rewrite",
+    "pre-applypatch",
+    "pre-auto-gc",
+    "pre-commit",
+    "pre-merge-commit",
+    "pre-push",
+    "pre-rebase",
+    "prepare-commit-msg",
+    "reference-transaction",
+    "sendemail-validate",
+];
+
+/// How deep submodules are looked for.
+const MAX_DEPTH: usize = 8;
+
+/// Grants reading the user's git settings. Git gives up if one exists and cannot be read.
+pub fn grant_settings(draft: &mut Draft) -> Result<()> {
+    let settings = git::settings::of_user(&input::home()?);
+    let named = ["core.excludesfile", "core.attributesfile", "commit.template"]
+        .map(|key| settings.path(key));
+    let mut files: Vec<PathBuf> =
+        named.into_iter().flatten().filter(|path| path.is_absolute()).collect();
+    files.extend(settings.files.iter().cloned());
+    files.extend(
+        ["ignore", "attributes"]
+            .map(|name| git::settings::user_directory(&settings.home).join(name)),
+    );
+    files.push("/etc/gitattributes".into());
+    for file in files {
+        draft.add_system(&paths::literal(&paths::resolve(&file)), &[Read]);
+    }
+    if let Some(templates) = settings
+        .path("init.templatedir")
+        .filter(|path| path.is_absolute() && *path != settings.home)
+    {
+        draft.add_system(&paths::literal(&paths::resolve(&templates)).and_below(), &[Read]);
+    }
+    Ok(())
+}
+
+/// Grants the repository that `here` is in, but not its hooks.
+pub fn grant(draft: &mut Draft, here: &Path) -> Result<()> {
+    grant_settings(draft)?;
+    let home = input::home()?;
+    let repository = match Repository::around(here, &home) {
+        Ok(Some(repository)) => repository,
+        Ok(None) => {
+            // `git init` must be able to make the directory, and put its samples there.
+            return HOOKS
+                .iter()
+                .try_for_each(|hook| draft.protections.fix(&here.join(".git/hooks").join(hook)));
+        }
+        Err(doubt) => {
+            draft
+                .cautions
+                .push(format!("{doubt}, so it is not granted; add --write for it if it is yours."));
+            return draft.protections.fix_tree(&here.join(".git/hooks"));
+        }
+    };
+    let Repository { top, own, common } = &repository;
+    if !common.starts_with(here) {
+        draft.add_paths(&paths::literal(common).and_below(), &[Read, Write, Delete]);
+    }
+    if top != here {
+        draft.add_paths(&paths::literal(top).and_below(), &[Read]);
+    }
+
+    let mut settings = git::settings::of_user(&home);
+    let users_hooks =
+        settings.path("core.hookspath").filter(|path| path.is_absolute() && *path != home);
+    if let Some(hooks) = users_hooks {
+        draft.add_for_preset(&paths::literal(&paths::resolve(&hooks)).and_below(), &[Read, Run]);
+    }
+    repository.setting_files().iter().for_each(|file| settings.read(file));
+    let elsewhere =
+        settings.path("core.hookspath").map(|path| top.join(path)).filter(|path| path != top);
+    let usual =
+        with_submodules(common, MAX_DEPTH).into_iter().map(|directory| directory.join("hooks"));
+    for hooks in usual.chain(elsewhere) {
+        draft.protections.fix_tree(&hooks)?;
+        for link in paths::children(&hooks).filter(|hook| hook.is_symlink()) {
+            draft.protections.fix(&link)?;
+        }
+    }
+    // Git must still be able to run them.
+    if !common.starts_with(here) {
+        draft.add_for_preset(&paths::literal(&common.join("hooks")).and_below(), &[Run]);
+    }
+    // Either of these would send git to another directory for its hooks.
+    draft.protections.fix(&own.join("commondir"))?;
+    draft.protections.fix(&common.join("commondir"))?;
+    if top.join(".git").is_file() {
+        draft.protections.fix(&top.join(".git"))?;
+    }
+    Ok(())
+}
+
+/// Keeps the settings of the repository and its submodules as they are.
+pub fn fix_settings(draft: &mut Draft, here: &Path) -> Result<()> {
+    let home = input::home()?;
+    let Ok(Some(repository)) = Repository::around(here, &home) else {
+        return draft.protections.fix(&here.join(".git/config"));
+    };
+    let mut settings = git::settings::Settings::new(&home);
+    let of_submodules = with_submodules(&repository.common, MAX_DEPTH)
+        .into_iter()
+        .map(|directory| directory.join("config"));
+    repository
+        .setting_files()
+        .into_iter()
+        .chain(of_submodules)
+        .for_each(|file| settings.read(&file));
+    settings.files.iter().try_for_each(|file| draft.protections.fix(file))
+}
+
+/// A git directory, and those of its submodules, whose names may have several components.
+fn with_submodules(directory: &Path, depth: usize) -> Vec<PathBuf> {
+    let is_git_directory = directory.join("HEAD").is_file();
+    let below = if is_git_directory { directory.join("modules") } else { directory.to_owned() };
+    let children =
+        paths::children(&below).filter(|child| depth > 0 && child.is_dir() && !child.is_symlink());
+    let nested = children.flat_map(|child| with_submodules(&child, depth - 1));
+    is_git_directory.then(|| directory.to_owned()).into_iter().chain(nested).collect()
+}

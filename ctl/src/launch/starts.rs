@@ -1,0 +1,128 @@
+//! Where the daemon hashes programs: holding each `execve` of the session until the daemon has seen
+//! the file.
+//!
+//! Nothing here is trusted. The call always goes on, and the kernel refuses a program that it has
+//! no digest of, so an agent that misleads this code only has its own program refused.
+
+#![expect(unsafe_code, reason = "no crate in use wraps seccomp's notifications")]
+
+use std::ffi::OsStr;
+use std::fs::File;
+use std::io::{self, Read as _};
+use std::os::fd::{AsRawFd as _, FromRawFd as _, OwnedFd};
+use std::os::unix::ffi::OsStrExt as _;
+use std::os::unix::fs::{FileExt as _, MetadataExt as _, OpenOptionsExt as _};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use drp_common::PATH_MAX;
+use drp_protocol::api::ShownProgram;
+use drp_protocol::digest::Digest;
+use nix::errno::Errno;
+
+use crate::client::Daemon;
+use crate::issue::programs::{MAX_INTERPRETERS, interpreters};
+
+/// How many calls are seen to at once. One that waits its turn can be interrupted by a signal.
+const THREADS: usize = 32;
+
+/// Makes this process and all that it starts wait at each `execve` for whoever holds the result.
+pub fn hold() -> io::Result<OwnedFd> {
+    let instruction =
+        |code: u32, k: u32, jt: u8| libc::sock_filter { code: code as u16, jt, jf: 0, k };
+    let (equals, answer) =
+        (libc::BPF_JMP | libc::BPF_JEQ | libc::BPF_K, libc::BPF_RET | libc::BPF_K);
+    let mut filter = [
+        instruction(libc::BPF_LD | libc::BPF_W | libc::BPF_ABS, 0, 0),
+        instruction(equals, libc::SYS_execve as u32, 2),
+        instruction(equals, libc::SYS_execveat as u32, 1),
+        instruction(answer, libc::SECCOMP_RET_ALLOW, 0),
+        instruction(answer, libc::SECCOMP_RET_USER_NOTIF, 0),
+    ];
+    let program = libc::sock_fprog { len: filter.len() as u16, filter: filter.as_mut_ptr() };
+    let flags =
+        libc::SECCOMP_FILTER_FLAG_NEW_LISTENER | libc::SECCOMP_FILTER_FLAG_WAIT_KILLABLE_RECV;
+    // SAFETY: the program outlives the call, and what the call returns is a new descriptor.
+    unsafe {
+        let listener = libc::syscall(
+            libc::SYS_seccomp,
+            libc::SECCOMP_SET_MODE_FILTER,
+            flags,
+            &raw const program,
+        );
+        Ok(OwnedFd::from_raw_fd(Errno::result(listener)? as i32))
+    }
+}
+
+/// Sees to the calls that [`hold`] holds, for as long as the launcher runs.
+pub fn attend(daemon: &Daemon, listener: OwnedFd) {
+    // Where a process may read only its descendants' memory, orphans must stay among them.
+    let _ = nix::sys::prctl::set_child_subreaper(true);
+    let shared = Arc::new((daemon.clone(), listener));
+    loop {
+        // SAFETY: the structure holds only integers, and is the one that the request fills in.
+        let (result, call) = unsafe {
+            let mut call: libc::seccomp_notif = std::mem::zeroed();
+            (libc::ioctl(shared.1.as_raw_fd(), libc::SECCOMP_IOCTL_NOTIF_RECV, &raw mut call), call)
+        };
+        match Errno::result(result) {
+            Ok(_) => {}
+            // The caller has been interrupted, or the session's last process has gone.
+            Err(Errno::EINTR | Errno::ENOENT) => continue,
+            Err(_) => return,
+        }
+        let for_thread = (Arc::strong_count(&shared) <= THREADS).then(|| Arc::clone(&shared));
+        let thread = for_thread.and_then(|shared| {
+            std::thread::Builder::new().spawn(move || see_to(&shared.0, &shared.1, &call)).ok()
+        });
+        if thread.is_none() {
+            see_to(&shared.0, &shared.1, &call);
+        }
+    }
+}
+
+fn see_to(daemon: &Daemon, listener: &OwnedFd, call: &libc::seccomp_notif) {
+    let mut next = program_of(call);
+    for _ in 0..=MAX_INTERPRETERS {
+        let Some(file) = next.and_then(|path| open_program(&path)) else { break };
+        // If this fails, the kernel says so when it refuses the program.
+        drop(daemon.post::<Digest>("/v1/programs", ShownProgram { descriptor: file.as_raw_fd() }));
+        let mut head = Vec::new();
+        drop(file.take(256).read_to_end(&mut head));
+        next = interpreters(&head).first().map(|name| as_seen_by(call.pid, libc::AT_FDCWD, name));
+    }
+    let flags = libc::SECCOMP_USER_NOTIF_FLAG_CONTINUE as u32;
+    let answer = libc::seccomp_notif_resp { id: call.id, val: 0, error: 0, flags };
+    // SAFETY: the structure is the one that the request reads. It fails if the caller has gone.
+    unsafe { libc::ioctl(listener.as_raw_fd(), libc::SECCOMP_IOCTL_NOTIF_SEND, &raw const answer) };
+}
+
+fn program_of(call: &libc::seccomp_notif) -> Option<PathBuf> {
+    let (directory, address) = match call.data.args {
+        [address, ..] if i64::from(call.data.nr) == libc::SYS_execve => (libc::AT_FDCWD, address),
+        [directory, address, ..] => (directory as i32, address),
+    };
+    let mut name = [0; PATH_MAX];
+    File::open(format!("/proc/{}/mem", call.pid)).ok()?.read_at(&mut name, address).ok()?;
+    Some(as_seen_by(call.pid, directory, name.split(|&byte| byte == 0).next()?))
+}
+
+/// Where a name leads for another process.
+fn as_seen_by(pid: u32, directory: i32, name: &[u8]) -> PathBuf {
+    let (process, name) =
+        (PathBuf::from(format!("/proc/{pid}")), Path::new(OsStr::from_bytes(name)));
+    let path = match (name.strip_prefix("/proc/self"), name.strip_prefix("/dev/fd")) {
+        (Ok(rest), _) => process.join(rest),
+        (_, Ok(rest)) => process.join("fd").join(rest),
+        _ if directory == libc::AT_FDCWD => process.join("cwd").join(name),
+        _ => process.join(format!("fd/{directory}")).join(name),
+    };
+    path.components().collect()
+}
+
+/// The agent chose the path and this process is not confined, so no device or FIFO is opened.
+fn open_program(path: &Path) -> Option<File> {
+    let name = File::options().read(true).custom_flags(libc::O_PATH).open(path).ok()?;
+    name.metadata().ok().filter(|found| found.is_file() && found.mode() & 0o111 != 0)?;
+    File::open(format!("/proc/self/fd/{}", name.as_raw_fd())).ok()
+}

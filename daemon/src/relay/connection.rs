@@ -1,0 +1,175 @@
+//! Carrying one connection to a granted name.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use drp_common::peer::Transport::Tcp;
+use drp_protocol::hosts::is_public;
+use drp_protocol::reason::Reason;
+use drp_protocol::scope::Endpoint;
+use tokio::io::{AsyncReadExt as _, AsyncWriteExt as _};
+use tokio::net::TcpStream;
+use tokio::net::tcp::{ReadHalf, WriteHalf};
+use tokio::task::JoinSet;
+
+use super::gate::{Gate, Step};
+use super::visitor::Visitor;
+
+/// How long one address is tried alone before the name's next joins in (RFC 8305).
+const HEAD_START: Duration = Duration::from_millis(250);
+const MAX_ADDRESSES: usize = 16;
+const BUFFER: usize = 32 << 10;
+const SWITCHING_PROTOCOLS: &[u8] = b"HTTP/1.1 101";
+
+/// A connection from a session, which it believes leads to `wanted`.
+struct Connection<'a> {
+    visitor: &'a Visitor,
+    wanted: SocketAddr,
+    /// Whether the server began with [`SWITCHING_PROTOCOLS`].
+    has_switched: AtomicBool,
+}
+
+/// Carries the connection until both sides have finished. If it ends in any other way, both are
+/// reset, so that neither takes a part for the whole and nothing queued is still sent.
+pub async fn carry(visitor: &Visitor, mut inner: TcpStream, wanted: SocketAddr) {
+    let connection = Connection { visitor, wanted, has_switched: AtomicBool::new(false) };
+    let mut outer = None;
+    let work = async {
+        let name = connection.name().await?;
+        let outer = outer.insert(connection.dial(&name).await?);
+        inner.set_nodelay(true)?;
+        outer.set_nodelay(true)?;
+        let ((from_inner, to_inner), (from_outer, to_outer)) = (inner.split(), outer.split());
+        tokio::try_join!(
+            connection.send(&name, from_inner, to_outer),
+            connection.receive(from_outer, to_inner)
+        )
+    };
+    if !matches!(visitor.while_present(work).await, Some(Ok(_))) {
+        for stream in outer.iter().chain([&inner]) {
+            let _ = rustix::net::sockopt::set_socket_linger(stream, Some(Duration::ZERO));
+        }
+    }
+}
+
+impl Connection<'_> {
+    fn named(&self, name: &str) -> Endpoint {
+        Endpoint::named(Tcp, name, self.wanted.port())
+    }
+
+    fn refuse(&self, peer: &Endpoint, reason: Reason) -> io::Error {
+        self.visitor.deny_peer(peer, reason);
+        io::ErrorKind::PermissionDenied.into()
+    }
+
+    /// A name that has the wanted address, and is granted for the wanted port.
+    async fn name(&self) -> io::Result<String> {
+        let hosts = &self.visitor.hosts;
+        let known = self.visitor.names_at(self.wanted.ip());
+        if let Some(name) = known.iter().find(|name| hosts.decide(&self.named(name)).is_ok()) {
+            return Ok(name.clone());
+        }
+        if known.is_empty() {
+            // It was an earlier relay that told the session the address.
+            for name in hosts.exact_names(self.wanted.port()) {
+                if self.may_name(name).await {
+                    return Ok(name.to_owned());
+                }
+            }
+        }
+        let peer = known.first().map_or(Endpoint::at(Tcp, self.wanted), |name| self.named(name));
+        Err(self.refuse(
+            &peer,
+            hosts.decide(&peer).err().map_or(Reason::ActionNotInScope, Reason::from),
+        ))
+    }
+
+    /// Whether `name` is granted for the wanted port, and has the wanted address.
+    async fn may_name(&self, name: &str) -> bool {
+        let (visitor, address) = (self.visitor, self.wanted.ip());
+        visitor.hosts.decide(&self.named(name)).is_ok()
+            && (visitor.addresses_of(name).contains(&address)
+                || (visitor.look_up(name).await.is_ok_and(|found| found.contains(&address))
+                    && visitor.tell(name, address)))
+    }
+
+    /// The session cannot fall back on another address as it would by itself, because to it the
+    /// first one has answered. So that is done here.
+    async fn dial(&self, name: &str) -> io::Result<TcpStream> {
+        let others =
+            self.visitor.addresses_of(name).into_iter().filter(|&other| other != self.wanted.ip());
+        let mut others: Vec<SocketAddr> =
+            others.map(|other| SocketAddr::new(other, self.wanted.port())).collect();
+        others.sort_by_key(|other| other.is_ipv4() == self.wanted.is_ipv4());
+        let mut untried =
+            [self.wanted].into_iter().chain(others).take(MAX_ADDRESSES).filter(|&address| {
+                is_public(address.ip()) && !self.visitor.hosts.denies(&Endpoint::at(Tcp, address))
+            });
+        let mut attempts = JoinSet::new();
+        loop {
+            let has_more =
+                untried.next().map(|address| attempts.spawn(TcpStream::connect(address))).is_some();
+            tokio::select! {
+                finished = attempts.join_next() => match finished {
+                    Some(Ok(Ok(stream))) => return Ok(stream),
+                    Some(_) => {}
+                    None => return Err(io::ErrorKind::HostUnreachable.into()),
+                },
+                () = tokio::time::sleep(HEAD_START), if has_more => {}
+            }
+        }
+    }
+
+    /// From the session to the server, through the gate.
+    async fn send(
+        &self,
+        name: &str,
+        mut from: ReadHalf<'_>,
+        mut to: WriteHalf<'_>,
+    ) -> io::Result<()> {
+        let (mut gate, mut pending) = (Gate::new(self.wanted.port()), Vec::new());
+        loop {
+            pending.reserve(BUFFER);
+            if from.read_buf(&mut pending).await? == 0 {
+                // What the gate still holds back was never shown to be for the granted name.
+                return to.shutdown().await;
+            }
+            let mut cleared = 0;
+            while cleared < pending.len() {
+                cleared += match gate
+                    .next(&pending[cleared..], self.has_switched.load(Ordering::Relaxed))
+                {
+                    Step::Wait => break,
+                    Step::Pass(length) => length,
+                    Step::PassFor(host, length) if host == name || self.may_name(&host).await => {
+                        length
+                    }
+                    Step::PassFor(host, _) => {
+                        return Err(self.refuse(&self.named(&host), Reason::HostNameMismatch));
+                    }
+                    Step::Refuse(what) => {
+                        let action = format_args!("send {what} to {}", self.named(name));
+                        self.visitor.deny(action, Reason::HostNameMismatch);
+                        return Err(io::ErrorKind::PermissionDenied.into());
+                    }
+                };
+            }
+            to.write_all(&pending[..cleared]).await?;
+            pending.drain(..cleared);
+        }
+    }
+
+    /// From the server to the session.
+    async fn receive(&self, mut from: ReadHalf<'_>, mut to: WriteHalf<'_>) -> io::Result<()> {
+        let (mut buffer, mut first) = (Vec::with_capacity(BUFFER), Vec::<u8>::new());
+        while from.read_buf(&mut buffer).await? > 0 {
+            first.extend(buffer.iter().take(SWITCHING_PROTOCOLS.len() - first.len()));
+            self.has_switched.store(first == SWITCHING_PROTOCOLS, Ordering::Relaxed);
+            to.write_all(&buffer).await?;
+            buffer.clear();
+        }
+        to.shutdown().await
+    }
+}

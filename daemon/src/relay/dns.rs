@@ -1,0 +1,227 @@
+//! Answering a session's DNS questions.
+//!
+//! Of a question, only its name leaves the host, in lower case, and only if the name is in scope.
+//! So its spelling, type, number and options carry nothing out.
+
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::sync::LazyLock;
+use std::time::Duration;
+
+use drp_common::peer::Transport;
+use drp_common::relay::DNS_PORT;
+use drp_common::verdict::Refusal;
+use drp_protocol::attempt::Attempt;
+use drp_protocol::hosts::{Answer, Question};
+use drp_protocol::reason::Reason;
+use drp_protocol::scope::{Endpoint, encode_path, is_host_name};
+use simple_dns::rdata::RData;
+use simple_dns::{CLASS, OPCODE, Packet, PacketFlag, QTYPE, RCODE, ResourceRecord, TYPE};
+use tokio::io::{AsyncReadExt as _, AsyncWriteExt as _};
+use tokio::net::{TcpStream, UdpSocket};
+use tokio::time::timeout;
+
+use super::visitor::{TIME_TO_LIVE, Unresolved, Visitor};
+
+const PATIENCE: Duration = Duration::from_secs(10);
+
+/// The most questions on one connection. The kernel counts connections against a session's share.
+const QUESTIONS: usize = 8;
+const MAX_QUESTION: usize = 1500;
+
+/// DNS over TCP.
+pub async fn converse(
+    visitor: &Visitor,
+    mut stream: TcpStream,
+    server: SocketAddr,
+) -> io::Result<()> {
+    for _ in 0..QUESTIONS {
+        let message = timeout(PATIENCE, read_framed(&mut stream)).await??;
+        let Some(reply) = reply(visitor, &message, Transport::Tcp, server).await else { break };
+        timeout(PATIENCE, write_framed(&mut stream, &reply)).await??;
+    }
+    Ok(())
+}
+
+/// The reply to what a session sent to `server`.
+pub async fn reply(
+    visitor: &Visitor,
+    message: &[u8],
+    transport: Transport,
+    server: SocketAddr,
+) -> Option<Vec<u8>> {
+    let peer = Endpoint::at(transport, server);
+    if server.port() != DNS_PORT {
+        // A datagram for the address of a granted name. Names are granted for TCP alone.
+        visitor.deny_peer(&peer, Reason::ActionNotInScope);
+        return None;
+    }
+    let asked = parse(message);
+    let verdict = asked.as_ref().map(|(_, name)| match is_host_name(name) {
+        true => visitor.hosts.question(name),
+        false => Question::Refused(Refusal::NotInScope),
+    });
+    let server_verdict = visitor.hosts.decide(&peer);
+    if server_verdict.is_ok() && verdict != Some(Question::Granted) {
+        return timeout(PATIENCE, forward(message, transport, server)).await.ok()?.ok();
+    }
+    let Some(((packet, name), verdict)) = asked.zip(verdict) else {
+        visitor.deny_peer(&peer, server_verdict.err()?.into());
+        return None;
+    };
+
+    let question = packet.questions.first()?;
+    let mut reply = Packet::new_reply(packet.id());
+    reply.set_flags(PacketFlag::RECURSION_DESIRED | PacketFlag::RECURSION_AVAILABLE);
+    reply.questions.push(question.clone());
+    match addresses(visitor, &name, verdict, question.qtype).await {
+        Ok(addresses) => reply.answers.extend(addresses.into_iter().map(|address| {
+            let data = match address {
+                IpAddr::V4(address) => RData::A(address.into()),
+                IpAddr::V6(address) => RData::AAAA(address.into()),
+            };
+            ResourceRecord::new(
+                question.qname.clone(),
+                CLASS::IN,
+                TIME_TO_LIVE.as_secs() as u32,
+                data,
+            )
+        })),
+        Err(Unresolved::NoSuchName) => *reply.rcode_mut() = RCODE::NameError,
+        Err(Unresolved::TryAgain) => *reply.rcode_mut() = RCODE::ServerFailure,
+    }
+    reply.build_bytes_vec_compressed().ok()
+}
+
+/// A message that is one question, with its name in lower case and any odd byte escaped.
+fn parse(message: &[u8]) -> Option<(Packet<'_>, String)> {
+    let packet =
+        Packet::parse(Some(message).filter(|message| message.len() <= MAX_QUESTION)?).ok()?;
+    let [question] = packet.questions.as_slice() else { return None };
+    let labels = question.qname.as_bytes();
+    let spell = |label: &[u8]| encode_path(&label.to_ascii_lowercase()).replace('.', "%2E");
+    let name = labels.map(spell).collect::<Vec<_>>().join(".");
+    let is_query =
+        packet.opcode() == OPCODE::StandardQuery && !packet.has_flags(PacketFlag::RESPONSE);
+    is_query.then_some((packet, name))
+}
+
+async fn addresses(
+    visitor: &Visitor,
+    name: &str,
+    verdict: Question,
+    kind: QTYPE,
+) -> Result<Vec<IpAddr>, Unresolved> {
+    if let Question::Refused(refusal) = verdict {
+        if !is_search_attempt(name, &SEARCH_DOMAINS) {
+            visitor.deny(Attempt::Resolve(name.to_owned()), refusal.into());
+        }
+        return Err(Unresolved::NoSuchName);
+    }
+    let wants_v4 = match kind {
+        QTYPE::TYPE(TYPE::A) => true,
+        QTYPE::TYPE(TYPE::AAAA) => false,
+        _ => return Ok(Vec::new()),
+    };
+    let mut addresses = visitor.look_up(name).await?;
+    addresses.retain(|address| address.is_ipv4() == wants_v4);
+    if verdict == Question::Granted {
+        addresses.retain(|&address| match visitor.hosts.answer(name, address) {
+            Answer::Public => visitor.tell(name, address),
+            Answer::Granted => true,
+            Answer::Private(peer) => {
+                visitor
+                    .deny(format_args!("resolve {name} to {peer}:connect"), Reason::PrivateAddress);
+                false
+            }
+        });
+    }
+    Ok(addresses)
+}
+
+static SEARCH_DOMAINS: LazyLock<Vec<String>> = LazyLock::new(|| {
+    let settings = std::fs::read_to_string("/etc/resolv.conf").unwrap_or_default().to_lowercase();
+    let lists = settings
+        .lines()
+        .filter_map(|line| line.strip_prefix("search").or(line.strip_prefix("domain")));
+    lists
+        .flat_map(str::split_whitespace)
+        .map(|domain| format!(".{}", domain.trim_end_matches('.')))
+        .collect()
+});
+
+/// Whether libc made this name by adding a search domain to a whole one, which it asks about too.
+fn is_search_attempt(name: &str, domains: &[String]) -> bool {
+    domains.iter().any(|domain| name.strip_suffix(domain).is_some_and(|stem| stem.contains('.')))
+}
+
+/// Passes a message on as it is, to a server that the scope grants.
+async fn forward(message: &[u8], transport: Transport, server: SocketAddr) -> io::Result<Vec<u8>> {
+    if transport == Transport::Tcp {
+        let mut stream = TcpStream::connect(server).await?;
+        write_framed(&mut stream, message).await?;
+        return read_framed(&mut stream).await;
+    }
+    let any: IpAddr =
+        if server.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+    let socket = UdpSocket::bind((any, 0)).await?;
+    socket.connect(server).await?;
+    socket.send(message).await?;
+    let mut reply = Vec::with_capacity(4096);
+    socket.recv_buf(&mut reply).await?;
+    Ok(reply)
+}
+
+async fn read_framed(stream: &mut TcpStream) -> io::Result<Vec<u8>> {
+    let mut message = vec![0; stream.read_u16().await?.into()];
+    stream.read_exact(&mut message).await?;
+    Ok(message)
+}
+
+async fn write_framed(stream: &mut TcpStream, message: &[u8]) -> io::Result<()> {
+    let length = u16::try_from(message.len()).map_err(io::Error::other)?;
+    stream.write_all(&[&length.to_be_bytes(), message].concat()).await
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn query(name: &[u8]) -> Vec<u8> {
+        [b"\0\x07\x01\0\0\x01\0\0\0\0\0\0", name, b"\0\0\x01\0\x01"].concat()
+    }
+
+    #[test]
+    fn a_name_is_read_in_lower_case_and_cannot_pass_for_another() {
+        let name = |wire: &[u8]| parse(&query(wire)).unwrap().1;
+        assert_eq!(name(b"\x03aPi\x04TEST"), "api.test");
+        assert_eq!(name(b"\x08api.test"), "api%2Etest");
+        assert_eq!(name(b"\x03a\0\x1b\x04test"), "a%00%1B.test");
+    }
+
+    #[test]
+    fn damaged_messages_are_no_questions_and_cause_no_panic() {
+        let good = query(b"\x03api\x04test");
+        assert!((0..good.len()).all(|length| parse(&good[..length]).is_none()));
+        assert!(parse(&query(b"\xc0\x0c")).is_none());
+        let mut rng = fastrand::Rng::with_seed(53);
+        for _ in 0..50_000 {
+            // A record of some type follows, so that the parsers of those are reached.
+            let mut message = [&good[..], b"\0\0\x29\0\x01\0\0\0\0\0\x08\0\0\0\0\0\0\0\0"].concat();
+            (message[11], message[good.len() + 2]) = (1, rng.u8(..70));
+            for _ in 0..rng.usize(1..6) {
+                let at = rng.usize(..message.len());
+                message[at] = if rng.bool() { rng.u8(..) } else { rng.u8(..9) };
+            }
+            assert!(parse(&message).is_none_or(|(_, name)| !name.contains(char::is_control)));
+        }
+    }
+
+    #[test]
+    fn only_a_whole_name_with_a_search_domain_is_a_search_attempt() {
+        let domains = [".lan".to_owned()];
+        assert!(is_search_attempt("api.test.lan", &domains));
+        assert!(!is_search_attempt("printer.lan", &domains));
+        assert!(!is_search_attempt("api.test.plan", &domains));
+    }
+}

@@ -1,0 +1,157 @@
+//! The daemon's side of the relay: starting it, keeping it informed, and hearing of its denials.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::os::fd::OwnedFd;
+use std::os::unix::process::CommandExt as _;
+use std::process::{Command, Stdio};
+use std::sync::Mutex;
+use std::time::Duration;
+
+use anyhow::{Context as _, Result, bail};
+use drp_protocol::hosts::Hosts;
+use drp_protocol::log::Denial;
+use tokio::io::BufReader;
+use tokio::net::UnixStream;
+use tokio::net::unix::OwnedReadHalf;
+use tokio::sync::{Notify, mpsc, oneshot};
+
+use super::messages::{self, Order, Report};
+use crate::daemon::lock;
+use crate::denials;
+
+/// How long an order may take before the relay is taken to be stuck.
+const PATIENCE: Duration = Duration::from_secs(10);
+const MAX_REPORT: u64 = 8192;
+
+#[derive(Default)]
+pub struct Link {
+    state: Mutex<State>,
+    /// Rung when there are denials to take.
+    pub bell: Notify,
+}
+
+#[derive(Default)]
+struct State {
+    /// What a new relay must be told.
+    sessions: BTreeMap<u64, Hosts>,
+    /// `None` while no relay runs.
+    orders: Option<mpsc::UnboundedSender<Order>>,
+    /// One for each order that has not been answered.
+    waiting: VecDeque<oneshot::Sender<()>>,
+    denials: Vec<(u64, Denial)>,
+}
+
+impl State {
+    /// Gives an order now. The future says whether it was carried out.
+    fn order(&mut self, order: Order) -> impl Future<Output = bool> + use<> {
+        let (done, answer) = oneshot::channel();
+        if self.orders.as_ref().is_some_and(|orders| orders.send(order).is_ok()) {
+            self.waiting.push_back(done);
+        }
+        async move { matches!(tokio::time::timeout(PATIENCE, answer).await, Ok(Ok(()))) }
+    }
+}
+
+impl Link {
+    pub fn open(&self, cgroup: u64, hosts: Hosts) -> impl Future<Output = bool> + use<> {
+        let mut state = lock(&self.state);
+        state.sessions.insert(cgroup, hosts.clone());
+        state.order(Order::Open { cgroup, hosts })
+    }
+
+    /// When this is done, the session's denials have all been heard of.
+    pub fn close(&self, cgroup: u64, gently: bool) -> impl Future<Output = bool> + use<> {
+        let mut state = lock(&self.state);
+        state.sessions.remove(&cgroup);
+        state.order(Order::Close { cgroup, gently })
+    }
+
+    pub fn is_running(&self) -> bool {
+        lock(&self.state).orders.is_some()
+    }
+
+    pub fn take_denials(&self) -> Vec<(u64, Denial)> {
+        std::mem::take(&mut lock(&self.state).denials)
+    }
+
+    /// Keeps a relay running. `started` hears when the first one serves; if it never does, this
+    /// returns why.
+    pub async fn supervise(
+        &self,
+        user: Option<&str>,
+        started: oneshot::Sender<()>,
+    ) -> anyhow::Error {
+        let mut started = Some(started);
+        loop {
+            let Err(error) = self.run_one(user, &mut started).await;
+            if started.is_some() {
+                return error.context("cannot start the relay");
+            }
+            tracing::error!("the relay failed, and is started again: {error:#}");
+            tokio::time::sleep(Duration::from_secs(1)).await;
+        }
+    }
+
+    async fn run_one(
+        &self,
+        user: Option<&str>,
+        started: &mut Option<oneshot::Sender<()>>,
+    ) -> Result<std::convert::Infallible> {
+        let (ours, theirs) = std::os::unix::net::UnixStream::pair()?;
+        ours.set_nonblocking(true)?;
+        let (reports, to_relay) = UnixStream::from_std(ours)?.into_split();
+        let mut relay = Command::new("/proc/self/exe")
+            .arg0("drpd")
+            .arg("--relay")
+            .args(user.iter().flat_map(|user| ["--relay-user", user]))
+            .env_clear()
+            .stdin(OwnedFd::from(theirs))
+            .stdout(Stdio::null())
+            .spawn()?;
+
+        let (orders, to_send) = mpsc::unbounded_channel();
+        let serving = {
+            let state = &mut *lock(&self.state);
+            state.orders = Some(orders);
+            for (cgroup, hosts) in state.sessions.clone() {
+                drop(state.order(Order::Open { cgroup, hosts }));
+            }
+            state.order(Order::Serve)
+        };
+        let announce = async {
+            if serving.await {
+                started.take().map(|started| started.send(()));
+            }
+            std::future::pending().await
+        };
+        let failure = tokio::select! {
+            biased;
+            failure = self.hear(reports) => failure,
+            failure = messages::send_all(to_send, to_relay) => failure.context("it does not listen"),
+            never = announce => never,
+        };
+
+        drop(relay.kill());
+        let status = relay.wait()?;
+        let state = &mut *lock(&self.state);
+        state.orders = None;
+        state.waiting.clear();
+        failure?;
+        bail!("it ended with {status}")
+    }
+
+    async fn hear(&self, reports: OwnedReadHalf) -> Result<()> {
+        let mut reports = BufReader::new(reports);
+        while let Some(report) = messages::receive(&mut reports, MAX_REPORT).await? {
+            let mut state = lock(&self.state);
+            match report {
+                Report::Done => drop(state.waiting.pop_front().map(|done| done.send(()))),
+                Report::Denied { cgroup, action, reason } => {
+                    state.denials.push((cgroup, denials::just_now(action, reason, 1)));
+                    self.bell.notify_one();
+                }
+            }
+        }
+        Ok(())
+    }
+}

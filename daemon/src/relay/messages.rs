@@ -1,0 +1,58 @@
+//! What the daemon and the relay say to each other: a line of JSON at a time.
+
+use std::io;
+
+use drp_protocol::hosts::Hosts;
+use drp_protocol::reason::Reason;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use tokio::io::{AsyncBufReadExt as _, AsyncReadExt as _, AsyncWriteExt as _, BufReader};
+use tokio::net::unix::{OwnedReadHalf, OwnedWriteHalf};
+use tokio::sync::mpsc;
+
+/// From the daemon. The relay answers each with [`Report::Done`].
+#[derive(Clone, Serialize, Deserialize)]
+pub enum Order {
+    Open {
+        cgroup: u64,
+        hosts: Hosts,
+    },
+    /// Ends the session's connections, at once unless it is done `gently`.
+    Close {
+        cgroup: u64,
+        gently: bool,
+    },
+    /// Every running session has been opened.
+    Serve,
+}
+
+/// From the relay.
+#[derive(Serialize, Deserialize)]
+pub enum Report {
+    Done,
+    Denied { cgroup: u64, action: String, reason: Reason },
+}
+
+/// The next message, or `None` once the other side has gone.
+pub async fn receive<T: DeserializeOwned>(
+    from: &mut BufReader<OwnedReadHalf>,
+    limit: u64,
+) -> io::Result<Option<T>> {
+    let mut line = Vec::new();
+    match from.take(limit).read_until(b'\n', &mut line).await? {
+        0 => Ok(None),
+        _ => Ok(Some(serde_json::from_slice(&line)?)),
+    }
+}
+
+pub async fn send_all<T: Serialize>(
+    mut messages: mpsc::UnboundedReceiver<T>,
+    mut to: OwnedWriteHalf,
+) -> io::Result<()> {
+    while let Some(message) = messages.recv().await {
+        let mut line = serde_json::to_vec(&message)?;
+        line.push(b'\n');
+        to.write_all(&line).await?;
+    }
+    Ok(())
+}

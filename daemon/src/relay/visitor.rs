@@ -1,0 +1,237 @@
+//! A session as the relay knows it: its rules, its share, and the addresses it has been told.
+
+use std::collections::{HashMap, VecDeque};
+use std::fmt::Display;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use dns_lookup::{AddrInfoHints, LookupErrorKind, SockType};
+use drp_common::peer::Transport;
+use drp_common::relay::ADDRESSES_PER_SESSION;
+use drp_protocol::hosts::{Hosts, Question, is_public};
+use drp_protocol::reason::Reason;
+use drp_protocol::scope::Endpoint;
+use tokio::sync::{OnceCell, OwnedSemaphorePermit, Semaphore, mpsc, watch};
+use tokio::time::Instant;
+
+use super::messages::Report;
+use super::steering::Steering;
+use crate::daemon::lock;
+
+/// How many connections a session may have open, and how many questions unanswered.
+const AT_ONCE: usize = 512;
+/// How many of its names are looked up at a time.
+const LOOKUPS: usize = 8;
+/// How many addresses of each family a name may have. That many fit the smallest DNS message.
+const ADDRESSES: usize = 8;
+/// How long an answer is good for.
+pub const TIME_TO_LIVE: Duration = Duration::from_secs(5);
+
+/// Why a name has no addresses.
+#[derive(Clone, Copy)]
+pub enum Unresolved {
+    NoSuchName,
+    TryAgain,
+}
+
+type Addresses = Result<Vec<IpAddr>, Unresolved>;
+
+/// When a name was asked for, and the answer that all who ask meanwhile share.
+type Lookup = (Instant, Arc<OnceCell<Addresses>>);
+
+/// A steered address, and the name that it was told for unless an earlier relay told it.
+type Told = (IpAddr, Option<String>);
+
+pub struct Visitor {
+    pub hosts: Hosts,
+    cgroup: u64,
+    steering: Arc<Steering>,
+    reports: mpsc::UnboundedSender<Report>,
+    connections: Arc<Semaphore>,
+    questions: Arc<Semaphore>,
+    lookups: Semaphore,
+    looked_up: Mutex<HashMap<String, Lookup>>,
+    /// The latest first. `None` once the session has left.
+    told: Mutex<Option<VecDeque<Told>>>,
+    is_gone: watch::Sender<bool>,
+}
+
+impl Visitor {
+    pub fn new(
+        cgroup: u64,
+        hosts: Hosts,
+        steering: &Arc<Steering>,
+        reports: &mpsc::UnboundedSender<Report>,
+    ) -> Self {
+        Self {
+            hosts,
+            cgroup,
+            steering: Arc::clone(steering),
+            reports: reports.clone(),
+            connections: Arc::new(Semaphore::new(AT_ONCE)),
+            questions: Arc::new(Semaphore::new(AT_ONCE)),
+            lookups: Semaphore::new(LOOKUPS),
+            looked_up: Mutex::default(),
+            told: Mutex::new(Some(VecDeque::new())),
+            is_gone: watch::Sender::new(false),
+        }
+    }
+
+    /// Takes over the addresses that an earlier relay told the session, and steers those that it
+    /// will find in `/etc/hosts` without asking.
+    pub fn settle_in(&self, inherited: Vec<IpAddr>) {
+        *lock(&self.told) = Some(inherited.into_iter().map(|address| (address, None)).collect());
+        if self.hosts.has_names() {
+            let file = std::fs::read("/etc/hosts").unwrap_or_default();
+            for (address, name) in hosts_file(&String::from_utf8_lossy(&file)) {
+                if is_public(address) && self.hosts.question(&name) == Question::Granted {
+                    self.tell(&name, address);
+                }
+            }
+        }
+    }
+
+    /// Steers nothing more, and ends all work for the session after `linger`.
+    pub fn leave(self: Arc<Self>, linger: Duration) {
+        for (address, _) in lock(&self.told).take().unwrap_or_default() {
+            self.steering.release(self.cgroup, address);
+        }
+        if linger.is_zero() {
+            self.is_gone.send_replace(true);
+        } else {
+            tokio::spawn(async move {
+                tokio::time::sleep(linger).await;
+                self.is_gone.send_replace(true);
+            });
+        }
+    }
+
+    /// Does `work`, unless the session leaves first.
+    pub async fn while_present<T>(&self, work: impl Future<Output = T>) -> Option<T> {
+        let mut is_gone = self.is_gone.subscribe();
+        tokio::select! {
+            biased;
+            _ = is_gone.wait_for(|&is_gone| is_gone) => None,
+            outcome = work => Some(outcome),
+        }
+    }
+
+    /// A place for one more connection or question, if the session has one left.
+    pub fn admit(&self, transport: Transport, wanted: SocketAddr) -> Option<OwnedSemaphorePermit> {
+        let places = if transport == Transport::Tcp { &self.connections } else { &self.questions };
+        let place = Arc::clone(places).try_acquire_owned().ok();
+        if place.is_none() {
+            self.deny_peer(&Endpoint::at(transport, wanted), Reason::ResourcesExhausted);
+        }
+        place
+    }
+
+    pub fn deny(&self, action: impl Display, reason: Reason) {
+        let action = action.to_string();
+        // It fails only while the relay is ending.
+        drop(self.reports.send(Report::Denied { cgroup: self.cgroup, action, reason }));
+    }
+
+    pub fn deny_peer(&self, peer: &Endpoint, reason: Reason) {
+        self.deny(format_args!("{peer}:connect"), reason);
+    }
+
+    /// The addresses of a name, as the host's resolver gives them.
+    pub async fn look_up(&self, name: &str) -> Addresses {
+        let shared = {
+            let mut looked_up = lock(&self.looked_up);
+            looked_up.retain(|_, (asked, _)| asked.elapsed() < TIME_TO_LIVE);
+            let fresh = || (Instant::now(), Arc::default());
+            Arc::clone(&looked_up.entry(name.to_owned()).or_insert_with(fresh).1)
+        };
+        let ask = async || {
+            let (_turn, name) = (self.lookups.acquire().await, name.to_owned());
+            tokio::task::spawn_blocking(move || resolve(&name))
+                .await
+                .unwrap_or(Err(Unresolved::TryAgain))
+        };
+        shared.get_or_init(ask).await.clone()
+    }
+
+    /// Steers a public address of a granted name, and says whether that worked.
+    pub fn tell(&self, name: &str, address: IpAddr) -> bool {
+        let Some(told) = &mut *lock(&self.told) else { return false };
+        if self.steering.steer(self.cgroup, address).is_err() {
+            self.deny(format_args!("resolve {name}"), Reason::ResourcesExhausted);
+            return false;
+        }
+        told.retain(|known| {
+            known.0 != address || known.1.as_deref().is_some_and(|known| known != name)
+        });
+        told.push_front((address, Some(name.to_owned())));
+        if told.len() > ADDRESSES_PER_SESSION as usize
+            && let Some((oldest, _)) = told.pop_back()
+            && told.iter().all(|&(address, _)| address != oldest)
+        {
+            self.steering.release(self.cgroup, oldest);
+        }
+        true
+    }
+
+    /// The names that the session was told `address` for, the latest first.
+    pub fn names_at(&self, address: IpAddr) -> Vec<String> {
+        let told = lock(&self.told);
+        told.iter()
+            .flatten()
+            .filter(|known| known.0 == address)
+            .filter_map(|known| known.1.clone())
+            .collect()
+    }
+
+    /// The addresses that it was told for `name`.
+    pub fn addresses_of(&self, name: &str) -> Vec<IpAddr> {
+        let told = lock(&self.told);
+        told.iter()
+            .flatten()
+            .filter(|known| known.1.as_deref() == Some(name))
+            .map(|known| known.0)
+            .collect()
+    }
+}
+
+fn resolve(name: &str) -> Addresses {
+    let hints = AddrInfoHints { socktype: SockType::Stream.into(), ..AddrInfoHints::default() };
+    let found =
+        dns_lookup::getaddrinfo(Some(name), None, Some(hints)).map_err(|error| {
+            match error.kind() {
+                LookupErrorKind::NoName | LookupErrorKind::NoData => Unresolved::NoSuchName,
+                _ => Unresolved::TryAgain,
+            }
+        })?;
+    let mut addresses: Vec<IpAddr> = Vec::new();
+    for address in found.flatten().map(|found| found.sockaddr.ip().to_canonical()) {
+        let same_family = addresses.iter().filter(|known| known.is_ipv4() == address.is_ipv4());
+        if same_family.count() < ADDRESSES && !addresses.contains(&address) {
+            addresses.push(address);
+        }
+    }
+    Ok(addresses)
+}
+
+fn hosts_file(text: &str) -> impl Iterator<Item = (IpAddr, String)> {
+    let lines = text.lines().filter_map(|line| {
+        let mut words = line.split('#').next()?.split_whitespace();
+        let address = words.next()?.parse::<IpAddr>().ok()?.to_canonical();
+        Some(words.map(move |name| (address, name.to_ascii_lowercase())))
+    });
+    lines.flatten()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_hosts_file_gives_every_name_of_a_line() {
+        let text = "# 192.0.2.9 no.test\n192.0.2.1\tA.test b # c\r\nnonsense d\n\n2001:db8::1 e";
+        let found: Vec<String> =
+            hosts_file(text).map(|(address, name)| format!("{address} {name}")).collect();
+        assert_eq!(found, ["192.0.2.1 a.test", "192.0.2.1 b", "2001:db8::1 e"]);
+    }
+}

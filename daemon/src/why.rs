@@ -1,0 +1,118 @@
+//! A session's latest denials, each with the boundaries that stand in its way.
+
+use std::collections::HashMap;
+
+use drp_common::verdict::Operation::Connect;
+use drp_ledger::Ledger;
+use drp_protocol::api::{Explained, Why};
+use drp_protocol::attempt::Attempt;
+use drp_protocol::log::{Denial, Event, Record};
+use drp_protocol::reason::{Reason, Refused};
+use drp_protocol::scope::{Boundary, ENFORCER_BOUNDARIES, Endpoint, Resource, Rules, Verb};
+use drp_protocol::text::excerpt;
+
+use crate::daemon::{Daemon, anchored_receipt, log_failure};
+use crate::denials;
+
+/// How many log entries are read, and how many different denials are explained.
+const RECORDS: u32 = 1000;
+const EXPLAINED: usize = 200;
+
+pub enum Asker {
+    User { uid: u32, session: Option<String> },
+    Session { cgroup: u64, session: Option<String> },
+}
+
+pub fn explain(daemon: &Daemon, asker: Asker) -> Result<Why, Refused> {
+    let log = Ledger::open_reader(&daemon.config.log_path()).map_err(log_failure)?;
+    let Record { entry, .. } = launch_of(daemon, &log, asker)?;
+    let (session_id, delegation_id) =
+        entry.session_id.zip(entry.delegation_id).ok_or_else(|| {
+            Reason::LogDamaged.because("a launch in the log names no session or no receipt")
+        })?;
+    let mut lost = bring_up_to_date(daemon, &session_id);
+
+    let receipt = anchored_receipt(&log, delegation_id)?;
+    let rules = Rules::parse(&receipt.terms().scope, &receipt.terms().boundaries)?;
+    let (own, enforcers) =
+        rules.boundaries.split_at(rules.boundaries.len() - ENFORCER_BOUNDARIES.len());
+    let records = log.latest_of_session(&session_id, RECORDS).map_err(log_failure)?;
+    let mut more = records.len() == RECORDS as usize;
+    let (mut denials, mut places) = (Vec::<Denial>::new(), HashMap::new());
+    for record in records {
+        match record.payload.event {
+            Event::Denial(denial) => {
+                let place =
+                    *places.entry((denial.action.clone(), denial.reason)).or_insert(denials.len());
+                match denials.get_mut(place) {
+                    Some(later) => later.count += denial.count,
+                    None => denials.push(denial),
+                }
+            }
+            Event::End(ending) => lost = ending.lost,
+            _ => {}
+        }
+    }
+    more |= denials.len() > EXPLAINED;
+    let explain = |denial: Denial| {
+        let attempt = Attempt::from(denial.action.as_str());
+        let in_the_way = |boundary: &&Boundary| stands_in_the_way(boundary, &attempt);
+        Explained {
+            boundaries: own.iter().filter(in_the_way).map(Boundary::to_string).collect(),
+            enforcer_boundary: enforcers
+                .iter()
+                .chain(&daemon.own_boundaries)
+                .find(in_the_way)
+                .map(Boundary::to_string),
+            denial,
+        }
+    };
+    let denials = denials.into_iter().take(EXPLAINED).map(explain).collect();
+    Ok(Why { session_id, delegation_id, limits: receipt.terms().limits, denials, more, lost })
+}
+
+fn launch_of(daemon: &Daemon, log: &Ledger, asker: Asker) -> Result<Record, Refused> {
+    let (session, uid) = match asker {
+        Asker::User { uid, session } => (session, uid),
+        Asker::Session { cgroup, session: named } => {
+            let own = daemon.lock().sessions.get(&cgroup).map(|session| session.info.clone());
+            let own = own.filter(|own| named.is_none_or(|named| named == own.session_id));
+            let own = own.ok_or_else(|| {
+                Reason::ActionNeverGranted
+                    .because("inside a session, `why` explains only that session")
+            })?;
+            (Some(own.session_id), own.uid)
+        }
+    };
+    let launch = log.launch(session.as_deref(), uid).map_err(log_failure)?;
+    launch.filter(|launch| uid == 0 || launch.payload.uid == uid).ok_or_else(|| {
+        Reason::NotFound.because(match session {
+            Some(session) => {
+                format!("you have no session `{}`; `drpctl log` lists them", excerpt(&session))
+            }
+            None => "you have launched nothing on this host".to_owned(),
+        })
+    })
+}
+
+/// Logs what a running session was denied a moment ago, and returns how many denials it has lost.
+fn bring_up_to_date(daemon: &Daemon, session_id: &str) -> u64 {
+    let state = &mut *daemon.lock();
+    let running = state.sessions.values().find(|session| session.info.session_id == session_id);
+    let Some(cgroup) = running.map(|session| session.cgroup.id) else { return 0 };
+    denials::record_limits(daemon, state, cgroup);
+    denials::record(daemon, state);
+    state.lost_denials(cgroup)
+}
+
+fn stands_in_the_way(boundary: &Boundary, attempt: &Attempt) -> bool {
+    match (attempt, &boundary.resource, &boundary.verb) {
+        (Attempt::Action(action) | Attempt::ResolveTo { address: action, .. }, ..) => {
+            boundary.denies(action)
+        }
+        (Attempt::Resolve(name), Resource::Network(peers), None | Some(Verb::Kernel(Connect))) => {
+            peers.has_host_of(&Endpoint::named(peers.transport, name, 0))
+        }
+        _ => false,
+    }
+}
