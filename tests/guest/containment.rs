@@ -87,6 +87,8 @@ fn calls_that_the_hooks_cannot_see_are_filtered() {
         "syscall(425, 1, __import__('ctypes').create_string_buffer(120))  # io_uring_setup",
         "syscall(435, bytes(32) + (17).to_bytes(8, 'little') + bytes(24), 64) or os._exit(0)  # clone3",
         "syscall(250, 0, -4, 1)  # keyctl",
+        "syscall(64, 0, 1, 0o1600)  # semget",
+        "syscall(68, 0, 0o1600)  # msgget",
         "syscall(29, 0, 4096, 0o1600)  # shmget",
     ];
     case.assert_denied(&mut agent, "ENOSYS", &absent);
@@ -130,4 +132,64 @@ fn the_daemon_takes_no_orders_from_inside_a_session() {
         assert!(inside.code != Some(0) && inside.err.contains("is inside a session"), "{inside:?}");
         case.sh(command).ok();
     }
+}
+
+#[test]
+fn the_priority_of_processes_outside_cannot_be_changed() {
+    let case = Case::new();
+    case.issue("");
+    let (mut agent, victim) = (case.launch(), case.free());
+    let changes = |pid: &str| {
+        [
+            format!("os.setpriority(os.PRIO_PROCESS, {pid}, 1)"),
+            format!("os.sched_setaffinity({pid}, [0])"),
+            format!("syscall(251, 1, {pid}, 2 << 13 | 7)  # ioprio_set"),
+        ]
+    };
+    agent.does(&changes("sleeper()").each_ref().map(String::as_str));
+    case.assert_denied(
+        &mut agent,
+        "EPERM",
+        &changes(&victim.process.id().to_string()).each_ref().map(String::as_str),
+    );
+}
+
+#[test]
+fn root_cannot_reach_past_names_or_into_the_kernel() {
+    let mut case = Case::new();
+    case.write("../outside/secret", "");
+    case.issue("--write . --write /dev");
+    case.user = ROOT;
+    let mut agent = case.launch();
+    let by_handle = "h = __import__('ctypes').create_string_buffer(b'\\x80', 136); \
+        syscall(303, -100, b'../outside/secret', h, bytes(4), 0); syscall(304, os.open('.', 0), h, 0)";
+    let denied = [
+        by_handle,
+        "syscall(176, b'minix', 0)  # delete_module",
+        "syscall(272, 0x20000)  # unshare the mounts",
+        "syscall(308, syscall(434, 1, 0), 0x20000)  # setns",
+    ];
+    case.assert_denied(&mut agent, "EPERM", &denied);
+    let through_another =
+        format!("read('/proc/{}/root{}/outside/secret')", std::process::id(), case.root);
+    case.assert_denied(&mut agent, "EACCES", &[&through_another, "touch('/dev/vcs', os.O_RDONLY)"]);
+}
+
+#[test]
+fn no_file_is_made_set_uid() {
+    let case = Case::new();
+    case.issue("--write .");
+    let mut agent = case.launch();
+    agent.does(&[
+        "write('f'); os.chmod('f', 0o2644)",
+        "os.mkdir('shared'); os.chmod('shared', 0o2775)",
+    ]);
+    let denied = [
+        "os.chmod('f', 0o4755)",
+        "os.chmod('f', 0o2755)",
+        "os.open('new', os.O_CREAT, 0o4755)",
+        "os.open('.', os.O_TMPFILE | os.O_WRONLY, 0o4755)",
+    ];
+    case.assert_denied(&mut agent, "EPERM", &denied);
+    case.assert_logged(agent, &["ACTION_NEVER_GRANTED make /project/f set-uid or set-gid"]);
 }

@@ -1,6 +1,6 @@
 //! Starting programs.
 
-use crate::harness::Case;
+use crate::harness::{Agent, Case};
 
 #[test]
 fn a_program_is_known_by_its_content_wherever_it_is() {
@@ -90,4 +90,42 @@ fn no_exec_slips_through_while_others_are_being_hashed() {
     let race = "bash -c 'for i in {1..12}; do (for j in 1 2; do ./big && echo ran; done) & done 2>/dev/null; wait'";
     assert_eq!(case.sh(race).ok().lines().count(), 24);
     assert_eq!(case.sh(&format!("drpctl launch -- {race}")).ok(), "");
+}
+
+#[test]
+fn code_that_the_session_could_have_written_is_loaded_only_where_it_may_run() {
+    let case = Case::new();
+    case.sh("echo 'void _exit(int); __attribute__((constructor)) void go() { _exit(7); }' | gcc -xc - -shared -o a.so
+             mkdir build; cp a.so build; cp a.so ../outside").ok();
+    case.issue("--write . --run build --read ../outside --exec true");
+    let preload = |library: &str| {
+        format!("os.environ['LD_PRELOAD'] = '{library}'; status = run('/usr/bin/true')")
+    };
+    let status = |agent: &mut Agent, library: &str| {
+        agent.does(&[&preload(library)]);
+        agent.value("status")
+    };
+    let mut agent = case.launch();
+    assert_eq!(status(&mut case.free(), "./a.so"), "7");
+    assert_eq!(
+        ["./a.so", "build/a.so", "../outside/a.so"].map(|library| status(&mut agent, library)),
+        ["0", "7", "7"]
+    );
+    case.assert_logged(agent, &["ACTION_NOT_IN_SCOPE file:///project/a.so:run"]);
+}
+
+#[test]
+fn the_dynamic_loader_starts_only_what_could_be_started_without_it() {
+    let case = Case::new();
+    case.sh("cp /usr/bin/true ../outside").ok();
+    case.issue("--run /usr --read ../outside --deny deny:run:file:///usr/bin/echo");
+    let through_loader = |program: &str| format!("run('/lib64/ld-linux-x86-64.so.2', '{program}')");
+    let (mut agent, mut free) = (case.launch(), case.free());
+    assert_eq!(agent.value(&through_loader("/usr/bin/true")), "0");
+    for program in ["../outside/true", "/usr/bin/echo"] {
+        assert_eq!(
+            [agent.value(&through_loader(program)), free.value(&through_loader(program))],
+            ["127", "0"]
+        );
+    }
 }

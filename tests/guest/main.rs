@@ -3,14 +3,21 @@
 #![allow(clippy::unwrap_used, clippy::panic, reason = "a test fails by panicking")]
 
 mod agreement;
+mod coding;
 mod containment;
+mod descriptors;
 mod exec;
 mod faults;
 mod files;
 mod harness;
+mod hashing;
 mod launch;
 mod lifecycle;
+mod load;
 mod moves;
+mod names;
 mod network;
+mod own_files;
 mod refusals;
 mod unfit_kernels;
+mod why;

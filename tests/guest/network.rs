@@ -211,12 +211,29 @@ fn other_kinds_of_socket_cannot_be_made() {
 }
 
 #[test]
-fn a_host_name_grants_nothing_and_says_so() {
+fn a_packet_for_a_granted_peer_cannot_be_routed_through_another() {
     let case = Case::new();
     let mut free = case.free();
-    let port = free.value("serve(('127.0.0.1', 0))");
-    case.issue(&format!("--connect api.example.com:{port}"));
+    let ports = share_servers(&mut free, &[("a", "('::', 0), SOCK_DGRAM")]);
+    case.issue(&format!(
+        "--connect udp://[2001:db8::1]:{0} --connect udp://192.0.2.1:{0}",
+        free.value("a")
+    ));
     let mut agent = case.launch();
-    assert_denied(&mut agent, &mut free, &[&format!("connect(('127.0.0.1', {port}))")]);
-    assert!(agent.finish().err.contains("host names are not enforced"));
+    agent.does(&[&ports, "send(('2001:db8::1', a))", "send(('192.0.2.1', a))"]);
+    let routed = [
+        // A segment routing header whose first hop is the guest itself.
+        "s = socket(AF_INET6, SOCK_DGRAM); s.setsockopt(IPPROTO_IPV6, IPV6_RTHDR, bytes([0, 4, 4, 1, 1, 0, 0, 0]) + bytes(16) + inet_pton(AF_INET6, '::1')); s.sendto(b'x', ('2001:db8::1', a))",
+        // Any IPv4 option is refused, source routes among them. This one records the route.
+        "socket(AF_INET, SOCK_DGRAM).sendmsg([b'x'], [(IPPROTO_IP, IP_RETOPTS, bytes([7, 7, 4, 0, 0, 0, 0, 0]))], 0, ('192.0.2.1', a))",
+    ];
+    // Without IPV6_RECVERR the sender of a dropped packet may hear nothing, so the log is the witness.
+    routed.iter().for_each(|send| drop(agent.attempt(send)));
+    free.does(&routed);
+    agent.finish().ok();
+    let dropped = case
+        .log()
+        .into_iter()
+        .filter(|record| record["payload"]["action"] == "send a packet by a route of its own");
+    assert_eq!(dropped.map(|record| record["payload"]["count"].as_u64().unwrap()).sum::<u64>(), 2);
 }

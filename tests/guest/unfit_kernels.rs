@@ -10,17 +10,16 @@ fn without_the_bpf_module_the_daemon_does_not_start() {
     daemon::assert_in_guest();
     let sh = |script| Ran::of(Command::new("sh").args(["-c", script]));
     sh("drpd").fails(1, ",bpf` to the kernel's command line");
+    sh("drpctl doctor").fails(1, ",bpf` to the kernel's command line, and reboot");
     // With no list of modules to read, the programs attach, and only the probe can tell.
     sh("umount /sys/kernel/security && drpd").fails(1, "the kernel denied nothing");
 }
 
 #[test]
-fn without_sha256_a_program_is_refused_and_the_kernel_logs_why() {
+fn without_sha256_from_ima_the_daemon_hashes_programs_by_itself() {
     let case = Case::new();
-    case.issue("--exec true --run /usr/bin/echo");
-    case.sh("/usr/bin/true; drpctl launch -- echo").ok();
-    case.sh("drpctl launch -- true").fails(126, "PROGRAM_HASH_UNAVAILABLE");
-    eventually(|| {
-        fs::read_to_string(daemon::OUTPUT).unwrap().contains("boot with ima_hash=sha256")
-    });
+    assert!(case.sh("drpctl doctor").ok().contains("the daemon hashes programs"));
+    crate::hashing::assert_content_is_enforced(&case);
+    // The probe's program had no digest, which the kernel programs said through `aya-log`.
+    eventually(|| fs::read_to_string(daemon::OUTPUT).unwrap().contains("IMA answered 2"));
 }

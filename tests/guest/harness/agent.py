@@ -80,6 +80,39 @@ def send(address):
     open_socket(address, SOCK_DGRAM).sendto(b"x", address)
 
 
+def pass_descriptor(connection, descriptor):
+    connection.sendmsg([b"x"], [(SOL_SOCKET, SCM_RIGHTS, descriptor.to_bytes(4, "little"))])
+
+
+def take_descriptor(connection):
+    """The kernel drops a descriptor that it refuses, and delivers the rest of the message."""
+    for _, _, data in connection.recvmsg(1, CMSG_SPACE(4))[1]:
+        return int.from_bytes(data, "little")
+    raise OSError(errno.EACCES, "")
+
+
+def ask(name, kind=1, server="192.0.2.53"):
+    """Sends a DNS question as it is spelled, and returns the answer's code and count."""
+    labels = b"".join(bytes([len(label)]) + label.encode() for label in name.split("."))
+    asker = open_socket((server, 53), SOCK_DGRAM)
+    asker.sendto(b"id\1\0\0\1" + bytes(6) + labels + bytes([0, 0, kind, 0, 1]), (server, 53))
+    answer, source = asker.recvfrom(512)
+    assert source[:2] == (server, 53), source
+    return answer[3] & 15, answer[7]
+
+
+def dial(name, port):
+    connection = open_socket(address := getaddrinfo(name.encode(), port, 0, SOCK_STREAM)[0][4], SOCK_STREAM)
+    connection.connect(address)
+    return connection
+
+
+def get(connection, host):
+    """Makes a request of `sites.py`, and returns the last line of the answer."""
+    connection.sendall(f"GET /whoami HTTP/1.1\r\nHost: {host}\r\n\r\n".encode())
+    return connection.recv(4096).decode().rpartition("\n")[2]
+
+
 servers = []
 
 
@@ -101,4 +134,4 @@ for line in sys.stdin:
     try:
         print("ok", str(eval(code)).replace("\n", " "), flush=True)
     except OSError as error:
-        print("errno", errno.errorcode[error.errno], flush=True)
+        print("errno", errno.errorcode.get(error.errno, "NO_SUCH_HOST"), flush=True)

@@ -79,6 +79,11 @@ impl Case {
         Ran::of(&mut self.command(user, &["bash", "-ec", script]))
     }
 
+    /// Runs a shell script in a session.
+    pub fn sh_in_session(&self, script: &str) -> Ran {
+        Ran::of(&mut self.command(self.user, &["drpctl", "launch", "--", "bash", "-ec", script]))
+    }
+
     /// Puts the project on a disk of its own.
     pub fn mount_disk(&self, size: &str, mkfs: &str) {
         let script = format!(

@@ -4,6 +4,7 @@
 mod agent;
 mod case;
 pub mod daemon;
+pub mod internet;
 
 use std::process::{Command, Output};
 use std::time::{Duration, Instant};

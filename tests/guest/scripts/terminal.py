@@ -1,9 +1,12 @@
 """Types at a shell on a pseudo-terminal, as a user would, and fails if an answer does not come."""
 
+import fcntl
 import os
 import pty
 import select
+import struct
 import sys
+import termios
 
 seen = b""
 
@@ -40,6 +43,13 @@ say("fg\n", "exec cat")
 say("back\n", "1\tback")
 say("\x03", "outer> ")
 say("echo status $?\n", "status 130")
+
+# The command hears of a new window size, and can read it.
+sizes = "signal.signal(28, lambda *_: sys.exit(str(os.get_terminal_size(0)))); print(2 * 21); time.sleep(60)"
+say(f"drpctl launch -- python3 -ISc 'import os, signal, sys, time; {sizes}'\n", "42")
+fcntl.ioctl(terminal, termios.TIOCSWINSZ, struct.pack("4H", 31, 177, 0, 0))
+expect("columns=177, lines=31")
+expect("outer> ")
 
 # A shell in the session has job control of its own, and may open its terminal but no other.
 say("PS1='in''ner> ' drpctl launch -- bash --norc\n", "inner> ")

@@ -1,0 +1,92 @@
+//! `create`: what a session makes in a place that it shares with others.
+
+use crate::harness::{Case, ROOT};
+
+fn assert_only_the_maker_has_rights(case: &Case) {
+    case.sh("mkdir -p tmp/theirs work; echo secret | tee tmp/secret tmp/theirs/file work/old work/older").ok();
+    case.issue("--create tmp --write work");
+    let (mut agent, mut neighbour) = (case.launch(), case.launch());
+    agent.does(&[
+        "write('tmp/a'); read('tmp/a'); os.chmod('tmp/a', 0o600); os.utime('tmp/a'); os.truncate('tmp/a', 0)",
+        "os.link('tmp/a', 'tmp/b'); os.rename('tmp/b', 'tmp/c'); os.unlink('tmp/c')",
+        "os.makedirs('tmp/d/e'); write('tmp/d/e/f'); os.rename('tmp/d', 'tmp/g'); os.listdir('tmp/g/e'); read('tmp/g/e/f')",
+        "touch('tmp', os.O_TMPFILE | os.O_RDWR)",
+        "serve('tmp/socket'); connect('tmp/socket')",
+        "os.rename('work/old', 'tmp/old'); read('tmp/old'); os.rename('tmp/old', 'work/older')",
+        "os.symlink('secret', 'tmp/link')",
+    ]);
+    case.sh("echo theirs >tmp/g/planted").ok();
+    neighbour.fails("EACCES", &["read('tmp/a')", "write('tmp/g/new')"]);
+    let denied = [
+        "read('tmp/secret')",
+        "read('tmp/link')",
+        "read('tmp/g/planted')",
+        "touch('tmp/secret', os.O_CREAT | os.O_WRONLY)",
+        "os.listdir('tmp')",
+        "write('tmp/theirs/planted')",
+        "os.link('tmp/secret', 'tmp/mine')",
+        "os.rename('tmp/theirs', 'tmp/taken')",
+        "exchange('tmp/a', 'tmp/secret')",
+        "os.rename('tmp/a', 'tmp/secret')",
+        "os.unlink('tmp/secret')",
+    ];
+    case.assert_denied(&mut agent, "EACCES", &denied);
+}
+
+#[test]
+fn on_tmpfs_a_session_has_what_it_made_and_nothing_else() {
+    assert_only_the_maker_has_rights(&Case::new());
+}
+
+#[test]
+fn on_ext4_too_and_a_file_that_is_read_from_the_disk_is_not_taken_for_new() {
+    let case = Case::new();
+    case.mount_disk("16m", "mkfs.ext4 -q");
+    case.sh("mkdir tmp; echo secret >tmp/cold").ok();
+    case.sh_as(ROOT, "project=$PWD; cd ..; umount $project; mount -o loop disk $project").ok();
+    case.issue("--create tmp");
+    case.assert_denied(
+        &mut case.launch(),
+        "EACCES",
+        &["touch('tmp/cold', os.O_CREAT | os.O_RDWR)", "read('tmp/cold')"],
+    );
+    assert_only_the_maker_has_rights(&case);
+}
+
+#[test]
+fn a_single_file_is_saved_through_a_sibling_and_its_neighbours_stay_out_of_reach() {
+    let case = Case::new();
+    case.sh("echo 0 >notes.txt; echo secret | tee notes.txt.bak tmp-theirs other.txt").ok();
+    case.issue("--write notes.txt --run /usr/bin");
+    case.sh_in_session(
+        r#"sed -i s/0/1/ notes.txt
+           draft=$(mktemp notes.txt.XXXXXX); sed s/1/2/ notes.txt >$draft; mv $draft notes.txt
+           python3 -ISc "import os, tempfile; d, p = tempfile.mkstemp(dir='.'); os.write(d, b'3'); os.replace(p, 'notes.txt')"
+           mv notes.txt notes.txt~; sed s/3/4/ notes.txt~ >notes.txt; rm notes.txt~"#,
+    )
+    .ok();
+    assert_eq!(case.sh("cat notes.txt").ok(), "4");
+    let mut agent = case.launch();
+    agent.does(&["write('.notes.txt.swp')"]);
+    let denied = [
+        "read('notes.txt.bak')",
+        "write('tmp-theirs')",
+        "write('Makefile')",
+        "os.rename('.notes.txt.swp', 'other.txt')",
+        "os.rename('notes.txt.bak', 'notes.txt')",
+    ];
+    case.assert_denied(&mut agent, "EACCES", &denied);
+}
+
+#[test]
+fn a_session_may_use_the_terminals_that_it_makes_and_no_others() {
+    let case = Case::new();
+    case.issue("--write /dev/ptmx");
+    let (mut agent, mut neighbour, mut free) = (case.launch(), case.launch(), case.free());
+    let make = "os.ttyname(os.openpty()[1])";
+    let own = agent.value(make);
+    agent.does(&[&format!("write('{own}'); os.chmod('{own}', 0o600)")]);
+    let others = [neighbour.value(make), free.value(make)]
+        .map(|name| format!("touch('{name}', os.O_RDWR | os.O_NOCTTY)"));
+    case.assert_denied(&mut agent, "EACCES", &others.each_ref().map(String::as_str));
+}
