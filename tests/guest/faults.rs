@@ -1,15 +1,19 @@
 //! The daemon, the disk and the clock going wrong.
 
 use std::fs;
+use std::io::{ErrorKind, Read as _};
+use std::net::TcpListener;
 
-use crate::harness::{Agent, Case, ROOT, daemon, eventually, is_alive};
+use crate::harness::{Agent, Case, ROOT, daemon, eventually, internet, is_alive};
 
 #[test]
 fn with_the_daemon_dead_the_kernel_confines_and_expires_and_a_new_daemon_takes_over() {
     let case = Case::alone();
     case.write("../outside/secret", "");
     case.issue("--write . --exec true");
-    case.issue("--write . --for 20s --out short.json");
+    let server = TcpListener::bind("127.0.0.1:0").unwrap();
+    let port = server.local_addr().unwrap().port();
+    case.issue(&format!("--write . --connect localhost:{port} --for 15s --out short.json"));
     let mut short = Agent::start(
         case.command(case.user, &["drpctl", "launch", "--receipt", "short.json", "python3"]),
     );
@@ -17,12 +21,23 @@ fn with_the_daemon_dead_the_kernel_confines_and_expires_and_a_new_daemon_takes_o
     let (short_pid, long_pid) = (short.value("os.getpid()"), long.value("os.getpid()"));
 
     daemon::kill();
-    short.does(&["write('in-time')"]);
+    short.does(&[
+        "write('in-time'); f = os.open('in-time', 0)",
+        &format!("c = dial('127.0.0.1', {port})"),
+    ]);
+    let (mut connection, _) = server.accept().unwrap();
+    let send = "os.sendfile(c.fileno(), f, 0, 1)";
+    short.does(&[send]);
+    connection.read_exact(&mut [0]).unwrap();
     long.does(&["write('allowed')"]);
     case.assert_denied(&mut long, "EACCES", &["read('../outside/secret')"]);
     case.sh_as(ROOT, "date -s '-1 hour'").ok();
     eventually(|| short.attempt("read('in-time')").is_err());
     case.assert_denied(&mut short, "EACCES", &["write('late')", "run('/usr/bin/python3', '-V')"]);
+    // The call may be taken, but nothing leaves.
+    drop(short.attempt(send));
+    connection.set_nonblocking(true).unwrap();
+    assert_eq!(connection.read(&mut [0]).unwrap_err().kind(), ErrorKind::WouldBlock);
     case.sh_as(ROOT, "date -s '+1 hour'").ok();
 
     daemon::ensure_running();
@@ -95,19 +110,24 @@ fn a_revoked_session_that_cannot_die_yet_is_refused_everything() {
 }
 
 #[test]
-fn an_ended_session_leaves_nothing_in_the_kernel() {
+fn a_killed_launcher_leaves_nothing_in_the_kernel() {
     let mut case = Case::alone();
-    case.issue("--exec true");
-    let agent = case.launch();
+    internet::ensure_running();
+    case.issue("--exec true --connect left.site.test:80");
+    let mut agent = case.launch();
+    let (stray, cgroup) =
+        (agent.value("sleeper()"), format!("/sys/fs/cgroup/drp/{}", agent.session()));
+    agent.does(&["get(dial('left.site.test', 80), 'left.site.test')"]);
     case.user = ROOT;
     let mut root = case.free();
     let mut are_empty = || {
-        ["SESSIONS", "PROGRAMS"]
+        ["SESSIONS", "PROGRAMS", "NAMED"]
             .map(|map| root.attempt(&format!("first_key('{map}')")) == Err("ENOENT".into()))
     };
-    assert_eq!(are_empty(), [false; 2]);
-    agent.finish().ok();
-    eventually(|| are_empty() == [true; 2]);
+    assert_eq!(are_empty(), [false; 3]);
+    agent.process.kill().unwrap();
+    eventually(|| are_empty() == [true; 3]);
+    assert!(!is_alive(&stray) && !fs::exists(cgroup).unwrap());
 }
 
 #[test]

@@ -96,7 +96,7 @@ pub fn test(only: Option<Series>, filters: &[String]) -> Result<()> {
     Ok(())
 }
 
-/// Installs the last commit as a user would, and runs the demo on it under systemd.
+/// Installs the last commit as a user would, and runs and restarts it under systemd.
 fn test_installation() -> Result<()> {
     say("installing the last commit with `cargo install --git`");
     let commit = Command::new("git").args(["rev-parse", "HEAD"]).read()?;
@@ -111,13 +111,14 @@ fn test_installation() -> Result<()> {
         .run()?;
     let programs = ["drpd", "drpctl"].map(|name| (name.to_owned(), root.join("bin").join(name)));
     let command = words(&["/src/xtask/guest/under-systemd"]);
-    let guest = Guest {
-        kernel: Series::V6_12,
-        programs: &programs,
-        command: &command,
-        mode: Mode::Systemd,
-    };
-    ensure!(guest.run()? == 0, "the installed binaries failed under systemd");
+    for kernel in Series::ALL {
+        let guest = Guest { kernel, programs: &programs, command: &command, mode: Mode::Systemd };
+        ensure!(
+            guest.run()? == 0,
+            "the installed binaries failed under systemd on Linux {}",
+            kernel.name()
+        );
+    }
     Ok(())
 }
 

@@ -1,62 +1,13 @@
-//! Keys, issuing, verifying and checking: the commands that need neither a daemon nor root.
-
-#![allow(clippy::unwrap_used, reason = "a test fails by panicking")]
+//! Keys, issuing, verifying and checking.
 
 use std::fs;
 use std::os::unix::fs::PermissionsExt as _;
-use std::path::{Path, PathBuf};
-use std::process::Command;
 
 use serde_json::Value;
-use tempfile::TempDir;
 
-/// A home directory with a key, a task, and a project that is the working directory.
-struct Home(TempDir);
+use crate::home::{Home, ISSUE};
 
-const ISSUE: &str = "drpctl issue --instructions ~/task.md --for 2h";
 const VERIFY: &str = "drpctl verify drp-receipt.json --signer ~/.config/drp/key.pub";
-
-impl Home {
-    fn new() -> Self {
-        let home = Self(TempDir::new().unwrap());
-        fs::create_dir(home.path("project")).unwrap();
-        home.expect(0, "echo 'Fix the café.' >~/task.md; drpctl key new");
-        home
-    }
-
-    fn path(&self, relative: &str) -> PathBuf {
-        self.0.path().canonicalize().unwrap().join(relative)
-    }
-
-    /// Runs a script, requires its status, and returns all that it printed, with `~` for the home.
-    #[track_caller]
-    fn expect(&self, status: i32, script: &str) -> String {
-        let bin = Path::new(env!("CARGO_BIN_EXE_drpctl")).parent().unwrap();
-        let home = self.0.path().canonicalize().unwrap();
-        let output = Command::new("bash")
-            .args(["-ec", &format!("exec 2>&1; {script}")])
-            .current_dir(self.path("project"))
-            .env_clear()
-            .env("PATH", format!("{}:/usr/bin:/bin", bin.display()))
-            .env("HOME", &home)
-            .env("DRP_SOCKET", self.path("no-daemon"))
-            .output()
-            .unwrap();
-        let text = String::from_utf8(output.stdout).unwrap().replace(home.to_str().unwrap(), "~");
-        assert_eq!(output.status.code(), Some(status), "{script}\n{text}");
-        text
-    }
-
-    #[track_caller]
-    fn says(&self, status: i32, script: &str, expected: &str) {
-        let text = self.expect(status, script);
-        assert!(text.contains(expected), "{script}\nwanted: {expected}\n{text}");
-    }
-
-    fn receipt(&self) -> Value {
-        serde_json::from_slice(&fs::read(self.path("project/drp-receipt.json")).unwrap()).unwrap()
-    }
-}
 
 fn utf16(text: &str, unit: fn(u16) -> [u8; 2]) -> Vec<u8> {
     format!("\u{feff}{text}").encode_utf16().flat_map(unit).collect()

@@ -1,0 +1,7 @@
+//! The commands that need neither a daemon nor root.
+
+#![allow(clippy::unwrap_used, reason = "a test fails by panicking")]
+
+mod home;
+mod presets;
+mod receipts;
