@@ -3,8 +3,6 @@
 use std::fs;
 use std::os::unix::fs::PermissionsExt as _;
 
-use serde_json::Value;
-
 use crate::home::{Home, ISSUE};
 
 const VERIFY: &str = "drpctl verify drp-receipt.json --signer ~/.config/drp/key.pub";
