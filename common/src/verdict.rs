@@ -218,7 +218,16 @@ impl Verdict {
 
     /// Whether a file may be carried to the name `new` by a rename of a directory above it:
     /// either its rights stay the same, or it could have been moved there by itself.
+    /// That must hold whoever made the file.
     pub const fn carries_to(self, new: Self) -> bool {
+        self.carries_as_it_is_to(new) && self.if_own().carries_as_it_is_to(new.if_own())
+    }
+
+    const fn if_own(self) -> Self {
+        if self.turns_on_maker() { self.for_maker() } else { self }
+    }
+
+    const fn carries_as_it_is_to(self, new: Self) -> bool {
         self.rights() == new.rights()
             || (self.permits(Operation::Delete)
                 && new.permits(Operation::Write)
@@ -269,6 +278,9 @@ mod tests {
         assert!(!(Verdict::BELOW_CREATE | Verdict::denying(Operation::Create)).turns_on_maker());
         assert!(!granting(&[Read, Write, Delete]).widens_to(place.for_maker()));
         assert!(granting(&[Write, Delete]).widens_to(place.for_maker()));
+        let below = Verdict::BELOW_CREATE;
+        assert!(!below.carries_to(below | Verdict::denying(Write)));
+        assert!(!(below | Verdict::denying(Read)).carries_to(below));
     }
 
     #[test]

@@ -80,8 +80,17 @@ pub fn command(words: &[String]) -> String {
     let is_plain = |word: &str| {
         !word.is_empty() && word.chars().all(|c| c.is_alphanumeric() || "-_./=:,+@".contains(c))
     };
+    // Inside quotes, fish takes a backslash for an escape.
+    let escape = |character: char| match character {
+        '\'' | '\\' => format!(r"'\{character}'"),
+        _ => character.to_string(),
+    };
     let quote = |word: &String| {
-        if is_plain(word) { word.clone() } else { format!("'{}'", word.replace('\'', r"'\''")) }
+        if is_plain(word) {
+            word.clone()
+        } else {
+            format!("'{}'", word.chars().map(escape).collect::<String>())
+        }
     };
     words.iter().map(quote).collect::<Vec<_>>().join(" ")
 }

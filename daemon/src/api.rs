@@ -154,7 +154,7 @@ async fn explain(
 }
 
 async fn hash_program(State(daemon): Shared, caller: Caller, body: Body) -> Reply<Digest> {
-    let turn = caller.turn(Lane::Hashing).await;
+    let turn = (caller.own_turn(Lane::Hashing).await, caller.turn(Lane::Hashing).await);
     let ShownProgram { descriptor } = read_json(&daemon, body).await?;
     let hash = move |daemon: &Arc<Daemon>| {
         let _turn = turn;

@@ -34,6 +34,8 @@ pub enum Lane {
 enum Party {
     User(u32),
     Session(u64),
+    /// The launcher that speaks for a session.
+    Process(u32),
 }
 
 impl Party {
@@ -45,7 +47,8 @@ impl Party {
             let queue = Arc::new(Semaphore::new(match (self, lane) {
                 (Self::User(_), Lane::Connection) => MAX_SESSIONS as usize,
                 (Self::Session(_), Lane::Connection) => 16,
-                (Self::User(_), _) => 2,
+                (Self::User(_), Lane::Hashing) => 32,
+                (Self::User(_) | Self::Process(_), _) => 2,
                 (Self::Session(_), _) => 1,
             }));
             queues.retain(|_, queue| queue.strong_count() > 0);
@@ -92,6 +95,11 @@ impl Caller {
     /// Waits until this user has few enough requests under way.
     pub async fn turn(&self, lane: Lane) -> Option<OwnedSemaphorePermit> {
         Party::User(self.uid).queue(lane).acquire_owned().await.ok()
+    }
+
+    /// The same for this process, so that it cannot take all of its user's share.
+    pub async fn own_turn(&self, lane: Lane) -> Option<OwnedSemaphorePermit> {
+        Party::Process(self.process.pid).queue(lane).acquire_owned().await.ok()
     }
 }
 

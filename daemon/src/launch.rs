@@ -48,7 +48,9 @@ pub fn launch(
     let launched = receipt.as_ref().map_err(Refused::clone).and_then(|receipt| {
         let approved = approve(daemon, uid, receipt, request.instructions.as_deref())?;
         check_caller(caller, uid)?;
-        start(daemon, uid, caller, &approved, &command)
+        let launcher =
+            request.end_with_parent.then(|| caller.parent()).transpose().map_err(internal)?;
+        start(daemon, uid, caller, launcher.as_ref(), &approved, &command)
     });
     launched.inspect_err(|refused| {
         tracing::info!(uid, "refused a launch: {refused}");
@@ -128,6 +130,7 @@ fn start(
     daemon: &Arc<Daemon>,
     uid: u32,
     caller: &Process,
+    launcher: Option<&Process>,
     approved: &Approved<'_>,
     command: &[String],
 ) -> Result<Launched, Refused> {
@@ -136,7 +139,8 @@ fn start(
     let quote = json::value(
         identity.quote(&approved.mrenclave, receipt.id(), &session_id).map_err(internal)?,
     );
-    let leader = caller.exit_signal().map_err(internal)?;
+    let exits = [caller].into_iter().chain(launcher).map(Process::exit_signal);
+    let exits: Vec<_> = exits.collect::<Result<_, _>>().map_err(internal)?;
     let mut warnings = warnings(approved, caller);
 
     let mut guard = daemon.lock();
@@ -169,10 +173,17 @@ fn start(
 
     let cgroup = Cgroup::create(&session_id)
         .map_err(|error| internal(format_args!("cannot make a cgroup: {error}")))?;
-    let session = Session::new(token.unverified(), caller.pid, command.to_vec(), cgroup.clone());
+    let session = Session::new(
+        token.unverified(),
+        caller.pid,
+        launcher.map(|launcher| launcher.pid),
+        command.to_vec(),
+        cgroup.clone(),
+    );
     let event = Event::Launch {
         command: command.to_vec(),
         pid: caller.pid,
+        launcher: session.launcher,
         token: Box::new(token.clone()),
         quote,
     };
@@ -192,7 +203,7 @@ fn start(
 
     let hosts = Hosts::of(approved.scope.rules());
     let (has_names, is_relayed) = (hosts.has_names(), daemon.relay.open(cgroup.id, hosts));
-    session::supervise(daemon, state, session, Some(leader), deadline);
+    session::supervise(daemon, state, session, exits, deadline);
     if let Err(error) = cgroup.enrol(caller.pid).and_then(|()| caller.session()) {
         session::halt(daemon, state, cgroup.id, Cause::Failed)?;
         return Err(internal(format_args!("cannot move the process into its cgroup: {error}")));

@@ -7,13 +7,15 @@ use std::process::{Command, Stdio};
 use std::time::Duration;
 
 use anyhow::{Context as _, Result, ensure};
+use aya::maps::{InodeStorage, MapData};
+use drp_common::hashing::Ticket;
 use drp_protocol::api::Hashing;
 use drp_protocol::compile::Compiled;
 use drp_protocol::digest::Digest;
 use drp_protocol::scope::Rules;
 
 use crate::cgroup::Cgroup;
-use crate::kernel::{Kernel, boot_clock};
+use crate::kernel::{Kernel, boot_clock, pinned};
 use crate::session::new_id;
 
 /// A small program that nearly every host has.
@@ -22,6 +24,10 @@ const SHELL: &str = "/bin/sh";
 /// Confines a child, and fails unless the kernel then refuses it an open that it could do before.
 /// The child goes on to start a program that is granted by content, which shows who must hash.
 pub fn prove_denial(kernel: &mut Kernel) -> Result<Hashing> {
+    // A digest from an earlier daemon would pass for the kernel's own work.
+    if let Ok(shell) = File::open(SHELL) {
+        drop(pinned::<InodeStorage<MapData, Ticket>>("TICKETS")?.remove(&shell));
+    }
     let shell = Digest::of(std::fs::read(SHELL).unwrap_or_default());
     let grants = vec!["file:///*/**:read".parse()?, shell.to_string().parse()?];
     let scope = Compiled::new(Rules { grants, boundaries: Vec::new() })?;

@@ -29,6 +29,17 @@ impl Process {
         self.descriptor.try_clone()
     }
 
+    /// Its parent, which it still had after that was opened.
+    pub fn parent(&self) -> io::Result<Self> {
+        let number = || -> io::Result<u32> {
+            let status = self.read("status")?;
+            let found = status.lines().find_map(|line| line.strip_prefix("PPid:\t")?.parse().ok());
+            found.ok_or_else(|| io::ErrorKind::NotFound.into())
+        };
+        let parent = Self::open(number()?)?;
+        if number()? == parent.pid { Ok(parent) } else { Err(io::ErrorKind::NotFound.into()) }
+    }
+
     /// A copy of one of its descriptors.
     pub fn copy_of(&self, descriptor: i32) -> io::Result<fs::File> {
         if descriptor < 0 {

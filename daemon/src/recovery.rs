@@ -41,10 +41,16 @@ fn from_log(state: &State, name: &str, cgroup: &Cgroup) -> Result<Option<Session
         query.from = last.entry.sequence + 1;
         for record in page {
             match (record.payload.event, &mut session) {
-                (Event::Launch { command, pid, token, .. }, _)
+                (Event::Launch { command, pid, launcher, token, .. }, _)
                     if token.digest().0 == installed.token_digest =>
                 {
-                    session = Some(Session::new(token.unverified(), pid, command, cgroup.clone()));
+                    session = Some(Session::new(
+                        token.unverified(),
+                        pid,
+                        launcher,
+                        command,
+                        cgroup.clone(),
+                    ));
                 }
                 (Event::Denial(denial), Some(session)) => {
                     session.denial_entries += 1;
@@ -66,7 +72,15 @@ fn adopt(daemon: &Arc<Daemon>, state: &mut State, session: Session) -> Result<()
         process.session().is_ok_and(|name| name.as_ref() == Some(&info.session_id))
     };
     let leader = Process::open(info.pid).ok().filter(is_member);
-    let leader = leader.as_ref().map(Process::exit_signal).transpose()?;
+    let watched = leader.and_then(|leader| match session.launcher {
+        None => Some(vec![leader]),
+        Some(pid) => leader
+            .parent()
+            .ok()
+            .filter(|parent| parent.pid == pid)
+            .map(|parent| vec![leader, parent]),
+    });
+    let exits = watched.iter().flatten().map(Process::exit_signal).collect::<Result<_, _>>()?;
     let lease = state.kernel.lease(cgroup)?;
     // The earlier daemon may have stopped halfway through ending it.
     let cause = match state.revocation_of(info.delegation_id)? {
@@ -77,7 +91,7 @@ fn adopt(daemon: &Arc<Daemon>, state: &mut State, session: Session) -> Result<()
     let receipt = anchored_receipt(&state.ledger, info.delegation_id)?;
     let rules = Rules::parse(&receipt.terms().scope, &receipt.terms().boundaries)?;
     drop(daemon.relay.open(cgroup, Hosts::of(&rules)));
-    session::supervise(daemon, state, session, leader, Duration::from_nanos(lease.deadline));
+    session::supervise(daemon, state, session, exits, Duration::from_nanos(lease.deadline));
     if let Some(cause) = cause {
         session::halt(daemon, state, cgroup, cause)?;
     }

@@ -75,7 +75,7 @@ fn prepare_process() -> Result<()> {
         std::process::abort();
     }));
     rustix::process::umask(0o022.into());
-    // Each session takes two descriptors, and so does each connection in the relay.
+    // Each session takes three descriptors, and each connection in the relay two.
     let Rlimit { maximum, .. } = getrlimit(Limit::Nofile);
     Ok(setrlimit(Limit::Nofile, Rlimit { current: maximum, maximum })?)
 }

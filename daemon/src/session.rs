@@ -31,6 +31,8 @@ const PATIENCE: Duration = Duration::from_secs(10);
 pub struct Session {
     pub info: SessionInfo,
     pub cgroup: Cgroup,
+    /// The process that it ends with, besides its first.
+    pub launcher: Option<u32>,
     /// How many log entries its denials have taken.
     pub denial_entries: u64,
     /// Denials that reached the daemon but not the log.
@@ -48,7 +50,13 @@ pub fn new_id() -> Result<String> {
 }
 
 impl Session {
-    pub fn new(token: &Token, pid: u32, command: Vec<String>, cgroup: Cgroup) -> Self {
+    pub fn new(
+        token: &Token,
+        pid: u32,
+        launcher: Option<u32>,
+        command: Vec<String>,
+        cgroup: Cgroup,
+    ) -> Self {
         let info = SessionInfo {
             session_id: token.session_id.clone(),
             delegation_id: token.receipt_hash,
@@ -65,6 +73,7 @@ impl Session {
         Self {
             info,
             cgroup,
+            launcher,
             denial_entries: 0,
             unlogged_denials: 0,
             limits_reached: HashMap::new(),
@@ -95,19 +104,19 @@ impl Session {
     }
 }
 
-/// Takes charge of a session. It ends when `leader`, the pidfd of its first process, says that
-/// the process has ended, or at `deadline`.
+/// Takes charge of a session. `exits` are the pidfds of its first process and of its launcher. It
+/// ends when either does, at once if there are none, or at `deadline`.
 pub fn supervise(
     daemon: &Arc<Daemon>,
     state: &mut State,
     session: Session,
-    leader: Option<OwnedFd>,
+    exits: Vec<OwnedFd>,
     deadline: Duration,
 ) {
     let (daemon, cgroup) = (Arc::clone(daemon), session.cgroup.clone());
     state.sessions.insert(cgroup.id, session);
     tokio::spawn(async move {
-        let cause = wait_for_end(leader, deadline).await.unwrap_or_else(|error| {
+        let cause = wait_for_end(exits, deadline).await.unwrap_or_else(|error| {
             tracing::error!("cannot watch a session, so it is ended: {error}");
             Cause::Failed
         });
@@ -129,9 +138,11 @@ pub fn supervise(
     });
 }
 
-async fn wait_for_end(leader: Option<OwnedFd>, deadline: Duration) -> io::Result<Cause> {
-    let Some(leader) = leader else { return Ok(Cause::Exited) };
-    let leader = readiness::watch(leader)?;
+async fn wait_for_end(exits: Vec<OwnedFd>, deadline: Duration) -> io::Result<Cause> {
+    let exits: Vec<_> = exits.into_iter().map(readiness::watch).collect::<io::Result<_>>()?;
+    let (Some(leader), Some(launcher)) = (exits.first(), exits.last()) else {
+        return Ok(Cause::Exited);
+    };
     // Tokio's timers stand still while the machine is suspended. The boot clock does not.
     let timer =
         timerfd_create(TimerfdClockId::Boottime, TimerfdFlags::CLOEXEC | TimerfdFlags::NONBLOCK)?;
@@ -146,6 +157,7 @@ async fn wait_for_end(leader: Option<OwnedFd>, deadline: Duration) -> io::Result
         biased;
         expired = timer.readable() => expired.map(|_| Cause::Expired),
         exited = leader.readable() => exited.map(|_| Cause::Exited),
+        exited = launcher.readable() => exited.map(|_| Cause::Exited),
     }
 }
 

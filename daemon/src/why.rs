@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 
+use drp_common::peer::Transport;
 use drp_common::verdict::Operation::Connect;
 use drp_ledger::Ledger;
 use drp_protocol::api::{Explained, Why};
@@ -111,7 +112,7 @@ fn stands_in_the_way(boundary: &Boundary, attempt: &Attempt) -> bool {
             boundary.denies(action)
         }
         (Attempt::Resolve(name), Resource::Network(peers), None | Some(Verb::Kernel(Connect))) => {
-            peers.has_host_of(&Endpoint::named(peers.transport, name, 0))
+            peers.contains(&Endpoint::named(Transport::Tcp, name, 443))
         }
         _ => false,
     }

@@ -62,6 +62,9 @@ pub struct LaunchRequest {
     pub instructions: Option<String>,
     /// The command, for the log.
     pub command: Vec<String>,
+    /// Whether the session ends when the caller's parent does.
+    #[serde(default, rename = "endWithParent")]
+    pub end_with_parent: bool,
 }
 
 /// The calling process is now confined.

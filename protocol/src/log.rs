@@ -100,6 +100,9 @@ pub enum Event {
         command: Vec<String>,
         /// Its first process.
         pid: u32,
+        /// The parent of that process, if the session ends with it.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        launcher: Option<u32>,
         /// The token.
         token: Box<Signed<Token>>,
         /// The quote that the token names.

@@ -40,7 +40,7 @@ fn git_works_with_linked_dotfiles_and_its_hooks_run_but_cannot_be_changed() {
     case.free().does(&["os.rename('.git', 'moved'); os.rename('moved', '.git')"]);
     let told = agent.finish().err;
     assert!(
-        told.contains("1 new git setting") && told.contains("core.hookspath = elsewhere"),
+        told.contains("1 change to git's") && told.contains("+ core.hookspath = elsewhere"),
         "{told}"
     );
 
@@ -72,6 +72,14 @@ fn git_works_in_a_linked_worktree_and_in_a_new_project() {
 
     works(&case, "git init -q; git add a; git commit -qm first");
     case.assert_denied(&mut case.launch(), "EACCES", &["write('.git/hooks/pre-commit')"]);
+
+    // Where the session makes the repository, it can put the hooks elsewhere, and the user is told.
+    case.sh("rm -r .git; drpctl issue --yes --preset coding --instructions ../task.md --for 1h")
+        .ok();
+    let planting =
+        "git init -q --template=; mkdir mine; touch mine/pre-commit; ln -s ../mine .git/hooks";
+    case.sh_in_session(planting)
+        .fails(0, &format!("+ {}/project/.git/hooks/pre-commit", case.root));
 }
 
 #[test]
@@ -135,7 +143,7 @@ fn npm_installs_through_its_cache_and_runs_scripts() {
         r#"{"dependencies": {"needed": "file:needed.tgz"}, "scripts": {"postinstall": "needed"}}"#,
     );
     case.sh(r#"mkdir package; echo '{"name": "needed", "version": "1.0.0", "bin": "run.sh"}' >package/package.json
-               printf '#!/bin/sh\necho it ran\n' >package/run.sh; tar czf needed.tgz package; rm -r package
+               printf '#!/bin/sh\necho it ran\n' >package/run.sh; touch package/.env; tar czf needed.tgz package; rm -r package
                printf 'audit=false\nfund=false\nupdate-notifier=false\noffline=true\n' >~/.npmrc"#).ok();
     assert!(works(&case, "npm install").contains("it ran"));
     case.sh("test -d ~/.npm/_cacache/content-v2").ok();

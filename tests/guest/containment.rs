@@ -21,6 +21,7 @@ fn processes_outside_the_session_cannot_be_touched() {
         format!("s = socket(); syscall(16, s.fileno(), 0x8901, ({victim}).to_bytes(4, 'little'))");
     let limit = format!("syscall(302, {victim}, 4, bytes(16), None)  # prlimit");
     case.assert_denied(&mut agent, "EPERM", &[&signal, &own, &own_socket, &limit, &seize]);
+    case.assert_denied(&mut agent, "EPERM", &["syscall(101, 0, 0, 0, 0)  # PTRACE_TRACEME"]);
     let denied =
         [format!("read('/proc/{victim}/environ')"), format!("os.listdir('/proc/{victim}/cwd')")];
     case.assert_denied(&mut agent, "EACCES", &denied.each_ref().map(String::as_str));
@@ -181,12 +182,12 @@ fn no_file_is_made_set_uid() {
     case.issue("--write .");
     let mut agent = case.launch();
     agent.does(&[
-        "write('f'); os.chmod('f', 0o2644)",
+        "write('f'); os.chmod('f', 0o755)",
         "os.mkdir('shared'); os.chmod('shared', 0o2775)",
     ]);
     let denied = [
         "os.chmod('f', 0o4755)",
-        "os.chmod('f', 0o2755)",
+        "os.chmod('f', 0o2644)",
         "os.open('new', os.O_CREAT, 0o4755)",
         "os.open('.', os.O_TMPFILE | os.O_WRONLY, 0o4755)",
     ];

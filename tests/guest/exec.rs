@@ -122,7 +122,11 @@ fn the_dynamic_loader_starts_only_what_could_be_started_without_it() {
     let through_loader = |program: &str| format!("run('/lib64/ld-linux-x86-64.so.2', '{program}')");
     let (mut agent, mut free) = (case.launch(), case.free());
     assert_eq!(agent.value(&through_loader("/usr/bin/true")), "0");
-    for program in ["../outside/true", "/usr/bin/echo"] {
+    let in_memory =
+        "os.dup2(os.memfd_create('m'), 9); os.write(9, open('/usr/bin/true', 'rb').read())";
+    agent.does(&[in_memory]);
+    free.does(&[in_memory]);
+    for program in ["../outside/true", "/usr/bin/echo", "/proc/self/fd/9"] {
         assert_eq!(
             [agent.value(&through_loader(program)), free.value(&through_loader(program))],
             ["127", "0"]

@@ -117,7 +117,10 @@ fn a_killed_launcher_leaves_nothing_in_the_kernel() {
     let mut agent = case.launch();
     let (stray, cgroup) =
         (agent.value("sleeper()"), format!("/sys/fs/cgroup/drp/{}", agent.session()));
-    agent.does(&["get(dial('left.site.test', 80), 'left.site.test')"]);
+    agent.does(&[
+        "syscall(157, 1, 0)  # no signal when the parent dies",
+        "get(dial('left.site.test', 80), 'left.site.test')",
+    ]);
     case.user = ROOT;
     let mut root = case.free();
     let mut are_empty = || {
@@ -125,6 +128,7 @@ fn a_killed_launcher_leaves_nothing_in_the_kernel() {
             .map(|map| root.attempt(&format!("first_key('{map}')")) == Err("ENOENT".into()))
     };
     assert_eq!(are_empty(), [false; 3]);
+    // Its input stays open, so it has no reason to end.
     agent.process.kill().unwrap();
     eventually(|| are_empty() == [true; 3]);
     assert!(!is_alive(&stray) && !fs::exists(cgroup).unwrap());

@@ -143,6 +143,10 @@ fn dns_carries_nothing_out_but_granted_names() {
         assert_eq!(agent.value(question), answer, "{question}");
     }
     let over_tcp = r"c = dial('192.0.2.53', 53); c.send(b'\0\x25id\1\0\0\1' + bytes(6) + b'\6secret\7channel\4test\0\0\1\0\1')";
+    // The relay would answer whoever has that port at the address that this claims to be from.
+    let forged = "s = socket(AF_INET, SOCK_DGRAM); s.bind(('127.0.0.2', 0)); \
+        s.sendmsg([b'x'], [(IPPROTO_IP, 8, bytes([0, 0, 0, 0, 127, 0, 0, 1, 0, 0, 0, 0]))], 0, ('192.0.2.53', 53))";
+    case.assert_denied(&mut agent, "EPERM", &[forged]);
     agent.does(&[over_tcp, "send(('192.0.2.53', 53))"]);
     assert_eq!(agent.value("c.recv(99)[5] & 15"), "3");
 

@@ -4,7 +4,7 @@ use crate::harness::{Case, ROOT};
 
 fn assert_only_the_maker_has_rights(case: &Case) {
     case.sh("mkdir -p tmp/theirs work; echo secret | tee tmp/secret tmp/theirs/file work/old work/older").ok();
-    case.issue("--create tmp --write work");
+    case.issue("--create tmp --write work --deny deny:write:file:///**/barred/f");
     let (mut agent, mut neighbour) = (case.launch(), case.launch());
     agent.does(&[
         "write('tmp/a'); read('tmp/a'); os.chmod('tmp/a', 0o600); os.utime('tmp/a'); os.truncate('tmp/a', 0)",
@@ -16,6 +16,7 @@ fn assert_only_the_maker_has_rights(case: &Case) {
         "os.symlink('secret', 'tmp/link')",
     ]);
     case.sh("echo theirs >tmp/g/planted").ok();
+    case.assert_denied(&mut agent, "EXDEV", &["os.makedirs('tmp/h/x', exist_ok=True); write('tmp/h/x/f'); os.rename('tmp/h/x', 'tmp/h/barred')"]);
     neighbour.fails("EACCES", &["read('tmp/a')", "write('tmp/g/new')"]);
     let denied = [
         "read('tmp/secret')",
@@ -86,6 +87,13 @@ fn a_session_may_use_the_terminals_that_it_makes_and_no_others() {
     let make = "os.ttyname(os.openpty()[1])";
     let own = agent.value(make);
     agent.does(&[&format!("write('{own}'); os.chmod('{own}', 0o600)")]);
+    // What could reach the user's shell through a shared terminal is refused on every one.
+    let denied = [
+        "syscall(72, os.openpty()[1], 4, os.O_ASYNC)  # F_SETFL",
+        "syscall(16, os.openpty()[1], 0x5452, bytes([1] * 4))  # FIOASYNC",
+        "syscall(16, os.openpty()[1], 0x5423, bytes(4))  # TIOCSETD",
+    ];
+    case.assert_denied(&mut agent, "EPERM", &denied);
     let others = [neighbour.value(make), free.value(make)]
         .map(|name| format!("touch('{name}', os.O_RDWR | os.O_NOCTTY)"));
     case.assert_denied(&mut agent, "EACCES", &others.each_ref().map(String::as_str));

@@ -20,6 +20,8 @@ fn without_sha256_from_ima_the_daemon_hashes_programs_by_itself() {
     let case = Case::new();
     assert!(case.sh("drpctl doctor").ok().contains("the daemon hashes programs"));
     crate::hashing::assert_content_is_enforced(&case);
+    daemon::restart_with("");
+    assert_eq!(daemon::get("/v1/status")["programHashing"], "daemon");
     // The probe's program had no digest, which the kernel programs said through `aya-log`.
     eventually(|| fs::read_to_string(daemon::OUTPUT).unwrap().contains("IMA answered 2"));
 }

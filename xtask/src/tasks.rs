@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context as _, Result, ensure};
 use serde_json::Value;
 
 use crate::ebpf;
@@ -84,24 +84,34 @@ pub fn test(only: Option<Series>, filters: &[String]) -> Result<()> {
         ensure!(status == 0, "the guest tests failed on Linux {}", kernel.name());
         Ok(())
     };
-    for kernel in Series::ALL.into_iter().filter(|&kernel| only.is_none_or(|only| only == kernel)) {
-        run(kernel, Mode::Batch, &[&words(&["--skip", "unfit_kernels::"]), filters].concat())?;
+    let on_each_kernel = || {
+        let selection = [&words(&["--skip", "unfit_kernels::"]), filters].concat();
+        let mut kernels =
+            Series::ALL.into_iter().filter(|&kernel| only.is_none_or(|only| only == kernel));
+        kernels.try_for_each(|kernel| run(kernel, Mode::Batch, &selection))
+    };
+    if !everything {
+        return on_each_kernel();
     }
-    if everything {
+    let installed = std::thread::scope(|scope| {
+        let installing = scope.spawn(install);
+        on_each_kernel()?;
         for (further, test) in UNFIT_KERNELS {
             run(Series::V6_12, Mode::BootedWith(further), &words(&[test]))?;
         }
-        test_installation()?;
-    }
-    Ok(())
+        installing.join().ok().context("the installation panicked")?
+    })?;
+    test_under_systemd(&installed)
 }
 
-/// Installs the last commit as a user would, and runs and restarts it under systemd.
-fn test_installation() -> Result<()> {
+/// Installs the last commit as a user would, with the time that the guests leave idle.
+fn install() -> Result<Programs> {
     say("installing the last commit with `cargo install --git`");
     let commit = Command::new("git").args(["rev-parse", "HEAD"]).read()?;
     let root = cache().join("installed");
-    cargo()
+    Command::new("nice")
+        .arg("-n19")
+        .arg(cargo().get_program())
         .args(["install", "--quiet", "--locked", "--force", "--rev", commit.trim(), "--git"])
         .arg(format!("file://{}", project().display()))
         .args(["drpd", "drpctl", "--root"])
@@ -109,10 +119,13 @@ fn test_installation() -> Result<()> {
         .arg("--target-dir")
         .arg(root.join("build"))
         .run()?;
-    let programs = ["drpd", "drpctl"].map(|name| (name.to_owned(), root.join("bin").join(name)));
+    Ok(["drpd", "drpctl"].map(|name| (name.to_owned(), root.join("bin").join(name))).to_vec())
+}
+
+fn test_under_systemd(programs: &Programs) -> Result<()> {
     let command = words(&["/src/xtask/guest/under-systemd"]);
     for kernel in Series::ALL {
-        let guest = Guest { kernel, programs: &programs, command: &command, mode: Mode::Systemd };
+        let guest = Guest { kernel, programs, command: &command, mode: Mode::Systemd };
         ensure!(
             guest.run()? == 0,
             "the installed binaries failed under systemd on Linux {}",

@@ -7,12 +7,13 @@ use std::ffi::OsStr;
 use std::fs::File;
 use std::io::Read as _;
 use std::os::unix::ffi::OsStrExt as _;
+use std::os::unix::fs::MetadataExt as _;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
 
 use self::settings::Settings;
-use crate::issue::paths::resolve;
+use crate::issue::paths::{children, resolve};
 
 const MAX_FILE: u64 = 4 << 20;
 
@@ -35,6 +36,8 @@ impl Repository {
             return Ok(None);
         };
         let marker = top.join(".git");
+        let is_shared = top != here && top.metadata().is_ok_and(|found| found.mode() & 0o002 != 0);
+        ensure!(!is_shared, "anyone could have made {}", marker.display());
         let own = resolve(&pointer(&marker, b"gitdir: ").unwrap_or(marker.clone()));
         let mut repository = Self { top: top.to_owned(), common: own.clone(), own };
         if repository.own == marker {
@@ -51,9 +54,16 @@ impl Repository {
         if is_linked {
             repository.common = resolve(&own.join("../.."));
         }
+        // An agent can make a cache, or /tmp, look like a repository, but cannot rename it.
+        let is_named_as_gits = repository
+            .common
+            .iter()
+            .any(|name| name.as_bytes().ends_with(b".git") || name == ".bare");
         ensure!(
-            (is_submodule || is_linked) && repository.common.join("objects").is_dir(),
-            "{} leads to {}, which does not lead back",
+            (is_submodule || is_linked)
+                && repository.common.join("objects").is_dir()
+                && is_named_as_gits,
+            "{} leads to {}, which does not lead back or is not named as git directories are",
             marker.display(),
             repository.own.display()
         );
@@ -62,6 +72,34 @@ impl Repository {
 
     pub fn setting_files(&self) -> [PathBuf; 2] {
         [self.common.join("config"), self.own.join("config.worktree")]
+    }
+
+    /// Its own settings, and those of its submodules.
+    pub fn settings(&self, home: &Path) -> Settings {
+        let mut settings = Settings::new(home);
+        let of_submodules =
+            self.git_directories().into_iter().map(|directory| directory.join("config"));
+        self.setting_files().into_iter().chain(of_submodules).for_each(|file| settings.read(&file));
+        settings
+    }
+
+    /// The common one, and those of its submodules.
+    pub fn git_directories(&self) -> Vec<PathBuf> {
+        let mut found = vec![self.common.clone()];
+        let mut pending = vec![self.common.join("modules")];
+        // A submodule's name may have several components.
+        while let Some(directory) = pending.pop() {
+            for child in children(&directory).filter(|child| child.is_dir() && !child.is_symlink())
+            {
+                if child.join("HEAD").is_file() {
+                    pending.extend(Some(child.join("modules")).filter(|below| !below.is_symlink()));
+                    found.push(child);
+                } else {
+                    pending.push(child);
+                }
+            }
+        }
+        found
     }
 }
 

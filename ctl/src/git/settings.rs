@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::str::Chars;
 
 /// The most files that are read for one set of settings.
-const MAX_FILES: usize = 64;
+const MAX_FILES: usize = 1024;
 
 /// Stands for a file that cannot be read as git would read it.
 pub const UNREADABLE: &str = "(unreadable)";

@@ -191,6 +191,13 @@ impl Draft {
     pub fn add_writable(&mut self, given: &Path) -> Result<()> {
         self.add_paths(&paths::granted(given)?, &[Read, Write, Delete]);
         let path = paths::resolve(&paths::absolute(given)?);
+        if paths::absolute(given)?.is_symlink() {
+            self.cautions.push(format!(
+                "{} is a link, so it is {} that can be written.",
+                given.display(),
+                path.display()
+            ));
+        }
         let will_be_a_file =
             !path.exists() && path.extension().is_some() && !given.to_string_lossy().contains('*');
         if path.is_file() || will_be_a_file {

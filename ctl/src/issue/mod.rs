@@ -1,5 +1,6 @@
 //! `drpctl issue`: from flags to terms, to the user's review, to a signed receipt (section 4.3).
 
+mod credentials;
 mod defaults;
 mod deny;
 mod draft;

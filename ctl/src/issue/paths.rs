@@ -89,6 +89,12 @@ pub fn target(given: &Path) -> Result<Glob> {
     Ok(joined(&resolve(&fixed), &wild))
 }
 
+/// The same, but the last component stays as it is.
+pub fn target_of_parent(given: &Path) -> Result<Glob> {
+    let Glob(parent) = target(given.parent().unwrap_or(given))?;
+    Ok(Glob([parent, components(Path::new(given.file_name().unwrap_or_default()))?].concat()))
+}
+
 /// What `--deny` covers, with all below it. As in `.gitignore`, a bare name matches anywhere.
 pub fn denied(given: &Path) -> Result<Vec<Glob>> {
     let mut parts = given.components();
@@ -124,11 +130,13 @@ pub fn link_and_target(fixed: &Path, wild: &[Component]) -> Vec<Glob> {
     globs
 }
 
-/// Splits a path before its first wildcard. A name that exists is not one, whatever it holds.
+/// Splits a path before its first wildcard. What exists has no say in that, or an agent could turn
+/// a pattern into the name of a link. Only the working and home directories are taken as they are.
 fn split(path: &Path) -> Result<(PathBuf, Vec<Component>)> {
+    let own = [std::env::current_dir().ok(), input::home().ok()];
     let is_wild = |prefix: &&Path| {
         prefix.file_name().is_some_and(|name| name.as_bytes().contains(&b'*'))
-            && prefix.symlink_metadata().is_err()
+            && !own.iter().flatten().any(|directory| directory.starts_with(prefix))
     };
     let fixed = path.ancestors().filter(is_wild).last().and_then(Path::parent).unwrap_or(path);
     Ok((fixed.to_owned(), components(path.strip_prefix(fixed)?)?))
@@ -190,4 +198,9 @@ pub fn drafts_of(file: &Path) -> Vec<Glob> {
         Glob([&directory.0[..], &[Component::Name(pieces.collect())]].concat())
     };
     DRAFTS.iter().map(draft).collect()
+}
+
+/// Whether `path` is in `directory` or leads through it, so that an agent there could redirect it.
+pub fn passes_through(path: &Path, directory: &Path) -> bool {
+    path.ancestors().any(|step| unfollowed(step).starts_with(directory))
 }

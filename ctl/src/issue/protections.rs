@@ -1,12 +1,12 @@
 //! The boundaries that `drpctl issue` writes without being asked.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use anyhow::Result;
-use drp_common::verdict::Operation::{Delete, Write};
+use drp_common::verdict::Operation::{self, Delete, Read, Write};
 use drp_protocol::scope::{Boundary, Component, Glob, Resource, Verb};
 
-use super::paths::{self, children, covers};
+use super::paths::{self, children, covers, link_and_target};
 use crate::input;
 
 const SSH: &[&str] = &[".ssh/**"];
@@ -68,13 +68,14 @@ pub struct Needs {
     pub trees: Vec<Glob>,
     /// The agent may use SSH, and so needs [`SSH_SETTINGS`].
     pub ssh: bool,
-    /// It has package caches. Packages bring `.env` files with them, and could not be unpacked.
+    /// It has package caches. Packages bring `.env` files with them, which must be written and
+    /// deleted in the project, and read in the caches too.
     pub caches: bool,
 }
 
 #[derive(Default)]
 pub struct Protections {
-    /// Denied altogether: credentials and the signing key.
+    /// Credentials and the signing key.
     pub secret: Vec<Boundary>,
     /// Kept from being changed: start-up files, git's hooks, the receipt, which is needed to revoke
     /// it, and the receipt that a later `launch` would find here.
@@ -84,83 +85,108 @@ pub struct Protections {
 impl Protections {
     pub fn add_defaults(&mut self, key: &Path, receipt: &Path, needs: &Needs) -> Result<()> {
         let (home, here) = (input::home()?, paths::absolute(Path::new("."))?);
-        let mut secret: Vec<Glob> = Vec::new();
         let anywhere = [Glob::default()];
-        let reach = |is_narrowed: bool| if is_narrowed { &needs.trees[..] } else { &anywhere };
-        for (names, trees) in [
-            (SSH, reach(needs.ssh)),
-            (SECRETS, reach(false)),
-            (ENVIRONMENT_FILES, reach(needs.caches)),
-        ] {
-            for (tree, name) in
-                trees.iter().flat_map(|tree| names.iter().map(move |name| (tree, name)))
-            {
-                let Glob(name) = format!("/{name}").parse()?;
-                secret.push(Glob([&tree.0[..], &[Component::AnyDepth], &name].concat()));
-            }
+        self.hide_below(if needs.ssh { &needs.trees } else { &anywhere }, SSH, None)?;
+        self.hide_below(&anywhere, SECRETS, None)?;
+        match needs.caches {
+            true => self.hide_below(&needs.trees, ENVIRONMENT_FILES, Some(Read))?,
+            false => self.hide_below(&anywhere, ENVIRONMENT_FILES, None)?,
         }
-        // A secret that is a symbolic link is also protected where it really is.
-        let names = SSH.iter().filter(|_| !needs.ssh).chain(SECRETS).chain(ENVIRONMENT_FILES);
-        let linked = names.clone().flat_map(|name| [home.join(name), here.join(name)]);
-        let mut found: Vec<PathBuf> = linked.chain([paths::absolute(key)?]).collect();
-        let directories = names.filter_map(|name| name.strip_suffix("/**"));
-        found.extend(
-            directories
-                .flat_map(|name| children(&home.join(name)))
-                .filter(|path| path.is_symlink()),
-        );
-        found.extend(children(&here).filter(|path| is_environment_file(path)));
-        if needs.ssh {
-            let (directory, own) = (home.join(".ssh"), |path: &PathBuf| {
-                SSH_SETTINGS.iter().any(|name| path.ends_with(name))
-            });
-            found.push(directory.join("id_*"));
-            found
-                .extend(children(&directory).filter(|path| !own(path)).map(|path| path.join("**")));
-            self.fix_tree(&directory)?;
-        }
-        for path in found {
-            for glob in paths::both_names(&path)? {
-                if !secret.iter().any(|known| covers(known, &glob)) {
-                    secret.push(glob);
-                }
-            }
-        }
-        self.secret.extend(
-            secret.into_iter().map(|glob| Boundary { resource: Resource::File(glob), verb: None }),
-        );
 
-        let receipts = [paths::absolute(receipt)?, here.join(input::DEFAULT_RECEIPT)];
-        START_UP_FILES
-            .iter()
-            .map(|name| home.join(name))
-            .chain(receipts)
-            .try_for_each(|path| self.fix(&path))
+        // A secret that is a symbolic link is also protected where it really is.
+        for name in SSH.iter().filter(|_| !needs.ssh).chain(SECRETS).chain(ENVIRONMENT_FILES) {
+            for directory in [&home, &here] {
+                self.hide(paths::both_names(&directory.join(name))?);
+            }
+            let inside =
+                name.strip_suffix("/**").into_iter().flat_map(|name| children(&home.join(name)));
+            inside
+                .filter(|path| path.is_symlink())
+                .for_each(|link| self.hide(link_and_target(&link, &[])));
+        }
+        self.hide(link_and_target(&paths::absolute(key)?, &[]));
+        self.hide_environment_files(&here);
+        if needs.ssh {
+            let directory = home.join(".ssh");
+            self.hide(paths::both_names(&directory.join("id_*"))?);
+            for path in children(&directory)
+                .filter(|path| !SSH_SETTINGS.iter().any(|name| path.ends_with(name)))
+            {
+                self.hide(link_and_target(&path, &[Component::AnyDepth]));
+            }
+            self.fix_tree(&directory);
+        }
+
+        for name in START_UP_FILES {
+            self.keep(paths::both_names(&home.join(name))?);
+        }
+        self.fix(&paths::absolute(receipt)?);
+        self.fix(&here.join(input::DEFAULT_RECEIPT));
+        Ok(())
+    }
+
+    /// Denies those that are in `directory` now.
+    pub fn hide_environment_files(&mut self, directory: &Path) {
+        for path in children(directory).filter(|path| is_environment_file(path)) {
+            self.hide(link_and_target(&path, &[]));
+        }
     }
 
     /// Keeps a file from being changed, and if it is a link, what it leads to.
-    pub fn fix(&mut self, path: &Path) -> Result<()> {
-        for glob in paths::both_names(path)? {
-            for operation in [Write, Delete] {
-                let boundary = Boundary {
-                    resource: Resource::File(glob.clone()),
-                    verb: Some(Verb::Kernel(operation)),
-                };
-                if !self.fixed.contains(&boundary) {
-                    self.fixed.push(boundary);
-                }
-            }
+    pub fn fix(&mut self, path: &Path) {
+        self.keep(link_and_target(path, &[]));
+    }
+
+    pub fn fix_tree(&mut self, directory: &Path) {
+        self.keep(link_and_target(directory, &[Component::AnyDepth]));
+    }
+
+    fn hide_below(
+        &mut self,
+        trees: &[Glob],
+        names: &[&str],
+        only: Option<Operation>,
+    ) -> Result<()> {
+        for (tree, name) in trees.iter().flat_map(|tree| names.iter().map(move |name| (tree, name)))
+        {
+            let Glob(name) = format!("/{name}").parse()?;
+            self.secret
+                .push(boundary(Glob([&tree.0[..], &[Component::AnyDepth], &name].concat()), only));
         }
         Ok(())
     }
 
-    pub fn fix_tree(&mut self, directory: &Path) -> Result<()> {
-        self.fix(&directory.join("**"))
+    fn hide(&mut self, globs: Vec<Glob>) {
+        for glob in globs {
+            let is_hidden = |known: &Boundary| {
+                known.verb.is_none()
+                    && matches!(&known.resource, Resource::File(wide) if covers(wide, &glob))
+            };
+            if !self.secret.iter().any(is_hidden) {
+                self.secret.push(boundary(glob, None));
+            }
+        }
+    }
+
+    fn keep(&mut self, globs: Vec<Glob>) {
+        for new in globs
+            .iter()
+            .flat_map(|glob| [Write, Delete].map(|change| boundary(glob.clone(), Some(change))))
+        {
+            if !self.fixed.contains(&new) {
+                self.fixed.push(new);
+            }
+        }
     }
 }
 
-/// Whether a file is called `.env.SOMETHING` and is not a template.
+fn boundary(glob: Glob, operation: Option<Operation>) -> Boundary {
+    Boundary { resource: Resource::File(glob), verb: operation.map(Verb::Kernel) }
+}
+
+/// Whether a file is called `.env` or `.env.SOMETHING`, and is not a template.
 fn is_environment_file(path: &Path) -> bool {
     let name = path.file_name().unwrap_or_default().to_string_lossy();
-    name.starts_with(".env.") && !name.split('.').any(|part| TEMPLATES.contains(&part))
+    (name == ".env" || name.starts_with(".env."))
+        && !name.split('.').any(|part| TEMPLATES.contains(&part))
 }

@@ -6,7 +6,7 @@ use anyhow::Result;
 use drp_common::verdict::Operation::{Delete, Read, Run, Write};
 
 use super::draft::Draft;
-use super::paths;
+use super::{credentials, paths};
 use crate::git::{self, Repository};
 use crate::input;
 
@@ -32,9 +32,6 @@ const HOOKS: &[&str] = &[
     "sendemail-validate",
 ];
 
-/// How deep submodules are looked for.
-const MAX_DEPTH: usize = 8;
-
 /// Grants reading the user's git settings. Git gives up if one exists and cannot be read.
 pub fn grant_settings(draft: &mut Draft) -> Result<()> {
     let settings = git::settings::of_user(&input::home()?);
@@ -49,6 +46,15 @@ pub fn grant_settings(draft: &mut Draft) -> Result<()> {
     );
     files.push("/etc/gitattributes".into());
     for file in files {
+        if std::fs::read_to_string(&file).is_ok_and(|text| credentials::seem_to_be_in(&text)) {
+            let caution = format!(
+                "{} seems to hold a credential, and is granted because git needs it.",
+                file.display()
+            );
+            if !draft.cautions.contains(&caution) {
+                draft.cautions.push(caution);
+            }
+        }
         draft.add_system(&paths::literal(&paths::resolve(&file)), &[Read]);
     }
     if let Some(templates) = settings
@@ -68,15 +74,15 @@ pub fn grant(draft: &mut Draft, here: &Path) -> Result<()> {
         Ok(Some(repository)) => repository,
         Ok(None) => {
             // `git init` must be able to make the directory, and put its samples there.
-            return HOOKS
-                .iter()
-                .try_for_each(|hook| draft.protections.fix(&here.join(".git/hooks").join(hook)));
+            fix_hooks_by_name(draft, &here.join(".git/hooks"));
+            return Ok(());
         }
         Err(doubt) => {
             draft
                 .cautions
                 .push(format!("{doubt}, so it is not granted; add --write for it if it is yours."));
-            return draft.protections.fix_tree(&here.join(".git/hooks"));
+            draft.protections.fix_tree(&here.join(".git/hooks"));
+            return Ok(());
         }
     };
     let Repository { top, own, common } = &repository;
@@ -96,12 +102,15 @@ pub fn grant(draft: &mut Draft, here: &Path) -> Result<()> {
     repository.setting_files().iter().for_each(|file| settings.read(file));
     let elsewhere =
         settings.path("core.hookspath").map(|path| top.join(path)).filter(|path| path != top);
-    let usual =
-        with_submodules(common, MAX_DEPTH).into_iter().map(|directory| directory.join("hooks"));
+    let usual = repository.git_directories().into_iter().map(|directory| directory.join("hooks"));
     for hooks in usual.chain(elsewhere) {
-        draft.protections.fix_tree(&hooks)?;
+        draft.protections.fix_tree(&hooks);
+        // Husky keeps stubs in `_`, and the hooks beside that.
+        if let Some(beside) = hooks.parent().filter(|_| hooks.ends_with("_")) {
+            fix_hooks_by_name(draft, beside);
+        }
         for link in paths::children(&hooks).filter(|hook| hook.is_symlink()) {
-            draft.protections.fix(&link)?;
+            draft.protections.fix(&link);
         }
     }
     // Git must still be able to run them.
@@ -109,10 +118,10 @@ pub fn grant(draft: &mut Draft, here: &Path) -> Result<()> {
         draft.add_for_preset(&paths::literal(&common.join("hooks")).and_below(), &[Run]);
     }
     // Either of these would send git to another directory for its hooks.
-    draft.protections.fix(&own.join("commondir"))?;
-    draft.protections.fix(&common.join("commondir"))?;
+    draft.protections.fix(&own.join("commondir"));
+    draft.protections.fix(&common.join("commondir"));
     if top.join(".git").is_file() {
-        draft.protections.fix(&top.join(".git"))?;
+        draft.protections.fix(&top.join(".git"));
     }
     Ok(())
 }
@@ -120,27 +129,14 @@ pub fn grant(draft: &mut Draft, here: &Path) -> Result<()> {
 /// Keeps the settings of the repository and its submodules as they are.
 pub fn fix_settings(draft: &mut Draft, here: &Path) -> Result<()> {
     let home = input::home()?;
-    let Ok(Some(repository)) = Repository::around(here, &home) else {
-        return draft.protections.fix(&here.join(".git/config"));
+    let files = match Repository::around(here, &home) {
+        Ok(Some(repository)) => repository.settings(&home).files,
+        _ => vec![here.join(".git/config")],
     };
-    let mut settings = git::settings::Settings::new(&home);
-    let of_submodules = with_submodules(&repository.common, MAX_DEPTH)
-        .into_iter()
-        .map(|directory| directory.join("config"));
-    repository
-        .setting_files()
-        .into_iter()
-        .chain(of_submodules)
-        .for_each(|file| settings.read(&file));
-    settings.files.iter().try_for_each(|file| draft.protections.fix(file))
+    files.iter().for_each(|file| draft.protections.fix(file));
+    Ok(())
 }
 
-/// A git directory, and those of its submodules, whose names may have several components.
-fn with_submodules(directory: &Path, depth: usize) -> Vec<PathBuf> {
-    let is_git_directory = directory.join("HEAD").is_file();
-    let below = if is_git_directory { directory.join("modules") } else { directory.to_owned() };
-    let children =
-        paths::children(&below).filter(|child| depth > 0 && child.is_dir() && !child.is_symlink());
-    let nested = children.flat_map(|child| with_submodules(&child, depth - 1));
-    is_git_directory.then(|| directory.to_owned()).into_iter().chain(nested).collect()
+fn fix_hooks_by_name(draft: &mut Draft, directory: &Path) {
+    HOOKS.iter().for_each(|hook| draft.protections.fix(&directory.join(hook)));
 }

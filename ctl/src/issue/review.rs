@@ -56,14 +56,19 @@ pub fn lines(draft: &Draft, terms: &Terms, signer: &PublicKey) -> Vec<String> {
         let verb = boundary.verb.as_ref().map_or("touch".to_owned(), verb_in_words);
         lines.push(format!("  {verb} {}", in_words(&boundary.resource, draft)));
     }
+    let (untouched, unread): (Vec<_>, Vec<_>) =
+        draft.protections.secret.iter().cloned().partition(|boundary| boundary.verb.is_none());
     for (lead, boundaries) in [
-        ("  touch keys and credentials:", &draft.protections.secret),
+        ("  touch keys and credentials:", &untouched),
+        ("  read:", &unread),
         ("  change what runs outside the session, or this receipt:", &draft.protections.fixed),
     ] {
         let mut resources: Vec<&Resource> =
             boundaries.iter().map(|boundary| &boundary.resource).collect();
         resources.dedup();
-        lines.extend(wrapped(lead.to_owned(), resources.into_iter()));
+        if !resources.is_empty() {
+            lines.extend(wrapped(lead.to_owned(), resources.into_iter()));
+        }
     }
 
     lines.extend([String::new(), "Its instructions are:".to_owned()]);
@@ -79,6 +84,8 @@ pub fn lines(draft: &Draft, terms: &Terms, signer: &PublicKey) -> Vec<String> {
     ));
     lines.push(format!("It is signed with the key {}.", signer.thumbprint()));
     let cautions = draft.grants.iter().filter_map(caution).chain(draft.cautions.iter().cloned());
+    let about_caches = "The caches are your own, so the agent can alter packages that you later use outside the session.";
+    let cautions = cautions.chain((!draft.caches.is_empty()).then(|| about_caches.to_owned()));
     lines.extend(cautions.map(|caution| format!("Note: {caution}")));
     lines
 }

@@ -33,7 +33,7 @@ pub fn confine(
     to_parent: UnixStream,
     program: &Path,
 ) -> Result<Command> {
-    // If the launcher is killed, so is this process, and then the daemon ends the session.
+    // The daemon ends the session if the launcher is killed. This works while no daemon runs.
     prctl::set_pdeathsig(Signal::SIGKILL)?;
     ensure!(getppid() == launcher, "the launcher has ended");
     drop_privileges().context("cannot give up privileges")?;

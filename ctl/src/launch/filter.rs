@@ -60,6 +60,8 @@ pub fn apply() -> Result<()> {
     let typing = vec![
         argument(1, SeccompCmpOp::Eq, libc::TIOCSTI)?,
         argument(1, SeccompCmpOp::Eq, libc::TIOCLINUX)?,
+        // This changes the terminal for good, and has the kernel load a module.
+        argument(1, SeccompCmpOp::Eq, libc::TIOCSETD)?,
     ];
     // A limit on processor time ends a process, and the hook for this is not told which.
     let is_set =

@@ -1,4 +1,4 @@
-//! Telling the user of git settings that appeared during a session. Git needs to write its
+//! Telling the user of git settings and hooks that changed during a session. Git needs to write its
 //! settings, and some of them name programs that it would later run outside any session.
 
 use std::collections::BTreeSet;
@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use drp_protocol::text::excerpt;
 
 use crate::git::Repository;
-use crate::git::settings::Settings;
+use crate::issue::paths::children;
 use crate::{input, output};
 
 const SHOWN: usize = 10;
@@ -34,44 +34,53 @@ const HARMLESS: &[(&str, &[&str])] = &[
 ];
 
 pub struct GitWatch {
-    files: Vec<PathBuf>,
+    here: PathBuf,
     home: PathBuf,
-    before: BTreeSet<(String, String)>,
+    before: BTreeSet<String>,
 }
 
 impl GitWatch {
     pub fn begin() -> Option<Self> {
-        let (here, home) = (std::env::current_dir().ok()?, input::home().ok()?);
-        let files = match Repository::around(&here, &home) {
-            Ok(Some(repository)) => repository.setting_files().to_vec(),
-            _ => vec![here.join(".git/config")],
+        let watch = Self {
+            here: std::env::current_dir().ok()?,
+            home: input::home().ok()?,
+            before: BTreeSet::new(),
         };
-        let watch = Self { files, home, before: BTreeSet::new() };
-        Some(Self { before: watch.settings(), ..watch })
+        Some(Self { before: watch.facts(), ..watch })
     }
 
     pub fn report(&self) {
-        let after = self.settings();
-        let new: Vec<_> = after
-            .difference(&self.before)
-            .filter(|(key, value)| !is_harmless(key, value))
-            .collect();
-        if !new.is_empty() {
+        let after = self.facts();
+        let added = after.difference(&self.before).map(|fact| format!("  + {}", excerpt(fact)));
+        let removed = self.before.difference(&after).map(|fact| format!("  - {}", excerpt(fact)));
+        let changes: Vec<String> = added.chain(removed).collect();
+        if !changes.is_empty() {
             output::note(format_args!(
-                "the session's project has {}, which git will obey outside the session; review {}",
-                output::counted(new.len() as u64, "new git setting"),
-                self.files[0].display()
+                "the project has {} to git's settings or hooks, which git will obey outside the session",
+                output::counted(changes.len() as u64, "change")
             ));
         }
-        for (key, value) in new.into_iter().take(SHOWN) {
-            output::aside(format_args!("  {} = {}", excerpt(key), excerpt(value)));
-        }
+        changes.into_iter().take(SHOWN).for_each(output::aside);
     }
 
-    fn settings(&self) -> BTreeSet<(String, String)> {
-        let mut settings = Settings::new(&self.home);
-        self.files.iter().for_each(|file| settings.read(file));
-        settings.entries.into_iter().collect()
+    /// The settings that matter, and the names of the hooks.
+    fn facts(&self) -> BTreeSet<String> {
+        let repository = match Repository::around(&self.here, &self.home) {
+            Ok(Some(repository)) => repository,
+            Ok(None) => return BTreeSet::new(),
+            Err(doubt) => return BTreeSet::from([doubt.to_string()]),
+        };
+        let settings = repository.settings(&self.home).entries.into_iter();
+        let settings = settings.filter(|(key, value)| !is_harmless(key, value));
+        let hooks = repository
+            .git_directories()
+            .into_iter()
+            .flat_map(|directory| children(&directory.join("hooks")));
+        let hooks =
+            hooks.filter(|hook| hook.extension().is_none_or(|extension| extension != "sample"));
+        let redirected = Some(repository.common.join("commondir")).filter(|file| file.exists());
+        let files = hooks.chain(redirected).map(|file| file.display().to_string());
+        settings.map(|(key, value)| format!("{key} = {value}")).chain(files).collect()
     }
 }
 

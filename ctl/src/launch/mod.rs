@@ -47,6 +47,7 @@ pub fn run(daemon: &Daemon, arguments: &Arguments) -> Result<ExitCode> {
         receipt: input::receipt_text(&arguments.receipt.receipt)?,
         instructions: arguments.instructions.as_deref().map(input::instructions).transpose()?,
         command: arguments.command.iter().map(|word| word.to_string_lossy().into_owned()).collect(),
+        end_with_parent: true,
     };
     let (name, rest) =
         arguments.command.split_first().context("there is no command; give one after `--`")?;

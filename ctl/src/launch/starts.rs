@@ -19,6 +19,7 @@ use drp_common::PATH_MAX;
 use drp_protocol::api::ShownProgram;
 use drp_protocol::digest::Digest;
 use nix::errno::Errno;
+use rustix::event::{PollFd, PollFlags, poll};
 
 use crate::client::Daemon;
 use crate::issue::programs::{MAX_INTERPRETERS, interpreters};
@@ -59,7 +60,7 @@ pub fn attend(daemon: &Daemon, listener: OwnedFd) {
     // Where a process may read only its descendants' memory, orphans must stay among them.
     let _ = nix::sys::prctl::set_child_subreaper(true);
     let shared = Arc::new((daemon.clone(), listener));
-    loop {
+    while has_calls(&shared.1) {
         // SAFETY: the structure holds only integers, and is the one that the request fills in.
         let (result, call) = unsafe {
             let mut call: libc::seccomp_notif = std::mem::zeroed();
@@ -67,7 +68,7 @@ pub fn attend(daemon: &Daemon, listener: OwnedFd) {
         };
         match Errno::result(result) {
             Ok(_) => {}
-            // The caller has been interrupted, or the session's last process has gone.
+            // The caller has been interrupted.
             Err(Errno::EINTR | Errno::ENOENT) => continue,
             Err(_) => return,
         }
@@ -79,6 +80,13 @@ pub fn attend(daemon: &Daemon, listener: OwnedFd) {
             see_to(&shared.0, &shared.1, &call);
         }
     }
+}
+
+/// Waits for a call, or until the session's last process has gone.
+fn has_calls(listener: &OwnedFd) -> bool {
+    let mut waited_for = [PollFd::new(listener, PollFlags::IN)];
+    rustix::io::retry_on_intr(|| poll(&mut waited_for, None)).is_ok()
+        && !waited_for[0].revents().contains(PollFlags::HUP)
 }
 
 fn see_to(daemon: &Daemon, listener: &OwnedFd, call: &libc::seccomp_notif) {

@@ -24,30 +24,7 @@ fn try_print(daemon: &Daemon, session: &str) -> Result<()> {
     else {
         return Ok(());
     };
-    let total = ending.denials + ending.lost;
-    if total > 0 {
-        let mut why = why::ask(daemon, Some(session))?;
-        output::note(format_args!(
-            "{} denied; see `drpctl why {session}`",
-            counted(total, "action")
-        ));
-        // Unknown programs and limits come first, then boundaries, then the latest.
-        why.denials.sort_by_key(|explained| match explained.denial.reason {
-            Reason::ExecutionHashMismatch | Reason::LimitReached => 0,
-            Reason::ActionExplicitlyDenied => 1,
-            // `ps` tries every process of the host.
-            _ if explained.denial.action.starts_with("file:///proc/") => 3,
-            _ => 2,
-        });
-        for explained in why.denials.iter().take(SHOWN) {
-            output::aside(format_args!("  {}", describe_denial(&explained.denial)));
-            let Remedy { flags, .. } = Remedy::of(explained, why.limits);
-            // Lifting a boundary deserves a look at `why`.
-            if !flags.is_empty() && explained.boundaries.is_empty() {
-                output::aside(format_args!("    allow with {}", output::command(&flags)));
-            }
-        }
-    }
+    let listed = list_denials(daemon, session, ending.denials + ending.lost);
     match ending.cause {
         Cause::Exited => {}
         Cause::Revoked => output::note(
@@ -58,6 +35,32 @@ fn try_print(daemon: &Daemon, session: &str) -> Result<()> {
         ),
         Cause::Stopped | Cause::Failed => {
             output::note(Reason::SessionStopped.because("the session was stopped"))
+        }
+    }
+    listed
+}
+
+fn list_denials(daemon: &Daemon, session: &str, total: u64) -> Result<()> {
+    if total == 0 {
+        return Ok(());
+    }
+    let mut why = why::ask(daemon, Some(session))?;
+    output::note(format_args!("{} denied; see `drpctl why {session}`", counted(total, "action")));
+    // Unknown programs and limits come first, then boundaries, then the latest.
+    why.denials.sort_by_key(|explained| match explained.denial.reason {
+        Reason::ExecutionHashMismatch | Reason::LimitReached => 0,
+        Reason::ActionExplicitlyDenied => 1,
+        // `ps` tries every process of the host.
+        _ if explained.denial.action.starts_with("file:///proc/") => 3,
+        _ => 2,
+    });
+    for explained in why.denials.iter().take(SHOWN) {
+        output::aside(format_args!("  {}", describe_denial(&explained.denial)));
+        let Remedy { flags, .. } = Remedy::of(explained, why.limits);
+        // Lifting a boundary, or reaching a service, deserves a look at `why`.
+        let is_service = explained.denial.action.starts_with("unix://");
+        if !flags.is_empty() && explained.boundaries.is_empty() && !is_service {
+            output::aside(format_args!("    allow with {}", output::command(&flags)));
         }
     }
     Ok(())

@@ -2,6 +2,7 @@
 
 use std::path::Path;
 
+use drp_common::relay::DNS_PORT;
 use drp_common::verdict::Operation::{Connect, Listen, Read, Run};
 use drp_protocol::api::Explained;
 use drp_protocol::attempt::Attempt;
@@ -12,6 +13,8 @@ use drp_protocol::text::is_deceptive;
 
 /// From here up, a listener's port was most likely picked by the kernel, and will differ next time.
 const FIRST_EPHEMERAL_PORT: u16 = 32768;
+
+const RESOLVERS: [&str; 3] = ["/nscd/socket", "/io.systemd.Resolve", "/avahi-daemon/socket"];
 
 pub struct Remedy {
     pub rule: String,
@@ -31,12 +34,12 @@ impl Remedy {
         let attempt = Attempt::from(denial.action.as_str());
         let (rule, grant) = match (denial.reason, &attempt) {
             (Reason::ActionNotInScope, Attempt::Action(action))
-                if action.entry().verb == Verb::Kernel(Run) =>
+                if is_way_around_the_relay(action) =>
             {
-                ("no entry grants loading this file as code", grant(action, "--run"))
+                ("names are resolved by the relay alone; programs fall back on that", Vec::new())
             }
             (Reason::ActionNotInScope, Attempt::Action(action)) => {
-                ("no entry grants it", grant(action, "--run"))
+                (not_granted(action), grant(action, "--run"))
             }
             (Reason::ActionNotInScope, Attempt::Resolve(name)) => (
                 "no entry grants this host; 443 is a guess at the port",
@@ -84,6 +87,32 @@ impl Remedy {
             (false, _) => format!("{rule}, and it is denied by {}", boundaries.join(", ")),
         };
         Self { rule, flags: grant.into_iter().chain(lifts).collect() }
+    }
+}
+
+fn not_granted(action: &Action) -> &'static str {
+    match (&action.entry().resource, &action.entry().verb) {
+        (_, Verb::Kernel(Run)) => "no entry grants loading this file as code",
+        (Resource::Unix(_), _) => {
+            "no entry grants it; whatever listens there is outside the session, and would act for it"
+        }
+        (Resource::Network(local), Verb::Kernel(Listen))
+            if local.as_address().is_some_and(|local| local.ip().is_unspecified()) =>
+        {
+            "no entry grants listening on all addresses, where other hosts could connect; localhost may do"
+        }
+        _ => "no entry grants it",
+    }
+}
+
+/// A grant of one of these would let any question out, and the relay would learn no addresses.
+fn is_way_around_the_relay(action: &Action) -> bool {
+    match &action.entry().resource {
+        Resource::Unix(socket) => RESOLVERS.iter().any(|end| socket.to_string().ends_with(end)),
+        Resource::Network(peer) => {
+            action.entry().verb == Verb::Kernel(Connect) && peer.as_port() == Some(DNS_PORT)
+        }
+        _ => false,
     }
 }
 

@@ -45,8 +45,8 @@ fn the_coding_preset_grants_the_project_and_toolchains_and_nothing_personal() {
         ],
     );
     home.decides(
-        &["~/.npm/a/.env:write", "/tmp/a:create"],
-        &["~/project/a/.env:read", "/tmp/a:read"],
+        &["~/.npm/a/.env:write", "~/project/a/.env:delete", "/tmp/a:create"],
+        &["~/project/a/.env:read", "~/project/.env:write", "/tmp/a:read"],
     );
     assert!(home.path(".npm").is_dir());
     home.says(1, &format!("cd ~; {ISSUE} -y --preset coding"), "run this in a project's directory");
@@ -77,11 +77,11 @@ fn a_planted_pointer_to_another_repository_is_not_believed() {
 #[test]
 fn hooks_are_fixed_wherever_the_repository_keeps_them() {
     let home = Home::new();
-    home.expect(0, "git init -q; git config core.hooksPath .husky; git init -q --bare .git/modules/a/b; mkdir part");
+    home.expect(0, "git init -q; git config core.hooksPath .husky/_; git init -q --bare .git/modules/a/b; mkdir part");
     home.expect(0, &format!("{ISSUE} -y --preset coding"));
     let hooks = [
         "~/project/.git/hooks/a:write",
-        "~/project/.husky/a:write",
+        "~/project/.husky/pre-commit:write",
         "~/project/.git/modules/a/b/hooks/a:write",
     ];
     home.decides(&["~/project/.git/config:write"], &hooks);
@@ -152,4 +152,36 @@ fn limits_are_shown_and_signed() {
     home.says(0, &format!("{ISSUE} -y --memory 1.5G --processes 64"), "use 1536 MiB of memory");
     assert_eq!(home.receipt()["limits"], json!({"memoryBytes": 3_u64 << 29, "processes": 64}));
     home.says(2, &format!("{ISSUE} -y --memory 512"), "with its unit");
+}
+
+#[test]
+fn what_an_agent_left_behind_does_not_widen_the_next_receipt() {
+    let home = Home::new();
+    home.expect(
+        0,
+        r#"mkdir -p ~/private ~/sdk ~/.cargo ~/.npm/objects secrets; touch ~/private/a ~/sdk/{cargo,npm} ~/sdk/.env 'secrets/*.pem'
+           ln -s ~/private/a ~/.cargo/'.package-cache*'; ln -s ~/private target; ln -s ~/private bin; ln -s project ~/alias
+           echo gitdir: ~/.npm >.git; printf '[core]\nworktree = %s\n' "$PWD" >~/.npm/config"#,
+    );
+    let environment = "PATH=~/alias/bin:~/sdk:$PATH CARGO_TARGET_DIR=~/alias/target";
+    home.says(
+        0,
+        &format!("{environment} {ISSUE} -y --preset coding --deny 'secrets/*.pem'"),
+        "so it is not granted",
+    );
+    home.decides(
+        &["~/.cargo/.package-cache:write"],
+        &["~/private/a:read", "~/.npm:delete", "~/project/secrets/a.pem:read", "~/sdk/.env:read"],
+    );
+
+    home.expect(
+        0,
+        &format!("rm .git; git init -q; touch '.git/hooks/**'; {ISSUE} -y --preset coding"),
+    );
+    home.decides(&[], &["~/project/.git/hooks/pre-commit:write"]);
+    home.says(
+        0,
+        &format!("{ISSUE} -y --write target"),
+        "target is a link, so it is ~/private that can be written",
+    );
 }

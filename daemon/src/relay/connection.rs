@@ -9,6 +9,7 @@ use drp_common::peer::Transport::Tcp;
 use drp_protocol::hosts::is_public;
 use drp_protocol::reason::Reason;
 use drp_protocol::scope::Endpoint;
+use rustix::net::sockopt;
 use tokio::io::{AsyncReadExt as _, AsyncWriteExt as _};
 use tokio::net::TcpStream;
 use tokio::net::tcp::{ReadHalf, WriteHalf};
@@ -19,6 +20,7 @@ use super::visitor::Visitor;
 
 /// How long one address is tried alone before the name's next joins in (RFC 8305).
 const HEAD_START: Duration = Duration::from_millis(250);
+const KEEP_ALIVE: Duration = Duration::from_secs(60);
 const MAX_ADDRESSES: usize = 16;
 const BUFFER: usize = 32 << 10;
 const SWITCHING_PROTOCOLS: &[u8] = b"HTTP/1.1 101";
@@ -37,21 +39,30 @@ pub async fn carry(visitor: &Visitor, mut inner: TcpStream, wanted: SocketAddr) 
     let connection = Connection { visitor, wanted, has_switched: AtomicBool::new(false) };
     let mut outer = None;
     let work = async {
+        prepare(&inner)?;
         let name = connection.name().await?;
         let outer = outer.insert(connection.dial(&name).await?);
-        inner.set_nodelay(true)?;
-        outer.set_nodelay(true)?;
+        prepare(outer)?;
+        // The session's own keep-alives get no further than the relay.
+        sockopt::set_socket_keepalive(&*outer, true)?;
+        sockopt::set_tcp_keepidle(&*outer, KEEP_ALIVE)?;
         let ((from_inner, to_inner), (from_outer, to_outer)) = (inner.split(), outer.split());
         tokio::try_join!(
             connection.send(&name, from_inner, to_outer),
             connection.receive(from_outer, to_inner)
         )
     };
-    if !matches!(visitor.while_present(work).await, Some(Ok(_))) {
+    if matches!(visitor.while_present(work).await, Some(Ok(_))) {
         for stream in outer.iter().chain([&inner]) {
-            let _ = rustix::net::sockopt::set_socket_linger(stream, Some(Duration::ZERO));
+            let _ = sockopt::set_socket_linger(stream, None);
         }
     }
+}
+
+/// Closing the stream now resets it, also if that happens by the relay's death.
+fn prepare(stream: &TcpStream) -> io::Result<()> {
+    stream.set_nodelay(true)?;
+    Ok(sockopt::set_socket_linger(stream, Some(Duration::ZERO))?)
 }
 
 impl Connection<'_> {

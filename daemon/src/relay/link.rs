@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::os::fd::OwnedFd;
 use std::os::unix::process::CommandExt as _;
 use std::process::{Command, Stdio};
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use anyhow::{Context as _, Result, bail};
@@ -20,7 +20,7 @@ use crate::daemon::lock;
 use crate::denials;
 
 /// How long an order may take before the relay is taken to be stuck.
-const PATIENCE: Duration = Duration::from_secs(10);
+const PATIENCE: Duration = Duration::from_secs(60);
 const MAX_REPORT: u64 = 8192;
 
 #[derive(Default)]
@@ -38,6 +38,8 @@ struct State {
     orders: Option<mpsc::UnboundedSender<Order>>,
     /// One for each order that has not been answered.
     waiting: VecDeque<oneshot::Sender<()>>,
+    /// Rung when one of those has waited too long.
+    stuck: Arc<Notify>,
     denials: Vec<(u64, Denial)>,
 }
 
@@ -48,7 +50,12 @@ impl State {
         if self.orders.as_ref().is_some_and(|orders| orders.send(order).is_ok()) {
             self.waiting.push_back(done);
         }
-        async move { matches!(tokio::time::timeout(PATIENCE, answer).await, Ok(Ok(()))) }
+        let stuck = Arc::clone(&self.stuck);
+        async move {
+            let answer =
+                tokio::time::timeout(PATIENCE, answer).await.inspect_err(|_| stuck.notify_one());
+            matches!(answer, Ok(Ok(())))
+        }
     }
 }
 
@@ -110,9 +117,10 @@ impl Link {
             .spawn()?;
 
         let (orders, to_send) = mpsc::unbounded_channel();
+        let stuck = Arc::new(Notify::new());
         let serving = {
             let state = &mut *lock(&self.state);
-            state.orders = Some(orders);
+            (state.orders, state.stuck) = (Some(orders), Arc::clone(&stuck));
             for (cgroup, hosts) in state.sessions.clone() {
                 drop(state.order(Order::Open { cgroup, hosts }));
             }
@@ -128,6 +136,7 @@ impl Link {
             biased;
             failure = self.hear(reports) => failure,
             failure = messages::send_all(to_send, to_relay) => failure.context("it does not listen"),
+            () = stuck.notified() => Err(anyhow::anyhow!("it does not answer")),
             never = announce => never,
         };
 

@@ -8,7 +8,7 @@ use drp_common::hashing::ASK_FOR_WRITERS;
 use drp_common::layout::Field;
 use drp_common::verdict::Operation::{Connect, Write};
 
-use super::files::{S_IFSOCK, file_type, require_open, require_path};
+use super::files::{S_IFCHR, S_IFSOCK, file_type, require_open, require_path};
 use super::session::{never, refuse_all};
 use crate::caller::in_session;
 use crate::hashed;
@@ -22,6 +22,7 @@ const FS_IOC_ENABLE_VERITY: u32 = 0x4080_6685;
 const FS_IOC_SET_ENCRYPTION_POLICY: u32 = 0x800c_6613;
 const FICLONE: u32 = 0x4004_9409;
 const FICLONERANGE: u32 = 0x4020_940d;
+const FIOASYNC: u32 = 0x5452;
 const FIOSETOWN: u32 = 0x8901;
 const SIOCSPGRP: u32 = 0x8902;
 
@@ -29,9 +30,11 @@ const SIOCSPGRP: u32 = 0x8902;
 const BTRFS: u32 = 0x94;
 const BCACHEFS: u32 = 0xbc;
 
+const F_SETFL: u32 = 4;
 const F_SETOWN: u32 = 8;
 const F_SETOWN_EX: u32 = 15;
 
+const O_ASYNC: u32 = 0o20_000;
 const O_PATH: u32 = 0o10_000_000;
 
 /// A descriptor that arrives over a Unix socket is judged as if the session had opened it.
@@ -74,6 +77,7 @@ pub fn file_ioctl(context: LsmContext) -> i32 {
         // Subvolumes and snapshots are made and deleted with no other hook, and a snapshot gives
         // every file in it a new name.
         request if matches!(request >> 8 & 0xff, BTRFS | BCACHEFS) => refuse_all(Mounts),
+        FIOASYNC => refuse_for_devices(&context),
         FIOSETOWN | SIOCSPGRP => refuse_all(Process),
         _ => 0,
     }
@@ -89,7 +93,20 @@ pub fn file_fcntl(context: LsmContext) -> i32 {
             owner if u64::from(owner) == bpf_get_current_pid_tgid() >> 32 => Ok(()),
             _ => Err(never(caller, Process, Write)),
         }),
+        F_SETFL if context.arg::<u32>(2) & O_ASYNC != 0 => refuse_for_devices(&context),
         F_SETOWN_EX => refuse_all(Process),
         _ => 0,
     }
+}
+
+/// A terminal that is asked for such signals makes its foreground group the owner, and the session
+/// can put the user's shell in the foreground.
+#[inline(always)]
+fn refuse_for_devices(context: &LsmContext) -> i32 {
+    in_session(|caller| {
+        match file_type(Typed::argument(context, 0).follow(Field::FileInode).address()) {
+            Some(S_IFCHR) | None => Err(never(caller, Process, Write)),
+            Some(_) => Ok(()),
+        }
+    })
 }

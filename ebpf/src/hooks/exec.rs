@@ -91,9 +91,12 @@ pub fn mmap_file(context: LsmContext) -> i32 {
         let program =
             caller.known(memory.and_then(|memory| memory.follow(Field::MmExeFile)), File, Run)?;
         let path = caller.known(Path::read(file.at(Field::FilePath)), File, Run)?;
+        // Started by itself, the loader would run any program that it is given.
+        let is_for_loader = is_dynamic_loader(program) != Some(false);
         if program.follow(Field::FileInode) == Some(inode)
             || file_type(inode).is_some_and(|kind| kind != S_IFREG)
-            || caller.known(is_exempt(path), File, Run)?
+            // Compilers that work at run time map memfds.
+            || (caller.known(is_exempt(path), File, Run)? && !is_for_loader)
         {
             return Ok(());
         }
@@ -102,10 +105,8 @@ pub fn mmap_file(context: LsmContext) -> i32 {
         if is_loader {
             caller.require(File, Read, &name)?;
         }
-        let decision = name.outcome().and_then(|verdict| match is_dynamic_loader(program) {
-            Some(false) => verdict.decide_mapping(),
-            // Started by itself, the loader would run any program that it is given.
-            _ => verdict.decide_place(),
+        let decision = name.outcome().and_then(|verdict| {
+            if is_for_loader { verdict.decide_place() } else { verdict.decide_mapping() }
         });
         decision.map_err(|refusal| caller.refuse_name(File, Run, refusal, &name))
     })

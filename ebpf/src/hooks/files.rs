@@ -22,6 +22,7 @@ const O_TRUNC: u32 = 0o1000;
 const O_TMPFILE: u32 = 0o20_000_000;
 const FMODE_WRITE: u32 = 1 << 1;
 const S_IFMT: u16 = 0o170_000;
+pub const S_IFCHR: u16 = 0o020_000;
 pub const S_IFDIR: u16 = 0o040_000;
 pub const S_IFREG: u16 = 0o100_000;
 pub const S_IFSOCK: u16 = 0o140_000;
@@ -33,10 +34,11 @@ pub fn file_type(inode: Address) -> Option<u16> {
     Some(inode.get::<u16>(Field::InodeMode)? & S_IFMT)
 }
 
-/// Whether a file of this mode would run with the rights of its owner or group.
+/// Whether a file of this mode could run with the rights of its owner or group. The bit for
+/// executing does not count, as an access list can add that past these hooks.
 #[inline(always)]
 pub fn is_set_id(mode: u16) -> bool {
-    mode & 0o4000 != 0 || mode & 0o2010 == 0o2010
+    mode & 0o6000 != 0
 }
 
 /// Such a file would lend the user's rights to whoever starts it outside the session.

@@ -1,6 +1,7 @@
 //! Packets as they leave a session's sockets. This cgroup program may run in an interrupt, so
 //! it knows the session by the socket and not by the task.
 
+use aya_ebpf::bindings::bpf_sock;
 use aya_ebpf::helpers::{bpf_sk_fullsock, bpf_skb_cgroup_id};
 use aya_ebpf::macros::cgroup_skb;
 use aya_ebpf::programs::SkBuffContext;
@@ -67,13 +68,19 @@ fn inspect(context: &SkBuffContext, caller: &Caller) -> Result<(), (Subject, Ref
     let Some(detour) = kept_with(sock, &DETOURS, false) else { return Ok(()) };
     let is_stream = detour.door.transport == Transport::Tcp as u32;
     if u32::from(packet.destination.port) != detour.door.port
+        || packet.destination.address != detour.door.address
         || (is_stream && sock.state != TCP_SYN_SENT)
     {
         return Ok(());
     }
 
     // This is a datagram for the relay, or the start of a connection. Say whose it is.
-    if !caller.may_knock() || context.len() > MAX_DATAGRAM {
+    if !is_stream && !is_answerable(sock, &packet) {
+        return Err((Subject::Route, Refusal::NeverGranted));
+    }
+    // SAFETY: the context is valid throughout the program.
+    let is_many = !is_stream && unsafe { (*skb).gso_size } != 0;
+    if !caller.may_knock() || context.len() > MAX_DATAGRAM || is_many {
         return Err((Subject::Daemon, Refusal::Busy));
     }
     packet.source.transport = if is_stream { Transport::Tcp } else { Transport::Udp };
@@ -87,6 +94,22 @@ fn inspect(context: &SkBuffContext, caller: &Caller) -> Result<(), (Subject, Ref
     let key = CallKey { source: PeerKey::from(&packet.source), datagram };
     let call = Call { cgroup: caller.cgroup, wanted: detour.wanted };
     CALLS.insert(key, call, 0).map_err(|_| (Subject::Daemon, Refusal::Busy))
+}
+
+/// Whether the relay's answer to a datagram would come back to the socket that sent it. A sender
+/// can choose its source address, and would then have the relay write to another.
+#[inline(always)]
+fn is_answerable(sock: &bpf_sock, packet: &Packet) -> bool {
+    // SAFETY: the references are valid. The verifier wants each read to be one word wide.
+    let read = |word: &u32| unsafe { core::ptr::read_volatile(word) };
+    let [a, b, c, d] = &sock.src_ip6;
+    let (high, last) = match packet.source.is_v4() {
+        true => (0, read(&sock.src_ip4)),
+        false => (read(a) | read(b) | read(c), read(d)),
+    };
+    packet.source.address == packet.destination.address
+        && high == 0
+        && (last == 0 || last == packet.source.address[3])
 }
 
 impl Packet {

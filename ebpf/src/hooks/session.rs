@@ -37,6 +37,12 @@ pub fn ptrace_access_check(context: LsmContext) -> i32 {
     })
 }
 
+/// A process that made the launcher its tracer could have it take any signal for its own.
+#[lsm(hook = "ptrace_traceme")]
+pub fn ptrace_traceme(context: LsmContext) -> i32 {
+    only_within_session(&context)
+}
+
 #[lsm(hook = "task_kill")]
 pub fn task_kill(context: LsmContext) -> i32 {
     // With credentials given, a driver is sending the signal, from whichever task it interrupted.

@@ -10,12 +10,20 @@ use drp_protocol::scope::Component;
 use jiff::Timestamp;
 
 use super::{Preset, places};
+use crate::git::Repository;
+use crate::input;
 use crate::issue::draft::Draft;
-use crate::issue::{paths, programs, repository};
+use crate::issue::{credentials, paths, programs, repository};
 
 impl Preset {
     pub fn apply(&self, draft: &mut Draft) -> Result<()> {
         let here = paths::absolute(Path::new("."))?;
+        // A link in the project could be an agent's, so no path through it is granted for itself.
+        let project = Repository::around(&here, &input::home()?)
+            .ok()
+            .flatten()
+            .map_or(here.clone(), |found| found.top);
+        let is_elsewhere = |path: &&PathBuf| !paths::passes_through(path, &project);
         for path in expanded(&self.write)? {
             ensure!(
                 !places::holds_home(&path)?,
@@ -24,7 +32,7 @@ impl Preset {
             );
             draft.add_writable(&path)?;
         }
-        for path in expanded(&self.caches)?.iter().filter(|path| !path.starts_with(&here)) {
+        for path in expanded(&self.caches)?.iter().filter(is_elsewhere) {
             add_cache(draft, path)?;
         }
         for (listed, operation) in [(&self.read, Read), (&self.run, Run)] {
@@ -32,26 +40,23 @@ impl Preset {
                 draft.add_for_preset(&paths::granted(path)?, &[operation]);
             }
         }
-        // A link in the project could be an agent's, so what is there counts as the project's own.
-        for path in expanded(&self.toolchains)?
-            .iter()
-            .filter(|path| path.is_dir() && !path.starts_with(&here))
-        {
-            if !places::holds_home(path)? {
-                draft.add_for_preset(
-                    &paths::literal(&places::installation(path)?).and_below(),
-                    &[Read, Run],
-                );
+        for path in expanded(&self.toolchains)?.iter().filter(is_elsewhere) {
+            if path.is_dir() && !places::holds_home(path)? {
+                let installation = places::installation(path)?;
+                draft.add_for_preset(&paths::literal(&installation).and_below(), &[Read, Run]);
+                draft.protections.hide_environment_files(&installation);
             }
         }
-        for (listed, operations) in [
-            (&self.list, &[Read][..]),
-            (&self.locks, &[Read, Write, Delete]),
-            (&self.create, &[Create]),
-        ] {
+        for (listed, operations) in
+            [(&self.locks, &[Read, Write, Delete][..]), (&self.create, &[Create])]
+        {
             for path in expanded(listed)? {
-                draft.add_for_preset(&paths::target(&path)?, operations);
+                // The session can replace these, so a link under such a name is not followed.
+                draft.add_for_preset(&paths::target_of_parent(&path)?, operations);
             }
+        }
+        for path in expanded(&self.list)? {
+            draft.add_for_preset(&paths::target(&path)?, &[Read]);
         }
         for path in expanded(&self.settings)?.iter().filter(|path| path.is_file()) {
             add_settings(draft, path)?;
@@ -98,7 +103,7 @@ fn add_cache(draft: &mut Draft, path: &Path) -> Result<()> {
 
 fn add_settings(draft: &mut Draft, path: &Path) -> Result<()> {
     let Ok(content) = std::fs::read(path) else { return Ok(()) };
-    if places::seems_to_hold_a_credential(&String::from_utf8_lossy(&content)) {
+    if credentials::seem_to_be_in(&String::from_utf8_lossy(&content)) {
         let path = path.display();
         draft.cautions.push(format!("{path} seems to hold a credential, so it is not granted; add --read for it if a tool needs it."));
     } else {

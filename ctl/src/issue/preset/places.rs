@@ -7,10 +7,6 @@ use anyhow::{Context as _, Result};
 use crate::input;
 use crate::issue::paths;
 
-/// Words that give a line of settings away as holding a credential.
-const SECRET_WORDS: [&str; 7] =
-    ["_auth", "api_key", "apikey", "_key=", "password", "secret", "token"];
-
 /// Expands a leading `~`, `$NAME` or `${NAME:-default}`. A variable may hold several paths, as
 /// `PATH` does, or none.
 pub fn expand(text: &str) -> Result<Vec<PathBuf>> {
@@ -56,29 +52,4 @@ pub fn installation(programs: &Path) -> Result<PathBuf> {
         Some(prefix) if !holds_home(prefix)? => prefix.to_owned(),
         _ => resolved,
     })
-}
-
-pub fn seems_to_hold_a_credential(settings: &str) -> bool {
-    let has_login = |line: &str| {
-        line.split("://")
-            .skip(1)
-            .any(|url| url.split(['/', ' ']).next().is_some_and(|host| host.contains('@')))
-    };
-    let lower = settings.to_lowercase();
-    let mut lines = lower.lines().map(str::trim_start).filter(|line| !line.starts_with(['#', ';']));
-    lines.any(|line| has_login(line) || SECRET_WORDS.iter().any(|word| line.contains(word)))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn credentials_are_told_from_plain_settings() {
-        for text in ["//r.test/:_authToken=x", "index-url = https://u:p@r.test/", "export MY_KEY=x"]
-        {
-            assert!(seems_to_hold_a_credential(text), "{text}");
-        }
-        assert!(!seems_to_hold_a_credential("# no token\nregistry=https://r.test/@scope\n"));
-    }
 }

@@ -30,13 +30,14 @@ enum Part {
 pub fn is_request(start: &[u8]) -> Option<bool> {
     let is_space = |byte: &u8| byte.is_ascii_whitespace() || *byte == 0x0b;
     let line = &start[start.iter().position(|byte| !is_space(byte))?..];
-    let after_method = line.iter().position(|byte| !byte.is_ascii_graphic())?;
-    // Git's own protocol begins with its length in four digits, and has no end of line.
-    let is_git = line[..after_method].get(4..).is_some_and(|rest| rest.starts_with(b"git-"));
-    if is_git || after_method == 0 || !is_space(&line[after_method]) {
+    let is_token = |byte: &u8| byte.is_ascii_alphanumeric() || b"!#$%&'*+-.^_`|~".contains(byte);
+    let after_method = line.iter().position(|byte| !is_token(byte))?;
+    if after_method == 0 || !is_space(&line[after_method]) {
         return Some(false);
     }
-    let line = &line[..line.iter().position(|&byte| byte == b'\n')?];
+    // Git's own protocol begins with its length in four digits, and ends its line with a NUL.
+    let is_git = line.get(4..8) == Some(b"git-") && line[..4].iter().all(u8::is_ascii_hexdigit);
+    let line = &line[..line.iter().position(|&byte| byte == b'\n' || (byte == 0 && is_git))?];
     let target = line[after_method..].trim_ascii_start();
     let has = |text: &[u8]| target.windows(text.len()).any(|part| part.eq_ignore_ascii_case(text));
     Some(has(b"HTTP/") || (line.starts_with(b"GET") && (target.starts_with(b"/") || has(b"://"))))
@@ -98,8 +99,12 @@ impl Requests {
         let length = match request.parse(pending) {
             Ok(Status::Complete(length)) => length,
             Ok(Status::Partial) => return Step::Wait,
-            Err(_) => return Step::Refuse("an HTTP request that is not HTTP/1"),
+            Err(_) if pending.starts_with(b"PRI * ") => return Step::Refuse("HTTP/2 without TLS"),
+            Err(_) => return Step::Refuse("an HTTP request that cannot be read"),
         };
+        if request.method.is_some_and(|method| method.eq_ignore_ascii_case("CONNECT")) {
+            return Step::Refuse("a request for a tunnel");
+        }
         let values = |name: &str| -> Vec<&[u8]> {
             let named =
                 request.headers.iter().filter(|header| header.name.eq_ignore_ascii_case(name));

@@ -16,6 +16,11 @@ const MAX_HELD: usize = 64 << 10;
 /// On these, a protocol that is not known is refused. Elsewhere it has no way to name a site.
 const WEB_PORTS: [u16; 2] = [80, 443];
 
+const ASKS_FOR_TLS: &[u8] = b"\0\0\0\x08\x04\xd2\x16";
+
+/// The most records that a greeting may be cut into. Each read has them all parsed again.
+const MAX_RECORDS: usize = 16;
+
 /// What to do with the bytes that have not been sent yet.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Step {
@@ -58,6 +63,9 @@ impl Gate {
     fn start(&mut self, pending: &[u8], is_web_port: bool) -> Step {
         let step = match pending {
             [0x14..=0x18] | [0x80] | [0x80, _] | [0x80, _, 1] => return Step::Wait,
+            // PostgreSQL asks for TLS, or for GSSAPI, before it greets.
+            _ if ASKS_FOR_TLS.starts_with(pending) && !is_web_port => return Step::Wait,
+            _ if pending.starts_with(ASKS_FOR_TLS) && !is_web_port => return Step::Pass(8),
             [0x16, 3, ..] => client_hello(pending),
             // A server may skip other records, and takes a greeting in the form of SSL 2.
             [0x14..=0x18, 3, ..] | [0x80, _, 1, 3, ..] => Step::Refuse("TLS with no server name"),
@@ -84,7 +92,13 @@ impl Gate {
 }
 
 fn client_hello(pending: &[u8]) -> Step {
-    let (mut acceptor, mut unread) = (Acceptor::default(), pending);
+    let after_record = |rest: &[u8]| match *rest {
+        [_, _, _, high, low, ..] => Some(5 + usize::from(u16::from_be_bytes([high, low]))),
+        _ => None,
+    };
+    let enough = (0..MAX_RECORDS).try_fold(pending, |rest, _| rest.get(after_record(rest)?..));
+    let (mut acceptor, mut unread) =
+        (Acceptor::default(), &pending[..pending.len() - enough.map_or(0, <[u8]>::len)]);
     while !unread.is_empty() {
         match acceptor.read_tls(&mut unread).map(|_| acceptor.accept()) {
             Ok(Ok(None)) => {}
@@ -97,7 +111,7 @@ fn client_hello(pending: &[u8]) -> Step {
             _ => return Step::Refuse("a TLS greeting that cannot be read"),
         }
     }
-    Step::Wait
+    if enough.is_some() { Step::Refuse("a TLS greeting in too many pieces") } else { Step::Wait }
 }
 
 /// A name as a scope would spell it.

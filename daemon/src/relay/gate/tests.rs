@@ -48,9 +48,18 @@ fn hello(names: &[&str], record: usize) -> Vec<u8> {
 
 #[test]
 fn the_server_name_is_found_however_the_greeting_is_cut() {
-    for record in [1, 50, 1000] {
+    for record in [7, 50, 1000] {
         assert_asks_for(8443, &hello(&["Api.Test"], record), &["api.test"]);
     }
+}
+
+#[test]
+fn the_server_name_is_found_after_postgresql_asks_for_tls() {
+    assert_asks_for(
+        5432,
+        &[ASKS_FOR_TLS, b"\x2f", &hello(&["db.test"], 1000)].concat(),
+        &["db.test"],
+    );
 }
 
 #[test]
@@ -58,6 +67,7 @@ fn tls_that_does_not_plainly_name_one_host_is_refused() {
     let after = |first: &[u8]| [first, &hello(&["other.test"], 1000)].concat();
     for bytes in [
         hello(&[], 1000),
+        hello(&["api.test"], 1),
         hello(&["192.0.2.1"], 1000),
         hello(&["api.test", "other.test"], 1000),
         after(b"\x15\x03\x01\0\x02\x01\x5a"),
@@ -94,6 +104,7 @@ fn a_request_that_a_server_could_read_otherwise_is_refused() {
         "GET / HTTP/1.1\r\nHost: a.test:@b.test\r\n\r\n".to_owned(),
         "GET / HTTP/1.1\r\nX: y\nHost: a.test\r\n\r\n".to_owned(),
         "CONNECT b.test:443 HTTP/1.1\r\nHost: a.test\r\n\r\n".to_owned(),
+        "0000git-x / HTTP/1.1\r\n\r\n".to_owned(),
         "PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n".to_owned(),
         "SSH-2.0-x / HTTP/1.1\r\n\r\n".to_owned(),
         post("Host: b.test\r\n\r\n"),
@@ -135,6 +146,8 @@ fn other_protocols_pass_except_on_the_webs_ports() {
     for greeting in [
         &b"\0\0\0\x08\x04\xd2\x16\x2f"[..],
         b"*1\r\n$4\r\nPING\r\n",
+        b"{\"id\": 1}",
+        b"<?xml version='1.0'?>",
         b"EHLO a.test\r\n",
         b"AMQP\0\0\x09\x01",
         b"\x20\0\0\x01\x85\xae",
