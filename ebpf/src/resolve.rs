@@ -20,7 +20,7 @@ const MAX_MOUNTS: u32 = 100_000;
 
 const SB_NOUSER: u64 = 1 << 31;
 const MNT_NS_INTERNAL: Address = Address(-22_i64 as u64);
-const PROC_SUPER_MAGIC: u64 = 0x9fa0;
+pub const PROC_SUPER_MAGIC: u64 = 0x9fa0;
 pub const DEVPTS_SUPER_MAGIC: u64 = 0x1cd1;
 
 /// The state of the loops in this file.

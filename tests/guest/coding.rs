@@ -36,13 +36,15 @@ fn git_works_with_linked_dotfiles_and_its_hooks_run_but_cannot_be_changed() {
     let mut agent = case.launch();
     agent.fails("EXDEV", &["os.rename('.git', 'moved')"]);
     agent.does(&["open('.git/config', 'a', 1).write('[core] hooksPath = elsewhere\\n')"]);
-    case.assert_denied(&mut agent, "EACCES", &denied);
-    case.free().does(&["os.rename('.git', 'moved'); os.rename('moved', '.git')"]);
+    agent.fails("EACCES", &denied);
     let told = agent.finish().err;
     assert!(
         told.contains("1 change to git's") && told.contains("+ core.hookspath = elsewhere"),
         "{told}"
     );
+
+    case.free()
+        .does(&[&denied[..], &["os.rename('.git', 'moved'); os.rename('moved', '.git')"]].concat());
 
     case.issue("--preset coding --preset fixed-git-config");
     case.assert_denied(

@@ -235,7 +235,7 @@ fn revocation_closes_connections_even_if_their_sockets_live_on() {
         "syscall(438, syscall(434, {}, 0), {descriptor}, 0)",
         agent.value("os.getpid()")
     )]);
-    agent.does(&["c.send(bytes(1))"]);
+    agent.does(&["c.send(bytes([1]))"]);
     connection.read_exact(&mut [0]).unwrap();
 
     case.sh("drpctl revoke drp-receipt.json --reason done").ok();

@@ -24,6 +24,7 @@ fn the_flags_that_why_suggests_allow_what_was_refused_and_little_else() {
         "os.listdir('../outside/listed')",
         "write('../outside/new')",
         "read('.env')",
+        "read('/proc/%d/stat' % os.getppid())",
         "run('/usr/bin/true')",
         "connect('../outside/socket')",
         "connect(('2001:db8::1', 80))",

@@ -76,8 +76,13 @@ pub fn absolute(given: &Path) -> Result<PathBuf> {
 }
 
 /// What a grant of `given` covers: a file alone, a directory with all below it, or a pattern.
+/// A name with a `*` that exists stands for itself, unless a link could make that grant more.
 pub fn granted(given: &Path) -> Result<Glob> {
-    let (fixed, wild) = split(&absolute(given)?)?;
+    let path = absolute(given)?;
+    let from_a_star =
+        path.ancestors().take_while(|step| step.as_os_str().as_bytes().contains(&b'*'));
+    let is_literal = path.exists() && !from_a_star.into_iter().any(Path::is_symlink);
+    let (fixed, wild) = if is_literal { (path, Vec::new()) } else { split(&path)? };
     let is_tree = wild.is_empty() && fixed.metadata().map_or(true, |found| found.is_dir());
     let glob = joined(&resolve(&fixed), &wild);
     Ok(if is_tree { glob.and_below() } else { glob })

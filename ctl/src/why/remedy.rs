@@ -147,6 +147,13 @@ fn flag(name: &str, value: impl ToString) -> Vec<String> {
 fn grant(action: &Action, to_run: &str) -> Vec<String> {
     let entry = action.entry();
     let peer = |peer: &Endpoint| peer.to_string().replacen("tcp://", "", 1);
+    // A process has another number next time.
+    if let Some((number, rest)) =
+        entry.to_string().strip_prefix("file:///proc/").and_then(|rest| rest.split_once('/'))
+        && number.parse::<u32>().is_ok()
+    {
+        return flag("--allow", format!("file:///proc/*/{rest}"));
+    }
     let short = match (&entry.resource, &entry.verb) {
         (Resource::File(glob), Verb::Kernel(Read)) => {
             plain_file(glob).map(|path| flag("--read", path))

@@ -10,7 +10,7 @@ use drp_common::verdict::Refusal;
 use crate::caller::{Caller, Decision, Errno, in_session};
 use crate::hashed;
 use crate::kernel::{Address, Target, Typed};
-use crate::resolve::{DEVPTS_SUPER_MAGIC, is_exempt};
+use crate::resolve::{DEVPTS_SUPER_MAGIC, PROC_SUPER_MAGIC, is_exempt};
 
 /// In `f_flags`: the kernel itself opened the file, to start a program.
 pub const OPENED_FOR_EXEC: u32 = 0x20;
@@ -152,9 +152,16 @@ pub fn path_notify(context: LsmContext) -> i32 {
 /// Also called for `open` with `O_CREAT`, and for binding a Unix socket.
 #[lsm(hook = "path_mknod")]
 pub fn path_mknod(context: LsmContext) -> i32 {
-    in_session(|caller| match is_set_id(context.arg(2)) {
-        true => refuse_set_id(caller, entry(&context)),
-        false => require_path(caller, Write, entry(&context)),
+    in_session(|caller| {
+        let filesystem = Typed::argument(&context, 1).follow(Field::DentrySuper);
+        if filesystem.load::<u64>(Field::SuperMagic) == PROC_SUPER_MAGIC {
+            // Nothing can be made there. `>/dev/stderr` comes this way, and `file_open` decides it.
+            Ok(())
+        } else if is_set_id(context.arg(2)) {
+            refuse_set_id(caller, entry(&context))
+        } else {
+            require_path(caller, Write, entry(&context))
+        }
     })
 }
 

@@ -28,6 +28,8 @@ if child == 0:
     os.execlp("sh", "sh", "-c", "tty >/dev/tty; cat /proc/self/stat >/dev/null")
 assert os.read(terminal, 9) == b"/dev/pts/" and os.waitpid(child, 0)[1] == 0
 
+assert os.system("(echo x >/dev/stdout) | cat >/dev/null") == 0
+
 left, right = socket.socketpair()
 assert left.send(b"x") and right.recv(1) == b"x"
 for host, family in [("localhost", socket.AF_INET), ("::1", socket.AF_INET6)]:
