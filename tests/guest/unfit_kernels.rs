@@ -11,8 +11,8 @@ fn without_the_bpf_module_the_daemon_does_not_start() {
     let sh = |script| Ran::of(Command::new("sh").args(["-c", script]));
     sh("drpd").fails(1, ",bpf` to the kernel's command line");
     sh("drpctl doctor").fails(1, ",bpf` to the kernel's command line, and reboot");
-    // With no list of modules to read, the programs attach, and only the probe can tell.
-    sh("umount /sys/kernel/security && drpd").fails(1, "the kernel denied nothing");
+    // With no list of modules to read, only the probe can tell, unless the kernel refuses a map.
+    sh("umount /sys/kernel/security && drpd").fails(1, "`lsm=` on the kernel's command line");
 }
 
 #[test]

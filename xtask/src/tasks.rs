@@ -57,7 +57,7 @@ pub fn vm(kernel: Series, command: &[String]) -> Result<u8> {
 
 pub fn bench() -> Result<u8> {
     packages::ensure_installed(FOR_DEMO)?;
-    let programs = build(&["build", "--bins"])?;
+    let programs = build(&["build", "--bins", "--release"])?;
     let command = words(&["python3", "/src/xtask/guest/bench.py"]);
     Guest { kernel: Series::V6_12, programs: &programs, command: &command, mode: Mode::Counted }
         .run()
@@ -97,7 +97,7 @@ pub fn test(only: Option<Series>, filters: &[String]) -> Result<()> {
         let installing = scope.spawn(install);
         on_each_kernel()?;
         for (further, test) in UNFIT_KERNELS {
-            run(Series::V6_12, Mode::BootedWith(further), &words(&[test]))?;
+            on_both_at_once(|kernel| run(kernel, Mode::BootedWith(further), &words(&[test])))?;
         }
         installing.join().ok().context("the installation panicked")?
     })?;
@@ -124,15 +124,24 @@ fn install() -> Result<Programs> {
 
 fn test_under_systemd(programs: &Programs) -> Result<()> {
     let command = words(&["/src/xtask/guest/under-systemd"]);
-    for kernel in Series::ALL {
-        let guest = Guest { kernel, programs, command: &command, mode: Mode::Systemd };
+    on_both_at_once(|kernel| {
+        let status = Guest { kernel, programs, command: &command, mode: Mode::Systemd }.run()?;
         ensure!(
-            guest.run()? == 0,
+            status == 0,
             "the installed binaries failed under systemd on Linux {}",
             kernel.name()
         );
-    }
-    Ok(())
+        Ok(())
+    })
+}
+
+/// For guests that keep one processor busy. Their output is interleaved.
+fn on_both_at_once(run: impl Fn(Series) -> Result<()> + Sync) -> Result<()> {
+    let [first, second] = Series::ALL;
+    std::thread::scope(|scope| {
+        let other = scope.spawn(|| run(first));
+        run(second).and(other.join().ok().context("a guest's thread panicked")?)
+    })
 }
 
 /// Runs cargo on the workspace, and returns the executables that the guest has a use for.

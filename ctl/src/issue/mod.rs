@@ -4,6 +4,7 @@ mod credentials;
 mod defaults;
 mod deny;
 mod draft;
+mod flags;
 mod limits;
 pub mod paths;
 pub mod preset;
@@ -23,7 +24,8 @@ use drp_protocol::receipt::{Receipt, Terms, TimeWindow};
 use jiff::{SignedDuration, Span, SpanRelativeTo, Timestamp};
 use serde_json::json;
 
-use self::draft::{Draft, Grants};
+use self::draft::Draft;
+use self::flags::Grants;
 use crate::input::{self, KeyFlag};
 use crate::output::{self, Format};
 use crate::save;

@@ -75,7 +75,9 @@ pub fn attach(sessions_cgroup: &File) -> Result<Ebpf> {
     for name in PINNED_MAPS {
         loader.map_pin_path(name, maps.join(name));
     }
-    let mut ebpf = loader.load(OBJECT).context("cannot make the kernel's maps")?;
+    let mut ebpf = loader.load(OBJECT).context(
+        "cannot make the kernel's maps; `bpf` must be in `lsm=` on the kernel's command line",
+    )?;
 
     for (name, program) in ebpf.programs_mut() {
         let link = attach_one(name, program, &types, &btf, sessions_cgroup);
