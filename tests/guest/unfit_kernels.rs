@@ -13,6 +13,7 @@ fn without_the_bpf_module_the_daemon_does_not_start() {
     sh("drpctl doctor").fails(1, ",bpf` to the kernel's command line, and reboot");
     // With no list of modules to read, only the probe can tell, unless the kernel refuses a map.
     sh("umount /sys/kernel/security && drpd").fails(1, "`lsm=` on the kernel's command line");
+    sh("drpd --probe").fails(1, "the probe was let through");
 }
 
 #[test]

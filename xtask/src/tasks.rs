@@ -108,7 +108,12 @@ pub fn test(only: Option<Series>, filters: &[String]) -> Result<()> {
 fn install() -> Result<Programs> {
     say("installing the last commit with `cargo install --git`");
     let commit = Command::new("git").args(["rev-parse", "HEAD"]).read()?;
-    let root = cache().join("installed");
+    // Cargo takes what it built from a repository to be current, whatever the commit.
+    let all = cache().join("installed");
+    let root = all.join(commit.trim());
+    if all.exists() && !root.exists() {
+        std::fs::remove_dir_all(all)?;
+    }
     Command::new("nice")
         .arg("-n19")
         .arg(cargo().get_program())
