@@ -11,16 +11,19 @@ fn with_the_daemon_dead_the_kernel_confines_and_expires_and_a_new_daemon_takes_o
     let case = Case::alone();
     case.write("../outside/secret", "");
     case.issue("--write . --exec true");
+    let (mut long, mut orphan) = (case.launch(), case.launch());
+    let orphan_pid =
+        orphan.value("syscall(157, 1, 0) or os.getpid()  # no signal when the parent dies");
     let server = TcpListener::bind("127.0.0.1:0").unwrap();
     let port = server.local_addr().unwrap().port();
-    case.issue(&format!("--write . --connect localhost:{port} --for 15s --out short.json"));
+    case.issue(&format!("--write . --connect localhost:{port} --for 20s --out short.json"));
     let mut short = Agent::start(
         case.command(case.user, &["drpctl", "launch", "--receipt", "short.json", "python3"]),
     );
-    let mut long = case.launch();
     let (short_pid, long_pid) = (short.value("os.getpid()"), long.value("os.getpid()"));
 
     daemon::kill();
+    orphan.process.kill().unwrap();
     short.does(&[
         "write('in-time'); f = os.open('in-time', 0)",
         &format!("c = dial('127.0.0.1', {port})"),
@@ -41,7 +44,7 @@ fn with_the_daemon_dead_the_kernel_confines_and_expires_and_a_new_daemon_takes_o
     case.sh_as(ROOT, "date -s '+1 hour'").ok();
 
     daemon::ensure_running();
-    eventually(|| !is_alive(&short_pid));
+    eventually(|| !is_alive(&short_pid) && !is_alive(&orphan_pid));
     long.does(&["write('after')", "run('/usr/bin/true')"]);
     long.fails("EACCES", &["read('../outside/secret')"]);
     case.sh("drpctl revoke drp-receipt.json --reason done").ok();

@@ -221,6 +221,20 @@ fn a_name_may_be_in_the_hosts_file_or_have_an_address_that_does_not_answer() {
 }
 
 #[test]
+fn what_a_session_sends_just_before_it_exits_is_delivered() {
+    let case = online(Case::new());
+    let server = TcpListener::bind("192.0.2.1:0").unwrap();
+    let port = server.local_addr().unwrap().port();
+    case.issue(&format!("--connect last.site.test:{port}"));
+    let mut agent = case.launch();
+    agent.does(&[&format!("c = dial('last.site.test', {port})")]);
+    let (mut connection, _) = server.accept().unwrap();
+    agent.does(&["c.sendall(bytes(1000000))"]);
+    agent.finish().ok();
+    assert_eq!(std::io::copy(&mut connection, &mut std::io::sink()).unwrap(), 1_000_000);
+}
+
+#[test]
 fn revocation_closes_connections_even_if_their_sockets_live_on() {
     let case = online(Case::new());
     let server = TcpListener::bind("192.0.2.1:0").unwrap();
