@@ -38,10 +38,7 @@ fn git_works_with_linked_dotfiles_and_its_hooks_run_but_cannot_be_changed() {
     agent.does(&["open('.git/config', 'a', 1).write('[core] hooksPath = elsewhere\\n')"]);
     agent.fails("EACCES", &denied);
     let told = agent.finish().err;
-    assert!(
-        told.contains("1 change to git's") && told.contains("+ core.hookspath = elsewhere"),
-        "{told}"
-    );
+    assert!(told.contains("1 change to git's") && told.contains("+ core.hookspath\n"), "{told}");
 
     case.free()
         .does(&[&denied[..], &["os.rename('.git', 'moved'); os.rename('moved', '.git')"]].concat());

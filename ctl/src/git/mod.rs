@@ -17,6 +17,28 @@ use crate::issue::paths::{children, resolve};
 
 const MAX_FILE: u64 = 4 << 20;
 
+/// The hooks that git runs in a repository that is worked in.
+pub const HOOKS: &[&str] = &[
+    "applypatch-msg",
+    "commit-msg",
+    "fsmonitor-watchman",
+    "post-applypatch",
+    "post-checkout",
+    "post-commit",
+    "post-index-change",
+    "post-merge",
+    "post-rewrite",
+    "pre-applypatch",
+    "pre-auto-gc",
+    "pre-commit",
+    "pre-merge-commit",
+    "pre-push",
+    "pre-rebase",
+    "prepare-commit-msg",
+    "reference-transaction",
+    "sendemail-validate",
+];
+
 pub struct Repository {
     /// The top of the working tree.
     pub top: PathBuf,

@@ -7,30 +7,8 @@ use drp_common::verdict::Operation::{Delete, Read, Run, Write};
 
 use super::draft::Draft;
 use super::{credentials, paths};
-use crate::git::{self, Repository};
+use crate::git::{self, HOOKS, Repository};
 use crate::input;
-
-/// The hooks that git runs in a repository that is worked in.
-const HOOKS: &[&str] = &[
-    "applypatch-msg",
-    "commit-msg",
-    "fsmonitor-watchman",
-    "post-applypatch",
-    "post-checkout",
-    "post-commit",
-    "post-index-change",
-    "post-merge",
-    "post-rewrite",
-    "pre-applypatch",
-    "pre-auto-gc",
-    "pre-commit",
-    "pre-merge-commit",
-    "pre-push",
-    "pre-rebase",
-    "prepare-commit-msg",
-    "reference-transaction",
-    "sendemail-validate",
-];
 
 /// Grants reading the user's git settings. Git gives up if one exists and cannot be read.
 pub fn grant_settings(draft: &mut Draft) -> Result<()> {

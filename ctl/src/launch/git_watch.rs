@@ -6,8 +6,7 @@ use std::path::PathBuf;
 
 use drp_protocol::text::excerpt;
 
-use crate::git::Repository;
-use crate::issue::paths::children;
+use crate::git::{HOOKS, Repository};
 use crate::{input, output};
 
 const SHOWN: usize = 10;
@@ -36,7 +35,7 @@ const HARMLESS: &[(&str, &[&str])] = &[
 pub struct GitWatch {
     here: PathBuf,
     home: PathBuf,
-    before: BTreeSet<String>,
+    before: BTreeSet<(String, String)>,
 }
 
 impl GitWatch {
@@ -49,10 +48,13 @@ impl GitWatch {
         Some(Self { before: watch.facts(), ..watch })
     }
 
+    /// No value is shown. An agent can have any file included, and it is read here unconfined.
     pub fn report(&self) {
         let after = self.facts();
-        let added = after.difference(&self.before).map(|fact| format!("  + {}", excerpt(fact)));
-        let removed = self.before.difference(&after).map(|fact| format!("  - {}", excerpt(fact)));
+        let added =
+            after.difference(&self.before).map(|(name, _)| format!("  + {}", excerpt(name)));
+        let removed =
+            self.before.difference(&after).map(|(name, _)| format!("  - {}", excerpt(name)));
         let changes: Vec<String> = added.chain(removed).collect();
         if !changes.is_empty() {
             output::note(format_args!(
@@ -63,24 +65,20 @@ impl GitWatch {
         changes.into_iter().take(SHOWN).for_each(output::aside);
     }
 
-    /// The settings that matter, and the names of the hooks.
-    fn facts(&self) -> BTreeSet<String> {
+    /// The settings that matter with their values, and the hooks that exist.
+    fn facts(&self) -> BTreeSet<(String, String)> {
         let repository = match Repository::around(&self.here, &self.home) {
             Ok(Some(repository)) => repository,
             Ok(None) => return BTreeSet::new(),
-            Err(doubt) => return BTreeSet::from([doubt.to_string()]),
+            Err(doubt) => return BTreeSet::from([(doubt.to_string(), String::new())]),
         };
         let settings = repository.settings(&self.home).entries.into_iter();
         let settings = settings.filter(|(key, value)| !is_harmless(key, value));
-        let hooks = repository
-            .git_directories()
-            .into_iter()
-            .flat_map(|directory| children(&directory.join("hooks")));
-        let hooks =
-            hooks.filter(|hook| hook.extension().is_none_or(|extension| extension != "sample"));
-        let redirected = Some(repository.common.join("commondir")).filter(|file| file.exists());
-        let files = hooks.chain(redirected).map(|file| file.display().to_string());
-        settings.map(|(key, value)| format!("{key} = {value}")).chain(files).collect()
+        let directories = repository.git_directories().into_iter();
+        let hooks = directories
+            .flat_map(|directory| HOOKS.iter().map(move |hook| directory.join("hooks").join(hook)));
+        let files = hooks.chain([repository.common.join("commondir")]).filter(|file| file.exists());
+        settings.chain(files.map(|file| (file.display().to_string(), String::new()))).collect()
     }
 }
 
