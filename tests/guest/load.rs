@@ -62,6 +62,7 @@ fn a_session_that_floods_the_kernel_the_daemon_and_the_relay_starves_no_other() 
     calm.does(&["assert run('/usr/local/bin/drpctl', 'why') == 0"]);
     let sessions = [calm.session(), flooder.session()];
     calm.finish().ok();
+    case.sh("touch ../outside/{0..4}; cat ../outside/secret").ok();
     let stopped = case.sh(&format!("drpctl stop --json {}", sessions[1])).json();
     assert!(stopped["ending"]["lost"].as_u64().unwrap() > 0, "{stopped}");
     let ended = daemon::get(&format!("/v1/sessions/{}/end", sessions[0]));

@@ -17,7 +17,7 @@ fn assert_only_the_maker_has_rights(case: &Case) {
     ]);
     case.sh("echo theirs >tmp/g/planted").ok();
     case.assert_denied(&mut agent, "EXDEV", &["os.makedirs('tmp/h/x', exist_ok=True); write('tmp/h/x/f'); os.rename('tmp/h/x', 'tmp/h/barred')"]);
-    neighbour.fails("EACCES", &["read('tmp/a')", "write('tmp/g/new')"]);
+    case.assert_denied(&mut neighbour, "EACCES", &["read('tmp/a')", "write('tmp/g/new')"]);
     let denied = [
         "read('tmp/secret')",
         "read('tmp/link')",

@@ -45,7 +45,11 @@ fn the_flags_that_why_suggests_allow_what_was_refused_and_little_else() {
     case.issue(&flags);
     let mut agent = case.launch();
     agent.does(&actions);
-    agent.fails("EACCES", &["read('../outside/secret')", "read('../outside/listed/inner')"]);
+    case.assert_denied(
+        &mut agent,
+        "EACCES",
+        &["read('../outside/secret')", "read('../outside/listed/inner')"],
+    );
 }
 
 #[test]
@@ -71,6 +75,7 @@ fn why_names_the_rule_and_a_session_can_ask_about_itself_alone() {
     );
     assert_eq!(explained("outside the session"), json!(["no receipt can grant it", []]));
 
+    case.sh("touch private ../outside/x").ok();
     let session = why["sessionId"].as_str().unwrap();
     assert_eq!(case.sh(&format!("drpctl why --json {session}")).json()["denials"], why["denials"]);
     case.sh_as(OTHER, &format!("drpctl why {session}")).fails(1, "NOT_FOUND");
