@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::fmt::Display;
 use std::sync::{Arc, Mutex, MutexGuard};
 
+use anyhow::Context as _;
 use drp_ledger::{Ledger, NewEntry};
 use drp_protocol::digest::Digest;
 use drp_protocol::json;
@@ -112,6 +113,11 @@ impl State {
 
 pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().expect("a panic ends the process, so no lock is ever poisoned")
+}
+
+pub fn random() -> anyhow::Result<[u8; 8]> {
+    let random = ring::rand::generate(&ring::rand::SystemRandom::new());
+    Ok(random.ok().context("the system's random number generator failed")?.expose())
 }
 
 /// The log's copy of a receipt.

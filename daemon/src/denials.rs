@@ -1,6 +1,7 @@
 //! From the kernel's ring buffer, the relay and the cgroups' counters to the log.
 
 use std::collections::HashMap;
+use std::hash::Hash;
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
@@ -66,21 +67,25 @@ pub fn record_limits(daemon: &Daemon, state: &mut State, cgroup: u64) {
     append(daemon, state, denials);
 }
 
-/// Logs denials, with repeats counted.
-fn append(daemon: &Daemon, state: &mut State, denials: Vec<(u64, Denial)>) {
-    let mut batch: Vec<(u64, Denial)> = Vec::new();
-    let mut places: HashMap<(u64, String, Reason), usize> = HashMap::new();
-    for (cgroup, denial) in denials {
+/// Each owner's denials once, in the order given, with the repeats counted into the first.
+pub fn without_repeats<K: Copy + Eq + Hash>(denials: Vec<(K, Denial)>) -> Vec<(K, Denial)> {
+    let mut distinct: Vec<(K, Denial)> = Vec::new();
+    let mut places: HashMap<(K, String, Reason), usize> = HashMap::new();
+    for (owner, denial) in denials {
         let place =
-            *places.entry((cgroup, denial.action.clone(), denial.reason)).or_insert(batch.len());
-        match batch.get_mut(place) {
+            *places.entry((owner, denial.action.clone(), denial.reason)).or_insert(distinct.len());
+        match distinct.get_mut(place) {
             Some((_, same)) => same.count += denial.count,
-            None => batch.push((cgroup, denial)),
+            None => distinct.push((owner, denial)),
         }
     }
+    distinct
+}
 
+/// Logs denials, with repeats counted.
+fn append(daemon: &Daemon, state: &mut State, denials: Vec<(u64, Denial)>) {
     let (mut entries, mut counts) = (Vec::new(), Vec::new());
-    for (cgroup, denial) in batch {
+    for (cgroup, denial) in without_repeats(denials) {
         let Some(session) = state.sessions.get_mut(&cgroup) else { continue };
         session.unlogged_denials += denial.count;
         if session.denial_entries < MAX_ENTRIES {

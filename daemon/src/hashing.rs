@@ -11,7 +11,7 @@ use aya::maps::{InodeStorage, MapData};
 use drp_common::hashing::{ASK_FOR_WRITERS, HAS_NO_WRITERS, HAS_WRITERS, Hashed, Ticket};
 use drp_protocol::digest::{Digest, Hasher};
 
-use crate::daemon::lock;
+use crate::daemon::{lock, random};
 use crate::kernel::{Plain, pinned};
 
 const MAX_PROGRAM: u64 = 2 << 30;
@@ -51,9 +51,7 @@ impl Digests {
 
     /// The ticket that is on the file, or else a new one.
     fn ticket(&self, file: &File) -> Result<Ticket> {
-        let fresh = ring::rand::generate(&ring::rand::SystemRandom::new());
-        let fresh =
-            Ticket::from_ne_bytes(fresh.ok().context("there are no random numbers")?.expose());
+        let fresh = Ticket::from_ne_bytes(random()?);
         let mut tickets = lock(&self.tickets);
         drop(tickets.insert(file, fresh, BPF_NOEXIST));
         tickets.get(file, 0).context("it is being changed")

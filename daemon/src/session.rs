@@ -6,7 +6,7 @@ use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context as _, Result};
+use anyhow::Result;
 use drp_common::maps::Lease;
 use drp_ledger::NewEntry;
 use drp_protocol::api::{Ended, SessionInfo};
@@ -20,7 +20,7 @@ use rustix::time::{
 use tokio::sync::watch;
 
 use crate::cgroup::Cgroup;
-use crate::daemon::{Daemon, State, internal};
+use crate::daemon::{Daemon, State, internal, random};
 use crate::{denials, readiness};
 
 /// How many ended sessions are remembered.
@@ -45,8 +45,7 @@ pub struct Session {
 
 /// A fresh session id.
 pub fn new_id() -> Result<String> {
-    let random = ring::rand::generate::<[u8; 8]>(&ring::rand::SystemRandom::new());
-    Ok(hex::encode(random.ok().context("the system's random number generator failed")?.expose()))
+    Ok(hex::encode(random()?))
 }
 
 impl Session {

@@ -1,7 +1,5 @@
 //! A session's latest denials, each with the boundaries that stand in its way.
 
-use std::collections::HashMap;
-
 use drp_common::peer::Transport;
 use drp_common::verdict::Operation::Connect;
 use drp_ledger::Ledger;
@@ -39,23 +37,17 @@ pub fn explain(daemon: &Daemon, asker: Asker) -> Result<Why, Refused> {
         rules.boundaries.split_at(rules.boundaries.len() - ENFORCER_BOUNDARIES.len());
     let records = log.latest_of_session(&session_id, RECORDS).map_err(log_failure)?;
     let mut more = records.len() == RECORDS as usize;
-    let (mut denials, mut places) = (Vec::<Denial>::new(), HashMap::new());
+    let mut logged = Vec::new();
     for record in records {
         match record.payload.event {
-            Event::Denial(denial) => {
-                let place =
-                    *places.entry((denial.action.clone(), denial.reason)).or_insert(denials.len());
-                match denials.get_mut(place) {
-                    Some(later) => later.count += denial.count,
-                    None => denials.push(denial),
-                }
-            }
+            Event::Denial(denial) => logged.push(((), denial)),
             Event::End(ending) => lost = ending.lost,
             _ => {}
         }
     }
+    let denials = denials::without_repeats(logged);
     more |= denials.len() > EXPLAINED;
-    let explain = |denial: Denial| {
+    let explain = |((), denial): ((), Denial)| {
         let attempt = Attempt::from(denial.action.as_str());
         let in_the_way = |boundary: &&Boundary| stands_in_the_way(boundary, &attempt);
         Explained {

@@ -9,6 +9,7 @@ use std::time::Duration;
 use dns_lookup::{AddrInfoHints, LookupErrorKind, SockType};
 use drp_common::peer::Transport;
 use drp_common::relay::ADDRESSES_PER_SESSION;
+use drp_protocol::attempt::Attempt;
 use drp_protocol::hosts::{Hosts, Question, is_public};
 use drp_protocol::reason::Reason;
 use drp_protocol::scope::Endpoint;
@@ -158,7 +159,7 @@ impl Visitor {
     pub fn tell(&self, name: &str, address: IpAddr) -> bool {
         let Some(told) = &mut *lock(&self.told) else { return false };
         if self.steering.steer(self.cgroup, address).is_err() {
-            self.deny(format_args!("resolve {name}"), Reason::ResourcesExhausted);
+            self.deny(Attempt::Resolve(name.to_owned()), Reason::ResourcesExhausted);
             return false;
         }
         told.retain(|known| {
