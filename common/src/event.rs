@@ -1,4 +1,4 @@
-//! The record of a denial in the ring buffer: a [`Header`], then the name of what was refused.
+//! The record of a decision in a ring buffer: a [`Header`], then the name of what it was about.
 
 use crate::verdict::{Operation, Refusal};
 
@@ -49,6 +49,9 @@ impl Subject {
     ];
 }
 
+/// The outcome of an action that was not refused.
+pub const ALLOWED: u8 = 0;
+
 /// The fixed part of a record.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(C)]
@@ -65,19 +68,20 @@ pub struct Header {
     pub subject: Subject,
     /// What was attempted.
     pub operation: Operation,
-    /// Why it was refused.
-    pub refusal: Refusal,
+    /// The [`Refusal`], or [`ALLOWED`].
+    pub outcome: u8,
     /// Zero.
     pub reserved: [u8; 5],
 }
 
-/// Splits a record into its header and name. `None` if it is not a record.
-pub fn parse(record: &[u8]) -> Option<(Header, &[u8])> {
+/// Splits a record into its header, its refusal if it has one, and its name. `None` if it is not a
+/// record.
+pub fn parse(record: &[u8]) -> Option<(Header, Option<Refusal>, &[u8])> {
     let (cgroup, rest) = record.split_first_chunk()?;
     let (time, rest) = rest.split_first_chunk()?;
     let (pid, rest) = rest.split_first_chunk()?;
     let (length, rest) = rest.split_first_chunk()?;
-    let (&[subject, operation, refusal], rest) = rest.split_first_chunk()?;
+    let (&[subject, operation, outcome], rest) = rest.split_first_chunk()?;
     let (&reserved, name) = rest.split_first_chunk()?;
     let header = Header {
         cgroup: u64::from_ne_bytes(*cgroup),
@@ -86,10 +90,14 @@ pub fn parse(record: &[u8]) -> Option<(Header, &[u8])> {
         length: u32::from_ne_bytes(*length),
         subject: Subject::ALL.into_iter().find(|&known| known as u8 == subject)?,
         operation: Operation::ALL.into_iter().find(|&known| known as u8 == operation)?,
-        refusal: Refusal::ALL.into_iter().find(|&known| known as u8 == refusal)?,
+        outcome,
         reserved,
     };
-    Some((header, name.get(..header.length as usize)?))
+    let refusal = match outcome {
+        ALLOWED => None,
+        _ => Some(Refusal::ALL.into_iter().find(|&known| known as u8 == outcome)?),
+    };
+    Some((header, refusal, name.get(..header.length as usize)?))
 }
 
 const _: () = assert!(size_of::<Header>() == 32, "`parse` reads the fields with no gaps");

@@ -87,6 +87,32 @@ impl Meter {
     pub const BUDGET_WHEN_CROWDED: u64 = 20;
 }
 
+/// Counts a session's decisions, so that the daemon can tell how many its log lacks, even after a
+/// crash. It is indexed as the [`Lease`] is.
+#[derive(Clone, Copy, Debug, Default)]
+#[repr(C)]
+pub struct Tally {
+    /// Non-zero if reads are reported, and not only counted.
+    pub reports_reads: u32,
+    /// Non-zero if an action that cannot be reported is refused.
+    pub is_strict: u32,
+    /// The reads that were allowed.
+    pub reads: u64,
+    /// The allowed actions that were to be reported, whether or not there was room.
+    pub allowed: u64,
+    /// The denials to a process that were reported.
+    pub denials: u64,
+    /// The second, roughly, that `reported_when_crowded` belongs to.
+    pub window: u64,
+    /// Allowed actions reported in that window while their ring was over half full.
+    pub reported_when_crowded: u64,
+}
+
+impl Tally {
+    /// The most that `reported_when_crowded` may be, so that one session cannot fill the ring.
+    pub const BUDGET_WHEN_CROWDED: u64 = 200;
+}
+
 /// The content of a program under one policy. Its value is a [`Verdict`](crate::verdict::Verdict).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(C)]

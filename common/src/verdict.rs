@@ -78,11 +78,13 @@ pub enum Refusal {
     Busy,
     /// The peer is reached through the relay, which is not running.
     NoRelay,
+    /// The action is granted, but must be logged, and the daemon cannot be told of it.
+    Unrecorded,
 }
 
 impl Refusal {
     /// Every refusal.
-    pub const ALL: [Self; 13] = [
+    pub const ALL: [Self; 14] = [
         Self::Revoked,
         Self::Expired,
         Self::NotInScope,
@@ -96,6 +98,7 @@ impl Refusal {
         Self::NeverGranted,
         Self::Busy,
         Self::NoRelay,
+        Self::Unrecorded,
     ];
 }
 

@@ -124,16 +124,6 @@ pub fn check(daemon: &Daemon, arguments: &CheckArguments) -> Result<ExitCode> {
     answer(arguments.format, report, &outcome, [line].into_iter().chain(unchecked).collect())
 }
 
-/// With `--json`, a failure to tell is reported as JSON too.
-pub fn cannot_tell(format: Format) -> impl Fn(&anyhow::Error) {
-    move |error| {
-        if format.json {
-            let reason = error.downcast_ref::<Refused>().map(|refused| refused.reason);
-            drop(output::json(json!({"reason": reason, "message": format!("{error:#}")})));
-        }
-    }
-}
-
 /// The seven checks in their order. `check_action` is 4 to 6.
 fn run_checks(
     receipt: &Receipt,

@@ -4,16 +4,21 @@ use std::io::ErrorKind;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
+use anyhow::Result;
 use clap::{CommandFactory as _, Parser, Subcommand};
 use drp_protocol::api::DEFAULT_SOCKET;
+use drp_protocol::reason::Refused;
+use serde_json::json;
 
 use crate::client::Daemon;
 use crate::output::{self, Format};
-use crate::{check, doctor, issue, key, log, revoke, sessions, trust, why};
+use crate::{
+    acta, audit, check, degraded, doctor, issue, key, log, revoke, sessions, timestamp, trust, why,
+};
 
 /// `launch` exits with this when it runs nothing.
 pub const LAUNCH_REFUSED: u8 = 125;
-/// `verify` and `check` exit with this when they can say neither yes nor no.
+/// Verifiers and `check` exit with this when they can say neither yes nor no.
 pub const CANNOT_TELL: u8 = 2;
 
 /// Run an agent under a receipt that you signed. The kernel denies whatever it does not grant.
@@ -58,11 +63,32 @@ enum Command {
     Stop(sessions::StopArguments),
     /// Show the log
     Log(log::Arguments),
+    /// Export the evidence for a receipt, verify it anywhere, and report on it
+    #[command(subcommand)]
+    Audit(audit::Command),
+    /// Verify signed decision receipts, and manage their keys
+    #[command(subcommand)]
+    Acta(acta::Command),
+    /// Verify RFC 3161 timestamps
+    #[command(subcommand)]
+    Timestamp(timestamp::Command),
+    /// Let sessions run for a time while the timestamp authority or the log is down. Needs root
+    Degraded(degraded::Arguments),
 }
 
 fn names_launch() -> bool {
     let lenient = Arguments::command().ignore_errors(true).try_get_matches();
     lenient.is_ok_and(|matches| matches.subcommand_name() == Some("launch"))
+}
+
+/// The outcome of a command that says yes or no, with its status if it can say neither. With
+/// `--json`, that is reported as JSON too.
+fn verdict(outcome: Result<ExitCode>, format: Format) -> (Result<ExitCode>, u8) {
+    if let (Err(error), true) = (&outcome, format.json) {
+        let reason = error.downcast_ref::<Refused>().map(|refused| refused.reason);
+        drop(output::json(json!({"reason": reason, "message": format!("{error:#}")})));
+    }
+    (outcome, CANNOT_TELL)
 }
 
 pub fn run() -> ExitCode {
@@ -85,20 +111,38 @@ pub fn run() -> ExitCode {
         Command::Preset(arguments) => (issue::preset::run(&arguments).map(done), 1),
         Command::Doctor(format) => (doctor::run(daemon, format), CANNOT_TELL),
         Command::Why(arguments) => (why::run(daemon, &arguments).map(done), 1),
-        Command::Verify(arguments) => (
-            check::verify(daemon, &arguments).inspect_err(check::cannot_tell(arguments.format)),
-            CANNOT_TELL,
-        ),
-        Command::Check(arguments) => (
-            check::check(daemon, &arguments).inspect_err(check::cannot_tell(arguments.format)),
-            CANNOT_TELL,
-        ),
+        Command::Verify(arguments) => verdict(check::verify(daemon, &arguments), arguments.format),
+        Command::Check(arguments) => verdict(check::check(daemon, &arguments), arguments.format),
         #[cfg(target_os = "linux")]
         Command::Launch(arguments) => (crate::launch::run(daemon, &arguments), LAUNCH_REFUSED),
         Command::Revoke(arguments) => (revoke::run(daemon, &arguments).map(done), 1),
         Command::Ps(format) => (sessions::list(daemon, format).map(done), 1),
         Command::Stop(arguments) => (sessions::stop(daemon, &arguments).map(done), 1),
         Command::Log(arguments) => (log::run(daemon, &arguments), CANNOT_TELL),
+        Command::Audit(command) => match command {
+            audit::Command::Keys(_) => (audit::keys(daemon).map(done), 1),
+            audit::Command::Export(arguments) => {
+                (audit::export::run(daemon, &arguments).map(done), 1)
+            }
+            audit::Command::Verify(arguments) => {
+                verdict(audit::verify::run(&arguments), arguments.format)
+            }
+            audit::Command::Report(arguments) => {
+                verdict(audit::report::run(&arguments), arguments.verify.format)
+            }
+        },
+        Command::Acta(command) => match command {
+            acta::Command::Verify(arguments) => {
+                verdict(acta::verify::run(&arguments), arguments.format)
+            }
+            acta::Command::Keys(_) => (acta::keys(daemon).map(done), 1),
+            acta::Command::Rotate(arguments) => (acta::rotate(daemon, &arguments).map(done), 1),
+            acta::Command::Manifest(arguments) => (acta::manifest::run(&arguments).map(done), 1),
+        },
+        Command::Timestamp(timestamp::Command::Verify(arguments)) => {
+            verdict(timestamp::verify(&arguments), arguments.format)
+        }
+        Command::Degraded(arguments) => (degraded::run(daemon, &arguments).map(done), 1),
     };
     outcome.unwrap_or_else(|error| {
         // A reader such as `head` has seen enough.

@@ -4,16 +4,22 @@ use std::fs::{self, File};
 use std::io::{self, ErrorKind, Read as _};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context as _, Result, ensure};
+use anyhow::{Context as _, Result, anyhow, ensure};
+use drp_ledger::bundle::HostKeys;
+use drp_ledger::timestamp::Authorities;
 use drp_protocol::digest::{Digest, Hasher};
 use drp_protocol::keys::{PublicKey, SigningKey};
+use drp_protocol::log::Checkpoint;
 use drp_protocol::receipt::Receipt;
 use drp_protocol::{json, text};
+use jiff::{SignedDuration, Span, SpanRelativeTo};
+use serde::de::DeserializeOwned;
 
 pub const DEFAULT_RECEIPT: &str = "drp-receipt.json";
 
 const MAX_INSTRUCTIONS: usize = 1 << 20;
 const MAX_KEY: usize = 1 << 20;
+const MAX_CERTIFICATES: usize = 4 << 20;
 const MAX_PRESET: usize = 1 << 20;
 
 /// The `--receipt` flag.
@@ -94,6 +100,56 @@ pub fn instructions(path: &Path) -> Result<String> {
 
 pub fn preset(path: &Path) -> Result<String> {
     read_text(path, "preset", MAX_PRESET, "`drpctl preset` lists the presets that have names")
+}
+
+pub fn duration(text: &str) -> Result<SignedDuration, &'static str> {
+    let span: Option<Span> = text.parse().ok();
+    span.and_then(|span| span.to_duration(SpanRelativeTo::days_are_24_hours()).ok())
+        .filter(|duration| duration.as_secs() > 0)
+        .ok_or("write a time of at least a second with its unit, such as 90s, 30m, 2h, 7d or 1h30m")
+}
+
+/// The id of a receipt that is named by that, or by its file.
+pub fn named_receipt(given: &Path) -> Result<Digest> {
+    receipt_id(given)?.map_or_else(|| Ok(receipt(given)?.claimed_id()), Ok)
+}
+
+/// A file of keys in JSON.
+pub fn keys<T: DeserializeOwned>(path: &Path, what: &str, remedy: &str) -> Result<T> {
+    let text = read_text(path, what, MAX_KEY, remedy)?;
+    let parse = || -> Result<T> { Ok(serde_json::from_value(json::parse(&text)?)?) };
+    parse()
+        .map_err(|error| anyhow!("cannot use {} as the {what}: {error}; {remedy}", path.display()))
+}
+
+pub fn host_keys(path: &Path) -> Result<HostKeys> {
+    keys(path, "host's keys", "`drpctl audit keys` prints them on the host")
+}
+
+/// Trusted roots, and further certificates that are not trusted.
+pub fn authorities(roots: &Path, others: &[PathBuf]) -> Result<Authorities> {
+    let read = |path: &Path| {
+        read_text(path, "certificates", MAX_CERTIFICATES, "get them from the timestamp authority")
+    };
+    let unusable = |path: &Path, error: String| anyhow!("cannot use {}: {error}", path.display());
+    let mut trusted = Authorities::new(&read(roots)?).map_err(|error| unusable(roots, error))?;
+    for path in others {
+        trusted.add_untrusted(&read(path)?).map_err(|error| unusable(path, error))?;
+    }
+    Ok(trusted)
+}
+
+/// The note of a checkpoint, saved with or without `--json`, and with the line endings that it was
+/// signed with.
+pub fn checkpoint(path: &Path) -> Result<String> {
+    let text = read_text(path, "checkpoint", MAX_KEY, "`drpctl log --checkpoint` prints one")?;
+    let note = serde_json::from_str(&text).map_or(text, |checkpoint: Checkpoint| checkpoint.note);
+    Ok(note
+        .trim()
+        .replace("\r\n", "\n")
+        .split(['\r', '\n'])
+        .flat_map(|line| [line.trim(), "\n"])
+        .collect())
 }
 
 /// The digest of a program's content.

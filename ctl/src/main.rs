@@ -1,9 +1,14 @@
-//! `drpctl` issues, checks and revokes receipts, and launches agents under them.
+//! `drpctl` issues, checks and revokes receipts, launches agents under them, and audits
+//! what those did.
 
+mod acta;
+mod audit;
 mod check;
 mod cli;
 mod client;
+mod degraded;
 mod doctor;
+mod documents;
 mod git;
 mod input;
 mod issue;
@@ -15,6 +20,7 @@ mod output;
 mod revoke;
 mod save;
 mod sessions;
+mod timestamp;
 mod trust;
 mod why;
 

@@ -7,6 +7,7 @@ use std::io::{self, Write as _};
 use anyhow::Result;
 use drp_protocol::digest::Digest;
 use drp_protocol::text::{is_deceptive, printable};
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde::Serialize;
 
 /// The flag that every reporting command takes.
@@ -68,6 +69,14 @@ pub fn json(value: impl Serialize) -> Result<()> {
         }
     }
     line(escaped)
+}
+
+/// A bar on standard error, if that is a terminal. It is cleared afterwards.
+pub fn progress(amount: &str) -> ProgressBar {
+    let style = ProgressStyle::with_template(&format!("{{wide_bar}} {amount}, {{eta}} left"));
+    ProgressBar::no_length()
+        .with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
+        .with_finish(ProgressFinish::AndClear)
 }
 
 /// The start of a receipt's id, for tables.

@@ -1,10 +1,11 @@
 //! Writing files so that they appear whole or not at all.
 
-use std::fs::Permissions;
-use std::io::{self, Write as _};
+use std::fs::{File, Permissions};
+use std::io::{self, Read as _, Write as _};
 use std::os::unix::fs::PermissionsExt as _;
 use std::path::Path;
 
+use anyhow::{Context as _, Result, ensure};
 use tempfile::NamedTempFile;
 
 /// A complete, synced file beside `path`, to be renamed into place. So a crash leaves no half of
@@ -15,6 +16,48 @@ pub fn draft(path: &Path, content: &[u8], mode: u32) -> io::Result<NamedTempFile
     file.as_file().set_permissions(Permissions::from_mode(mode))?;
     file.as_file().sync_all()?;
     Ok(file)
+}
+
+/// A file that only its owner may read, which takes the place of `path` once it is complete.
+pub struct Replacement<'a> {
+    path: &'a Path,
+    draft: NamedTempFile,
+}
+
+impl<'a> Replacement<'a> {
+    /// What is at `path` now must be of the same kind, which is known by beginning with `mark`.
+    pub fn of(path: &'a Path, mark: &str) -> Result<Self> {
+        if let Ok(found) = path.metadata() {
+            let mut start = Vec::new();
+            let is_alike = found.is_file()
+                && File::open(path)
+                    .and_then(|file| file.take(mark.len() as u64).read_to_end(&mut start))
+                    .is_ok()
+                && (start.is_empty() || start == mark.as_bytes());
+            ensure!(
+                is_alike,
+                "{} exists, and is something else; name another file with --out",
+                path.display()
+            );
+        }
+        let draft = NamedTempFile::new_in(directory_of(path));
+        Ok(Self { path, draft: draft.with_context(|| format!("cannot write {}", path.display()))? })
+    }
+
+    pub fn write(&mut self, text: &str) -> Result<()> {
+        self.draft
+            .write_all(text.as_bytes())
+            .with_context(|| format!("cannot write {}", self.path.display()))
+    }
+
+    pub fn finish(self) -> Result<()> {
+        let Self { path, draft } = self;
+        let persist = || -> Result<File> {
+            draft.as_file().sync_all()?;
+            Ok(draft.persist(path)?)
+        };
+        persist().map(drop).with_context(|| format!("cannot write {}", path.display()))
+    }
 }
 
 pub fn directory_of(path: &Path) -> &Path {

@@ -43,7 +43,8 @@ pub fn list(daemon: &Daemon, format: Format) -> Result<()> {
             format!("{:.0}", session.not_after),
             session.denials.to_string(),
             session.platform.clone(),
-            output::command(&session.command),
+            session.paused.as_ref().map(|why| format!("(paused: {why}) ")).unwrap_or_default()
+                + &output::command(&session.command),
         ]
     });
     format.report(&sessions, [heading.map(str::to_owned)].into_iter().chain(rows).map(row))

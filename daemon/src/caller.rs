@@ -92,6 +92,11 @@ impl Caller {
         self.uid == 0 || self.uid == owner
     }
 
+    /// The one user whose entries the caller may read, unless it may read all.
+    pub fn unless_root(&self) -> Option<u32> {
+        Some(self.uid).filter(|&uid| uid != 0)
+    }
+
     /// Waits until this user has few enough requests under way.
     pub async fn turn(&self, lane: Lane) -> Option<OwnedSemaphorePermit> {
         Party::User(self.uid).queue(lane).acquire_owned().await.ok()

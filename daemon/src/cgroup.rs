@@ -91,6 +91,11 @@ impl Cgroup {
         self.write("cgroup.procs", pid)
     }
 
+    /// A frozen process runs no further instruction of its own, but can be killed.
+    pub fn freeze(&self, is_frozen: bool) -> io::Result<()> {
+        self.write("cgroup.freeze", u8::from(is_frozen))
+    }
+
     /// Sends `SIGKILL` to every process, even one that is being forked.
     pub fn kill(&self) -> io::Result<()> {
         self.write("cgroup.kill", 1)

@@ -2,6 +2,7 @@
 
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::{Context as _, Result, ensure};
 use drp_protocol::{api, text, trust};
@@ -12,9 +13,9 @@ const DEFAULT_PATH: &str = "/etc/drp/drpd.toml";
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Profile {
-    /// Launches on the local clock, and says so in every token and entry.
+    /// Goes on without timestamps or the log, and says so in every token and entry.
     Development,
-    /// Refuses to launch without a verified timestamp.
+    /// Refuses to launch without a verified timestamp, and lets no session run unlogged.
     Production,
 }
 
@@ -30,6 +31,62 @@ pub struct Config {
     pub relay_user: Option<String>,
     /// Hash programs in the daemon even where the kernel could.
     pub hash_in_daemon: bool,
+    /// How many log entries the allowed actions of one session may take.
+    pub max_actions: u64,
+    pub timestamps: Option<Timestamps>,
+}
+
+/// The timestamp authority.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Timestamps {
+    pub url: String,
+    /// The certificates that its own must lead to, as PEM.
+    pub roots: PathBuf,
+    /// Any that its tokens leave out.
+    pub certificates: Option<PathBuf>,
+    interval_seconds: Option<u64>,
+    timeout_seconds: Option<u64>,
+    grace_seconds: Option<u64>,
+}
+
+impl Timestamps {
+    /// How often the log is stamped while it grows.
+    pub fn interval(&self) -> Duration {
+        Duration::from_secs(self.interval_seconds.unwrap_or(60))
+    }
+
+    /// How long an answer may take.
+    pub fn timeout(&self) -> Duration {
+        Duration::from_secs(self.timeout_seconds.unwrap_or(5))
+    }
+
+    /// How long sessions run on in production while no answer comes.
+    pub fn grace(&self) -> Duration {
+        Duration::from_secs(self.grace_seconds.unwrap_or(300))
+    }
+
+    /// The limits keep every timestamp well within the hour that an audit allows.
+    fn check(&self) -> Result<()> {
+        let url = self.url.parse::<ureq::http::Uri>().ok();
+        ensure!(
+            url.is_some_and(|url| matches!(url.scheme_str(), Some("http" | "https"))),
+            "`url` must be an http:// or https:// address"
+        );
+        for (name, value, range) in [
+            ("interval_seconds", self.interval(), 1..=900),
+            ("timeout_seconds", self.timeout(), 1..=30),
+            ("grace_seconds", self.grace(), 0..=1800),
+        ] {
+            ensure!(
+                range.contains(&value.as_secs()),
+                "`{name}` must be from {} to {}",
+                range.start(),
+                range.end()
+            );
+        }
+        Ok(())
+    }
 }
 
 impl Default for Config {
@@ -42,6 +99,8 @@ impl Default for Config {
             trust_dir: trust::DEFAULT_DIRECTORY.into(),
             relay_user: None,
             hash_in_daemon: false,
+            max_actions: 1_000_000,
+            timestamps: None,
         }
     }
 }
@@ -61,21 +120,30 @@ impl Config {
         }
     }
 
-    fn parse(bytes: &[u8]) -> Result<Self> {
+    pub fn parse(bytes: &[u8]) -> Result<Self> {
         let config: Self = toml::from_str(&text::decode(bytes)?)?;
         ensure!(
             config.version == 1,
             "it is version {}, and this release reads version 1",
             config.version
         );
-        for path in [&config.socket, &config.state_dir, &config.trust_dir] {
+        config.timestamps.iter().try_for_each(Timestamps::check)?;
+        let pems = config
+            .timestamps
+            .iter()
+            .flat_map(|given| given.certificates.iter().chain([&given.roots]));
+        for path in [&config.socket, &config.state_dir, &config.trust_dir].into_iter().chain(pems) {
             ensure!(path.is_absolute(), "`{}` must be an absolute path", path.display());
         }
         Ok(config)
     }
 
+    pub fn is_production(&self) -> bool {
+        self.profile == Profile::Production
+    }
+
     pub fn log_path(&self) -> PathBuf {
-        self.state_dir.join("log.db")
+        self.state_dir.join(drp_ledger::LOG_FILE)
     }
 }
 
@@ -95,6 +163,13 @@ mod tests {
         for (text, expected) in [
             ("profil = \"production\"", "unknown field `profil`"),
             ("version = 2", "it is version 2"),
+            ("[timestamps]\nurl = \"http://a.test\"", "missing field `roots`"),
+            ("[timestamps]\nurl = \"a.test\"\nroots = \"/r\"", "http:// or https://"),
+            ("[timestamps]\nurl = \"http://a.test\"\nroots = \"r\"", "absolute path"),
+            (
+                "timestamps = {url = \"http://a.test\", roots = \"/r\", interval_seconds = 0}",
+                "from 1 to 900",
+            ),
             ("state_dir = \"drp\"", "absolute path"),
         ] {
             let error = Config::parse(text.as_bytes()).unwrap_err().to_string();

@@ -4,11 +4,11 @@ use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::fmt::Display;
 use std::sync::{Arc, Mutex, MutexGuard};
 
-use anyhow::Context as _;
-use drp_ledger::{Ledger, NewEntry};
+use drp_ledger::{Circumstances, Ledger, NewEntry};
+use drp_protocol::acta::keyring::Keyring;
 use drp_protocol::digest::Digest;
 use drp_protocol::json;
-use drp_protocol::log::{Entry, Event, Record};
+use drp_protocol::log::{Acknowledgement, Entry, Event, Record};
 use drp_protocol::reason::{Reason, Refused};
 use drp_protocol::receipt::Receipt;
 use drp_protocol::revocation::Revocation;
@@ -16,7 +16,9 @@ use drp_protocol::scope::Boundary;
 use drp_protocol::signed::Signed;
 use jiff::Timestamp;
 
+use crate::clock::Clock;
 use crate::config::Config;
+use crate::evidence::Evidence;
 use crate::hashing::Digests;
 use crate::identity::Identity;
 use crate::kernel::Kernel;
@@ -31,6 +33,10 @@ pub struct Daemon {
     /// `None` if the kernel hashes programs itself.
     pub digests: Option<Digests>,
     pub relay: Link,
+    pub clock: Clock,
+    pub evidence: Evidence,
+    /// The last one of degraded operation, which may have run out.
+    pub acknowledgement: Mutex<Option<Acknowledgement>>,
     pub state: Mutex<State>,
 }
 
@@ -38,12 +44,16 @@ pub struct Daemon {
 /// pass each other. Nothing slower than a write to the log is done under it.
 pub struct State {
     pub ledger: Ledger,
+    /// Signs Acta receipts.
+    pub keyring: Keyring,
+    /// The latest time that an entry has been given.
+    pub latest_time: Timestamp,
     pub kernel: Kernel,
     /// The sessions that have not ended, by cgroup.
     pub sessions: BTreeMap<u64, Session>,
     /// The latest to have ended, for their launchers to ask about.
     pub ended: VecDeque<Session>,
-    /// Revocations that the log could not take. They hold until the daemon stops.
+    /// Revocations that the log has not taken. They hold until the daemon stops.
     pub unlogged_revocations: HashMap<Digest, Signed<Revocation>>,
 }
 
@@ -67,10 +77,24 @@ impl Daemon {
 
     /// Appends to the log. When this returns, the entries are on the disk.
     pub fn append(&self, state: &mut State, entries: Vec<NewEntry>) -> Result<Vec<Entry>, Refused> {
-        state
-            .ledger
-            .append(entries, self.identity.platform(), Timestamp::now())
-            .map_err(log_failure)
+        let acknowledgement = lock(&self.acknowledgement).clone();
+        let host = self.circumstances(acknowledgement.as_ref());
+        state.latest_time = state.latest_time.max(host.now);
+        state.ledger.append(entries, &host, &state.keyring).map_err(log_failure)
+    }
+
+    pub fn circumstances<'a>(
+        &'a self,
+        acknowledgement: Option<&'a Acknowledgement>,
+    ) -> Circumstances<'a> {
+        let time = self.clock.read();
+        Circumstances {
+            platform: self.identity.platform(),
+            now: time.now,
+            time_status: time.status,
+            acknowledgement,
+            daemon_key: &self.identity.key,
+        }
     }
 
     /// The first entry of its kind for its receipt: one that the log holds, or else `new`.
@@ -94,12 +118,6 @@ impl State {
         self.ledger.find(kind, receipt).map_err(log_failure)
     }
 
-    /// The denials of a running session that were enforced, but are not in the log.
-    pub fn lost_denials(&self, cgroup: u64) -> u64 {
-        let unlogged = self.sessions.get(&cgroup).map_or(0, |session| session.unlogged_denials);
-        unlogged + self.kernel.lost_denials(cgroup).unwrap_or(0)
-    }
-
     pub fn revocation_of(&self, receipt: Digest) -> Result<Option<Signed<Revocation>>, Refused> {
         match self.find(Event::REVOCATION, receipt)?.map(|record| record.payload.event) {
             Some(Event::Revocation { revocation }) => Ok(Some(revocation)),
@@ -115,11 +133,6 @@ pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().expect("a panic ends the process, so no lock is ever poisoned")
 }
 
-pub fn random() -> anyhow::Result<[u8; 8]> {
-    let random = ring::rand::generate(&ring::rand::SystemRandom::new());
-    Ok(random.ok().context("the system's random number generator failed")?.expose())
-}
-
 /// The log's copy of a receipt.
 pub fn anchored_receipt(log: &Ledger, id: Digest) -> Result<Receipt, Refused> {
     match log.find(Event::RECEIPT, id).map_err(log_failure)?.map(|record| record.payload.event) {
@@ -131,6 +144,9 @@ pub fn anchored_receipt(log: &Ledger, id: Digest) -> Result<Receipt, Refused> {
 }
 
 pub fn log_failure(error: drp_ledger::Error) -> Refused {
+    if let drp_ledger::Error::NotFound(message) = error {
+        return Reason::NotFound.because(message);
+    }
     tracing::error!("the log failed: {error}");
     match error {
         drp_ledger::Error::Damaged { .. } | drp_ledger::Error::Tree(_) => Reason::LogDamaged

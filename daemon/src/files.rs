@@ -4,8 +4,11 @@ use std::fs::{self, DirBuilder, File, Metadata, OpenOptions};
 use std::io::{ErrorKind, Write as _};
 use std::os::unix::fs::{DirBuilderExt as _, MetadataExt as _, OpenOptionsExt as _};
 use std::path::Path;
+use std::sync::Mutex;
 
 use anyhow::{Context as _, Result, ensure};
+
+use crate::daemon::lock;
 
 /// Fails if anyone else could have written what `metadata` describes.
 pub fn ensure_ours(path: &Path, metadata: &Metadata) -> Result<()> {
@@ -27,21 +30,25 @@ pub fn own_directory(path: &Path, mode: u32) -> Result<()> {
     ensure_ours(path, &make().with_context(|| format!("cannot make {}", path.display()))?)
 }
 
-/// Reads a secret, first storing what `make` returns if there is none. A crash cannot leave half.
+/// Reads a secret, first storing what `make` returns if there is none.
 pub fn secret(path: &Path, make: impl FnOnce() -> Result<Vec<u8>>) -> Result<Vec<u8>> {
-    let store = || {
-        let (secret, draft) = (make()?, path.with_extension("new"));
-        let mut file =
-            OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
-        file.write_all(&secret)?;
-        file.sync_all()?;
-        fs::rename(&draft, path)?;
-        File::open(path.parent().unwrap_or(path))?.sync_all()?;
-        Ok(secret)
-    };
     match fs::read(path) {
-        Err(error) if error.kind() == ErrorKind::NotFound => store(),
+        Err(error) if error.kind() == ErrorKind::NotFound => {
+            make().and_then(|secret| replace(path, &secret).map(|()| secret))
+        }
         read => read.map_err(anyhow::Error::from),
     }
     .with_context(|| format!("cannot read or make {}", path.display()))
+}
+
+/// Stores a file that only we may read. A crash cannot leave half.
+pub fn replace(path: &Path, content: &[u8]) -> Result<()> {
+    static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
+    let (_turn, draft) = (lock(&ONE_AT_A_TIME), path.with_extension("new"));
+    let mut file =
+        OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
+    file.write_all(content)?;
+    file.sync_all()?;
+    fs::rename(&draft, path)?;
+    Ok(File::open(path.parent().unwrap_or(path))?.sync_all()?)
 }

@@ -10,8 +10,9 @@ use anyhow::{Context as _, Result, bail, ensure};
 use aya::maps::{InodeStorage, MapData};
 use drp_common::hashing::{ASK_FOR_WRITERS, HAS_NO_WRITERS, HAS_WRITERS, Hashed, Ticket};
 use drp_protocol::digest::{Digest, Hasher};
+use drp_protocol::keys::random;
 
-use crate::daemon::{lock, random};
+use crate::daemon::lock;
 use crate::kernel::{Plain, pinned};
 
 const MAX_PROGRAM: u64 = 2 << 30;

@@ -1,23 +1,33 @@
-//! What the daemon is: its key, its measurement, and the platform that quotes them.
+//! What the daemon is: its keys, its measurement, and the platform that quotes them.
 
 use std::fs::File;
 use std::path::Path;
 
 use anyhow::{Context as _, Result};
+use drp_ledger::bundle::HostKeys;
+use drp_ledger::checkpoint::LogKey;
+use drp_ledger::{DAEMON_KEY_FILE, LOG_KEY_FILE};
+use drp_protocol::acta::keyring::Keyring;
+use drp_protocol::acta::keys::{Algorithm, KeySet};
 use drp_protocol::digest::{Digest, Hasher};
 use drp_protocol::keys::SigningKey;
 use drp_protocol::reason::{Reason, Refused};
 use drp_protocol::receipt::TeeMeasurement;
 use drp_protocol::text::{self, excerpt};
+use drp_protocol::version::V1;
 use drp_tee::simulated::{PLATFORM, Quote, Simulator};
 use drp_tee::{Binding, Measurement, NO_MODEL};
 
 use crate::files;
 
+const KEYRING_FILE: &str = "acta.key";
+
 pub struct Identity {
     /// Signs tokens.
     pub key: SigningKey,
     pub thumbprint: Digest,
+    /// Signs checkpoints.
+    pub log_key: LogKey,
     /// The digest of the running executable, in hex.
     pub verifier_hash: String,
     simulator: Simulator,
@@ -26,25 +36,39 @@ pub struct Identity {
 impl Identity {
     /// Loads the keys in `state_dir`, making them at the first start, and measures the daemon.
     pub fn load(state_dir: &Path) -> Result<Self> {
-        let unusable = |path: &Path| {
-            format!("cannot use {}; restore it, or remove it for a new key", path.display())
-        };
-        let path = state_dir.join("daemon.key");
-        let pem =
-            files::secret(&path, || Ok(SigningKey::generate()?.to_pem()?.as_bytes().to_vec()))?;
-        let key = SigningKey::parse(&text::decode(&pem).with_context(|| unusable(&path))?);
-        let key = key.with_context(|| unusable(&path))?;
-
-        let path = state_dir.join("simulator.key");
-        let simulator = Simulator::new(&files::secret(&path, || Ok(Simulator::generate_key()?))?);
-        let simulator = simulator.with_context(|| unusable(&path))?;
+        let key = load(
+            &state_dir.join(DAEMON_KEY_FILE),
+            || Ok(SigningKey::generate()?.to_pem()?.as_bytes().to_vec()),
+            |pem| Ok(SigningKey::parse(&text::decode(pem)?)?),
+        )?;
+        let simulator = load(
+            &state_dir.join("simulator.key"),
+            || Ok(Simulator::generate_key()?),
+            |der| Ok(Simulator::new(der)?),
+        )?;
+        let log_key = load(
+            &state_dir.join(LOG_KEY_FILE),
+            || Ok(serde_json::to_vec(&LogKey::generate()?)?),
+            |json| Ok(serde_json::from_slice(json)?),
+        )?;
 
         let mut hasher = Hasher::default();
         File::open("/proc/self/exe")
             .and_then(|mut executable| std::io::copy(&mut executable, &mut hasher))
             .context("cannot measure the daemon's own executable")?;
         let (thumbprint, verifier_hash) = (key.public().thumbprint(), hasher.finish().hex());
-        Ok(Self { key, thumbprint, verifier_hash, simulator })
+        Ok(Self { key, thumbprint, log_key, verifier_hash, simulator })
+    }
+
+    /// What an auditor needs of this host.
+    pub fn public(&self, acta: KeySet) -> HostKeys {
+        HostKeys {
+            version: V1,
+            daemon_key: self.key.public(),
+            log_key: self.log_key.verifier().clone(),
+            simulator_key: self.simulator.public_key(),
+            acta,
+        }
     }
 
     pub fn platform(&self) -> &'static str {
@@ -85,4 +109,29 @@ impl Identity {
             .simulator
             .quote(&Binding { mrenclave, receipt, daemon_key, session }.report_data())?)
     }
+}
+
+/// Loads the keys that sign Acta receipts, making one at the first start.
+pub fn load_keyring(state_dir: &Path) -> Result<Keyring> {
+    load(
+        &state_dir.join(KEYRING_FILE),
+        || Ok(serde_json::to_vec(Keyring::generate(Algorithm::default())?.stored())?),
+        |json| Ok(Keyring::open(serde_json::from_slice(json)?)?),
+    )
+}
+
+pub fn store_keyring(state_dir: &Path, keyring: &Keyring) -> Result<()> {
+    let path = state_dir.join(KEYRING_FILE);
+    let stored = files::replace(&path, &serde_json::to_vec(keyring.stored())?);
+    stored.with_context(|| format!("cannot write {}", path.display()))
+}
+
+fn load<K>(
+    path: &Path,
+    make: impl FnOnce() -> Result<Vec<u8>>,
+    read: impl FnOnce(&[u8]) -> Result<K>,
+) -> Result<K> {
+    read(&files::secret(path, make)?).with_context(|| {
+        format!("cannot use {}; restore it, or remove it for a new key", path.display())
+    })
 }

@@ -3,12 +3,15 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use drp_ledger::NewEntry;
+use drp_common::maps::Tally;
+use drp_ledger::{NewEntry, SessionSigner, Submitter};
+use drp_protocol::acta::manifest::{self, Agent};
 use drp_protocol::api::{LaunchRequest, Launched};
 use drp_protocol::compile::Compiled;
 use drp_protocol::hosts::Hosts;
 use drp_protocol::json;
-use drp_protocol::log::{Cause, Event};
+use drp_protocol::keys::SigningKey;
+use drp_protocol::log::{Cause, Event, TimeStatus};
 use drp_protocol::reason::{Reason, Refused};
 use drp_protocol::receipt::Receipt;
 use drp_protocol::revocation::Revocation;
@@ -16,12 +19,12 @@ use drp_protocol::signed::Signed;
 use drp_protocol::token::{self, Launch};
 use drp_protocol::verify::{self, Authorization, Facts};
 use drp_tee::NO_MODEL;
-use jiff::Timestamp;
 
 use crate::cgroup::Cgroup;
-use crate::config::Profile;
 use crate::daemon::{Daemon, State, internal, log_failure};
-use crate::kernel::{Full, boot_clock};
+use crate::degraded::{self, Stamping};
+use crate::evidence::{Docket, session_keys};
+use crate::kernel::Full;
 use crate::process::Process;
 use crate::session::{self, Session};
 use crate::{limits, trust};
@@ -34,6 +37,11 @@ struct Approved<'a> {
     authorization: Authorization<'a>,
     scope: Compiled,
     mrenclave: String,
+    stamping: Stamping,
+    /// How its window was judged.
+    time_status: TimeStatus,
+    agent: Option<Agent>,
+    request: &'a LaunchRequest,
 }
 
 /// Confines `caller` under the receipt, or logs why not.
@@ -46,7 +54,7 @@ pub fn launch(
     let command = shortened(&request.command);
     let receipt = Receipt::parse(&request.receipt);
     let launched = receipt.as_ref().map_err(Refused::clone).and_then(|receipt| {
-        let approved = approve(daemon, uid, receipt, request.instructions.as_deref())?;
+        let approved = approve(daemon, uid, receipt, request)?;
         check_caller(caller, uid)?;
         let launcher =
             request.end_with_parent.then(|| caller.parent()).transpose().map_err(internal)?;
@@ -56,8 +64,7 @@ pub fn launch(
         tracing::info!(uid, "refused a launch: {refused}");
         let entry = NewEntry {
             delegation_id: receipt.as_ref().ok().map(Receipt::claimed_id),
-            session_id: None,
-            submitter: daemon.identity.thumbprint,
+            submitter: Submitter::Daemon,
             uid,
             event: Event::LaunchRefused { command, refused: refused.clone() },
         };
@@ -70,41 +77,51 @@ fn approve<'a>(
     daemon: &Daemon,
     uid: u32,
     receipt: &'a Receipt,
-    instructions: Option<&str>,
+    request: &'a LaunchRequest,
 ) -> Result<Approved<'a>, Refused> {
     let revocation = revocation_of(&daemon.lock(), receipt)?;
     let trusted = trust::keys_for(&daemon.config.trust_dir, uid);
     let facts = Facts {
         revocation: revocation.as_ref().map(Signed::unverified),
         trusted: trusted.as_deref().unwrap_or_default(),
-        now: Timestamp::now(),
+        now: daemon.clock.read().now,
     };
-    let verified =
-        verify::verify(receipt, &facts).map_err(|refused| match (refused.reason, &trusted) {
-            (Reason::UntrustedSigner, Ok(_)) => refused.reason.because(format_args!(
-                "{}; if it is yours, run `sudo drpctl trust add KEY.pub --user {uid}`",
-                refused.message
-            )),
-            (Reason::UntrustedSigner, Err(error)) => {
-                refused.reason.because(format_args!("{error:#}"))
-            }
-            _ => refused,
-        })?;
-    if daemon.config.profile == Profile::Production {
-        return Err(Reason::UnverifiedTimestamp.because(
-            "the production profile needs a time from a timestamp authority, and this release has \
-             only the local clock; set profile = \"development\" to accept that",
-        ));
-    }
-
+    verify::authenticate(receipt, &facts).map_err(|refused| match (refused.reason, &trusted) {
+        (Reason::UntrustedSigner, Ok(_)) => refused.reason.because(format_args!(
+            "{}; if it is yours, run `sudo drpctl trust add KEY.pub --user {uid}`",
+            refused.message
+        )),
+        (Reason::UntrustedSigner, Err(error)) => refused.reason.because(format_args!("{error:#}")),
+        _ => refused,
+    })?;
+    let is_anchored = daemon.lock().find(Event::RECEIPT, receipt.id())?.is_some();
+    let stamping = degraded::stamp_for_launch(daemon, receipt, is_anchored)?;
+    let time = daemon.clock.read();
+    let verified = verify::verify(receipt, &Facts { now: time.now, ..facts })?;
     // Checks 4 to 6 are the kernel's, on each action. Here they must prove enforceable.
     let scope = Compiled::enforceable(receipt.terms(), &daemon.own_boundaries)?;
 
-    let authorization = verified.authorize(instructions)?;
+    let authorization = verified.authorize(request.instructions.as_deref())?;
+    let agent = (!request.manifests.is_empty())
+        .then(|| manifest::identify(&request.manifests))
+        .transpose()
+        .map_err(|rejected| {
+            Reason::InvalidManifest
+                .because(format_args!("the agent's manifests are not accepted: {rejected}"))
+        })?;
     Ok(Approved {
         authorization,
         scope,
         mrenclave: daemon.identity.measure(receipt.tee_measurement())?,
+        // Another request may have failed since this one was answered.
+        time_status: if stamping.token.is_some() {
+            TimeStatus::VerifiedTimestamp
+        } else {
+            time.status
+        },
+        stamping,
+        agent,
+        request,
     })
 }
 
@@ -141,7 +158,8 @@ fn start(
     );
     let exits = [caller].into_iter().chain(launcher).map(Process::exit_signal);
     let exits: Vec<_> = exits.collect::<Result<_, _>>().map_err(internal)?;
-    let mut warnings = warnings(approved, caller);
+    let mut warnings = warnings(daemon, approved, caller);
+    let session_key = SigningKey::generate().map_err(internal)?;
 
     let mut guard = daemon.lock();
     let state = &mut *guard;
@@ -149,15 +167,18 @@ fn start(
     verify::check_not_revoked(revocation_of(state, receipt)?.as_ref().map(Signed::unverified))?;
     let anchoring = NewEntry {
         delegation_id: Some(receipt.id()),
-        session_id: None,
-        submitter: receipt.signer().thumbprint(),
+        submitter: Submitter::User {
+            key: receipt.signer().thumbprint(),
+            stamp: approved.stamping.token.clone(),
+        },
         uid,
         event: Event::Receipt { receipt: receipt.to_json() },
     };
     let anchored = daemon.append_once(state, receipt.id(), anchoring)?;
     let anchor = state.ledger.anchor(anchored).map_err(log_failure)?;
 
-    let now = Timestamp::now();
+    let time = daemon.clock.read();
+    verify::check_window(receipt, time.now)?;
     let launch = Launch {
         session_id: &session_id,
         uid,
@@ -165,11 +186,13 @@ fn start(
         platform: identity.platform(),
         mrenclave: &approved.mrenclave,
         anchor: anchor.entry.sequence,
-        now,
+        now: time.now,
+        time_status: approved.time_status,
+        session_key: session_key.public(),
     };
     let token = token::mint(approved.authorization, &launch, &identity.key).map_err(internal)?;
-    let remaining = Duration::try_from(receipt.terms().window.not_after.duration_since(now));
-    let deadline = boot_clock() + remaining.unwrap_or_default();
+    let remaining = Duration::try_from(receipt.terms().window.not_after.duration_since(time.now));
+    let deadline = time.boot_clock + remaining.unwrap_or_default();
 
     let cgroup = Cgroup::create(&session_id)
         .map_err(|error| internal(format_args!("cannot make a cgroup: {error}")))?;
@@ -186,20 +209,36 @@ fn start(
         launcher: session.launcher,
         token: Box::new(token.clone()),
         quote,
+        manifests: approved.request.manifests.clone(),
+        log_reads: approved.request.log_reads,
     };
+    let tally = Tally {
+        reports_reads: approved.request.log_reads.into(),
+        is_strict: daemon.config.is_production().into(),
+        ..Tally::default()
+    };
+    let is_key_kept = session_keys::store(&daemon.config, &session_id, &session_key).map_err(|error| {
+        Reason::LogUnavailable.because(format_args!("the session's key cannot be kept ({error}); root must free space in, or repair, the daemon's state directory"))
+    });
+    let signer = SessionSigner::new(token.unverified(), session_key, approved.agent.clone());
     state
         .kernel
-        .install(cgroup.id, token.digest(), &approved.scope, deadline)
+        .install(cgroup.id, token.digest(), &approved.scope, deadline, tally)
         .map_err(|error| match error.downcast_ref::<Full>() {
             Some(full) => Reason::ResourcesExhausted.because(full),
             None => internal(error),
         })
+        .and(is_key_kept)
         .and_then(|()| limits::apply(&cgroup, receipt.terms().limits))
-        .and_then(|()| daemon.append(state, vec![session.entry(daemon, event)]))
+        .and_then(|()| daemon.append(state, vec![signer.entry(event)]))
         .inspect_err(|_| {
             cgroup.try_remove();
             drop(state.kernel.remove(cgroup.id));
+            session_keys::erase(&daemon.config, &session_id);
         })?;
+    let docket =
+        Docket::new(time.epoch(), daemon.config.max_actions, daemon.config.is_production());
+    daemon.evidence.desk().dockets.insert(cgroup.id, (signer, docket));
 
     let hosts = Hosts::of(approved.scope.rules());
     let (has_names, is_relayed) = (hosts.has_names(), daemon.relay.open(cgroup.id, hosts));
@@ -226,8 +265,14 @@ fn start(
     })
 }
 
-fn warnings(approved: &Approved<'_>, caller: &Process) -> Vec<String> {
-    let mut warnings = Vec::new();
+fn warnings(daemon: &Daemon, approved: &Approved<'_>, caller: &Process) -> Vec<String> {
+    let mut warnings = Vec::from_iter(approved.stamping.warning.clone());
+    if let Some(given) = degraded::in_force(daemon) {
+        warnings.push(format!(
+            "this host is in degraded operation ({:?}), and its evidence says so",
+            given.reason
+        ));
+    }
     if caller.sees_writable_nfs4() {
         let gap = "NFSv4 truncates a file before the kernel asks drp";
         warnings.push(format!("{gap}, so the agent can empty your files there"));

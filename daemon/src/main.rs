@@ -1,12 +1,15 @@
 //! `drpd` runs agents under signed receipts: it verifies a receipt, anchors it in the log, gives
-//! its scope to the kernel, and records what the kernel denies.
+//! its scope to the kernel, and records what the kernel decides.
 
 mod api;
 mod caller;
 mod cgroup;
+mod checkpoints;
+mod clock;
 mod config;
 mod daemon;
-mod denials;
+mod degraded;
+mod evidence;
 mod files;
 mod hashing;
 mod identity;

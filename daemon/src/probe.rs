@@ -9,6 +9,7 @@ use std::time::Duration;
 use anyhow::{Context as _, Result, ensure};
 use aya::maps::{InodeStorage, MapData};
 use drp_common::hashing::Ticket;
+use drp_common::maps::Tally;
 use drp_protocol::api::Hashing;
 use drp_protocol::compile::Compiled;
 use drp_protocol::digest::Digest;
@@ -34,7 +35,7 @@ pub fn prove_denial(kernel: &mut Kernel) -> Result<Hashing> {
     let cgroup = Cgroup::create(&format!("probe-{}", new_id()?))?;
     let deadline = boot_clock() + Duration::from_secs(600);
     let outcome = kernel
-        .install(cgroup.id, Digest([0; 32]), &scope, deadline)
+        .install(cgroup.id, Digest([0; 32]), &scope, deadline, Tally::default())
         .and_then(|()| run_probe(&cgroup));
     if cgroup.try_remove() {
         kernel.remove(cgroup.id)?;

@@ -1,13 +1,13 @@
-//! Revocation (section 11.1): anchor the record, then end every session of the receipt.
+//! Revocation (section 11.1): end every session of the receipt, and anchor the record.
 
 use std::sync::Arc;
 
-use drp_ledger::NewEntry;
+use drp_ledger::{NewEntry, Submitter};
 use drp_protocol::api::{Ended, RevokeRequest, Revoked};
 use drp_protocol::log::{Anchor, Cause, Event};
 use drp_protocol::reason::Refused;
 use drp_protocol::receipt::Receipt;
-use drp_protocol::revocation;
+use drp_protocol::{json, revocation};
 
 use crate::daemon::{Daemon, anchored_receipt, log_failure};
 use crate::session::{self, Session};
@@ -19,7 +19,7 @@ pub async fn revoke(
     request: RevokeRequest,
 ) -> Result<Revoked, Refused> {
     let (anchor, endings) =
-        daemon.blocking(move |daemon| anchor_and_halt(daemon, uid, request)).await?;
+        daemon.blocking(move |daemon| halt_and_anchor(daemon, uid, request)).await?;
     let mut sessions = Vec::new();
     for ending in endings {
         sessions.push(ending.await);
@@ -34,27 +34,16 @@ pub async fn revoke(
     Ok(Revoked { anchor, sessions })
 }
 
-fn anchor_and_halt(
+fn halt_and_anchor(
     daemon: &Daemon,
     uid: u32,
     request: RevokeRequest,
 ) -> Result<(Result<Anchor, Refused>, Vec<impl Future<Output = Ended> + use<>>), Refused> {
     let receipt = receipt_of(daemon, &request)?;
     let id = revocation::verify(&request.revocation, &receipt)?.revokes;
-    let entry = NewEntry {
-        delegation_id: Some(id),
-        session_id: None,
-        submitter: receipt.signer().thumbprint(),
-        uid,
-        event: Event::Revocation { revocation: request.revocation.clone() },
-    };
-
-    let state = &mut *daemon.lock();
-    let anchored = daemon.append_once(state, id, entry);
-    if anchored.is_err() {
-        // A full disk must not keep a revoked agent running.
-        state.unlogged_revocations.insert(id, request.revocation);
-    }
+    // Neither a slow authority nor a full disk may keep a revoked agent running.
+    let mut state = daemon.lock();
+    state.unlogged_revocations.insert(id, request.revocation.clone());
     let is_revoked = |session: &&Session| session.info.delegation_id == id;
     let (cgroups, endings): (Vec<u64>, Vec<_>) = state
         .sessions
@@ -65,8 +54,26 @@ fn anchor_and_halt(
     // Every one is tried before a failure is returned.
     let halted: Vec<_> = cgroups
         .into_iter()
-        .map(|cgroup| session::halt(daemon, state, cgroup, Cause::Revoked))
+        .map(|cgroup| session::halt(daemon, &mut state, cgroup, Cause::Revoked))
         .collect();
+
+    let mut stamp = None;
+    if daemon.clock.has_authority() && matches!(state.find(Event::REVOCATION, id), Ok(None)) {
+        drop(state);
+        // Without a timestamp it is anchored all the same, and a later checkpoint's covers it.
+        stamp = daemon.clock.stamp(&json::canonical(&json::value(&request.revocation))).ok();
+        state = daemon.lock();
+    }
+    let entry = NewEntry {
+        delegation_id: Some(id),
+        submitter: Submitter::User { key: receipt.signer().thumbprint(), stamp },
+        uid,
+        event: Event::Revocation { revocation: request.revocation },
+    };
+    let anchored = daemon.append_once(&mut state, id, entry);
+    if anchored.is_ok() {
+        state.unlogged_revocations.remove(&id);
+    }
     halted.into_iter().collect::<Result<(), Refused>>()?;
     tracing::info!(receipt = %id, sessions = endings.len(), "revoked");
     Ok((anchored.and_then(|entry| state.ledger.anchor(entry).map_err(log_failure)), endings))

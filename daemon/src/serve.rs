@@ -18,13 +18,15 @@ use sd_notify::NotifyState;
 use tokio::net::UnixSocket;
 use tokio::signal::unix::{SignalKind, signal};
 
+use crate::clock::Clock;
 use crate::config::Config;
 use crate::daemon::{Daemon, State};
+use crate::evidence::{self, Evidence, writer};
 use crate::hashing::Digests;
-use crate::identity::Identity;
+use crate::identity::{self, Identity};
 use crate::kernel::{Diagnostics, Kernel};
 use crate::relay::link::Link;
-use crate::{api, caller, cgroup, denials, files, probe, readiness, recovery};
+use crate::{api, caller, cgroup, checkpoints, files, probe, readiness, recovery};
 
 pub fn run(config: Option<&Path>) -> Result<()> {
     let config = Config::load(config)?;
@@ -40,13 +42,19 @@ pub fn run(config: Option<&Path>) -> Result<()> {
     let identity = Identity::load(&config.state_dir)?;
     let ledger = Ledger::open(&config.log_path())
         .with_context(|| format!("cannot open the log {}", config.log_path().display()))?;
-    let (mut kernel, diagnostics) = Kernel::attach(&sessions_cgroup)?;
+    let (clock, keyring) = (Clock::new(&config)?, identity::load_keyring(&config.state_dir)?);
+    // A damaged entry is for `drpctl log --verify` to find, and must not keep the daemon down.
+    let latest_time = ledger.last().ok().flatten().map(|last| last.timestamp).unwrap_or_default();
+    let acknowledgement = ledger.acknowledgement().ok().flatten();
+    let (mut kernel, rings, diagnostics) = Kernel::attach(&sessions_cgroup)?;
     let hashing = probe::prove_denial(&mut kernel)?;
     let digests =
         (hashing == Hashing::Daemon || config.hash_in_daemon).then(Digests::open).transpose()?;
 
     let state = Mutex::new(State {
         ledger,
+        keyring,
+        latest_time,
         kernel,
         sessions: Default::default(),
         ended: Default::default(),
@@ -58,12 +66,19 @@ pub fn run(config: Option<&Path>) -> Result<()> {
         identity,
         digests,
         relay: Link::default(),
+        clock,
+        evidence: Evidence::new(rings),
+        acknowledgement: Mutex::new(acknowledgement),
         state,
     };
-    tokio::runtime::Builder::new_current_thread()
-        .enable_all()
-        .build()?
-        .block_on(serve(Arc::new(daemon), diagnostics))
+    let (daemon, runtime) =
+        (Arc::new(daemon), tokio::runtime::Builder::new_current_thread().enable_all().build()?);
+    let outcome = runtime.block_on(serve(Arc::clone(&daemon), diagnostics));
+    // This waits for the work that is under way, so nothing is taken in after the flush.
+    drop(runtime);
+    writer::flush(&daemon, &mut daemon.lock())?;
+    checkpoints::stamp(&daemon)?;
+    outcome
 }
 
 fn prepare_process() -> Result<()> {
@@ -97,13 +112,16 @@ async fn serve(daemon: Arc<Daemon>, diagnostics: Diagnostics) -> Result<()> {
     let service = api::router(Arc::clone(&daemon))
         .into_make_service_with_connect_info::<caller::Connection>();
 
-    let status =
-        format!("enforcing; platform {}, UNVERIFIED_TIMESTAMP", daemon.identity.platform());
+    let time =
+        if daemon.clock.has_authority() { "with timestamps" } else { "UNVERIFIED_TIMESTAMP" };
+    let status = format!("enforcing; platform {}, {time}", daemon.identity.platform());
     tracing::info!(socket = %socket.display(), "{status}");
     sd_notify::notify(&[NotifyState::Ready, NotifyState::Status(&status)])?;
     tokio::select! {
         failed = axum::serve(listener, service) => failed?,
-        failed = denials::follow(Arc::clone(&daemon)) => failed?,
+        failed = evidence::follow(Arc::clone(&daemon)) => failed?,
+        never = writer::follow(Arc::clone(&daemon)) => match never {},
+        never = checkpoints::follow(Arc::clone(&daemon)) => match never {},
         failure = relay => return Err(failure),
         failed = forward(diagnostics) => failed?,
         _ = terminate.recv() => {}

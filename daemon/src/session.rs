@@ -8,9 +8,9 @@ use std::time::Duration;
 
 use anyhow::Result;
 use drp_common::maps::Lease;
-use drp_ledger::NewEntry;
 use drp_protocol::api::{Ended, SessionInfo};
-use drp_protocol::log::{Cause, Ending, Event};
+use drp_protocol::keys::random;
+use drp_protocol::log::{Cause, Ending};
 use drp_protocol::reason::Refused;
 use drp_protocol::token::Token;
 use rustix::time::{
@@ -20,8 +20,9 @@ use rustix::time::{
 use tokio::sync::watch;
 
 use crate::cgroup::Cgroup;
-use crate::daemon::{Daemon, State, internal, random};
-use crate::{denials, readiness};
+use crate::daemon::{Daemon, State, internal};
+use crate::evidence::{self, writer};
+use crate::readiness;
 
 /// How many ended sessions are remembered.
 const REMEMBERED: usize = 1024;
@@ -33,10 +34,6 @@ pub struct Session {
     pub cgroup: Cgroup,
     /// The process that it ends with, besides its first.
     pub launcher: Option<u32>,
-    /// How many log entries its denials have taken.
-    pub denial_entries: u64,
-    /// Denials that reached the daemon but not the log.
-    pub unlogged_denials: u64,
     /// How often the log says that it ran into each limit.
     pub limits_reached: HashMap<String, u64>,
     cause: Option<Cause>,
@@ -45,7 +42,7 @@ pub struct Session {
 
 /// A fresh session id.
 pub fn new_id() -> Result<String> {
-    Ok(hex::encode(random()?))
+    Ok(hex::encode(random::<8>()?))
 }
 
 impl Session {
@@ -67,32 +64,36 @@ impl Session {
             platform: token.platform.clone(),
             time_status: token.time_status,
             denials: 0,
+            paused: None,
         };
         let ending = watch::Sender::new(None);
-        Self {
-            info,
-            cgroup,
-            launcher,
-            denial_entries: 0,
-            unlogged_denials: 0,
-            limits_reached: HashMap::new(),
-            cause: None,
-            ending,
-        }
+        Self { info, cgroup, launcher, limits_reached: HashMap::new(), cause: None, ending }
     }
 
-    /// A log entry about this session.
-    pub fn entry(&self, daemon: &Daemon, event: Event) -> NewEntry {
-        NewEntry {
-            delegation_id: Some(self.info.delegation_id),
-            session_id: Some(self.info.session_id.clone()),
-            submitter: daemon.identity.thumbprint,
-            uid: self.info.uid,
-            event,
-        }
+    /// How it ended, once it is over.
+    pub fn ending(&self) -> Option<Ending> {
+        *self.ending.borrow()
     }
 
-    /// Waits until the session is over and its end is logged, or until [`PATIENCE`] from now.
+    pub fn is_halted(&self) -> bool {
+        self.cause.is_some()
+    }
+
+    /// Freezes its processes for this reason or, with none, lets them run.
+    pub fn pause(&mut self, why: Option<&str>) -> io::Result<()> {
+        if self.info.paused.as_deref() != why {
+            self.cgroup.freeze(why.is_some())?;
+            tracing::warn!(
+                session = self.info.session_id,
+                "{}",
+                why.map_or("running again".to_owned(), |why| format!("paused: {why}"))
+            );
+            self.info.paused = why.map(str::to_owned);
+        }
+        Ok(())
+    }
+
+    /// Waits until the session is over and its denials are logged, or until [`PATIENCE`] from now.
     pub fn ended(&self) -> impl Future<Output = Ended> + use<> {
         let (session_id, mut ending) = (self.info.session_id.clone(), self.ending.subscribe());
         let limit = tokio::time::Instant::now() + PATIENCE;
@@ -168,7 +169,7 @@ pub fn halt(daemon: &Daemon, state: &mut State, cgroup: u64, cause: Cause) -> Re
         // The kernel refuses it already, and with the right reason.
         Cause::Expired => Ok(()),
         Cause::Revoked => state.kernel.end_lease(cgroup, Lease::REVOKED),
-        Cause::Exited | Cause::Stopped | Cause::Failed => {
+        Cause::Exited | Cause::Stopped | Cause::Failed | Cause::Exhausted => {
             state.kernel.end_lease(cgroup, Lease::STOPPED)
         }
     };
@@ -178,25 +179,33 @@ pub fn halt(daemon: &Daemon, state: &mut State, cgroup: u64, cause: Cause) -> Re
     };
     drop(daemon.relay.close(cgroup, session.cause == Some(Cause::Exited)));
     let id = session.info.session_id.clone();
-    denials::record_limits(daemon, state, cgroup);
+    evidence::take_limits(daemon, state, cgroup);
     lease_ended.and(killed).map_err(|error| {
         internal(format_args!("session {id} may still be running; try again: {error:#}"))
     })
 }
 
-/// Logs the last denials and the end of a session whose cgroup is gone.
+/// Logs the last decisions and the end of a session whose cgroup is gone.
 fn finish(daemon: &Daemon, cgroup: u64) {
+    evidence::take_in(daemon);
     let state = &mut *daemon.lock();
-    denials::record(daemon, state);
-    let lost = state.lost_denials(cgroup);
-    let Some(session) = state.sessions.remove(&cgroup) else { return };
-    let ending = Ending {
-        cause: session.cause.unwrap_or(Cause::Failed),
-        denials: session.info.denials,
-        lost,
+    let Some(cause) = state.sessions.get(&cgroup).map(|session| session.cause) else { return };
+    let counts = state
+        .kernel
+        .tally(cgroup)
+        .and_then(|tally| Ok((tally, state.kernel.lost_denials(cgroup)?)));
+    let ending = {
+        let desk = &mut *daemon.evidence.desk();
+        match (counts, desk.docket(cgroup)) {
+            (Ok((tally, lost)), Some(docket)) => {
+                Some(docket.close(cause.unwrap_or(Cause::Failed), &tally, lost))
+            }
+            // An end vouches for its totals, so without them none is signed.
+            _ => desk.dockets.remove(&cgroup).and(None),
+        }
     };
-    // A failure of the log has been reported, and the session is over either way.
-    drop(daemon.append(state, vec![session.entry(daemon, Event::End(ending))]));
+    writer::catch_up(daemon, state, cgroup);
+    let Some(session) = state.sessions.remove(&cgroup) else { return };
     if let Err(error) = state.kernel.remove(cgroup) {
         tracing::error!(
             session = session.info.session_id,
@@ -204,7 +213,7 @@ fn finish(daemon: &Daemon, cgroup: u64) {
         );
     }
     tracing::info!(session = session.info.session_id, ?ending, "ended");
-    session.ending.send_replace(Some(ending));
+    session.ending.send_replace(ending);
     state.ended.push_front(session);
     state.ended.truncate(REMEMBERED);
 }

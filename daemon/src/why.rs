@@ -11,9 +11,9 @@ use drp_protocol::scope::{Boundary, ENFORCER_BOUNDARIES, Endpoint, Resource, Rul
 use drp_protocol::text::excerpt;
 
 use crate::daemon::{Daemon, anchored_receipt, log_failure};
-use crate::denials;
+use crate::evidence::{self, writer};
 
-/// How many log entries are read, and how many different denials are explained.
+/// How many logged denials are read, and how many different denials are explained.
 const RECORDS: u32 = 1000;
 const EXPLAINED: usize = 200;
 
@@ -35,7 +35,7 @@ pub fn explain(daemon: &Daemon, asker: Asker) -> Result<Why, Refused> {
     let rules = Rules::parse(&receipt.terms().scope, &receipt.terms().boundaries)?;
     let (own, enforcers) =
         rules.boundaries.split_at(rules.boundaries.len() - ENFORCER_BOUNDARIES.len());
-    let records = log.latest_of_session(&session_id, RECORDS).map_err(log_failure)?;
+    let records = log.latest_denials(&session_id, RECORDS).map_err(log_failure)?;
     let mut more = records.len() == RECORDS as usize;
     let mut logged = Vec::new();
     for record in records {
@@ -45,7 +45,7 @@ pub fn explain(daemon: &Daemon, asker: Asker) -> Result<Why, Refused> {
             _ => {}
         }
     }
-    let denials = denials::without_repeats(logged);
+    let denials = evidence::without_repeats(logged);
     more |= denials.len() > EXPLAINED;
     let explain = |((), denial): ((), Denial)| {
         let attempt = Attempt::from(denial.action.as_str());
@@ -90,12 +90,21 @@ fn launch_of(daemon: &Daemon, log: &Ledger, asker: Asker) -> Result<Record, Refu
 
 /// Logs what a running session was denied a moment ago, and returns how many denials it has lost.
 fn bring_up_to_date(daemon: &Daemon, session_id: &str) -> u64 {
+    evidence::take_in(daemon);
     let state = &mut *daemon.lock();
-    let running = state.sessions.values().find(|session| session.info.session_id == session_id);
-    let Some(cgroup) = running.map(|session| session.cgroup.id) else { return 0 };
-    denials::record_limits(daemon, state, cgroup);
-    denials::record(daemon, state);
-    state.lost_denials(cgroup)
+    let mut known = state.sessions.values().chain(&state.ended);
+    let Some(session) = known.find(|session| session.info.session_id == session_id) else {
+        return 0;
+    };
+    let (cgroup, ending) = (session.cgroup.id, session.ending());
+    evidence::take_limits(daemon, state, cgroup);
+    writer::catch_up(daemon, state, cgroup);
+    let dropped =
+        daemon.evidence.desk().docket(cgroup).map_or(0, |docket| docket.dropped_denials());
+    ending.map_or_else(
+        || dropped + state.kernel.lost_denials(cgroup).unwrap_or(0),
+        |ending| ending.lost,
+    )
 }
 
 fn stands_in_the_way(boundary: &Boundary, attempt: &Attempt) -> bool {

@@ -1,18 +1,11 @@
-//! The session of the calling process: finding it, checking its lease, and reporting denials.
+//! The session of the calling process: finding it, checking its lease, and requiring its rights.
 
-use core::intrinsics::{AtomicOrdering, atomic_xadd};
-
-use aya_ebpf::bindings::BPF_RB_AVAIL_DATA;
-use aya_ebpf::helpers::generated::bpf_probe_read_kernel;
-use aya_ebpf::helpers::{
-    bpf_get_current_cgroup_id, bpf_get_current_pid_tgid, bpf_ktime_get_boot_ns,
-};
-use drp_common::PATH_MAX;
-use drp_common::event::{Header, Subject};
-use drp_common::maps::{Lease, Meter, Session};
+use aya_ebpf::helpers::{bpf_get_current_cgroup_id, bpf_ktime_get_boot_ns};
+use drp_common::event::Subject;
+use drp_common::maps::{Lease, Session};
 use drp_common::verdict::{Operation, Refusal};
 
-use crate::maps::{DENIALS, LEASES, METERS, RING_BYTES, SESSIONS, SHARES};
+use crate::maps::{LEASES, SESSIONS, SHARES};
 use crate::name::{Buffer, Name};
 
 /// The error that a refused system call returns.
@@ -58,17 +51,6 @@ pub fn in_session_unless(
         Ok(()) => 0,
         Err(errno) => errno as i32,
     }
-}
-
-/// What was refused, why, and to which process, in one register.
-#[derive(Clone, Copy)]
-#[repr(C, align(8))]
-struct Denial(Subject, Operation, Refusal, u32);
-
-#[repr(C)]
-struct Record<const N: usize> {
-    header: Header,
-    name: [u8; N],
 }
 
 impl Caller {
@@ -136,7 +118,7 @@ impl Caller {
             .map_err(|refusal| self.refuse_name(subject, operation, refusal, name))
     }
 
-    /// The same after [`Buffer::match_every_name`].
+    /// The same after [`Buffer::match_every_name`]. A yes is reported too.
     #[inline(always)]
     pub fn require_any(
         &self,
@@ -144,89 +126,9 @@ impl Caller {
         operation: Operation,
         name: &mut Buffer,
     ) -> Decision {
-        name.outcome().and_then(|verdict| verdict.decide(operation)).map_err(|refusal| {
-            name.recall_deciding_name();
-            self.refuse_name(subject, operation, refusal, name)
-        })
-    }
-
-    /// Reports the denial of something that has no name.
-    #[inline(always)]
-    pub fn refuse(&self, subject: Subject, operation: Operation, refusal: Refusal) -> Errno {
-        self.report(Denial(subject, operation, refusal, pid()), None);
-        Errno::Access
-    }
-
-    /// Reports the denial of a name.
-    #[inline(always)]
-    pub fn refuse_name(
-        &self,
-        subject: Subject,
-        operation: Operation,
-        refusal: Refusal,
-        name: &Buffer,
-    ) -> Errno {
-        self.report(Denial(subject, operation, refusal, pid()), Some(name));
-        Errno::Access
-    }
-
-    /// Reports a packet that is dropped.
-    #[inline(always)]
-    pub fn refuse_packet(&self, subject: Subject, refusal: Refusal) {
-        self.report(Denial(subject, Operation::Connect, refusal, 0), None);
-    }
-
-    /// Tells the daemon of a denial, or counts it as lost. The denial stands either way.
-    #[inline(never)]
-    fn report(&self, denial: Denial, name: Option<&Buffer>) {
-        let Some(meter) = METERS.get_ptr_mut(self.session.slot) else { return };
-        // SAFETY: the pointer is to a map value.
-        let reported = unsafe { count(&raw mut (*meter).window, &raw mut (*meter).reported) };
-        let is_crowded = DENIALS.query(BPF_RB_AVAIL_DATA.into()) > u64::from(RING_BYTES / 2);
-        let within_budget =
-            reported <= if is_crowded { Meter::BUDGET_WHEN_CROWDED } else { Meter::BUDGET };
-        let sent = within_budget
-            && match name {
-                Some(name) if name.end.wrapping_sub(name.start) > 208 => {
-                    self.send::<PATH_MAX>(denial, Some(name))
-                }
-                _ => self.send::<208>(denial, name),
-            };
-        if !sent {
-            // SAFETY: as above.
-            unsafe {
-                atomic_xadd::<u64, u64, { AtomicOrdering::Relaxed }>(&raw mut (*meter).lost, 1)
-            };
-        }
-    }
-
-    /// Sends a record with room for `N` bytes of name.
-    #[inline(always)]
-    fn send<const N: usize>(&self, denial: Denial, name: Option<&Buffer>) -> bool {
-        let Some(mut entry) = DENIALS.reserve::<Record<N>>(0) else { return false };
-        let record = entry.as_mut_ptr();
-        let mut length = 0;
-        if let Some(name) = name {
-            let from = name.bytes[name.start as usize % PATH_MAX..].as_ptr();
-            length = u64::from(name.end).wrapping_sub(name.start.into()).min(N as u64) as u32;
-            // SAFETY: at most `N` bytes go into the record, and the helper checks the source.
-            unsafe { bpf_probe_read_kernel((&raw mut (*record).name).cast(), length, from.cast()) };
-        }
-        let Denial(subject, operation, refusal, pid) = denial;
-        let header = Header {
-            cgroup: self.cgroup,
-            time: now(),
-            pid,
-            length,
-            subject,
-            operation,
-            refusal,
-            reserved: [0; 5],
-        };
-        // SAFETY: the record is reserved for this call.
-        unsafe { (&raw mut (*record).header).write(header) };
-        entry.submit(0);
-        true
+        name.recall_deciding_name();
+        self.require(subject, operation, name)?;
+        self.allow(subject, operation, name)
     }
 }
 
@@ -237,7 +139,7 @@ impl Caller {
 ///
 /// Both pointers must be valid.
 #[inline(always)]
-unsafe fn count(window: *mut u64, count: *mut u64) -> u64 {
+pub unsafe fn count(window: *mut u64, count: *mut u64) -> u64 {
     let current = now() >> 30;
     // SAFETY: the caller vouches for the pointers.
     unsafe {
@@ -249,14 +151,9 @@ unsafe fn count(window: *mut u64, count: *mut u64) -> u64 {
     }
 }
 
-#[inline(always)]
-fn pid() -> u32 {
-    (bpf_get_current_pid_tgid() >> 32) as u32
-}
-
 /// The boot clock, which counts through suspend and cannot be set.
 #[inline(always)]
-fn now() -> u64 {
+pub fn now() -> u64 {
     // SAFETY: the helper has no preconditions.
     unsafe { bpf_ktime_get_boot_ns() }
 }

@@ -7,7 +7,7 @@ use aya_ebpf::maps::{Array, HashMap, LruHashMap, RingBuf};
 use drp_common::automaton::Table;
 use drp_common::hashing::{Hashed, Ticket};
 use drp_common::maps::{
-    Lease, MAX_PAGES, MAX_SESSIONS, Meter, PAGE_CELLS, Page, ProgramKey, Session,
+    Lease, MAX_PAGES, MAX_SESSIONS, Meter, PAGE_CELLS, Page, ProgramKey, Session, Tally,
 };
 use drp_common::relay::{ADDRESSES_PER_SESSION, Call, CallKey, DOORS, NamedAddress};
 use drp_common::verdict::Verdict;
@@ -36,6 +36,15 @@ pub const RING_BYTES: u32 = 1 << 21;
 
 #[map]
 pub static DENIALS: RingBuf = RingBuf::with_byte_size(RING_BYTES, 0);
+
+/// Allowed actions have a ring of their own, so that they never crowd out a denial.
+pub const ALLOWED_RING_BYTES: u32 = 1 << 24;
+
+#[map]
+pub static ALLOWED: RingBuf = RingBuf::with_byte_size(ALLOWED_RING_BYTES, 0);
+
+#[map]
+pub static TALLIES: Array<Tally> = Array::with_max_entries(MAX_SESSIONS, 0);
 
 #[map]
 pub static NAMES: Array<Buffer> = Array::with_max_entries(BUFFERS, 0);

@@ -39,6 +39,9 @@ pub struct Walk {
     list: Address,
     cursor: Address,
     named_by: Address,
+    /// What the search is for, and the mount whose name is in the buffer.
+    wanted: Verdict,
+    walked: Address,
 }
 
 /// Whether there is nothing here for a scope to decide: the object is a pipe, socket or memfd,
@@ -84,7 +87,8 @@ impl Buffer {
     /// Matches every name that the caller's mounts give to `dentry`, for the hooks that are not
     /// told the mount. One name that is granted is enough, and so is one that is denied.
     #[inline(always)]
-    pub fn match_every_name(&mut self, dentry: Address) {
+    pub fn match_every_name(&mut self, dentry: Address, wanted: Operation) {
+        self.walk.wanted = Verdict::granting(wanted);
         if self.begin_search(dentry).is_none() {
             self.failure = Some(Refusal::Unresolved);
             return;
@@ -99,7 +103,7 @@ impl Buffer {
     /// After [`Self::match_every_name`], puts the name that decided back for a report.
     #[inline(always)]
     pub fn recall_deciding_name(&mut self) {
-        if self.walk.named_by != Address::NULL {
+        if self.walk.named_by != Address::NULL && self.walk.named_by != self.walk.walked {
             self.walk_up(self.walk.named_by, self.walk.leaf);
         }
     }
@@ -197,12 +201,16 @@ impl Buffer {
         let mount = mount_at(cursor, self.walk.leaf)?;
         if mount.follow(Field::MountNamespace)? == self.walk.namespace {
             self.walk_up(mount, self.walk.leaf);
+            self.walk.walked = mount;
             match self.walk.progress {
                 Ok(()) => {
-                    if !denies_anything(self.verdict) {
+                    let before = self.verdict;
+                    self.match_from(START, self.start);
+                    // The first name that is denied decides, or else the first that is granted.
+                    let was_granted = before.0 & self.walk.wanted.0 != 0;
+                    if !denies_anything(before) && (denies_anything(self.verdict) || !was_granted) {
                         self.walk.named_by = mount;
                     }
-                    self.match_from(START, self.start);
                 }
                 // This mount shows another part of the filesystem.
                 Err(Refusal::Unresolved) => {}

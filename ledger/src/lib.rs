@@ -1,12 +1,28 @@
-//! The append-only log: hash-chained entries in an RFC 6962 tree, stored in SQLite.
+//! The append-only log, and what an auditor needs of it.
+//!
+//! A [`Ledger`] is hash-chained entries in an RFC 6962 tree, stored in SQLite. Its states are
+//! signed as [`checkpoint`]s, which an authority gives a [`timestamp`]. A [`bundle`] is the part of
+//! it that concerns one receipt, in a form that is verified with no database.
 
 #![forbid(unsafe_code)]
 
-mod audit;
-pub mod merkle;
+mod append;
+pub mod bundle;
+pub mod checkpoint;
+mod integrity;
 mod store;
+pub mod timestamp;
+mod tree;
 
-pub use store::{Ledger, NewEntry};
+pub use append::{Circumstances, NewEntry, SessionSigner, Submitter};
+pub use store::Ledger;
+
+/// The log's database, in the daemon's state directory.
+pub const LOG_FILE: &str = "log.db";
+/// The key that signs its checkpoints, likewise.
+pub const LOG_KEY_FILE: &str = "log.key";
+/// The daemon's own key, likewise.
+pub const DAEMON_KEY_FILE: &str = "daemon.key";
 
 /// A failure of the log.
 #[derive(Debug, thiserror::Error)]
@@ -14,9 +30,13 @@ pub enum Error {
     /// SQLite failed: the disk is full or read-only, or the file is not a database.
     #[error("{0}")]
     Storage(#[from] rusqlite::Error),
-    /// The database was written by a later release.
-    #[error("its schema is version {0}, and this release reads version 1; upgrade drpd")]
-    Schema(i64),
+    /// The database was written by a later release, or has yet to be migrated.
+    #[error(
+        "its schema is version {0}, and this release has version {own}; {remedy}",
+        own = store::MIGRATIONS.len(),
+        remedy = if *.0 > store::MIGRATIONS.len() { "upgrade drp" } else { "start drpd on it once" }
+    )]
+    Schema(usize),
     /// What is stored is not what was appended.
     #[error("entry {sequence} {fault}")]
     Damaged {
@@ -28,7 +48,10 @@ pub enum Error {
     /// Hashes of the tree are missing.
     #[error("the Merkle tree is damaged: {0}")]
     Tree(#[from] tlog_tiles::Error),
-    /// The operating system gave no random bytes.
-    #[error("the system's random number generator failed")]
-    Random,
+    /// What was asked for is not in the log, or is not the caller's to see.
+    #[error("{0}")]
+    NotFound(String),
+    /// Something could not be signed.
+    #[error(transparent)]
+    Key(#[from] drp_protocol::keys::KeyError),
 }

@@ -5,9 +5,10 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use crate::acta::keys::Algorithm;
 use crate::digest::Digest;
 use crate::keys::PublicKey;
-use crate::log::{Anchor, Denial, Ending, TimeStatus};
+use crate::log::{Acknowledgement, Anchor, Denial, Ending, TimeStatus};
 use crate::receipt::Limits;
 use crate::revocation::Revocation;
 use crate::signed::Signed;
@@ -40,6 +41,12 @@ pub struct Status {
     pub program_hashing: Hashing,
     /// Whether the relay, which serves DNS and host names, is running.
     pub relay: bool,
+    /// Why the timestamp authority gave no timestamp, if it did not when it was last asked.
+    #[serde(default)]
+    pub timestamp_failure: Option<String>,
+    /// The acknowledgement of degraded operation that is in force.
+    #[serde(default)]
+    pub degraded: Option<Acknowledgement>,
 }
 
 /// Who hashes programs.
@@ -65,6 +72,12 @@ pub struct LaunchRequest {
     /// Whether the session ends when the caller's parent does.
     #[serde(default, rename = "endWithParent")]
     pub end_with_parent: bool,
+    /// The agent's manifests, the latest last.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub manifests: Vec<Value>,
+    /// Whether to log the first read of each file, and not only count reads.
+    #[serde(default, rename = "logReads")]
+    pub log_reads: bool,
 }
 
 /// The calling process is now confined.
@@ -158,6 +171,9 @@ pub struct SessionInfo {
     pub time_status: TimeStatus,
     /// The denials that are in the log so far.
     pub denials: u64,
+    /// Why its processes are frozen, if they are.
+    #[serde(default)]
+    pub paused: Option<String>,
 }
 
 /// A session that was asked to end.
@@ -211,4 +227,42 @@ pub struct LogQuery {
     pub receipt: Option<Digest>,
     /// Only entries for this session.
     pub session: Option<String>,
+}
+
+/// Asks for proof that an entry is in the tree of some size.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct InclusionQuery {
+    /// The entry.
+    pub sequence: u64,
+    /// The size.
+    pub size: u64,
+}
+
+/// Asks for proof that one tree extends another.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ConsistencyQuery {
+    /// The size of the earlier one.
+    pub from: u64,
+    /// The size of the later one.
+    pub size: u64,
+}
+
+/// Acknowledges degraded operation.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct DegradeRequest {
+    /// Why. It goes in every entry, and so in every bundle.
+    pub reason: String,
+    /// For how long. Zero withdraws an acknowledgement.
+    pub seconds: u64,
+}
+
+/// Replaces the key that signs Acta receipts.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct RotateRequest {
+    /// By default that of the present key.
+    pub alg: Option<Algorithm>,
 }

@@ -1,10 +1,12 @@
-//! What a session attempted, as the `action` of a denial spells it.
+//! What a session attempted, as the `action` of a log entry spells it.
 
 use std::fmt;
 
+use drp_common::verdict::Operation;
+
 use crate::scope::{Action, is_host_name};
 
-/// Something that was denied.
+/// Something that was allowed or denied.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Attempt {
     /// What one entry would grant.
@@ -61,6 +63,47 @@ impl fmt::Display for Attempt {
     }
 }
 
+/// An attempt in two parts: what anyone may be told, and what may be private.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Tool<'a> {
+    /// Such as `file.write`. It is one of a fixed few, and holds nothing that an agent chose.
+    pub name: String,
+    /// Such as `file:///etc/hosts`.
+    pub resource: &'a str,
+}
+
+impl<'a> Tool<'a> {
+    /// Splits the text of an [`Attempt`].
+    pub fn of(attempt: &'a str) -> Self {
+        let as_entry = || {
+            let (resource, verb) = attempt.rsplit_once(':')?;
+            let (scheme @ ("file" | "unix" | "tcp" | "udp"), _) = resource.split_once("://")?
+            else {
+                return None;
+            };
+            Operation::ALL.iter().find(|operation| operation.name() == verb)?;
+            Some(Self { name: format!("{scheme}.{verb}"), resource })
+        };
+        let (name, resource) = match attempt {
+            MEMORY => ("limit.memory", attempt),
+            PROCESSES => ("limit.processes", attempt),
+            _ => attempt
+                .strip_prefix("resolve ")
+                .map_or(("other", attempt), |name| ("dns.resolve", name)),
+        };
+        as_entry().unwrap_or(Self { name: name.to_owned(), resource })
+    }
+
+    /// The attempt that was split.
+    pub fn attempt(&self) -> Attempt {
+        match self.name.split_once('.') {
+            Some(("dns", _)) => format!("resolve {}", self.resource).as_str().into(),
+            Some(("limit", _)) | None => self.resource.into(),
+            Some((_, verb)) => format!("{}:{verb}", self.resource).as_str().into(),
+        }
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -79,6 +122,23 @@ mod tests {
             Attempt::Other("file://.../b:read".into()),
         ] {
             assert_eq!(Attempt::from(attempt.to_string().as_str()), attempt);
+            assert_eq!(Tool::of(&attempt.to_string()).attempt(), attempt);
+        }
+    }
+
+    #[test]
+    fn the_name_of_a_tool_holds_nothing_private() {
+        for (attempt, name) in [
+            ("file:///secret:write", "file.write"),
+            ("tcp://secret.test:443:connect", "tcp.connect"),
+            ("resolve secret.test to tcp://10.0.0.1:1:connect", "dns.resolve"),
+            ("make /secret set-uid or set-gid", "other"),
+            ("send a greeting to tcp://secret.test:443", "other"),
+            ("file:///a:secret", "other"),
+            ("secret://a:read", "other"),
+            ("use more memory", "limit.memory"),
+        ] {
+            assert_eq!(Tool::of(attempt).name, name);
         }
     }
 }

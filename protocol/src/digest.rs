@@ -25,6 +25,13 @@ impl Digest {
         hasher.finish()
     }
 
+    /// Reads 64 lower-case hex digits.
+    pub fn from_hex(digits: &str) -> Option<Self> {
+        let mut digest = [0; 32];
+        hex::decode_to_slice(digits, &mut digest).ok()?;
+        (!digits.bytes().any(|digit| digit.is_ascii_uppercase())).then_some(Self(digest))
+    }
+
     /// The digest without its prefix.
     pub fn hex(&self) -> String {
         hex::encode(self.0)
@@ -64,11 +71,8 @@ impl FromStr for Digest {
     type Err = DigestError;
 
     fn from_str(text: &str) -> Result<Self, DigestError> {
-        let mut digest = [0; 32];
         text.strip_prefix("sha256:")
-            .filter(|digits| !digits.bytes().any(|digit| digit.is_ascii_uppercase()))
-            .and_then(|digits| hex::decode_to_slice(digits, &mut digest).ok())
-            .map(|()| Self(digest))
+            .and_then(Self::from_hex)
             .ok_or_else(|| DigestError(excerpt(text)))
     }
 }

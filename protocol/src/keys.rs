@@ -6,7 +6,7 @@ use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
 use p256::elliptic_curve::sec1::ToSec1Point as _;
 use p256::elliptic_curve::zeroize::Zeroizing;
 use p256::pkcs8::{DecodePrivateKey as _, DecodePublicKey as _, EncodePrivateKey as _, LineEnding};
-use ring::rand::SystemRandom;
+use ring::rand::{SecureRandom as _, SystemRandom};
 use ring::signature::{self, EcdsaKeyPair, UnparsedPublicKey};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -16,7 +16,7 @@ use crate::json;
 use crate::text::excerpt;
 
 /// Writes no padding, and reads it either way.
-const BASE64URL: GeneralPurpose = GeneralPurpose::new(
+pub(crate) const BASE64URL: GeneralPurpose = GeneralPurpose::new(
     &URL_SAFE,
     GeneralPurposeConfig::new()
         .with_encode_padding(false)
@@ -49,6 +49,12 @@ pub enum KeyError {
     Random,
 }
 
+/// Bytes from the operating system's random number generator.
+pub fn random<const N: usize>() -> Result<[u8; N], KeyError> {
+    let mut bytes = [0; N];
+    SystemRandom::new().fill(&mut bytes).map(|()| bytes).map_err(|_| KeyError::Random)
+}
+
 /// A public key. In JSON it is a JWK.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "Value", into = "Value")]
@@ -75,10 +81,15 @@ impl PublicKey {
     /// Whether `signature` is this key's ES256 signature of `message`, as base64url of r‖s or DER.
     pub fn verifies(&self, message: &[u8], signature: &str) -> bool {
         let Ok(signature) = BASE64URL.decode(signature) else { return false };
-        let point = self.0.to_sec1_point(false);
+        let point = self.point();
         [&signature::ECDSA_P256_SHA256_FIXED, &signature::ECDSA_P256_SHA256_ASN1]
             .into_iter()
             .any(|form| UnparsedPublicKey::new(form, &point).verify(message, &signature).is_ok())
+    }
+
+    /// The uncompressed point.
+    pub(crate) fn point(&self) -> Vec<u8> {
+        self.0.to_sec1_point(false).as_bytes().to_vec()
     }
 
     fn from_jwk(jwk: &Value) -> Result<Self, KeyError> {
@@ -154,8 +165,18 @@ impl SigningKey {
 
     /// The ES256 signature of `message`, as unpadded base64url of r‖s.
     pub fn sign(&self, message: &[u8]) -> Result<String, KeyError> {
+        self.sign_raw(message).map(|signature| BASE64URL.encode(signature))
+    }
+
+    /// The same as r‖s.
+    pub(crate) fn sign_raw(&self, message: &[u8]) -> Result<Vec<u8>, KeyError> {
         let signature = self.signer.sign(&SystemRandom::new(), message);
-        signature.map(|signature| BASE64URL.encode(signature)).map_err(|_| KeyError::Random)
+        signature.map(|signature| signature.as_ref().to_vec()).map_err(|_| KeyError::Random)
+    }
+
+    /// The key with this secret scalar.
+    pub(crate) fn from_scalar(scalar: &[u8; 32]) -> Result<Self, KeyError> {
+        Self::new(p256::SecretKey::from_slice(scalar).map_err(|_| other_kind())?)
     }
 
     fn from_jwk(jwk: &Value) -> Result<Self, KeyError> {

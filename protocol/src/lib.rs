@@ -5,13 +5,16 @@
 //! |---|---|
 //! | 4.1, 4.2: the receipt | [`receipt`], [`scope`], [`hosts`], [`json`] |
 //! | 4.3: signing | [`keys`], [`signed`] |
-//! | 5: the log | [`log`], [`attempt`] |
+//! | 5: the log | [`log`], [`attempt`], [`merkle`] |
 //! | 6: the seven checks | [`verify`], [`compile`], [`reason`] |
 //! | 11.1: revocation | [`revocation`] |
 //! | 11.3: the token | [`token`] |
+//!
+//! [`acta`] is the signed decision receipts of draft-farley-acta-signed-receipts-02.
 
 #![forbid(unsafe_code)]
 
+pub mod acta;
 pub mod api;
 pub mod attempt;
 pub mod compile;
@@ -20,6 +23,7 @@ pub mod hosts;
 pub mod json;
 pub mod keys;
 pub mod log;
+pub mod merkle;
 pub mod reason;
 pub mod receipt;
 pub mod revocation;

@@ -5,10 +5,13 @@
 
 use std::fmt;
 
+use base64::Engine as _;
+use base64::engine::general_purpose::STANDARD;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use crate::acta::keys::Jwk;
 use crate::digest::Digest;
 use crate::reason::{Reason, Refused};
 use crate::revocation::Revocation;
@@ -20,8 +23,10 @@ use crate::version::V1;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "SCREAMING_SNAKE_CASE")]
 pub enum TimeStatus {
-    /// It is the host's own clock.
+    /// It is the host's own clock, or the timestamp authority has stopped answering.
     UnverifiedTimestamp,
+    /// It is a timestamp authority's time, carried forward on the boot clock.
+    VerifiedTimestamp,
 }
 
 impl fmt::Display for TimeStatus {
@@ -57,6 +62,57 @@ pub struct Entry {
     pub platform: String,
     /// The digest of the canonical [`Payload`].
     pub payload_hash: Digest,
+    /// For a receipt or revocation, an RFC 3161 token over its canonical form. Other entries are
+    /// stamped through a checkpoint.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub timestamp_token: Option<TimestampToken>,
+    /// The operator's reason, if they had acknowledged degraded operation.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub degraded: Option<String>,
+    /// What an entry of a session, or a refused launch, has besides.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub action: Option<ActionLink>,
+    /// For such an entry, ES256 over the other members, by the key of `submitter_key_hash`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub signature: Option<String>,
+}
+
+/// An entry's place in a chain of actions. Each session is one such chain, and the refused launches
+/// of a receipt are another.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct ActionLink {
+    /// Its position, from 0.
+    pub index: u64,
+    /// The digest of the chain's entry before this one.
+    pub previous_hash: Option<Digest>,
+    /// The `tool_name` of its decision, if it has one.
+    #[serde(rename = "type", skip_serializing_if = "Option::is_none")]
+    pub tool: Option<String>,
+    /// The root of the decision's committed fields, among which is what it was done to.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub destination: Option<Digest>,
+    /// The digest of the last of its Acta receipts, which links to the others.
+    pub acta_hash: Digest,
+}
+
+/// An RFC 3161 `TimeStampToken`. In JSON it is base64.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
+pub struct TimestampToken(pub Vec<u8>);
+
+impl TryFrom<String> for TimestampToken {
+    type Error = base64::DecodeError;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        STANDARD.decode(text).map(Self)
+    }
+}
+
+impl From<TimestampToken> for String {
+    fn from(token: TimestampToken) -> Self {
+        STANDARD.encode(token.0)
+    }
 }
 
 /// What an entry commits to.
@@ -78,6 +134,9 @@ pub struct Record {
     pub entry: Entry,
     /// Its payload.
     pub payload: Payload,
+    /// Its Acta receipts.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub acta: Vec<Value>,
 }
 
 /// Something that is logged.
@@ -107,6 +166,12 @@ pub enum Event {
         token: Box<Signed<Token>>,
         /// The quote that the token names.
         quote: Value,
+        /// The agent's manifests, the latest last.
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        manifests: Vec<Value>,
+        /// Whether reads are itemized.
+        #[serde(default, rename = "logReads")]
+        log_reads: bool,
     },
     /// A launch is refused.
     LaunchRefused {
@@ -118,8 +183,27 @@ pub enum Event {
     },
     /// An action was denied.
     Denial(Denial),
+    /// An action was allowed, for the first time in its session.
+    Allowed(Allowed),
+    /// Such actions were allowed again.
+    Repeats {
+        /// Which, and how often.
+        repeats: Vec<Repeat>,
+    },
+    /// A daemon that was started later takes a session over.
+    Resumed {
+        /// Its measurement, in hex.
+        mrenclave: String,
+    },
     /// A session ends.
     End(Ending),
+    /// The operator accepts degraded operation for a time.
+    Acknowledgement(Acknowledgement),
+    /// A new key signs Acta receipts.
+    KeyRotation {
+        /// The key.
+        key: Jwk,
+    },
 }
 
 impl Event {
@@ -129,6 +213,10 @@ impl Event {
     pub const REVOCATION: &str = "revocation";
     /// The kind of an entry that begins a session.
     pub const LAUNCH: &str = "launch";
+    /// The kind of an entry for a launch that was refused.
+    pub const LAUNCH_REFUSED: &str = "launch-refused";
+    /// The kind of an entry that accepts degraded operation.
+    pub const ACKNOWLEDGEMENT: &str = "acknowledgement";
 
     /// The `type` of the entry and of its payload.
     pub const fn kind(&self) -> &'static str {
@@ -136,9 +224,14 @@ impl Event {
             Self::Receipt { .. } => Self::RECEIPT,
             Self::Revocation { .. } => Self::REVOCATION,
             Self::Launch { .. } => Self::LAUNCH,
-            Self::LaunchRefused { .. } => "launch-refused",
+            Self::LaunchRefused { .. } => Self::LAUNCH_REFUSED,
             Self::Denial(_) => "denial",
+            Self::Allowed(_) => "allowed",
+            Self::Repeats { .. } => "repeats",
+            Self::Resumed { .. } => "resumed",
             Self::End(_) => "end",
+            Self::Acknowledgement(_) => Self::ACKNOWLEDGEMENT,
+            Self::KeyRotation { .. } => "key-rotation",
         }
     }
 }
@@ -160,6 +253,38 @@ pub struct Denial {
     pub count: u64,
 }
 
+/// An action that the kernel or the relay allowed.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Allowed {
+    /// An [`Attempt`](crate::attempt::Attempt).
+    pub action: String,
+    /// The process, or 0 if the relay allowed it.
+    pub pid: u32,
+    /// When.
+    pub at: Timestamp,
+}
+
+/// Further times that an action was allowed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Repeat {
+    /// The entry for the first time.
+    pub sequence: u64,
+    /// How many more.
+    pub count: u64,
+}
+
+/// The operator's word that sessions may run while the timestamp authority or the log is out of
+/// reach (section 11.4).
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Acknowledgement {
+    /// Why, in the operator's words.
+    pub reason: String,
+    /// From when.
+    pub since: Timestamp,
+    /// Until when.
+    pub until: Timestamp,
+}
+
 /// Why a session ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -174,6 +299,8 @@ pub enum Cause {
     Expired,
     /// It could not be started, or a restarted daemon could not account for it.
     Failed,
+    /// Under the production profile, it had used all of its log entries.
+    Exhausted,
 }
 
 impl fmt::Display for Cause {
@@ -191,6 +318,15 @@ pub struct Ending {
     pub denials: u64,
     /// The denials that were enforced but only counted.
     pub lost: u64,
+    /// The allowed actions that are in the log, with their repeats.
+    #[serde(default)]
+    pub allowed: u64,
+    /// Those that should be, and were only counted.
+    #[serde(default)]
+    pub unitemized: u64,
+    /// The reads that were allowed, whether or not they are in the log.
+    #[serde(default)]
+    pub reads: u64,
 }
 
 /// The state of the log.
@@ -201,6 +337,17 @@ pub struct Head {
     pub tree_size: u64,
     /// The root of the RFC 6962 tree over them.
     pub root_hash: Digest,
+}
+
+/// The log's signature on one of its states.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct Checkpoint {
+    /// A signed note in the C2SP `tlog-checkpoint` format.
+    pub note: String,
+    /// An RFC 3161 token over the note.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub timestamp_token: Option<TimestampToken>,
 }
 
 /// Proof that an entry is in the log.

@@ -67,6 +67,10 @@ pub enum Reason {
     LogDamaged,
     /// The request is not one that the daemon understands.
     BadRequest,
+    /// The agent's manifests are not signed by its key, or do not form a chain.
+    InvalidManifest,
+    /// Only root may ask for this.
+    NotPermitted,
     /// There is no such session or receipt for this caller.
     NotFound,
     /// Something failed in the daemon or on its host.
@@ -110,6 +114,7 @@ impl From<Refusal> for Reason {
             Refusal::NeverGranted => Self::ActionNeverGranted,
             Refusal::Busy => Self::ResourcesExhausted,
             Refusal::NoRelay => Self::RelayUnavailable,
+            Refusal::Unrecorded => Self::LogUnavailable,
         }
     }
 }

@@ -43,6 +43,9 @@ pub struct Token {
     pub not_after: Timestamp,
     /// The daemon's key, which the quote binds.
     pub signer_public_key: PublicKey,
+    /// The key that signs the session's log entries. Tokens in a log of schema 1 have none.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub session_public_key: Option<PublicKey>,
 }
 
 /// What the daemon knows about a launch, beyond the receipt.
@@ -61,6 +64,10 @@ pub struct Launch<'a> {
     pub anchor: u64,
     /// The time.
     pub now: Timestamp,
+    /// See [`Token::time_status`].
+    pub time_status: TimeStatus,
+    /// See [`Token::session_public_key`].
+    pub session_key: PublicKey,
 }
 
 /// Makes and signs a token.
@@ -83,9 +90,10 @@ pub fn mint(
         mrenclave: launch.mrenclave.to_owned(),
         anchor: launch.anchor,
         issued_at: launch.now,
-        time_status: TimeStatus::UnverifiedTimestamp,
+        time_status: launch.time_status,
         not_after: terms.window.not_after,
         signer_public_key: key.public(),
+        session_public_key: Some(launch.session_key.clone()),
     };
     Signed::new(token, key)
 }

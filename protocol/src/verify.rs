@@ -41,8 +41,8 @@ pub fn check_not_revoked(revocation: Option<&Revocation>) -> Result<(), Refused>
     )))
 }
 
-/// Checks 1 to 3.
-pub fn verify<'a>(receipt: &'a Receipt, facts: &Facts<'_>) -> Result<VerifiedReceipt<'a>, Refused> {
+/// Checks 1 and 2, which do not need the time.
+pub fn authenticate(receipt: &Receipt, facts: &Facts<'_>) -> Result<(), Refused> {
     check_not_revoked(facts.revocation)?;
 
     receipt.check_signature()?;
@@ -53,18 +53,30 @@ pub fn verify<'a>(receipt: &'a Receipt, facts: &Facts<'_>) -> Result<VerifiedRec
         )));
     }
 
+    Ok(())
+}
+
+/// Checks 1 to 3.
+pub fn verify<'a>(receipt: &'a Receipt, facts: &Facts<'_>) -> Result<VerifiedReceipt<'a>, Refused> {
+    authenticate(receipt, facts)?;
+    check_window(receipt, facts.now)?;
+    Ok(VerifiedReceipt(receipt))
+}
+
+/// Check 3.
+pub fn check_window(receipt: &Receipt, now: Timestamp) -> Result<(), Refused> {
     let window = receipt.terms().window;
-    if facts.now < window.not_before {
+    if now < window.not_before {
         return Err(Reason::ReceiptNotYetValid.because(format_args!(
             "the receipt is valid from {}, and it is now {:.0}; wait, or check the clocks",
-            window.not_before, facts.now
+            window.not_before, now
         )));
     }
-    if facts.now >= window.not_after {
+    if now >= window.not_after {
         let message = format!("the receipt expired at {}; issue a new one", window.not_after);
         return Err(Reason::ReceiptExpired.because(message));
     }
-    Ok(VerifiedReceipt(receipt))
+    Ok(())
 }
 
 impl<'a> VerifiedReceipt<'a> {

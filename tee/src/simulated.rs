@@ -81,6 +81,11 @@ impl Simulator {
         key.map(Self).map_err(|_| Error::Key)
     }
 
+    /// The public key, as an uncompressed point.
+    pub fn public_key(&self) -> Vec<u8> {
+        self.0.public_key().as_ref().to_vec()
+    }
+
     /// A quote over `report_data`.
     pub fn quote(&self, report_data: &[u8]) -> Result<Quote, Error> {
         let mut quote = Quote {
@@ -88,7 +93,7 @@ impl Simulator {
             platform: PLATFORM.to_owned(),
             notice: NOTICE.to_owned(),
             report_data: report_data.to_vec(),
-            public_key: self.0.public_key().as_ref().to_vec(),
+            public_key: self.public_key(),
             signature: Vec::new(),
         };
         let signature = self.0.sign(&SystemRandom::new(), quote.message().as_bytes());

@@ -62,16 +62,11 @@ fn with_the_log_full_nothing_launches_and_revocation_still_stops_the_agent() {
     case.issue("--write .");
     let mut agent = case.launch();
     let pid = agent.value("os.getpid()");
-    // A restart gives the log a fresh write-ahead file, with no room in it to use again.
-    daemon::kill();
-    case.sh_as(ROOT, "python3 -c 'import sqlite3; sqlite3.connect(\"/var/lib/drp/log.db\").execute(\"PRAGMA wal_checkpoint(TRUNCATE)\")'").ok();
-    daemon::ensure_running();
-    case.sh_as(ROOT, "! cat /dev/zero >/var/lib/drp/filler").ok();
-
+    daemon::fill_disk();
     let launch = "drpctl launch --receipt new.json -- echo it ran";
     let refused = case.sh(launch);
     let revoked = case.sh("drpctl revoke drp-receipt.json --reason done");
-    fs::remove_file("/var/lib/drp/filler").unwrap();
+    daemon::free_disk();
     assert_eq!(refused.out, "");
     refused.fails(125, "LOG_UNAVAILABLE");
     revoked.fails(1, "revoke again");
@@ -80,6 +75,8 @@ fn with_the_log_full_nothing_launches_and_revocation_still_stops_the_agent() {
     assert_eq!(case.sh(launch).ok(), "it ran\n");
     case.sh("drpctl launch -- python3").fails(125, "RECEIPT_REVOKED");
     case.sh("drpctl revoke drp-receipt.json --reason done; drpctl log --verify").ok();
+    // The session's end waited for room.
+    case.audit("--accept simulated,untimestamped").fails(0, "; revoked");
 }
 
 #[test]
@@ -160,14 +157,15 @@ fn an_edit_of_the_log_is_found() {
 }
 
 #[test]
-fn the_production_profile_refuses_the_local_clock() {
-    let case = Case::alone();
+fn the_production_profile_refuses_the_local_clock_even_in_degraded_operation() {
+    let case = Case::alone_with("profile = 'production'");
     case.issue("--exec echo");
-    case.sh("drpctl launch -- echo").ok();
-    daemon::restart_with("profile = \"production\"");
+    case.sh_as(ROOT, "drpctl degraded --for 1m --reason 'no authority'").ok();
     let refused = case.sh("drpctl launch -- echo");
-    daemon::kill();
+    case.sh_as(ROOT, "drpctl degraded --end").ok();
     refused.fails(125, "UNVERIFIED_TIMESTAMP");
+    daemon::ensure_running();
+    case.sh("drpctl launch -- echo").ok();
 }
 
 #[test]

@@ -37,8 +37,7 @@ pub fn assert_content_is_enforced(case: &Case) {
 
 #[test]
 fn the_daemons_digests_hold_as_the_kernels_do_and_without_the_daemon_too() {
-    let case = Case::alone();
-    daemon::restart_with("hash_in_daemon = true");
+    let case = Case::alone_with("hash_in_daemon = true");
     assert_content_is_enforced(&case);
 
     // The file is swapped between the daemon's look and the kernel's, as fast as can be.
@@ -58,5 +57,4 @@ fn the_daemons_digests_hold_as_the_kernels_do_and_without_the_daemon_too() {
     case.assert_denied(&mut agent, "EACCES", &["run('known')"]);
     daemon::restart_with("hash_in_daemon = true");
     agent.finish().ok();
-    daemon::kill();
 }

@@ -2,10 +2,10 @@
 
 use std::os::unix::process::ExitStatusExt as _;
 
-use drp_ledger::merkle;
 use drp_protocol::api::{ReceiptStatus, Status};
 use drp_protocol::digest::Digest;
 use drp_protocol::json;
+use drp_protocol::merkle;
 use drp_protocol::signed::Signed;
 use drp_protocol::token::Token;
 use drp_tee::simulated::Quote;

@@ -34,8 +34,12 @@ fn when_revoke_returns_every_process_of_the_receipt_is_gone() {
     }
     bystander.does(&["read('/etc/passwd')"]);
 
-    let kinds: Vec<Value> =
-        case.log().iter().map(|record| record["entry"]["type"].clone()).collect();
+    let kinds: Vec<Value> = case
+        .log()
+        .iter()
+        .map(|record| record["entry"]["type"].clone())
+        .filter(|kind| kind != "allowed")
+        .collect();
     assert_eq!(kinds, ["receipt", "launch", "launch", "revocation", "end", "end"]);
     case.sh("drpctl launch -- python3").fails(125, "RECEIPT_REVOKED");
     case.sh("drpctl check file:///etc/passwd:read").fails(1, "RECEIPT_REVOKED");

@@ -66,7 +66,8 @@ fn a_session_that_floods_the_kernel_the_daemon_and_the_relay_starves_no_other() 
     let stopped = case.sh(&format!("drpctl stop --json {}", sessions[1])).json();
     assert!(stopped["ending"]["lost"].as_u64().unwrap() > 0, "{stopped}");
     let ended = daemon::get(&format!("/v1/sessions/{}/end", sessions[0]));
-    assert_eq!(ended["ending"], json!({"cause": "exited", "denials": 5, "lost": 0}));
+    let ending = ["cause", "denials", "lost", "unitemized"].map(|member| &ended["ending"][member]);
+    assert_eq!(json!(ending), json!(["exited", 5, 0, 0]));
 }
 
 #[test]

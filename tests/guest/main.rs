@@ -5,7 +5,9 @@
 mod agreement;
 mod coding;
 mod containment;
+mod decisions;
 mod descriptors;
+mod evidence;
 mod exec;
 mod faults;
 mod files;

@@ -91,6 +91,12 @@ fn doctor_passes_a_fit_host_and_says_that_its_quotes_are_simulated() {
     let checks = report["checks"].as_array().unwrap().iter();
     let amiss: Vec<&Value> =
         checks.filter(|check| check["status"] != "ok").map(|check| &check["found"]).collect();
-    assert_eq!(amiss, ["there is no /dev/sev-guest or /dev/tdx_guest; quotes are simulated"]);
+    assert_eq!(
+        amiss,
+        [
+            "there is no /dev/sev-guest or /dev/tdx_guest; quotes are simulated",
+            "the host's own, which an audit does not pass"
+        ]
+    );
     case.sh("drpctl doctor --socket /run/nothing").fails(1, "Fix: run `sudo systemctl start drpd`");
 }

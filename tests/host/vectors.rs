@@ -3,32 +3,22 @@
 #![allow(clippy::unwrap_used, reason = "a test fails by panicking")]
 
 use std::fs;
-use std::io::Write as _;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use base64::Engine as _;
 use base64::engine::general_purpose::STANDARD;
-use drp_ledger::merkle;
 use drp_protocol::compile::Compiled;
 use drp_protocol::digest::Digest;
 use drp_protocol::json;
 use drp_protocol::keys::PublicKey;
 use drp_protocol::log::Head;
+use drp_protocol::merkle;
 use drp_protocol::receipt::Receipt;
 use drp_protocol::scope::Rules;
 use drp_protocol::verify::{Facts, verify};
 use drp_tee::Measurement;
+use drp_testkit::vectors;
 use serde_json::Value;
-
-fn vectors(set: &str) -> Option<PathBuf> {
-    let root = std::env::var_os("DRP_VECTORS");
-    if root.is_none() {
-        // Written directly, since the test runner hides what a passing test prints.
-        let notice = format!("skipped the {set} vectors: DRP_VECTORS is not set\n");
-        std::io::stderr().write_all(notice.as_bytes()).unwrap();
-    }
-    Some(Path::new(&root?).join(set))
-}
 
 fn read(path: PathBuf) -> String {
     fs::read_to_string(path).unwrap()

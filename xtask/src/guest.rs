@@ -8,6 +8,7 @@ use std::process::{Command, Stdio};
 
 use anyhow::{Context as _, Result};
 
+use crate::interop;
 use crate::kernels::{Kernel, Series};
 use crate::packages::{self, Package};
 use crate::shell::{Run as _, cache, project};
@@ -98,6 +99,9 @@ impl Guest<'_> {
             .stdin(if interactive { Stdio::inherit() } else { Stdio::null() })
             .run();
 
+        if exchange.join("evidence").exists() {
+            fs::rename(exchange.join("evidence"), interop::evidence_of(self.kernel))?;
+        }
         let status = outcome
             .and_then(|()| Ok(fs::read_to_string(exchange.join("status"))?.trim().parse()?));
         status.with_context(|| {

@@ -2,8 +2,10 @@
 //!
 //! An LSM hook runs in every process of a machine, so these tasks never attach one on the host.
 
+mod bench_audit;
 mod ebpf;
 mod guest;
+mod interop;
 mod kernels;
 mod packages;
 mod shell;
@@ -38,6 +40,11 @@ enum Task {
     },
     /// Count the instructions that the hooks add to system calls
     Bench,
+    /// Measure the time and memory that exporting and verifying a large bundle take
+    BenchAudit {
+        #[arg(long, default_value_t = 1_000_000)]
+        entries: u64,
+    },
     /// Compile the kernel programs into daemon/bpf
     BuildEbpf {
         /// Change nothing; fail if what is there was not built from these sources
@@ -52,6 +59,7 @@ fn run(task: Task) -> Result<u8> {
     std::env::set_current_dir(shell::project())?;
     match task {
         Task::Bench => tasks::bench(),
+        Task::BenchAudit { entries } => bench_audit::run(entries).map(|()| 0),
         Task::Demo => tasks::demo(),
         Task::Test { kernel, filters } => tasks::test(kernel, &filters).map(|()| 0),
         Task::Vm { kernel, command } => tasks::vm(kernel, &command),

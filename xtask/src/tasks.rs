@@ -6,11 +6,11 @@ use std::process::Command;
 use anyhow::{Context as _, Result, ensure};
 use serde_json::Value;
 
-use crate::ebpf;
 use crate::guest::{Guest, Mode};
 use crate::kernels::Series;
 use crate::packages::{self, Package};
 use crate::shell::{Run as _, cache, cargo, project, say};
+use crate::{ebpf, interop};
 
 /// The guest runs these from the host's `/usr`.
 const FOR_DEMO: &[Package] =
@@ -88,7 +88,14 @@ pub fn test(only: Option<Series>, filters: &[String]) -> Result<()> {
         let selection = [&words(&["--skip", "unfit_kernels::"]), filters].concat();
         let mut kernels =
             Series::ALL.into_iter().filter(|&kernel| only.is_none_or(|only| only == kernel));
-        kernels.try_for_each(|kernel| run(kernel, Mode::Batch, &selection))
+        kernels.try_for_each(|kernel| {
+            let evidence = interop::evidence_of(kernel);
+            if evidence.exists() {
+                std::fs::remove_dir_all(&evidence)?;
+            }
+            run(kernel, Mode::Batch, &selection)?;
+            if filters.is_empty() || evidence.exists() { interop::check(&evidence) } else { Ok(()) }
+        })
     };
     if !everything {
         return on_each_kernel();

@@ -7,6 +7,7 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use drp_protocol::api::{Hashing, Status};
+use drp_protocol::log::TimeStatus;
 use serde::Serialize;
 use serde_json::json;
 
@@ -85,13 +86,33 @@ pub fn run(daemon: &Daemon, format: Format) -> Result<ExitCode> {
     Ok(if is_ready { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
 
-fn of_daemon(status: &Status, host: &host::Host<'_>) -> [Finding; 3] {
+fn of_daemon(status: &Status, host: &host::Host<'_>) -> [Finding; 4] {
     let Status { version, platform, time_status, .. } = status;
     [
         Finding::ok(
             "daemon",
             format!("drpd {version} is enforcing; platform {platform}, {time_status}"),
         ),
+        match (&status.degraded, &status.timestamp_failure, time_status) {
+            (Some(given), ..) => Finding::note(
+                "time",
+                format!("degraded until {:.0}: {:?}", given.until, given.reason),
+                "run `sudo drpctl degraded --end` once that is over",
+            ),
+            (_, Some(failure), _) => Finding::note(
+                "time",
+                failure,
+                "restore the authority; until then the production profile launches nothing",
+            ),
+            (.., TimeStatus::VerifiedTimestamp) => {
+                Finding::ok("time", "from a timestamp authority")
+            }
+            _ => Finding::note(
+                "time",
+                "the host's own, which an audit does not pass",
+                "add [timestamps] to /etc/drp/drpd.toml",
+            ),
+        },
         match status.relay {
             true => Finding::ok("relay", "running"),
             false => Finding::fail(

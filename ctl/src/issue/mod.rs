@@ -21,7 +21,7 @@ use anyhow::{Context as _, Result, bail, ensure};
 use drp_common::verdict::Operation::{Read, Write};
 use drp_protocol::compile::Compiled;
 use drp_protocol::receipt::{Receipt, Terms, TimeWindow};
-use jiff::{SignedDuration, Span, SpanRelativeTo, Timestamp};
+use jiff::{SignedDuration, Timestamp};
 use serde_json::json;
 
 use self::draft::Draft;
@@ -42,7 +42,7 @@ pub struct Arguments {
     #[arg(long, value_name = "FILE")]
     instructions: PathBuf,
     /// How long the receipt holds, such as 30m, 2h or 7d
-    #[arg(long = "for", value_name = "DURATION", value_parser = duration)]
+    #[arg(long = "for", value_name = "DURATION", value_parser = input::duration)]
     lifetime: SignedDuration,
     /// Sign without asking
     #[arg(long, short)]
@@ -99,13 +99,6 @@ pub fn run(arguments: &Arguments, socket: &Path) -> Result<()> {
         json!({"delegationId": id, "file": out, "timeWindow": window}),
         [format!("Signed {id}, and wrote it to {out}.")],
     )
-}
-
-fn duration(text: &str) -> Result<SignedDuration, &'static str> {
-    let span: Option<Span> = text.parse().ok();
-    span.and_then(|span| span.to_duration(SpanRelativeTo::days_are_24_hours()).ok())
-        .filter(|duration| duration.as_secs() > 0)
-        .ok_or("write a time of at least a second with its unit, such as 90s, 30m, 2h, 7d or 1h30m")
 }
 
 /// The agent gets its instructions, so it must not be able to choose the file. It could do that by

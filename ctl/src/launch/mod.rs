@@ -22,6 +22,7 @@ use nix::unistd::{ForkResult, fork, getpid};
 
 use self::git_watch::GitWatch;
 use self::parent::Signals;
+use crate::acta::manifest;
 use crate::client::Daemon;
 use crate::input::{self, ReceiptFlag};
 use crate::issue::programs::locate;
@@ -37,6 +38,12 @@ pub struct Arguments {
     /// The instructions about to be used, which must be the signed ones [default: the receipt's]
     #[arg(long, value_name = "FILE")]
     instructions: Option<PathBuf>,
+    /// The agent's manifests, whose id and version then go in each decision receipt
+    #[arg(long, value_name = "FILE")]
+    manifest: Option<PathBuf>,
+    /// Log the first read of each file. Otherwise reads are only counted
+    #[arg(long)]
+    log_reads: bool,
     /// The command and its arguments
     #[arg(required = true, trailing_var_arg = true, value_name = "COMMAND")]
     command: Vec<OsString>,
@@ -48,6 +55,13 @@ pub fn run(daemon: &Daemon, arguments: &Arguments) -> Result<ExitCode> {
         instructions: arguments.instructions.as_deref().map(input::instructions).transpose()?,
         command: arguments.command.iter().map(|word| word.to_string_lossy().into_owned()).collect(),
         end_with_parent: true,
+        manifests: arguments
+            .manifest
+            .as_deref()
+            .map(manifest::read)
+            .transpose()?
+            .unwrap_or_default(),
+        log_reads: arguments.log_reads,
     };
     let (name, rest) =
         arguments.command.split_first().context("there is no command; give one after `--`")?;

@@ -12,7 +12,7 @@ use crate::why::{self, remedy::Remedy};
 
 const SHOWN: usize = 5;
 
-/// Waits until the session's processes are gone and its end is in the log.
+/// Waits until the session's processes are gone and its denials are in the log.
 pub fn print(daemon: &Daemon, session: &str) {
     if let Err(error) = try_print(daemon, session) {
         output::note(format_args!("cannot tell how session {session} ended: {error:#}"));
@@ -25,6 +25,12 @@ fn try_print(daemon: &Daemon, session: &str) -> Result<()> {
         return Ok(());
     };
     let listed = list_denials(daemon, session, ending.denials + ending.lost);
+    if ending.unitemized > 0 {
+        output::note(format_args!(
+            "{} could not be itemized in the log",
+            counted(ending.unitemized, "allowed action")
+        ));
+    }
     match ending.cause {
         Cause::Exited => {}
         Cause::Revoked => output::note(
@@ -33,6 +39,7 @@ fn try_print(daemon: &Daemon, session: &str) -> Result<()> {
         Cause::Expired => output::note(
             Reason::ReceiptExpired.because("the receipt expired, so the session was ended"),
         ),
+        Cause::Exhausted => output::note(Reason::ResourcesExhausted.because("the session had used all of its log entries, so it was ended; root can raise `max_actions`")),
         Cause::Stopped | Cause::Failed => {
             output::note(Reason::SessionStopped.because("the session was stopped"))
         }

@@ -47,6 +47,17 @@ impl Home {
         assert!(text.contains(expected), "{script}\nwanted: {expected}\n{text}");
     }
 
+    /// The same for a command that prints one JSON value.
+    #[track_caller]
+    pub fn json(&self, status: i32, script: &str) -> Value {
+        serde_json::from_str(&self.expect(status, &format!("{script} 2>/dev/null"))).unwrap()
+    }
+
+    /// Writes a file in the project.
+    pub fn write(&self, name: &str, content: impl ToString) {
+        fs::write(self.path("project").join(name), content.to_string()).unwrap();
+    }
+
     pub fn receipt(&self) -> Value {
         serde_json::from_slice(&fs::read(self.path("project/drp-receipt.json")).unwrap()).unwrap()
     }

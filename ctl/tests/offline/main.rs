@@ -2,6 +2,9 @@
 
 #![allow(clippy::unwrap_used, reason = "a test fails by panicking")]
 
+mod acta;
+mod audit;
 mod home;
 mod presets;
 mod receipts;
+mod vectors;

@@ -36,6 +36,8 @@ const PINNED_MAPS: &[&str] = &[
     "NAMED",
     "DETOURS",
     "CALLS",
+    "ALLOWED",
+    "TALLIES",
 ];
 
 /// Hooks that a kernel may lack, because the same actions reach the `xattr` hooks there.

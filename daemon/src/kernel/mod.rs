@@ -1,4 +1,4 @@
-//! The daemon's side of the kernel programs: sessions, their leases, and their denials.
+//! The daemon's side of the kernel programs: sessions, their leases, and their decisions.
 
 mod btf;
 mod load;
@@ -16,9 +16,9 @@ use aya::maps::{Array, HashMap, Map, MapData, MapError, RingBuf};
 use aya_log::EbpfLogger;
 use drp_common::event::{self, Header};
 use drp_common::hashing::Hashed;
-use drp_common::maps::{Lease, MAX_SESSIONS, Meter, ProgramKey, Session};
+use drp_common::maps::{Lease, MAX_SESSIONS, Meter, ProgramKey, Session, Tally};
 use drp_common::relay::{Call, CallKey, NamedAddress};
-use drp_common::verdict::Verdict;
+use drp_common::verdict::{Refusal, Verdict};
 use drp_protocol::compile::Compiled;
 use drp_protocol::digest::Digest;
 use rustix::time::{ClockId, clock_gettime};
@@ -45,7 +45,7 @@ macro_rules! plain {
         unsafe impl aya::Pod for Plain<$kind> {}
     )*};
 }
-plain!(Session, Lease, Meter, ProgramKey, Verdict, Hashed, CallKey, Call, NamedAddress);
+plain!(Session, Lease, Meter, Tally, ProgramKey, Verdict, Hashed, CallKey, Call, NamedAddress);
 
 /// The boot clock, on which the kernel measures deadlines.
 pub fn boot_clock() -> Duration {
@@ -56,7 +56,7 @@ pub struct Kernel {
     sessions: HashMap<MapData, u64, Plain<Session>>,
     leases: Array<MapData, Plain<Lease>>,
     meters: Array<MapData, Plain<Meter>>,
-    denials: RingBuf<MapData>,
+    tallies: Array<MapData, Plain<Tally>>,
     policies: Policies,
     /// What is in `sessions`, by cgroup.
     installed: BTreeMap<u64, Session>,
@@ -64,7 +64,7 @@ pub struct Kernel {
 
 impl Kernel {
     /// Attaches the programs, and takes over the sessions that are already in the maps.
-    pub fn attach(sessions_cgroup: &File) -> Result<(Self, Diagnostics)> {
+    pub fn attach(sessions_cgroup: &File) -> Result<(Self, Rings, Diagnostics)> {
         let mut ebpf = load::attach(sessions_cgroup)?;
         let sessions: HashMap<MapData, u64, Plain<Session>> = take(&mut ebpf, "SESSIONS")?;
         let installed =
@@ -79,11 +79,12 @@ impl Kernel {
             )?,
             leases: take(&mut ebpf, "LEASES")?,
             meters: take(&mut ebpf, "METERS")?,
-            denials: take(&mut ebpf, "DENIALS")?,
+            tallies: take(&mut ebpf, "TALLIES")?,
             sessions,
             installed,
         };
-        Ok((kernel, EbpfLogger::init(&mut ebpf)?))
+        let rings = Rings([take(&mut ebpf, "DENIALS")?, take(&mut ebpf, "ALLOWED")?]);
+        Ok((kernel, rings, EbpfLogger::init(&mut ebpf)?))
     }
 
     /// The sessions in the kernel, by cgroup.
@@ -98,6 +99,7 @@ impl Kernel {
         token: Digest,
         scope: &Compiled,
         deadline: Duration,
+        tally: Tally,
     ) -> Result<()> {
         let taken: BTreeSet<u32> = self.installed.values().map(|session| session.slot).collect();
         let slot = (0..MAX_SESSIONS)
@@ -106,6 +108,7 @@ impl Kernel {
         let deadline = deadline.as_nanos().try_into().unwrap_or(u64::MAX);
         self.leases.set(slot, Plain(Lease { deadline, state: Lease::ACTIVE }), 0)?;
         self.meters.set(slot, Plain(Meter::default()), 0)?;
+        self.tallies.set(slot, Plain(tally), 0)?;
 
         let session =
             Session { token_digest: token.0, slot, policy: self.policies.acquire(scope)? };
@@ -131,6 +134,10 @@ impl Kernel {
         Ok(self.meters.get(&self.slot(cgroup)?, 0)?.0.lost)
     }
 
+    pub fn tally(&self, cgroup: u64) -> Result<Tally> {
+        Ok(self.tallies.get(&self.slot(cgroup)?, 0)?.0)
+    }
+
     /// Forgets a session. Its cgroup must be gone, since a process in it would be set free.
     pub fn remove(&mut self, cgroup: u64) -> Result<()> {
         let Some(&session) = self.installed.get(&cgroup) else { return Ok(()) };
@@ -139,23 +146,32 @@ impl Kernel {
         self.policies.release(session.policy)
     }
 
-    /// A descriptor that becomes readable when there are denials to take.
-    pub fn denials_signal(&self) -> io::Result<OwnedFd> {
-        self.denials.as_fd().try_clone_to_owned()
-    }
-
-    /// The oldest denial that has not been taken, with its name.
-    pub fn next_denial(&mut self) -> Option<(Header, Vec<u8>)> {
-        loop {
-            match event::parse(&self.denials.next()?) {
-                Some((header, name)) => return Some((header, name.to_vec())),
-                None => tracing::error!("the kernel reported a denial in an unknown format"),
-            }
-        }
-    }
-
     fn slot(&self, cgroup: u64) -> Result<u32> {
         Ok(self.installed.get(&cgroup).context("the session is not in the kernel")?.slot)
+    }
+}
+
+/// Where the kernel reports what it denies, and what it allows.
+pub struct Rings([RingBuf<MapData>; 2]);
+
+impl Rings {
+    /// Descriptors that become readable when there is something to take.
+    pub fn signals(&self) -> io::Result<[OwnedFd; 2]> {
+        let [denials, allowed] = &self.0;
+        Ok([denials.as_fd().try_clone_to_owned()?, allowed.as_fd().try_clone_to_owned()?])
+    }
+
+    /// Takes up to `limit` records from each.
+    pub fn drain(&mut self, limit: usize, mut take: impl FnMut(&Header, Option<Refusal>, &[u8])) {
+        for ring in &mut self.0 {
+            for _ in 0..limit {
+                let Some(record) = ring.next() else { break };
+                match event::parse(&record) {
+                    Some((header, refusal, name)) => take(&header, refusal, name),
+                    None => tracing::error!("the kernel reported a decision in an unknown format"),
+                }
+            }
+        }
     }
 }
 

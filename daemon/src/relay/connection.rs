@@ -41,6 +41,7 @@ pub async fn carry(visitor: &Visitor, mut inner: TcpStream, wanted: SocketAddr) 
     let work = async {
         prepare(&inner)?;
         let name = connection.name().await?;
+        visitor.allow_peer(&connection.named(&name));
         let outer = outer.insert(connection.dial(&name).await?);
         prepare(outer)?;
         // The session's own keep-alives get no further than the relay.
@@ -154,7 +155,9 @@ impl Connection<'_> {
                 {
                     Step::Wait => break,
                     Step::Pass(length) => length,
-                    Step::PassFor(host, length) if host == name || self.may_name(&host).await => {
+                    Step::PassFor(host, length) if host == name => length,
+                    Step::PassFor(host, length) if self.may_name(&host).await => {
+                        self.visitor.allow_peer(&self.named(&host));
                         length
                     }
                     Step::PassFor(host, _) => {

@@ -63,6 +63,7 @@ pub async fn reply(
     });
     let server_verdict = visitor.hosts.decide(&peer);
     if server_verdict.is_ok() && verdict != Some(Question::Granted) {
+        visitor.allow_peer(&peer);
         return timeout(PATIENCE, forward(message, transport, server)).await.ok()?.ok();
     }
     let Some(((packet, name), verdict)) = asked.zip(verdict) else {
@@ -123,6 +124,9 @@ async fn addresses(
         QTYPE::TYPE(TYPE::AAAA) => false,
         _ => return Ok(Vec::new()),
     };
+    if verdict == Question::Granted {
+        visitor.allow(Attempt::Resolve(name.to_owned()));
+    }
     let mut addresses = visitor.look_up(name).await?;
     addresses.retain(|address| address.is_ipv4() == wants_v4);
     if verdict == Question::Granted {

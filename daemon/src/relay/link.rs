@@ -1,4 +1,4 @@
-//! The daemon's side of the relay: starting it, keeping it informed, and hearing of its denials.
+//! The daemon's side of the relay: starting it, keeping it informed, and hearing its decisions.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::os::fd::OwnedFd;
@@ -9,7 +9,6 @@ use std::time::Duration;
 
 use anyhow::{Context as _, Result, bail};
 use drp_protocol::hosts::Hosts;
-use drp_protocol::log::Denial;
 use tokio::io::BufReader;
 use tokio::net::UnixStream;
 use tokio::net::unix::OwnedReadHalf;
@@ -17,7 +16,7 @@ use tokio::sync::{Notify, mpsc, oneshot};
 
 use super::messages::{self, Order, Report};
 use crate::daemon::lock;
-use crate::denials;
+use crate::evidence::Decision;
 
 /// How long an order may take before the relay is taken to be stuck.
 const PATIENCE: Duration = Duration::from_secs(60);
@@ -26,7 +25,7 @@ const MAX_REPORT: u64 = 8192;
 #[derive(Default)]
 pub struct Link {
     state: Mutex<State>,
-    /// Rung when there are denials to take.
+    /// Rung when there are decisions to take.
     pub bell: Notify,
 }
 
@@ -40,7 +39,7 @@ struct State {
     waiting: VecDeque<oneshot::Sender<()>>,
     /// Rung when one of those has waited too long.
     stuck: Arc<Notify>,
-    denials: Vec<(u64, Denial)>,
+    decisions: Vec<Decision>,
 }
 
 impl State {
@@ -66,7 +65,7 @@ impl Link {
         state.order(Order::Open { cgroup, hosts })
     }
 
-    /// When this is done, the session's denials have all been heard of.
+    /// When this is done, the session's decisions have all been heard of.
     pub fn close(&self, cgroup: u64, gently: bool) -> impl Future<Output = bool> + use<> {
         let mut state = lock(&self.state);
         state.sessions.remove(&cgroup);
@@ -77,8 +76,8 @@ impl Link {
         lock(&self.state).orders.is_some()
     }
 
-    pub fn take_denials(&self) -> Vec<(u64, Denial)> {
-        std::mem::take(&mut lock(&self.state).denials)
+    pub fn take_decisions(&self) -> Vec<Decision> {
+        std::mem::take(&mut lock(&self.state).decisions)
     }
 
     /// Keeps a relay running. `started` hears when the first one serves; if it never does, this
@@ -155,8 +154,8 @@ impl Link {
             let mut state = lock(&self.state);
             match report {
                 Report::Done => drop(state.waiting.pop_front().map(|done| done.send(()))),
-                Report::Denied { cgroup, action, reason } => {
-                    state.denials.push((cgroup, denials::just_now(action, reason, 1)));
+                Report::Decided { cgroup, action, reason } => {
+                    state.decisions.push(Decision::just_now(cgroup, action, reason, 1));
                     self.bell.notify_one();
                 }
             }

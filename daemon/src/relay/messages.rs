@@ -30,7 +30,12 @@ pub enum Order {
 #[derive(Serialize, Deserialize)]
 pub enum Report {
     Done,
-    Denied { cgroup: u64, action: String, reason: Reason },
+    /// With no reason, it was allowed.
+    Decided {
+        cgroup: u64,
+        action: String,
+        reason: Option<Reason>,
+    },
 }
 
 /// The next message, or `None` once the other side has gone.

@@ -2,7 +2,7 @@
 //! connections to granted names. It is the only part of drp that parses an agent's traffic.
 //!
 //! The kernel steers traffic here and says whose it is ([`steering`]). The daemon says what each
-//! session may reach, and logs what the relay denies ([`link`], [`messages`]).
+//! session may reach, and logs what the relay decides ([`link`], [`messages`]).
 
 mod connection;
 mod dns;

@@ -128,10 +128,22 @@ impl Visitor {
         place
     }
 
+    pub fn allow(&self, action: impl Display) {
+        self.report(action, None);
+    }
+
+    pub fn allow_peer(&self, peer: &Endpoint) {
+        self.allow(format_args!("{peer}:connect"));
+    }
+
     pub fn deny(&self, action: impl Display, reason: Reason) {
+        self.report(action, Some(reason));
+    }
+
+    fn report(&self, action: impl Display, reason: Option<Reason>) {
         let action = action.to_string();
         // It fails only while the relay is ending.
-        drop(self.reports.send(Report::Denied { cgroup: self.cgroup, action, reason }));
+        drop(self.reports.send(Report::Decided { cgroup: self.cgroup, action, reason }));
     }
 
     pub fn deny_peer(&self, peer: &Endpoint, reason: Reason) {

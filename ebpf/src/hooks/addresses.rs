@@ -131,13 +131,18 @@ fn decide<const IS_V6: bool>(caller: &Caller, request: Request<IS_V6>, peer: &Pe
     match name.outcome() {
         // It serves only what was steered to it.
         _ if listener == RELAY => {
-            Err(caller.refuse_name(Subject::Peer, Connect, Refusal::NeverGranted, &name))
+            return Err(caller.refuse_name(Subject::Peer, Connect, Refusal::NeverGranted, &name));
         }
-        Ok(verdict) if listener == caller.cgroup && !verdict.denies(Connect) => Ok(()),
-        Ok(verdict) if is_for_relay(caller, peer, verdict) => steer(request, peer)
-            .ok_or_else(|| caller.refuse_name(Subject::Peer, Connect, Refusal::NoRelay, &name)),
-        _ => caller.require(Subject::Peer, Connect, &name),
+        Ok(verdict) if listener == caller.cgroup && !verdict.denies(Connect) => {}
+        // The relay reports what it allows, by name.
+        Ok(verdict) if is_for_relay(caller, peer, verdict) => {
+            return steer(request, peer).ok_or_else(|| {
+                caller.refuse_name(Subject::Peer, Connect, Refusal::NoRelay, &name)
+            });
+        }
+        _ => caller.require(Subject::Peer, Connect, &name)?,
     }
+    caller.allow(Subject::Peer, Connect, &name)
 }
 
 /// Sends the request to the relay, unless the relay is gone and its port may be someone else's.

@@ -6,7 +6,7 @@ use drp_common::event::Subject::File;
 use drp_common::layout::Field;
 use drp_common::verdict::Operation::{self, Read, Write};
 
-use super::files::{S_IFDIR, file_type, is_set_id, refuse_set_id, require_path};
+use super::files::{S_IFDIR, file_type, is_set_id, permit_path, refuse_set_id};
 use crate::caller::{Caller, Decision, Errno, in_session};
 use crate::hashed;
 use crate::kernel::{Address, Path, Target, Typed};
@@ -24,7 +24,7 @@ fn matched(caller: &Caller, operation: Operation, dentry: Typed) -> Result<Optio
         return Ok(None);
     }
     let mut name = caller.claim_name(File, operation)?;
-    name.match_every_name(path.dentry);
+    name.match_every_name(path.dentry, operation);
     name.add_makers_rights(caller, dentry);
     Ok(Some(name))
 }
@@ -35,9 +35,12 @@ fn require_dentry(caller: &Caller, operation: Operation, dentry: Typed) -> Decis
         .map_or(Ok(()), |mut name| caller.require_any(File, operation, &mut name))
 }
 
+/// These changes go on to `inode_setattr`, or follow an open, and are reported there.
 #[inline(always)]
 fn write_path(context: &LsmContext) -> i32 {
-    in_session(|caller| require_path(caller, Write, Target::of(Typed::argument(context, 0))))
+    in_session(|caller| {
+        permit_path(caller, Write, Target::of(Typed::argument(context, 0))).map(drop)
+    })
 }
 
 #[inline(always)]
@@ -79,7 +82,7 @@ pub fn path_chmod(context: LsmContext) -> i32 {
         if is_set_id(context.arg(1)) && kind() != Some(S_IFDIR) {
             return refuse_set_id(caller, target);
         }
-        require_path(caller, Write, target)
+        permit_path(caller, Write, target).map(drop)
     })
 }
 

@@ -47,7 +47,7 @@ pub fn file_receive(context: LsmContext) -> i32 {
             return Ok(());
         }
         if file_type(file.follow(Field::FileInode).address()) != Some(S_IFSOCK) {
-            return require_open(caller, file);
+            return require_open(caller, file, false);
         }
         let socket = file.address().follow(Field::FilePrivate);
         match socket.and_then(|socket| cgroup_of_sock(socket.follow(Field::SocketSock)?)) {

@@ -42,11 +42,10 @@ pub fn bprm_check_security(context: LsmContext) -> i32 {
             Err(Refusal::Boundary) => Err(Refusal::Boundary),
             _ => (verdict | by_content(&context, caller, file)?).decide_start(),
         });
-        decision.or_else(|refusal| {
-            let mut name = caller.claim_name(File, Run)?;
-            name.match_path(caller, path);
-            Err(caller.refuse_name(File, Run, refusal, &name))
-        })
+        let mut name = caller.claim_name(File, Run)?;
+        name.match_path(caller, path);
+        decision.map_err(|refusal| caller.refuse_name(File, Run, refusal, &name))?;
+        caller.allow(File, Run, &name)
     })
 }
 

@@ -10,6 +10,7 @@ use drp_common::verdict::Refusal;
 use crate::caller::{Caller, Decision, Errno, in_session};
 use crate::hashed;
 use crate::kernel::{Address, Target, Typed};
+use crate::name::Name;
 use crate::resolve::{DEVPTS_SUPER_MAGIC, PROC_SUPER_MAGIC, is_exempt};
 
 /// In `f_flags`: the kernel itself opened the file, to start a program.
@@ -21,6 +22,8 @@ const O_WRONLY: u32 = 0o1;
 const O_TRUNC: u32 = 0o1000;
 const O_TMPFILE: u32 = 0o20_000_000;
 const FMODE_WRITE: u32 = 1 << 1;
+/// This open made the file, and so has been through `path_mknod`.
+const FMODE_CREATED: u32 = 1 << 20;
 const S_IFMT: u16 = 0o170_000;
 pub const S_IFCHR: u16 = 0o020_000;
 pub const S_IFDIR: u16 = 0o040_000;
@@ -51,21 +54,33 @@ pub fn refuse_set_id(caller: &Caller, target: Option<Target>) -> Decision {
     Err(Errno::NotPermitted)
 }
 
-/// Requires one operation on a path.
+/// Requires one operation on a path, and reports it.
 #[inline(always)]
 pub fn require_path(caller: &Caller, operation: Operation, target: Option<Target>) -> Decision {
+    permit_path(caller, operation, target)?
+        .map_or(Ok(()), |name| caller.allow(File, operation, &name))
+}
+
+/// The same with no report of a yes. Returns the name, unless it is exempt.
+#[inline(always)]
+pub fn permit_path(
+    caller: &Caller,
+    operation: Operation,
+    target: Option<Target>,
+) -> Result<Option<Name>, Errno> {
     let target = caller.known(target, File, operation)?;
     if caller.known(is_exempt(target.path), File, operation)? {
-        return Ok(());
+        return Ok(None);
     }
     let mut name = caller.claim_name(File, operation)?;
     name.match_target(caller, target);
-    caller.require(File, operation, &name)
+    caller.require(File, operation, &name)?;
+    Ok(Some(name))
 }
 
-/// Requires what it takes to hold a file open as it is.
+/// Requires what it takes to hold a file open as it is. If it `is_new`, the write has been reported.
 #[inline(always)]
-pub fn require_open(caller: &Caller, file: Typed) -> Decision {
+pub fn require_open(caller: &Caller, file: Typed, is_new: bool) -> Decision {
     let flags: u32 = file.load(Field::FileFlags);
     let target = caller.known(Target::of_file(file), File, Read)?;
     if caller.known(is_exempt(target.path), File, Read)? {
@@ -73,17 +88,22 @@ pub fn require_open(caller: &Caller, file: Typed) -> Decision {
     }
     let mut name = caller.claim_name(File, Read)?;
     name.match_target(caller, target);
-    if flags & O_ACCMODE != O_RDONLY || flags & O_TRUNC != 0 {
+    let writes = flags & O_ACCMODE != O_RDONLY || flags & O_TRUNC != 0;
+    let reads = flags & O_ACCMODE != O_WRONLY;
+    if writes {
         caller.require(File, Write, &name)?;
     }
-    if flags & O_ACCMODE != O_WRONLY {
+    if reads {
         caller.require(File, Read, &name)?;
     }
     // A block device holds every file of its filesystem, under no name.
-    match file_type(file.follow(Field::FileInode).address()) {
-        Some(S_IFBLK) | None => Err(caller.refuse_name(File, Read, Refusal::NeverGranted, &name)),
-        Some(_) => Ok(()),
+    if matches!(file_type(file.follow(Field::FileInode).address()), Some(S_IFBLK) | None) {
+        return Err(caller.refuse_name(File, Read, Refusal::NeverGranted, &name));
     }
+    if writes && !is_new {
+        caller.allow(File, Write, &name)?;
+    }
+    if reads { caller.allow(File, Read, &name) } else { Ok(()) }
 }
 
 /// The entry of a hook's arguments `const struct path *dir, struct dentry *dentry`.
@@ -117,7 +137,7 @@ pub fn file_open(context: LsmContext) -> i32 {
             }
             caller.take(inode);
         }
-        require_open(caller, file)
+        require_open(caller, file, file.load::<u32>(Field::FileMode) & FMODE_CREATED != 0)
     })
 }
 

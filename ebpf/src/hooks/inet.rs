@@ -2,7 +2,8 @@
 //!
 //! The LSM hooks decide, with two exceptions. Only a cgroup program can ask the kernel who listens
 //! at an address, or send a connection elsewhere. So a peer that may be the session's own listener,
-//! or is reached through the relay, is passed on to the programs in [`super::addresses`].
+//! or is reached through the relay, is passed on to the programs in [`super::addresses`]. Those also
+//! report each peer that is allowed.
 
 use aya_ebpf::macros::lsm;
 use aya_ebpf::programs::LsmContext;
@@ -84,20 +85,20 @@ pub fn socket_bind(context: LsmContext) -> i32 {
         let local = read_peer(Address::argument(&context, 1), Transport::Udp);
         match caller.known(local, Subject::Peer, Listen)? {
             Peer { port: 0, .. } => Ok(()),
-            local => require_listen(caller, &local),
+            local => require_listen(caller, &local, true),
         }
     })
 }
 
 #[lsm(hook = "socket_listen")]
 pub fn socket_listen(context: LsmContext) -> i32 {
-    in_session(|caller| listen(caller, Address::argument(&context, 0)))
+    in_session(|caller| listen(caller, Address::argument(&context, 0), true))
 }
 
 /// Another thread can bind a socket between the hook above and the `listen` itself.
 #[lsm(hook = "socket_accept")]
 pub fn socket_accept(context: LsmContext) -> i32 {
-    in_session(|caller| listen(caller, Address::argument(&context, 0)))
+    in_session(|caller| listen(caller, Address::argument(&context, 0), false))
 }
 
 #[inline(always)]
@@ -125,19 +126,20 @@ fn reach(caller: &Caller, socket: Address, address: Address) -> Decision {
 }
 
 #[inline(always)]
-fn listen(caller: &Caller, socket: Address) -> Decision {
+fn listen(caller: &Caller, socket: Address, is_reported: bool) -> Decision {
     let sock = caller.known(Socket::read(socket), Subject::Peer, Listen)?;
     if sock.family == AF_UNIX {
         return Ok(());
     }
-    require_listen(caller, &caller.known(sock.local(), Subject::Peer, Listen)?)
+    require_listen(caller, &caller.known(sock.local(), Subject::Peer, Listen)?, is_reported)
 }
 
 #[inline(always)]
-fn require_listen(caller: &Caller, local: &Peer) -> Decision {
+fn require_listen(caller: &Caller, local: &Peer, is_reported: bool) -> Decision {
     let mut name = caller.claim_name(Subject::Peer, Listen)?;
     name.match_peer(local);
-    caller.require(Subject::Peer, Listen, &name)
+    caller.require(Subject::Peer, Listen, &name)?;
+    if is_reported { caller.allow(Subject::Peer, Listen, &name) } else { Ok(()) }
 }
 
 /// Reads a `sockaddr`. It lies in a `sockaddr_storage`, so the read is in bounds even when the

@@ -29,16 +29,27 @@ pub fn path_rename(context: LsmContext) -> i32 {
 
         caller.require(File, Delete, &old)?;
         caller.require(File, Write, &new)?;
-        if new_dentry.address().follow(Field::DentryInode) != Some(Address::NULL) {
+        let replaces = new_dentry.address().follow(Field::DentryInode) != Some(Address::NULL);
+        let leaves_something = flags & (RENAME_EXCHANGE | RENAME_WHITEOUT) != 0;
+        if replaces {
             caller.require(File, Delete, &new)?;
         }
-        if flags & (RENAME_EXCHANGE | RENAME_WHITEOUT) != 0 {
+        if leaves_something {
             caller.require(File, Write, &old)?;
         }
         if flags & RENAME_EXCHANGE != 0 {
             require_no_gain(caller, new_dentry, &new, &old)?;
         }
-        require_no_gain(caller, old_dentry, &old, &new)
+        require_no_gain(caller, old_dentry, &old, &new)?;
+
+        caller.allow(File, Delete, &old)?;
+        if leaves_something {
+            caller.allow(File, Write, &old)?;
+        }
+        if replaces {
+            caller.allow(File, Delete, &new)?;
+        }
+        caller.allow(File, Write, &new)
     })
 }
 
@@ -54,7 +65,8 @@ pub fn path_link(context: LsmContext) -> i32 {
         if let Err(refusal) = old.outcome() {
             return Err(caller.refuse_name(File, Write, refusal, &old));
         }
-        require_no_gain(caller, argument(0), &old, &new)
+        require_no_gain(caller, argument(0), &old, &new)?;
+        caller.allow(File, Write, &new)
     })
 }
 

@@ -72,6 +72,6 @@ fn reach(caller: &Caller, peer: Option<Address>) -> Decision {
         return Err(caller.refuse(AbstractSocket, Connect, Refusal::NeverGranted));
     }
     let mut name = caller.claim_name(UnixSocket, Connect)?;
-    name.match_every_name(bound.dentry);
+    name.match_every_name(bound.dentry, Connect);
     caller.require_any(UnixSocket, Connect, &mut name)
 }

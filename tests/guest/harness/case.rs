@@ -26,17 +26,25 @@ pub struct Case {
 
 impl Case {
     pub fn new() -> Self {
-        Self::with_turn(Box::new(DAEMON_IN_USE.read().unwrap_or_else(PoisonError::into_inner)))
+        Self::with_turn(Box::new(DAEMON_IN_USE.read().unwrap_or_else(PoisonError::into_inner)), "")
     }
 
     /// For a test that disturbs the daemon, the clock or the disk.
     pub fn alone() -> Self {
-        Self::with_turn(Box::new(DAEMON_IN_USE.write().unwrap_or_else(PoisonError::into_inner)))
+        Self::alone_with("")
     }
 
-    fn with_turn(_turn: Box<dyn Any>) -> Self {
+    /// The same, with a daemon that has this configuration.
+    pub fn alone_with(config: &str) -> Self {
+        Self::with_turn(
+            Box::new(DAEMON_IN_USE.write().unwrap_or_else(PoisonError::into_inner)),
+            config,
+        )
+    }
+
+    fn with_turn(_turn: Box<dyn Any>, config: &str) -> Self {
         static NUMBER: AtomicU32 = AtomicU32::new(0);
-        daemon::ensure_running();
+        daemon::ensure_running_with(config);
         let case = Self {
             root: format!("/srv/{}", NUMBER.fetch_add(1, Ordering::Relaxed)),
             user: DEV,
@@ -136,6 +144,14 @@ impl Case {
     pub fn log(&self) -> Vec<Value> {
         let lines = self.sh("drpctl log --json --receipt drp-receipt.json").ok();
         lines.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+    }
+
+    /// Exports the receipt's bundle with all disclosed, and verifies it with no daemon in reach.
+    pub fn audit(&self, flags: &str) -> Ran {
+        self.sh(&format!(
+            "drpctl audit keys >../host.json; drpctl audit export --disclose all --out ../bundle.jsonl >&2
+            DRP_SOCKET=/nowhere drpctl audit verify ../bundle.jsonl --signer /run/key.pub --host ../host.json {flags}"
+        ))
     }
 
     /// The receipt's denials as `REASON action`, with the case's root left out.

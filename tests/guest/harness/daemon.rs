@@ -16,29 +16,54 @@ pub const OUTPUT: &str = "/var/log/drpd.log";
 /// Trusted for `dev` and root, and not for `other`.
 pub static KEY: LazyLock<SigningKey> = LazyLock::new(|| SigningKey::generate().unwrap());
 
-static RUNNING: Mutex<Option<Child>> = Mutex::new(None);
+/// The daemon, with its configuration.
+static RUNNING: Mutex<Option<(Child, String)>> = Mutex::new(None);
 
-/// Starts the daemon, unless it is running.
+/// Starts the daemon with no configuration, unless it is running so.
 pub fn ensure_running() {
+    ensure_running_with("");
+}
+
+pub fn ensure_running_with(config: &str) {
     static PREPARED: Once = Once::new();
     PREPARED.call_once(prepare);
     let mut running = RUNNING.lock().unwrap();
-    if running.is_none() {
-        *running = Some(spawn(""));
+    if let Some((other, _)) = running.take_if(|(_, its)| its != config) {
+        end(other, "KILL");
     }
+    running.get_or_insert_with(|| (spawn(config), config.to_owned()));
 }
 
 pub fn restart_with(config: &str) {
     kill();
-    *RUNNING.lock().unwrap() = Some(spawn(config));
+    ensure_running_with(config);
 }
 
 /// Ends the daemon as a crash would.
 pub fn kill() {
-    if let Some(mut daemon) = RUNNING.lock().unwrap().take() {
-        daemon.kill().unwrap();
-        daemon.wait().unwrap();
-    }
+    RUNNING.lock().unwrap().take().into_iter().for_each(|(daemon, _)| end(daemon, "KILL"));
+}
+
+/// Ends it as systemd would.
+pub fn stop() {
+    RUNNING.lock().unwrap().take().into_iter().for_each(|(daemon, _)| end(daemon, "TERM"));
+}
+
+fn end(mut daemon: Child, signal: &str) {
+    Ran::of(Command::new("sh").args(["-c", &format!("kill -{signal} {}", daemon.id())])).ok();
+    assert_eq!(daemon.wait().unwrap().success(), signal == "TERM");
+}
+
+/// Leaves the log no room, not even in its write-ahead file.
+pub fn fill_disk() {
+    let script = r#"
+        python3 -ISc 'import sqlite3; assert sqlite3.connect("/var/lib/drp/log.db", 60).execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()[0] == 0'
+        fallocate -l $(($(stat -fc '%a * %S' /var/lib/drp))) /var/lib/drp/filler"#;
+    Ran::of(Command::new("sh").args(["-ec", script])).ok();
+}
+
+pub fn free_disk() {
+    fs::remove_file("/var/lib/drp/filler").unwrap();
 }
 
 /// `GET` as root, with the client that the docs suggest.

@@ -1,5 +1,7 @@
 //! The HTTP API on the Unix socket. Users see and stop only their own sessions; root sees all.
 
+mod evidence;
+
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,14 +13,13 @@ use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use axum::{Json, Router};
-use drp_ledger::Ledger;
 use drp_protocol::api::{
-    Ended, Hashing, LaunchRequest, Launched, LogQuery, ReceiptStatus, Revoked, SessionInfo,
-    ShownProgram, Status, Why, WhyQuery,
+    Ended, Hashing, LaunchRequest, Launched, ReceiptStatus, Revoked, SessionInfo, ShownProgram,
+    Status, Why, WhyQuery,
 };
 use drp_protocol::digest::Digest;
 use drp_protocol::json;
-use drp_protocol::log::{Cause, Event, Head, Record, TimeStatus};
+use drp_protocol::log::{Cause, Event, Record};
 use drp_protocol::reason::{Reason, Refused};
 use drp_protocol::text::excerpt;
 use drp_tee::NO_MODEL;
@@ -28,7 +29,7 @@ use crate::caller::{Caller, Lane, Peer, not_from_outside};
 use crate::daemon::{Daemon, log_failure};
 use crate::session::{self, Session};
 use crate::why::{self, Asker};
-use crate::{launch, revoke};
+use crate::{degraded, launch, revoke};
 
 /// Room for the largest receipt and its instructions, both escaped.
 const MAX_REQUEST: usize = 4 * json::MAX_BYTES;
@@ -52,8 +53,7 @@ pub fn router(daemon: Arc<Daemon>) -> Router {
         .route("/v1/programs", post(hash_program))
         .route("/v1/receipts/{id}", get(receipt_status))
         .route("/v1/revocations", post(revoke_receipt))
-        .route("/v1/log", get(read_log))
-        .route("/v1/log/verify", get(verify_log))
+        .merge(evidence::routes())
         .fallback(async || {
             Failure(Reason::NotFound.because("there is no such route; see docs/api.md"))
         })
@@ -65,12 +65,14 @@ async fn status(State(daemon): Shared) -> Json<Status> {
     Json(Status {
         version: env!("CARGO_PKG_VERSION").to_owned(),
         platform: identity.platform().to_owned(),
-        time_status: TimeStatus::UnverifiedTimestamp,
+        time_status: daemon.clock.read().status,
         verifier_hash: identity.verifier_hash.clone(),
         mrenclave: identity.mrenclave(NO_MODEL),
         public_key: identity.key.public(),
         program_hashing: if daemon.digests.is_some() { Hashing::Daemon } else { Hashing::Ima },
         relay: daemon.relay.is_running(),
+        timestamp_failure: daemon.clock.failure().map(|(_, why)| why),
+        degraded: degraded::in_force(&daemon),
     })
 }
 
@@ -178,7 +180,7 @@ async fn receipt_status(
         let state = daemon.lock();
         let mut status =
             ReceiptStatus { receipt: None, anchor: None, revocation: state.revocation_of(id)? };
-        if let Some(Record { entry, payload }) = state.find(Event::RECEIPT, id)? {
+        if let Some(Record { entry, payload, .. }) = state.find(Event::RECEIPT, id)? {
             status.anchor = Some(state.ledger.anchor(entry).map_err(log_failure)?);
             if let (Event::Receipt { receipt }, true) = (payload.event, caller.may_see(payload.uid))
             {
@@ -194,34 +196,6 @@ async fn revoke_receipt(State(daemon): Shared, caller: Caller, body: Body) -> Re
     let _turn = caller.turn(Lane::Revocation).await;
     let request = read_json(&daemon, body).await?;
     Ok(Json(revoke::revoke(&daemon, caller.uid, request).await?))
-}
-
-async fn read_log(
-    State(daemon): Shared,
-    caller: Caller,
-    query: Result<Query<LogQuery>, QueryRejection>,
-) -> Reply<Vec<Record>> {
-    let query = read_query(query)?;
-    let only_user = Some(caller.uid).filter(|&uid| uid != 0);
-    with_reader(&daemon, &caller, move |log| log.read(&query, only_user)).await
-}
-
-async fn verify_log(State(daemon): Shared, caller: Caller) -> Reply<Head> {
-    with_reader(&daemon, &caller, Ledger::verify).await
-}
-
-/// Reads the log through a connection of its own, so that writers are not held up.
-async fn with_reader<T: Send + 'static>(
-    daemon: &Arc<Daemon>,
-    caller: &Caller,
-    read: impl FnOnce(&Ledger) -> Result<T, drp_ledger::Error> + Send + 'static,
-) -> Reply<T> {
-    let turn = caller.turn(Lane::Work).await;
-    let open_and_read = move |daemon: &Arc<Daemon>| {
-        let _turn = turn;
-        read(&Ledger::open_reader(&daemon.config.log_path())?)
-    };
-    Ok(Json(daemon.blocking(open_and_read).await.map_err(log_failure)?))
 }
 
 fn read_query<T>(query: Result<Query<T>, QueryRejection>) -> Result<T, Refused> {

@@ -1,0 +1,77 @@
+//! `drpctl acta manifest`, and reading what it writes.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context as _, Result, ensure};
+use drp_protocol::acta::keyring::Keyring;
+use drp_protocol::acta::keys::{Algorithm, KeySet};
+use drp_protocol::acta::manifest;
+use drp_protocol::json;
+use indicatif::ProgressBar;
+use jiff::Timestamp;
+use serde_json::Value;
+
+use super::values;
+use crate::input;
+use crate::output::Format;
+use crate::save::draft;
+
+#[derive(clap::Args)]
+#[command(disable_version_flag = true)]
+pub struct Arguments {
+    /// The agent's manifests so far, as JSON Lines. The new one is added at the end
+    file: PathBuf,
+    /// The agent's key. For a first manifest it is made if need be, with its JWK Set in KEY.pub
+    #[arg(long, value_name = "KEY")]
+    key: PathBuf,
+    /// The new version, such as 1.2.0
+    #[arg(long)]
+    version: String,
+    #[command(flatten)]
+    format: Format,
+}
+
+/// The manifests in a file, which must form one agent's chain.
+pub fn read(path: &Path) -> Result<Vec<Value>> {
+    // Each takes more than a hundred bytes, so one more than this is too many.
+    let manifests = values(path, &ProgressBar::hidden())?.take(manifest::MAX_BYTES / 100);
+    let manifests: Vec<Value> = manifests.collect::<Result<_>>()?;
+    manifest::identify(&manifests)
+        .with_context(|| format!("cannot use the manifests in {}", path.display()))?;
+    Ok(manifests)
+}
+
+pub fn run(Arguments { file, key, version, format }: &Arguments) -> Result<()> {
+    let mut manifests = if file.exists() { read(file)? } else { Vec::new() };
+    let is_new = manifests.is_empty() && !key.exists();
+    let keyring = match is_new {
+        true => Keyring::generate(Algorithm::EdDsa)?,
+        false => Keyring::open(input::keys(
+            key,
+            "agent's key",
+            "name the key that signed the earlier versions",
+        )?)?,
+    };
+    manifests.push(manifest::sign(keyring.secret(), version, manifests.last(), Timestamp::now())?);
+    let first = &manifests[0]["payload"]["id"];
+    let public = manifest::jwk(keyring.secret().public());
+    ensure!(*first == public.kid, "{} is not the key of {first}", key.display());
+    let agent = manifest::identify(&manifests).context("nothing was written")?;
+
+    let write = || -> Result<()> {
+        if is_new {
+            let beside = key.with_added_extension("pub");
+            let set = format!("{}\n", json::value(KeySet { keys: vec![public] }));
+            draft(&beside, set.as_bytes(), 0o644)?.persist_noclobber(&beside)?;
+            draft(key, &serde_json::to_vec(keyring.stored())?, 0o600)?.persist_noclobber(key)?;
+        }
+        let lines: String =
+            manifests.iter().map(|manifest| json::canonical(manifest) + "\n").collect();
+        Ok(draft(file, lines.as_bytes(), 0o644)?.persist(file).map(drop)?)
+    };
+    write().with_context(|| format!("cannot write {} or its key", file.display()))?;
+    format.report(
+        &agent,
+        [format!("Signed version {} of {} in {}.", agent.version, agent.id, file.display())],
+    )
+}

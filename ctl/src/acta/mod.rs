@@ -1,0 +1,70 @@
+//! `drpctl acta`: verifying decision receipts, the keys that sign them, and agent manifests.
+
+pub mod manifest;
+pub mod verify;
+
+use std::path::Path;
+
+use anyhow::{Context as _, Result};
+use drp_protocol::acta::keys::{Algorithm, Jwk, KeySet};
+use drp_protocol::api::RotateRequest;
+use drp_protocol::json;
+use indicatif::ProgressBar;
+use serde_json::Value;
+
+use crate::client::Daemon;
+use crate::documents::Documents;
+use crate::output::{self, Format};
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Say whether a receipt, or a chain of them as JSON Lines, is signed by keys that you trust
+    Verify(verify::Arguments),
+    /// Print this host's JWK Set, to be served as /.well-known/acta-keys.json
+    Keys(Format),
+    /// Have this host sign with a new key. Needs root
+    Rotate(RotateArguments),
+    /// Sign the next version of an agent's manifest, for `launch --manifest`
+    Manifest(manifest::Arguments),
+}
+
+#[derive(clap::Args)]
+pub struct RotateArguments {
+    /// EdDSA, ES256 or ML-DSA-65 [default: that of the present key]
+    #[arg(long)]
+    alg: Option<Algorithm>,
+    #[command(flatten)]
+    format: Format,
+}
+
+pub fn keys(daemon: &Daemon) -> Result<()> {
+    output::json(daemon.get::<KeySet>("/.well-known/acta-keys.json")?)
+}
+
+pub fn rotate(daemon: &Daemon, &RotateArguments { alg, format }: &RotateArguments) -> Result<()> {
+    let key: Jwk = daemon.post("/v1/keys/rotate", RotateRequest { alg })?;
+    let lines = [
+        format!(
+            "Receipts are now signed by {} ({}). The old private key is gone.",
+            key.kid, key.key.algorithm
+        ),
+        "Publish `drpctl acta keys` and `drpctl audit keys` again.".to_owned(),
+    ];
+    format.report(&key, lines)
+}
+
+/// Each JSON value in a file, and each element of one that is an array.
+fn values(
+    path: &Path,
+    progress: &ProgressBar,
+) -> Result<impl Iterator<Item = Result<Value>> + use<>> {
+    let (documents, name) =
+        (Documents::open(path, json::MAX_BYTES, progress)?, path.display().to_string());
+    Ok(documents.zip(1..).flat_map(move |(text, number): (_, u64)| {
+        let value = text.map_err(anyhow::Error::from).and_then(|text| Ok(json::parse(&text)?));
+        match value.with_context(|| format!("cannot read value {number} of {name}")) {
+            Ok(Value::Array(elements)) => elements.into_iter().map(Ok).collect(),
+            other => vec![other],
+        }
+    }))
+}

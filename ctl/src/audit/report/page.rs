@@ -1,0 +1,270 @@
+//! The report as HTML. It has no script and loads nothing. `maud` escapes all that is put in it,
+//! and [`printable`] spells out the characters that could disguise text from an agent or a user.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+
+use drp_ledger::bundle::verify::{Audit, Session};
+use drp_protocol::reason::Reason;
+use drp_protocol::receipt::Terms;
+use drp_protocol::text::printable;
+use jiff::Timestamp;
+use maud::{Markup, PreEscaped, html};
+
+use super::story::{self, MAX_ROWS, Story, Tone};
+use crate::audit::verify::{Judged, Verdict};
+use crate::output::{self, counted};
+
+/// How every report begins.
+pub const MARK: &str = "<!DOCTYPE html><!-- drp audit report -->";
+
+const POLICY: &str =
+    "default-src 'none'; style-src 'unsafe-inline'; base-uri 'none'; form-action 'none'";
+/// A list that is longer than this is folded.
+const UNFOLDED: usize = 8;
+
+pub fn render(judged: &Judged<'_>, story: &Story) -> Markup {
+    let audit = &judged.audit;
+    let receipt = audit.contents.as_ref().map(|contents| output::short(contents.delegation_id));
+    html! {
+        (PreEscaped(MARK))
+        html lang="en" {
+            head {
+                meta charset="utf-8";
+                meta http-equiv="Content-Security-Policy" content=(POLICY);
+                meta name="viewport" content="width=device-width, initial-scale=1";
+                title { (judged.headline().0) ": drp audit report" }
+                style { (PreEscaped(include_str!("page.css"))) }
+            }
+            body { main {
+                p.kicker { "drp audit report" @if let Some(id) = receipt { " for receipt " code { (id) } } }
+                (verdict(judged))
+                @if audit.fault.is_none() { (figures(audit, story)) }
+                @if let Some(receipt) = &audit.receipt {
+                    (authorized(receipt.terms(), audit))
+                    (sessions(audit))
+                    (denials(story))
+                    (timeline(story, audit.sessions.len() > 1))
+                }
+                (checked(judged))
+            } }
+        }
+    }
+}
+
+fn verdict(judged: &Judged<'_>) -> Markup {
+    let (lead, sentence) = judged.headline();
+    let class = match judged.verdict {
+        Verdict::Verified if judged.audit.caveats.is_empty() => "good",
+        Verdict::Verified | Verdict::Undecidable => "doubtful",
+        Verdict::NotAccepted | Verdict::Failed => "bad",
+    };
+    html! {
+        header class=(class) {
+            h1 { (lead) }
+            p { (as_sentence(&sentence)) }
+            @if judged.audit.fault.is_some() && judged.audit.receipt.is_some() {
+                p { "What follows stops at that point. It is not the whole story, and may mislead." }
+            }
+            @if !judged.audit.caveats.is_empty() {
+                ul { @for (caveat, sentence) in &judged.audit.caveats {
+                    li {
+                        b.label { (caveat) } " " (as_sentence(sentence)) " "
+                        i { @if judged.accepts(*caveat) { "Accepted." } @else { "Not accepted." } }
+                    }
+                } }
+            }
+        }
+    }
+}
+
+fn figures(audit: &Audit, story: &Story) -> Markup {
+    let denied = audit.sessions.iter().map(|session| session.denials).fold(0, u64::saturating_add);
+    let allowed = |verb: &str| story.allowed.get(verb).copied().unwrap_or(0);
+    html! {
+        ul.figures {
+            @for (count, words) in [
+                (audit.sessions.len() as u64, "Sessions"),
+                (allowed("write"), "Files written"),
+                (allowed("delete"), "Files deleted"),
+                (allowed("start"), "Programs started"),
+                (allowed("connect"), "Peers reached"),
+            ] { li { b { (count) } (words) } }
+            li.denied[denied > 0] { b { (denied) } "Denials" }
+        }
+    }
+}
+
+fn authorized(terms: &Terms, audit: &Audit) -> Markup {
+    let (scope, window) = (&terms.scope, terms.window);
+    let mut grants: BTreeMap<&str, Vec<&str>> = BTreeMap::new();
+    for entry in [&scope.reads, &scope.writes, &scope.deletes].into_iter().flatten() {
+        let (resource, verb) = entry.rsplit_once(':').unwrap_or((entry, "use"));
+        grants.entry(verb).or_default().push(resource.strip_prefix("file://").unwrap_or(resource));
+    }
+    let all = |texts: &[String]| list(&Vec::from_iter(texts.iter().map(String::as_str)));
+    html! {
+        h2 { "What was authorized" }
+        blockquote { @for line in terms.instructions.lines() { (printable(&line.replace('\t', "    "))) "\n" } }
+        dl {
+            dt { "When" } dd { (time(window.not_before)) " to " (time(window.not_after)) " UTC" }
+            @if let Some(revocation) = &audit.revocation {
+                dt { "Revoked" } dd { (time(revocation.revoked_at)) " UTC: " q { (printable(&revocation.reason)) } }
+            }
+            @for (verb, resources) in &grants { dt { "May " (printable(verb)) } dd { (list(resources)) } }
+            @if !scope.executes.is_empty() { dt { "May start" } dd { (all(&scope.executes)) } }
+            dt { "Never" } dd { (all(&terms.boundaries)) }
+            @if let Some(bytes) = terms.limits.memory_bytes { dt { "Memory" } dd { (bytes.get() >> 20) " MiB" } }
+            @if let Some(count) = terms.limits.processes { dt { "Processes" } dd { (count) } }
+        }
+    }
+}
+
+fn list(texts: &[&str]) -> Markup {
+    let items = |texts: &[&str]| html! { ul.rules { @for text in texts { li { code { (printable(text)) } } } } };
+    let (shown, folded) =
+        texts.split_at(if texts.len() > UNFOLDED { UNFOLDED / 2 } else { texts.len() });
+    html! {
+        (items(shown))
+        @if !folded.is_empty() { details { summary { (folded.len()) " more" } (items(folded)) } }
+    }
+}
+
+fn sessions(audit: &Audit) -> Markup {
+    let end = |session: &Session| {
+        html! {
+            @match session.ending {
+                None if audit.fault.is_some() => span.withheld { "not reached" },
+                None => b.denied { "no signed end" },
+                Some(ending) => {
+                    (ending.cause)
+                    @if ending.lost > 0 || ending.unitemized > 0 {
+                        br; b.denied { (ending.unitemized) " allowed and " (ending.lost) " denied are not itemized" }
+                    }
+                }
+            }
+        }
+    };
+    html! {
+        h2 { "Sessions" }
+        (table(&["Session", "Launched (UTC)", "Command", "Allowed", "Denied", "Reads", "End"], html! {
+            @for session in audit.sessions.iter().take(MAX_ROWS) { tr {
+                td { code { (printable(&session.session_id)) } br; small { "user " (session.uid) ", " (printable(&session.platform)) } }
+                td.time { (time(session.started_at)) }
+                td.wide {
+                    (subject(session.command.as_ref().map(story::command).as_deref()))
+                    @if let Some(agent) = &session.agent { br; small { (printable(&agent.id)) " " (printable(&agent.version)) } }
+                }
+                td.number { (session.allowed) }
+                td.number { (session.denials) }
+                td.number { @if let Some(ending) = session.ending { (ending.reads) } }
+                td { (end(session)) }
+            } }
+        }))
+        @if audit.sessions.len() > MAX_ROWS { p.note { (audit.sessions.len() - MAX_ROWS) " more are in the bundle." } }
+    }
+}
+
+fn denials(story: &Story) -> Markup {
+    let mut rows = Vec::from_iter(&story.denials);
+    // What a boundary stopped comes first: the user had named it as off limits.
+    rows.sort_by_key(|((.., reason), denied)| {
+        (*reason != Some(Reason::ActionExplicitlyDenied), Reverse(denied.count))
+    });
+    html! {
+        h2 { "Denials by resource" }
+        @if rows.is_empty() { p { "No denial is among these entries." } } @else {
+            (table(&["Resource", "Attempt", "Why", "Times", "First (UTC)"], html! {
+                @for ((resource, what, reason), denied) in rows { tr {
+                    td.wide { (subject(resource.as_deref())) }
+                    td { (printable(what)) }
+                    td.why { (why(*reason)) }
+                    td.number { (denied.count) }
+                    td.time { (time(denied.first)) }
+                } }
+            }))
+        }
+        @if story.other_denials > 0 { p.note { (counted(story.other_denials, "denial")) " of other resources are in the bundle." } }
+    }
+}
+
+fn timeline(story: &Story, has_several_sessions: bool) -> Markup {
+    html! {
+        h2 { "Timeline" }
+        p.note { "Each allowed action stands where it first happened. An allowed action may still have failed." }
+        (table(&["Entry", "Time (UTC)", "Event", "Subject", "Times"], html! {
+            @for row in &story.timeline {
+                tr.milestone[row.tone == Tone::Milestone].refused[row.tone == Tone::Denied] {
+                    td.number { (row.sequence) }
+                    td.time {
+                        (time(row.at))
+                        @if let Some(session) = row.session.as_ref().filter(|_| has_several_sessions) { br; small { (printable(session)) } }
+                    }
+                    td.event {
+                        @if row.tone == Tone::Denied { b.label { "denied" } " " }
+                        (printable(&row.what))
+                        @if row.is_degraded { " " b.label { "degraded" } }
+                    }
+                    td.wide { (subject(row.subject.as_deref())) @if row.reason.is_some() { br; small { (why(row.reason)) } } }
+                    td.number { @if row.count > 1 { (row.count) } }
+                }
+            }
+        }))
+        @if story.omitted() > 0 {
+            p.note {
+                "This shows the first " (MAX_ROWS) " each of changes, reads and denials. "
+                (story.omitted()) " more events were verified, and are in the bundle."
+            }
+        }
+    }
+}
+
+fn checked(judged: &Judged<'_>) -> Markup {
+    let layers = judged.layers();
+    html! {
+        @if !layers.is_empty() {
+            h2 { "What was checked" }
+            dl { @for (layer, found) in &layers { dt { (layer) } dd { (printable(found)) } } }
+        }
+        p.note {
+            "This page is not signed. The evidence is the bundle, which "
+            code { "drpctl audit verify" } " checks against keys that come from outside it."
+        }
+    }
+}
+
+fn table(headings: &[&str], rows: Markup) -> Markup {
+    let is_number =
+        |heading: &str| matches!(heading, "Entry" | "Times" | "Allowed" | "Denied" | "Reads");
+    html! {
+        div.scroll { table {
+            thead { tr { @for heading in headings { th.number[is_number(heading)] scope="col" { (heading) } } } }
+            tbody { (rows) }
+        } }
+    }
+}
+
+fn subject(text: Option<&str>) -> Markup {
+    html! { @match text { Some(text) => code { (printable(text)) }, None => span.withheld { "not disclosed" } } }
+}
+
+fn why(reason: Option<Reason>) -> Markup {
+    let Some(reason) = reason else { return html! {} };
+    let words = match reason {
+        Reason::ActionNotInScope => "not granted".to_owned(),
+        Reason::ActionExplicitlyDenied => "forbidden by a boundary".to_owned(),
+        Reason::ExecutionHashMismatch => "not a granted program".to_owned(),
+        other => other.to_string().to_lowercase().replace('_', " "),
+    };
+    html! { span title=(reason) { (words) } }
+}
+
+fn time(at: Timestamp) -> Markup {
+    html! { time datetime=(format!("{at:.3}")) { (at.strftime("%F %T")) } }
+}
+
+fn as_sentence(text: &str) -> String {
+    let mut sentence = printable(text) + ".";
+    sentence.get_mut(..1).map(str::make_ascii_uppercase);
+    sentence
+}

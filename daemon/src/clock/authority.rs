@@ -1,0 +1,68 @@
+//! Asking a timestamp authority, over HTTP or HTTPS.
+
+use std::fs;
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::{Context as _, Result, anyhow};
+use drp_ledger::timestamp::{self, Authorities, Request, Stamp};
+use drp_protocol::keys::random;
+use drp_protocol::log::TimestampToken;
+use drp_protocol::text;
+use ureq::tls::{Certificate, RootCerts, TlsConfig};
+
+use crate::config::Timestamps;
+use crate::files::ensure_ours;
+
+pub struct Authority {
+    url: String,
+    trusted: Authorities,
+    client: ureq::Agent,
+}
+
+impl Authority {
+    pub fn new(config: &Timestamps) -> Result<Self> {
+        let mut trusted = with_pem(&config.roots, Authorities::new)?;
+        if let Some(path) = &config.certificates {
+            with_pem(path, |pem| trusted.add_untrusted(pem))?;
+        }
+        // TLS keeps the hashes private. What is believed rests on the token's signature alone.
+        let of_system =
+            config.url.starts_with("https:").then(rustls_native_certs::load_native_certs);
+        let of_system = of_system.iter().flat_map(|found| &found.certs);
+        #[expect(deprecated, reason = "it lacks post-quantum key exchange, and no secret is sent")]
+        let tls = TlsConfig::builder()
+            .unversioned_rustls_crypto_provider(Arc::new(rustls::crypto::ring::default_provider()))
+            .root_certs(RootCerts::from(
+                of_system.map(|der| Certificate::from_der(der).to_owned()),
+            ));
+        let client = ureq::Agent::config_builder()
+            .timeout_global(Some(config.timeout()))
+            .max_redirects(0)
+            .max_idle_connections(0)
+            .user_agent(concat!("drpd/", env!("CARGO_PKG_VERSION")))
+            .tls_config(tls.build());
+        Ok(Self { url: config.url.clone(), trusted, client: client.build().into() })
+    }
+
+    /// A verified timestamp of `data`.
+    pub fn stamp(&self, data: &[u8]) -> Result<(TimestampToken, Stamp)> {
+        let request = Request { data, nonce: u64::from_ne_bytes(random()?) };
+        let post = self.client.post(&self.url).content_type("application/timestamp-query");
+        let response = post.send(request.to_der()?).and_then(|response| {
+            response.into_body().with_config().limit(timestamp::MAX_BYTES as u64).read_to_vec()
+        });
+        let response = response.context("the timestamp authority did not answer")?;
+        request
+            .accept(&response, &self.trusted)
+            .context("the timestamp authority's answer is not accepted")
+    }
+}
+
+fn with_pem<T>(path: &Path, read: impl FnOnce(&str) -> Result<T, String>) -> Result<T> {
+    let attempt = || {
+        ensure_ours(path, &fs::metadata(path)?)?;
+        read(&text::decode(&fs::read(path)?)?).map_err(|error| anyhow!(error))
+    };
+    attempt().with_context(|| format!("cannot use the certificates in {}", path.display()))
+}

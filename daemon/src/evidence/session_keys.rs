@@ -1,0 +1,52 @@
+//! The keys that sign sessions' entries. One is kept in the state directory, where no session can
+//! reach, for a restarted daemon to go on with, and is erased once its session's end is logged.
+
+use std::fs::{self, OpenOptions};
+use std::io::{self, Write as _};
+use std::os::unix::fs::OpenOptionsExt as _;
+use std::path::PathBuf;
+
+use anyhow::Result;
+use drp_protocol::keys::SigningKey;
+
+use crate::config::Config;
+use crate::files;
+
+fn directory(config: &Config) -> PathBuf {
+    config.state_dir.join("sessions")
+}
+
+/// It is not synced: no session outlasts a crash of the host.
+pub fn store(config: &Config, session: &str, key: &SigningKey) -> Result<()> {
+    let mut file = OpenOptions::new()
+        .write(true)
+        .create_new(true)
+        .mode(0o600)
+        .open(directory(config).join(session))?;
+    Ok(file.write_all(key.to_pem()?.as_bytes())?)
+}
+
+pub fn load(config: &Config, session: &str) -> Option<SigningKey> {
+    SigningKey::parse(&fs::read_to_string(directory(config).join(session)).ok()?).ok()
+}
+
+pub fn erase(config: &Config, session: &str) {
+    match fs::remove_file(directory(config).join(session)) {
+        Err(error) if error.kind() != io::ErrorKind::NotFound => {
+            tracing::error!(session, "cannot erase the session's key: {error}");
+        }
+        _ => {}
+    }
+}
+
+/// Erases the keys of all sessions but those that are `running`.
+pub fn tidy(config: &Config, is_running: impl Fn(&str) -> bool) -> Result<()> {
+    files::own_directory(&directory(config), 0o700)?;
+    for file in fs::read_dir(directory(config))? {
+        let session = file?.file_name().to_string_lossy().into_owned();
+        if !is_running(&session) {
+            erase(config, &session);
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,301 @@
+//! Writing a bundle a page at a time. The log only grows, so no page needs to see the one before.
+
+use drp_protocol::acta::statement;
+use drp_protocol::digest::Digest;
+use drp_protocol::json;
+use drp_protocol::log::Event;
+use drp_protocol::signed::Signed;
+use drp_protocol::text::excerpt;
+use drp_protocol::version::V1;
+use rusqlite::params;
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+
+use super::{Contents, Exhibit, Launch, Line, Listed, ListedChain};
+use crate::checkpoint::LogKey;
+use crate::store::{PAGE_BYTES, PAGE_ENTRIES, Stored, bounded};
+use crate::{Circumstances, Error, Ledger};
+
+/// What a bundle is about.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum Subject {
+    /// Every launch of this receipt.
+    Receipt(Digest),
+    /// This session.
+    Session(String),
+}
+
+/// Asks for a page of a bundle.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Request {
+    /// What it is about.
+    pub subject: Subject,
+    /// The names of the committed fields to disclose.
+    #[serde(default)]
+    pub disclose: Vec<String>,
+    /// The last page's [`Page::next`].
+    pub position: Option<Position>,
+}
+
+/// Where a page begins.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct Position {
+    /// The size of the tree that the bundle ends at.
+    pub tree_size: u64,
+    /// How much of it has been written.
+    pub from: u64,
+}
+
+/// Some lines of a bundle.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Page {
+    /// The lines.
+    pub text: String,
+    /// On the first page, what the whole will hold.
+    pub contents: Option<Contents>,
+    /// How many entries this page has.
+    pub entries: u64,
+    /// How many of those were made in degraded operation.
+    pub degraded: u64,
+    /// Where the next page begins, if there is one.
+    pub next: Option<Position>,
+}
+
+impl Page {
+    fn push(&mut self, line: &Line<&RawValue>) {
+        self.text += &serde_json::to_string(line).expect("our structures have only string keys");
+        self.text.push('\n');
+    }
+}
+
+/// A subject, looked up.
+struct Selection<'a> {
+    receipt: Digest,
+    session: Option<&'a str>,
+    anchor: Stored,
+    revocation: Option<Stored>,
+    size: u64,
+}
+
+impl Ledger {
+    /// The first page of a bundle that ends at the tree of `size` entries. `reader` is the user who
+    /// asks, unless that is root.
+    pub fn begin_bundle(
+        &self,
+        subject: &Subject,
+        size: u64,
+        reader: Option<u32>,
+        host: &Circumstances<'_>,
+    ) -> Result<Page, Error> {
+        let selection = self.select(subject, size, reader)?;
+        let list =
+            |stored: &Stored| Listed { sequence: stored.sequence, hash: Digest::of(&stored.entry) };
+        let contents = Contents {
+            version: V1,
+            delegation_id: selection.receipt,
+            session_id: selection.session.map(str::to_owned),
+            exported_at: host.now,
+            platform: host.platform.to_owned(),
+            degraded: host.degraded(host.now),
+            head: self.head_at(size)?,
+            anchor: list(&selection.anchor),
+            revocation: selection.revocation.as_ref().map(list),
+            chains: self.chains(&selection)?,
+        };
+        let Event::Receipt { receipt } = selection.anchor.open()?.1.event else {
+            return Err(selection.anchor.damaged("does not hold a receipt"));
+        };
+        let mut page =
+            Page { next: Some(Position { tree_size: size, from: 0 }), ..Page::default() };
+        page.push(&Line::Contents(Box::new(Signed::new(contents.clone(), host.daemon_key)?)));
+        page.push(&Line::Receipt(json::canonical(&receipt)));
+        Ok(Page { contents: Some(contents), ..page })
+    }
+
+    /// A later page.
+    pub fn continue_bundle(
+        &self,
+        request: &Request,
+        Position { tree_size, mut from }: Position,
+        reader: Option<u32>,
+        key: &LogKey,
+    ) -> Result<Page, Error> {
+        let selection = self.select(&request.subject, tree_size, reader)?;
+        let which = match selection.session {
+            Some(_) => "session_id = ?1",
+            None => "delegation_id = ?1 AND acta NOT NULL",
+        };
+        let mut statement = self.database.prepare_cached(&format!(
+            "SELECT sequence, entry, payload, acta FROM entries WHERE sequence IN (
+                 SELECT * FROM (SELECT sequence FROM entries WHERE {which} AND sequence >= ?2
+                                ORDER BY sequence LIMIT {PAGE_ENTRIES} + 1)
+                 UNION VALUES (?4), (?5)
+             ) AND sequence >= ?2 AND sequence < ?3 ORDER BY sequence"
+        ))?;
+        let name = selection.session.map_or(selection.receipt.to_string(), str::to_owned);
+        let revocation = selection.revocation.map(|stored| stored.sequence);
+        let values = params![name, bounded(from), tree_size, selection.anchor.sequence, revocation];
+
+        let mut page = Page::default();
+        let skip = |page: &mut Page, from: &mut u64, to: u64| {
+            if *from < to {
+                page.push(&Line::Skip { from: *from, to, roots: self.roots_between(*from, to)? });
+                *from = to;
+            }
+            Ok::<(), Error>(())
+        };
+        // The first stamped checkpoint that covers the entries just written.
+        let mut stamped = None;
+        for stored in statement.query_map(values, Stored::read)? {
+            let stored = stored?;
+            if let Some((size, checkpoint)) = stamped.take_if(|(size, _)| *size <= stored.sequence)
+            {
+                skip(&mut page, &mut from, size)?;
+                page.push(&Line::Checkpoint(checkpoint));
+            }
+            if page.entries >= PAGE_ENTRIES as u64 || page.text.len() >= PAGE_BYTES {
+                return Ok(Page { next: Some(Position { tree_size, from }), ..page });
+            }
+            skip(&mut page, &mut from, stored.sequence)?;
+            exhibit(&mut page, &stored, &request.disclose, reader)?;
+            from += 1;
+            if stamped.is_none() {
+                stamped = self.stamped_from(from)?;
+            }
+        }
+        if let Some((size, checkpoint)) = stamped.filter(|(size, _)| *size < tree_size) {
+            skip(&mut page, &mut from, size)?;
+            page.push(&Line::Checkpoint(checkpoint));
+        }
+        skip(&mut page, &mut from, tree_size)?;
+        page.push(&Line::Checkpoint(self.checkpoint(tree_size, key)?));
+        Ok(page)
+    }
+
+    fn select<'a>(
+        &self,
+        subject: &'a Subject,
+        size: u64,
+        reader: Option<u32>,
+    ) -> Result<Selection<'a>, Error> {
+        let size = self.head_at(size)?.tree_size;
+        let is_readers = |uid: u32| reader.is_none_or(|reader| reader == uid);
+        let (receipt, session) = match subject {
+            Subject::Receipt(receipt) => (*receipt, None),
+            Subject::Session(session) => {
+                let launch = self.launch(Some(session), 0)?;
+                let launch = launch.filter(|launch| {
+                    is_readers(launch.payload.uid) && launch.entry.sequence < size
+                });
+                let receipt =
+                    launch.and_then(|launch| launch.entry.delegation_id).ok_or_else(|| {
+                        let session = excerpt(session);
+                        Error::NotFound(format!(
+                            "you have no session `{session}`; `drpctl log` lists them"
+                        ))
+                    })?;
+                (receipt, Some(session.as_str()))
+            }
+        };
+        let unknown =
+            || Error::NotFound(format!("you have not launched the receipt {receipt} on this host"));
+        let anchor = self.last_of_kind(Event::RECEIPT, Some(receipt), size)?.ok_or_else(unknown)?;
+        if session.is_none() {
+            let users = self.launches(receipt, size)?.into_iter().map(|(_, uid)| uid);
+            let users: Vec<u32> = users.chain([anchor.open()?.1.uid]).collect();
+            match users.iter().filter(|&&uid| is_readers(uid)).count() {
+                0 => return Err(unknown()),
+                own if own < users.len() => {
+                    return Err(Error::NotFound(
+                        "another user has launched this receipt too; export one of your sessions \
+                         with --session, or ask root"
+                            .to_owned(),
+                    ));
+                }
+                _ => {}
+            }
+        }
+        let revocation = self.last_of_kind(Event::REVOCATION, Some(receipt), size)?;
+        Ok(Selection { receipt, session, anchor, revocation, size })
+    }
+
+    /// The sessions of a receipt, each with its user.
+    fn launches(&self, receipt: Digest, size: u64) -> Result<Vec<(String, u32)>, Error> {
+        let mut statement = self.database.prepare_cached(
+            "SELECT session_id, uid FROM entries
+             WHERE delegation_id = ?1 AND kind = ?2 AND sequence < ?3 ORDER BY sequence",
+        )?;
+        let rows = statement
+            .query_map(params![receipt.to_string(), Event::LAUNCH, size], |row| row.try_into())?;
+        Ok(rows.collect::<Result<_, _>>()?)
+    }
+
+    fn chains(
+        &self,
+        &Selection { receipt, session, size, .. }: &Selection<'_>,
+    ) -> Result<Vec<ListedChain>, Error> {
+        let mut ends = Vec::new();
+        match session {
+            Some(session) => ends.extend(self.last_of_session(session, size)?),
+            None => {
+                for (session, _) in self.launches(receipt, size)? {
+                    ends.extend(self.last_of_session(&session, size)?);
+                }
+                let refusal = self.last_of_kind(Event::LAUNCH_REFUSED, Some(receipt), size)?;
+                ends.extend(refusal.filter(|refusal| refusal.acta.is_some()));
+            }
+        }
+        let list = |last: Stored| {
+            let entry = last.entry()?;
+            let link = entry.action.ok_or_else(|| {
+                Error::NotFound(format!(
+                    "session {} was logged by a release that signed no entries, so it cannot be \
+                     exported; `drpctl log` shows it, and --session exports a later one",
+                    entry.session_id.as_deref().unwrap_or_default()
+                ))
+            })?;
+            Ok(ListedChain {
+                session_id: entry.session_id,
+                entries: link.index + 1,
+                last: last.sequence,
+            })
+        };
+        ends.into_iter().map(list).collect()
+    }
+}
+
+fn exhibit(
+    page: &mut Page,
+    stored: &Stored,
+    disclose: &[String],
+    reader: Option<u32>,
+) -> Result<(), Error> {
+    let (entry, payload) = stored.open()?;
+    let raw = |text| serde_json::from_str(text).map_err(|_| stored.damaged("cannot be parsed"));
+    let mut exhibit = Exhibit {
+        entry: raw(&stored.entry)?,
+        acta: stored.acta.as_deref().map(raw).transpose()?,
+        disclosed: Vec::new(),
+        launch: None,
+        revocation: None,
+    };
+    // Anyone can be refused a launch under another's receipt, and their command is their own.
+    if !disclose.is_empty() && reader.is_none_or(|reader| reader == payload.uid) {
+        let is_chosen = |name: &str| disclose.iter().any(|chosen| chosen == name);
+        exhibit.disclosed = statement::fields(&payload).disclose(is_chosen);
+    }
+    match payload.event {
+        Event::Launch { token, quote, manifests, .. } => {
+            exhibit.launch = Some(Launch { token: *token, quote, manifests });
+        }
+        Event::Revocation { revocation } => exhibit.revocation = Some(revocation),
+        _ => {}
+    }
+    page.push(&Line::Record(Box::new(exhibit)));
+    page.entries += 1;
+    page.degraded += u64::from(entry.degraded.is_some());
+    Ok(())
+}

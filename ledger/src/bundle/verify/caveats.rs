@@ -1,0 +1,94 @@
+//! What intact evidence falls short of.
+
+use std::collections::BTreeMap;
+
+use drp_protocol::log::TimeStatus;
+use drp_tee::simulated::PLATFORM;
+
+use super::findings::{Audit, Caveat, Session};
+use super::time::MAX_WAIT;
+use crate::bundle::Contents;
+
+/// How many sessions a sentence names.
+const NAMED: usize = 3;
+
+pub fn of(audit: &Audit, contents: &Contents) -> BTreeMap<Caveat, String> {
+    let explain = |caveat: Caveat| {
+        let sentence = match caveat {
+            Caveat::Simulated => simulated(audit, contents),
+            Caveat::Untimestamped => untimestamped(audit),
+            Caveat::Degraded => degraded(audit, contents),
+            Caveat::Unfinished => sessions(audit, |session| session.ending.is_none()).map(|which| {
+                format!("there is no signed end for {which}: it was still running, or its host failed")
+            }),
+            Caveat::Incomplete => incomplete(audit),
+        };
+        Some((caveat, sentence?))
+    };
+    Caveat::ALL.into_iter().filter_map(explain).collect()
+}
+
+fn simulated(audit: &Audit, contents: &Contents) -> Option<String> {
+    let mut platforms =
+        audit.sessions.iter().map(|session| &session.platform).chain([&contents.platform]);
+    platforms.any(|platform| platform == PLATFORM).then(|| {
+        "the platform is simulated, so whoever has root on the host could have made this evidence".to_owned()
+    })
+}
+
+fn untimestamped(audit: &Audit) -> Option<String> {
+    let (unstamped, all) = (audit.time.unstamped_entries, audit.entries);
+    if audit.time.unchecked > 0 {
+        Some(
+            "its timestamps were not checked; name the authority's root with --tsa-roots"
+                .to_owned(),
+        )
+    } else if unstamped > 0 {
+        let minutes = MAX_WAIT.as_mins();
+        Some(format!(
+            "{unstamped} of {all} entries have no timestamp within {minutes} minutes of their stated time"
+        ))
+    } else {
+        sessions(audit, |session| session.time_status != TimeStatus::VerifiedTimestamp)
+            .map(|which| format!("the receipt's window was judged without a timestamp for {which}"))
+    }
+}
+
+fn degraded(audit: &Audit, contents: &Contents) -> Option<String> {
+    let reasons = Vec::from_iter(audit.degraded_reasons.iter().map(|reason| format!("{reason:?}")));
+    match (&contents.degraded, audit.degraded_entries) {
+        (None, 0) => None,
+        (Some(reason), 0) => Some(format!("it was exported in degraded operation: {reason:?}")),
+        (_, marked) => Some(format!(
+            "{marked} of {} entries were made in degraded operation: {}",
+            audit.entries,
+            reasons.join(", ")
+        )),
+    }
+}
+
+fn incomplete(audit: &Audit) -> Option<String> {
+    let endings = || audit.sessions.iter().filter_map(|session| session.ending);
+    let lost = endings().map(|ending| ending.lost).fold(0, u64::saturating_add);
+    let unitemized = endings().map(|ending| ending.unitemized).fold(0, u64::saturating_add);
+    let has_gaps = |session: &Session| {
+        session.ending.is_some_and(|ending| ending.lost > 0 || ending.unitemized > 0)
+    };
+    sessions(audit, has_gaps).map(|which| {
+        format!(
+            "some decisions for {which} were only counted: {unitemized} allowed and {lost} denied"
+        )
+    })
+}
+
+/// Names the sessions that are so, if any are.
+fn sessions(audit: &Audit, is_so: impl Fn(&Session) -> bool) -> Option<String> {
+    let ids = audit.sessions.iter().filter(|session| is_so(session));
+    let ids: Vec<&str> = ids.map(|session| session.session_id.as_str()).collect();
+    match ids.len() {
+        0 => None,
+        1 => Some(format!("session {}", ids.concat())),
+        2..=NAMED => Some(format!("sessions {}", ids.join(", "))),
+        all => Some(format!("sessions {} and {} more", ids[..NAMED].join(", "), all - NAMED)),
+    }
+}

@@ -1,0 +1,210 @@
+//! What verification finds: a fault, or the facts and what they fall short of.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt;
+
+use drp_protocol::acta::manifest::Agent;
+use drp_protocol::acta::statement::Body;
+use drp_protocol::log::{Ending, Entry, TimeStatus};
+use drp_protocol::receipt::Receipt;
+use drp_protocol::revocation::Revocation;
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use crate::bundle::Contents;
+use crate::timestamp::Stamp;
+
+/// The outcome. After a fault, the rest holds only what came before it.
+#[derive(Default, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Audit {
+    /// The first thing that is wrong.
+    pub fault: Option<Fault>,
+    /// What the evidence falls short of, each with a sentence.
+    pub caveats: BTreeMap<Caveat, String>,
+    /// What the daemon signed.
+    pub contents: Option<Contents>,
+    /// What the user signed.
+    #[serde(skip)]
+    pub receipt: Option<Receipt>,
+    /// The receipt's revocation.
+    pub revocation: Option<Revocation>,
+    /// In the order of their launch.
+    pub sessions: Vec<Session>,
+    /// How many launches were refused.
+    pub refused_launches: u64,
+    /// How many entries were verified.
+    pub entries: u64,
+    /// How many of them were made in degraded operation.
+    pub degraded_entries: u64,
+    /// The operator's reasons for that.
+    pub degraded_reasons: BTreeSet<String>,
+    /// How many Acta receipts.
+    pub acta_receipts: u64,
+    /// The keys that signed those.
+    pub acta_keys: BTreeSet<String>,
+    /// How many disclosed fields.
+    pub disclosures: u64,
+    /// How many allowed actions were disclosed, and so could be held against the receipt.
+    pub actions_checked: u64,
+    /// How many checkpoints.
+    pub checkpoints: u64,
+    /// What the timestamps show.
+    pub time: Times,
+}
+
+/// What the timestamps show.
+#[derive(Clone, Debug, Default, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Times {
+    /// How many were verified.
+    pub stamps: u64,
+    /// How many were not, for want of a root.
+    pub unchecked: u64,
+    /// The last that was.
+    pub last: Option<Stamp>,
+    /// The entries that none covers in time.
+    pub unstamped_entries: u64,
+    /// The longest that an entry waited for one.
+    pub longest_wait_seconds: i64,
+}
+
+/// A session.
+#[derive(Clone, Debug, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Session {
+    /// Its id.
+    pub session_id: String,
+    /// Who launched it.
+    pub uid: u32,
+    /// When.
+    pub started_at: Timestamp,
+    /// How far that time can be relied on.
+    pub time_status: TimeStatus,
+    /// The platform that made its quote.
+    pub platform: String,
+    /// The measurement of each daemon that served it.
+    pub mrenclaves: Vec<String>,
+    /// Who its manifest says that it was.
+    pub agent: Option<Agent>,
+    /// Its command, if that is disclosed.
+    pub command: Option<Value>,
+    /// Whether its reads are itemized.
+    pub reads_itemized: bool,
+    /// Its allowed actions in the bundle, with repeats.
+    pub allowed: u64,
+    /// Its denials in the bundle.
+    pub denials: u64,
+    /// Its signed end.
+    pub ending: Option<Ending>,
+}
+
+/// An entry that has been verified.
+pub struct Seen {
+    /// The entry.
+    pub entry: Entry,
+    /// What its Acta receipts say.
+    pub statements: Vec<Body>,
+    /// Its disclosed fields.
+    pub disclosed: BTreeMap<String, Value>,
+}
+
+/// Something that keeps intact evidence from passing, unless the auditor accepts it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Caveat {
+    /// No hardware vouches for the daemon.
+    Simulated,
+    /// No timestamp authority vouches for some time.
+    Untimestamped,
+    /// The operator had acknowledged degraded operation.
+    Degraded,
+    /// A session has no signed end.
+    Unfinished,
+    /// Some decisions were only counted.
+    Incomplete,
+}
+
+impl Caveat {
+    /// Every caveat.
+    pub const ALL: [Self; 5] =
+        [Self::Simulated, Self::Untimestamped, Self::Degraded, Self::Unfinished, Self::Incomplete];
+}
+
+impl fmt::Display for Caveat {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.serialize(formatter)
+    }
+}
+
+/// What kind of thing is wrong. The names in upper snake case are part of the interface.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "SCREAMING_SNAKE_CASE")]
+pub enum Kind {
+    /// It is no bundle, is of a later format, or could not be read.
+    Unreadable,
+    /// It needs a key, certificate or algorithm that is not to be had.
+    Unverifiable,
+    /// The given host did not sign these contents.
+    ContentsInvalid,
+    /// The receipt, or its revocation, is not the given signer's.
+    ReceiptInvalid,
+    /// An entry, or what goes with it, is not as it was signed.
+    EntryEdited,
+    /// An entry has been dropped.
+    EntryMissing,
+    /// An entry is out of its place, or is there twice.
+    EntryReordered,
+    /// The bundle ends early.
+    CutOff,
+    /// A token or quote does not bind what it should.
+    TokenInvalid,
+    /// A session was served by other code than was pinned.
+    MeasurementMismatch,
+    /// A checkpoint is not the log's, or not over these entries.
+    CheckpointInvalid,
+    /// A timestamp does not hold, or is earlier than what it stamps.
+    TimestampInvalid,
+    /// The host allowed what the receipt did not.
+    Unauthorized,
+}
+
+/// Something that is wrong.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, thiserror::Error)]
+#[error("{kind}: {message}")]
+pub struct Fault {
+    /// For programs.
+    #[serde(rename = "reason")]
+    pub kind: Kind,
+    /// The entry's position in the log, where that is known.
+    pub sequence: Option<u64>,
+    /// For people.
+    pub message: String,
+}
+
+impl Kind {
+    /// Whether the bundle may be good, and only cannot be shown to be.
+    pub const fn is_undecidable(self) -> bool {
+        matches!(self, Self::Unreadable | Self::Unverifiable)
+    }
+
+    pub(super) fn because(self, message: impl fmt::Display) -> Fault {
+        Fault { kind: self, sequence: None, message: message.to_string() }
+    }
+
+    /// `predicate` goes on from "entry 7".
+    pub(super) fn of_entry(self, sequence: u64, predicate: impl fmt::Display) -> Fault {
+        Fault {
+            kind: self,
+            sequence: Some(sequence),
+            message: format!("entry {sequence} {predicate}"),
+        }
+    }
+}
+
+impl fmt::Display for Kind {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.serialize(formatter)
+    }
+}

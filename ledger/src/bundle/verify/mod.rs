@@ -1,0 +1,172 @@
+//! Verifying a bundle in one pass, with no database, daemon or network.
+//!
+//! | Layer | Rests on | Module |
+//! |---|---|---|
+//! | The contents | The daemon's key | here |
+//! | The receipt and its revocation | The signer's key | `authority`, `walk` |
+//! | Tokens and quotes | The daemon's and the simulator's keys | `authority` |
+//! | Entries | The key that their token names | `chain` |
+//! | Acta receipts and disclosures | The host's JWK Set | `opened` |
+//! | Checkpoints | The log's key | `walk` |
+//! | Times | The timestamp authority's root | `time` |
+
+mod authority;
+mod caveats;
+mod chain;
+mod findings;
+mod opened;
+mod time;
+mod walk;
+
+use std::io;
+use std::num::NonZero;
+use std::thread;
+
+use drp_protocol::keys::PublicKey;
+
+use self::authority::Authority;
+pub use self::findings::{Audit, Caveat, Fault, Kind, Seen, Session, Times};
+use self::opened::Opened;
+use self::walk::Walk;
+use super::{HostKeys, Line};
+use crate::timestamp::Authorities;
+
+/// How much of a bundle is opened at a time.
+const BATCH_BYTES: usize = 1 << 19;
+
+/// All that is trusted. None of it comes from the bundle.
+#[derive(Clone)]
+pub struct Trust {
+    /// The key that must have signed the receipt.
+    pub signer: PublicKey,
+    /// The keys of the host.
+    pub host: HostKeys,
+    /// The roots of timestamp authorities.
+    pub authorities: Option<Authorities>,
+    /// The measurement that every daemon must have had, in hex.
+    pub mrenclave: Option<String>,
+}
+
+/// Verifies the bundle with these lines, and shows `observe` each entry that holds.
+pub fn verify(
+    mut lines: impl Iterator<Item = io::Result<String>>,
+    trust: &Trust,
+    mut observe: impl FnMut(&Seen),
+) -> Audit {
+    let mut walk = match begin(&mut lines, trust) {
+        Ok(walk) => walk,
+        Err(fault) => return Audit { fault: Some(fault), ..Audit::default() },
+    };
+    let mut lines = std::iter::from_fn(|| open_batch(&mut lines, trust)).flatten();
+    let outcome = loop {
+        let position = walk.position();
+        let step = match lines.next() {
+            None => break walk.check_end(),
+            Some(Ok(line)) => walk.step(line),
+            Some(Err(Unopened::Read(error))) => match error.kind() {
+                io::ErrorKind::UnexpectedEof => break walk.check_end().and(Err(unreadable(error))),
+                io::ErrorKind::InvalidData => Err(garbled(position, error)),
+                _ => Err(unreadable(error)),
+            },
+            Some(Err(Unopened::Parse(error))) => Err(garbled(position, error)),
+        };
+        match step {
+            Ok(seen) => seen.iter().for_each(&mut observe),
+            Err(fault) => break Err(missing_or_moved(fault, lines.flatten())),
+        }
+    };
+    walk.into_audit(outcome.err())
+}
+
+fn begin<'a>(
+    lines: &mut impl Iterator<Item = io::Result<String>>,
+    trust: &'a Trust,
+) -> Result<Walk<'a>, Fault> {
+    let no_bundle = "it is not an audit bundle; `drpctl audit export` makes one";
+    let first = lines.next().ok_or(Kind::Unreadable.because(no_bundle))?.map_err(unreadable)?;
+    let signed = match opened::open(&first, &trust.host.acta) {
+        Ok(Opened::Other(Line::Contents(signed))) => signed,
+        Err(error) if first.contains("\"contents\"") => return Err(unreadable(error)),
+        _ => return Err(Kind::Unreadable.because(no_bundle)),
+    };
+    let contents = signed.verify(&trust.host.daemon_key).ok_or_else(|| {
+        Kind::ContentsInvalid.because("its first line was edited, or it is from another host than the one whose keys were given")
+    })?;
+    let second = lines.next().and_then(Result::ok);
+    let second = second.ok_or(Kind::CutOff.because("the receipt and all entries are cut off"))?;
+    let Ok(Opened::Other(Line::Receipt(receipt))) = opened::open(&second, &trust.host.acta) else {
+        return Err(Kind::ReceiptInvalid.because("the second line does not hold the receipt"));
+    };
+    Ok(Walk::new(trust, contents.clone(), Authority::new(&receipt, contents, trust)?))
+}
+
+enum Unopened {
+    Read(io::Error),
+    Parse(String),
+}
+
+/// The next lines, opened on every processor. `None` at the end.
+fn open_batch(
+    lines: &mut impl Iterator<Item = io::Result<String>>,
+    trust: &Trust,
+) -> Option<Vec<Result<Opened, Unopened>>> {
+    let (mut texts, mut bytes, mut failure) = (Vec::new(), 0, None);
+    while bytes < BATCH_BYTES
+        && failure.is_none()
+        && let Some(line) = lines.next()
+    {
+        match line {
+            Ok(text) => {
+                bytes += text.len() + size_of::<Opened>();
+                texts.push(text);
+            }
+            Err(error) => failure = Some(Err(Unopened::Read(error))),
+        }
+    }
+    let open = |texts: &[String]| -> Vec<_> {
+        texts
+            .iter()
+            .map(|text| opened::open(text, &trust.host.acta).map_err(Unopened::Parse))
+            .collect()
+    };
+    let threads = thread::available_parallelism().map_or(1, NonZero::get).min(8);
+    let opened: Vec<_> = thread::scope(|scope| {
+        let shares = texts.chunks(texts.len().div_ceil(threads).max(1));
+        let start = |share| {
+            thread::Builder::new().spawn_scoped(scope, move || open(share)).map_err(|_| share)
+        };
+        let started: Vec<_> = shares.map(start).collect();
+        let finish = |started: Result<thread::ScopedJoinHandle<'_, _>, _>| {
+            started.map_or_else(open, |thread| {
+                thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+            })
+        };
+        started.into_iter().flat_map(finish).chain(failure).collect()
+    });
+    (!opened.is_empty()).then_some(opened)
+}
+
+fn unreadable(error: impl std::fmt::Display) -> Fault {
+    Kind::Unreadable.because(format_args!("the bundle cannot be read: {error}"))
+}
+
+fn garbled(position: u64, error: impl std::fmt::Display) -> Fault {
+    Kind::EntryEdited.of_entry(
+        position,
+        format_args!("was edited: the line in its place cannot be read: {error}"),
+    )
+}
+
+/// An entry that is not where it belongs may come later.
+fn missing_or_moved(fault: Fault, mut rest: impl Iterator<Item = Opened>) -> Fault {
+    match (fault.kind, fault.sequence) {
+        (Kind::EntryMissing, Some(wanted))
+            if rest.any(
+                |line| matches!(line, Opened::Record(record) if record.entry.sequence == wanted),
+            ) =>
+        {
+            Kind::EntryReordered.of_entry(wanted, "is out of order")
+        }
+        _ => fault,
+    }
+}

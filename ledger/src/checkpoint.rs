@@ -1,0 +1,120 @@
+//! Checkpoints: the size and root of the tree as a signed note (C2SP `tlog-checkpoint`).
+
+use drp_protocol::digest::Digest;
+use drp_protocol::keys::KeyError;
+use drp_protocol::log::{Checkpoint, Head, TimestampToken};
+use drp_protocol::version::V1;
+use rusqlite::{OptionalExtension as _, params};
+use serde::{Deserialize, Serialize};
+use signed_note::{
+    Note, Signer as _, StandardSigner, StandardVerifier, Verifier as _, VerifierList,
+};
+use tlog_tiles::Hash;
+
+use crate::store::bounded;
+use crate::{Error, Ledger};
+
+/// The Ed25519 key of a log, as it is stored. Its name is the log's origin.
+#[derive(Clone, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct LogKey {
+    version: V1,
+    signer: String,
+    verifier: LogVerifier,
+}
+
+/// The public half, as the `NAME+ID+KEY` that witnesses take.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "String")]
+pub struct LogVerifier(String);
+
+impl LogKey {
+    /// A new key, for a log with a new name.
+    pub fn generate() -> Result<Self, KeyError> {
+        let origin = format!("drp/{}", hex::encode(drp_protocol::keys::random::<8>()?));
+        let (signer, verifier) = signed_note::generate_key(&mut rand_core::OsRng, &origin);
+        Ok(Self { version: V1, signer, verifier: LogVerifier(verifier) })
+    }
+
+    /// The public half.
+    pub fn verifier(&self) -> &LogVerifier {
+        &self.verifier
+    }
+
+    /// The signed note.
+    pub fn sign(&self, head: Head) -> Result<String, KeyError> {
+        let sign = || {
+            let signer = StandardSigner::new(&self.signer).ok()?;
+            let root = Hash(head.root_hash.0);
+            let body = tlog_tiles::Checkpoint::new(signer.name(), head.tree_size, root, "").ok()?;
+            let mut note = Note::new(&body.to_bytes(), &[]).ok()?;
+            note.add_sigs(&[&signer]).ok()?;
+            String::from_utf8(note.to_bytes()).ok()
+        };
+        sign().ok_or(KeyError::UnknownFormat)
+    }
+}
+
+impl TryFrom<String> for LogVerifier {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        StandardVerifier::new(&text).map_err(|_| "the log's key is not of the form NAME+ID+KEY")?;
+        Ok(Self(text))
+    }
+}
+
+impl LogVerifier {
+    /// What a note says, if this log signed it. Other signatures, such as witnesses', are ignored.
+    pub fn open(&self, note: &str) -> Option<Head> {
+        let (key, note) =
+            (StandardVerifier::new(&self.0).ok()?, Note::from_bytes(note.as_bytes()).ok()?);
+        let (origin, head) = body_of(&note)?;
+        let is_ours = origin == key.name();
+        note.verify(&VerifierList::new(vec![Box::new(key)])).ok().filter(|_| is_ours)?;
+        Some(head)
+    }
+}
+
+fn body_of(note: &Note) -> Option<(String, Head)> {
+    let body = tlog_tiles::Checkpoint::from_bytes(note.text()).ok()?;
+    let head = Head { tree_size: body.size(), root_hash: Digest(body.hash().0) };
+    Some((body.origin().to_owned(), head))
+}
+
+impl Ledger {
+    /// The checkpoint for the tree of `size` entries, with its timestamp if it has one.
+    pub fn checkpoint(&self, size: u64, key: &LogKey) -> Result<Checkpoint, Error> {
+        match self.stamped_from(size)? {
+            Some((found, stamped)) if found == size => Ok(stamped),
+            _ => Ok(Checkpoint { note: key.sign(self.head_at(size)?)?, timestamp_token: None }),
+        }
+    }
+
+    /// Keeps the timestamp of the checkpoint of `size` entries, unless it has one.
+    pub fn keep_stamp(&self, size: u64, note: &str, token: &TimestampToken) -> Result<(), Error> {
+        let insert = "INSERT OR IGNORE INTO checkpoints VALUES (?1, ?2, ?3)";
+        Ok(self.database.execute(insert, params![size, note, token.0]).map(drop)?)
+    }
+
+    /// The first stamped checkpoint of `size` entries or more, with its size.
+    pub(crate) fn stamped_from(&self, size: u64) -> Result<Option<(u64, Checkpoint)>, Error> {
+        let mut statement = self.database.prepare_cached(
+            "SELECT tree_size, note, token FROM checkpoints
+             WHERE tree_size >= ?1 ORDER BY tree_size LIMIT 1",
+        )?;
+        let found = statement.query_row([bounded(size)], |row| {
+            let timestamp_token = Some(TimestampToken(row.get(2)?));
+            Ok((row.get(0)?, Checkpoint { note: row.get(1)?, timestamp_token }))
+        });
+        Ok(found.optional()?)
+    }
+
+    /// What each stamped checkpoint says, if it can be read.
+    pub(crate) fn stamped_checkpoints(&self) -> Result<Vec<Option<Head>>, Error> {
+        let mut statement =
+            self.database.prepare("SELECT note FROM checkpoints ORDER BY tree_size")?;
+        let read = |note: String| Some(body_of(&Note::from_bytes(note.as_bytes()).ok()?)?.1);
+        Ok(statement.query_map([], |row| row.get(0).map(read))?.collect::<Result<_, _>>()?)
+    }
+}

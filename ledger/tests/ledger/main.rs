@@ -1,0 +1,11 @@
+//! The log, its timestamps and its bundles, through the public interface.
+
+#![allow(clippy::unwrap_used, reason = "a test fails by panicking")]
+
+mod bundles;
+mod crashes;
+mod lying_hosts;
+mod scene;
+mod store;
+mod tampering;
+mod timestamps;

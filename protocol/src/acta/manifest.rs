@@ -1,0 +1,126 @@
+//! Agent manifests: an agent's key signs each version, which names the one before.
+
+use std::collections::BTreeSet;
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use super::keys::{Algorithm, Jwk, KeySet, PublicKey, SecretKey, Window};
+use super::verify::Chain;
+use super::{Code, LINK, Rejected};
+use crate::digest::Digest;
+use crate::json;
+use crate::keys::KeyError;
+use crate::text::excerpt;
+
+/// The `type` of a manifest.
+pub const TYPE: &str = "scopeblind:agent-manifest";
+
+/// The most that the manifests given to a launch may take, in canonical bytes.
+pub const MAX_BYTES: usize = 256 << 10;
+
+/// Who the latest of an agent's manifests says it is.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Agent {
+    /// `sb:agent:` and the fingerprint of its key.
+    pub id: String,
+    /// The manifest's version.
+    pub version: String,
+    /// The manifest's digest.
+    pub manifest: Digest,
+}
+
+/// An agent's public key, under its id.
+pub fn jwk(key: PublicKey) -> Jwk {
+    Jwk { kid: key.id("agent"), key, window: Window::default() }
+}
+
+/// Signs a manifest, as the successor of `previous`.
+pub fn sign(
+    key: &SecretKey,
+    version: &str,
+    previous: Option<&Value>,
+    now: Timestamp,
+) -> Result<Value, KeyError> {
+    let Jwk { kid, key: public, .. } = jwk(key.public());
+    let mut payload = json!({
+        "type": TYPE,
+        "id": kid,
+        "version": version,
+        "previous_version": previous.map(|previous| &previous["payload"]["version"]),
+        "created_at": format!("{now:.3}"),
+        "public_key": bs58::encode(public.bytes).into_string(),
+    });
+    if let Some(previous) = previous {
+        payload[LINK] = json!(json::digest(previous));
+    }
+    super::sign(payload, key, &kid)
+}
+
+/// The agent that a chain of manifests describes. They are checked against their own key, which
+/// gives a consistent pseudonym and does not say whose it is.
+pub fn identify(manifests: &[Value]) -> Result<Agent, Rejected> {
+    let size: usize = manifests.iter().map(|manifest| json::canonical(manifest).len()).sum();
+    let key = manifests.first().and_then(|first| own_key(&first["payload"]));
+    let Some(key) = key.filter(|_| size <= MAX_BYTES) else {
+        return Err(Code::InvalidField.because(format_args!(
+            "manifests have an Ed25519 `public_key` in base58, and take at most {} KiB",
+            MAX_BYTES >> 10
+        )));
+    };
+    let (keys, mut chain, mut agent) = (KeySet { keys: vec![jwk(key)] }, Chain::default(), None);
+    for manifest in manifests {
+        let verified = chain.next(manifest, &keys)?;
+        agent = (verified.kind == TYPE).then(|| Agent {
+            id: verified.kid.to_owned(),
+            version: verified.payload["version"].as_str().unwrap_or_default().to_owned(),
+            manifest: verified.hash,
+        });
+    }
+    agent.ok_or_else(|| Code::InvalidField.because(format_args!("`type` must be {TYPE}")))
+}
+
+fn own_key(payload: &Value) -> Option<PublicKey> {
+    // Decoding takes quadratic time.
+    let digits = payload["public_key"].as_str().filter(|digits| digits.len() <= 44)?;
+    let bytes = bs58::decode(digits).into_vec().ok().filter(|bytes| bytes.len() == 32)?;
+    Some(PublicKey { algorithm: Algorithm::EdDsa, bytes })
+}
+
+/// Checks that a manifest is for the key that signed it.
+pub(super) fn check_key(payload: &Value, signer: &PublicKey) -> Result<(), Rejected> {
+    if own_key(payload).as_ref() == Some(signer) && payload["id"] == signer.id("agent") {
+        return Ok(());
+    }
+    Err(Code::IssuerMismatch.because("`id` and `public_key` are not those of the key that signed"))
+}
+
+/// The versions of one agent so far.
+#[derive(Default)]
+pub(super) struct Versions {
+    /// The last id and version.
+    last: Option<(Value, Value)>,
+    seen: BTreeSet<String>,
+}
+
+impl Versions {
+    /// Takes the next manifest, and says whether there was one before it.
+    pub fn next(&mut self, payload: &Value) -> Result<bool, Rejected> {
+        let version = payload["version"].as_str().unwrap_or_default();
+        let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b".+-".contains(&byte);
+        if !(1..=64).contains(&version.len()) || !version.bytes().all(is_plain) {
+            return Err(Code::InvalidField.because("`version` must be a version such as 1.2.0"));
+        }
+        let last = self.last.replace((payload["id"].clone(), json!(version)));
+        let fault = match &last {
+            Some((id, _)) if *id != payload["id"] => "is another agent's",
+            Some((_, last)) if *last != payload["previous_version"] => {
+                "does not name the one before it as its `previous_version`"
+            }
+            _ if !self.seen.insert(version.to_owned()) => "has been used, and cannot change",
+            _ => return Ok(last.is_some()),
+        };
+        Err(Code::VersionChainBroken.because(format_args!("version {} {fault}", excerpt(version))))
+    }
+}

@@ -1,0 +1,23 @@
+//! What tests of the evidence need, and no kernel: a timestamp authority, and a writer of logs.
+
+#![allow(clippy::unwrap_used, missing_docs, reason = "this is for tests, which fail by panicking")]
+
+mod host;
+mod tsa;
+
+use std::io::Write as _;
+use std::path::{Path, PathBuf};
+
+pub use host::{Host, Run};
+pub use tsa::{Mood, Tsa};
+
+/// One set of the test data from outside the project, if `DRP_VECTORS` says where that is.
+pub fn vectors(set: &str) -> Option<PathBuf> {
+    let root = std::env::var_os("DRP_VECTORS");
+    if root.is_none() {
+        // Written directly, since the test runner hides what a passing test prints.
+        let notice = format!("skipped the {set} vectors: DRP_VECTORS is not set\n");
+        std::io::stderr().write_all(notice.as_bytes()).unwrap();
+    }
+    Some(Path::new(&root?).join(set))
+}

@@ -1,0 +1,203 @@
+//! Timestamps, failing closed, and the evidence of a real run.
+
+use std::fs;
+use std::sync::{Arc, LazyLock};
+
+use drp_testkit::{Mood, Tsa};
+use serde_json::{Value, json};
+
+use crate::decisions::allowed;
+use crate::harness::{Agent, Case, ROOT, daemon, eventually};
+
+/// The authority, and the settings that point to it.
+static TSA: LazyLock<(Arc<Tsa>, String)> = LazyLock::new(|| {
+    let tsa = Tsa::new(Tsa::P256);
+    let settings = tsa.serve() + "timeout_seconds = 30\n";
+    (tsa, settings)
+});
+
+const PRODUCTION: &str = "profile = 'production'\n";
+/// Opens a file with a long name until that fails, or the ring is sure to be over half full.
+const FLOOD: &str = "for opened in range(2500): write('x' * 240)";
+
+fn with_timestamps(before: &str, after: &str) -> (Case, String) {
+    TSA.0.set_mood(Mood::Answers);
+    let config = format!("{before}{}{after}", TSA.1);
+    let case = Case::alone_with(&config);
+    case.write("../root.pem", &fs::read_to_string(TSA.0.path("root.pem")).unwrap());
+    (case, config)
+}
+
+fn audit(case: &Case, accepted: &str) -> Value {
+    case.audit(&format!("--json --tsa-roots ../root.pem --accept {accepted}")).json()
+}
+
+/// Waits until the only session is frozen for this reason or, with none, is not.
+fn await_pause(session: &str, why: Option<&str>) {
+    let events = format!("/sys/fs/cgroup/drp/{session}/cgroup.events");
+    eventually(|| fs::read_to_string(&events).unwrap().contains("frozen 1") == why.is_some());
+    assert_eq!(daemon::get("/v1/sessions")[0]["paused"], json!(why));
+}
+
+/// It leaves its files in `/exchange/evidence`, where `tests/interop` has others' verifiers read them.
+#[test]
+fn a_production_run_leaves_evidence_that_verifies_with_no_daemon() {
+    let (case, config) =
+        with_timestamps(&format!("{PRODUCTION}state_dir = '/var/lib/drp/own'\n"), "");
+    case.issue("--write . --exec true");
+    let prepare = "drpctl log --checkpoint >../empty; echo secret >.env; cat .env
+        for version in 1.0.0 1.1.0; do drpctl acta manifest manifests.jsonl --key ../agent.key --version $version; done";
+    case.sh(prepare).ok();
+    let mut agent = Agent::start(
+        case.command(case.user, &["drpctl", "launch", "--manifest", "manifests.jsonl", "python3"]),
+    );
+    agent.does(&["write('made'); write('made'); run('/usr/bin/true')"]);
+    case.assert_denied(&mut agent, "EACCES", &["read('.env')", "write('../outside/file')"]);
+    let session = agent.session();
+    case.sh("drpctl why; drpctl log --checkpoint >../early; drpctl acta rotate")
+        .fails(1, "NOT_PERMITTED");
+    let key = format!("/var/lib/drp/own/sessions/{session}");
+    case.sh_as(ROOT, &format!("drpctl acta rotate; test -s {key}")).ok();
+
+    // An upgrade: the old daemon writes what it holds, and the new one goes on with the same key.
+    daemon::stop();
+    agent.does(&["os.unlink('made')"]);
+    daemon::restart_with(&config);
+    let revoked = case.sh("drpctl revoke --json drp-receipt.json --reason done").json();
+    assert!(revoked["anchor"]["entry"]["timestampToken"].is_string() && !fs::exists(key).unwrap());
+    case.sh_as(ROOT, "drpctl acta rotate --alg ML-DSA-65").ok();
+    case.sh("drpctl launch -- true").fails(125, "RECEIPT_REVOKED");
+
+    let checks = format!(
+        "drpctl log --verify --since ../empty; drpctl log --verify --since ../early
+        drpctl log --acta --session {session} >receipts.jsonl; drpctl acta keys >acta-keys.json
+        drpctl acta verify receipts.jsonl --jwks acta-keys.json"
+    );
+    case.sh(&checks).ok();
+    let found = audit(&case, "simulated");
+    let run = &found["sessions"][0];
+    assert_eq!(
+        json!([run["allowed"], run["denials"], run["ending"]["cause"], run["agent"]["version"]]),
+        json!([6, 2, "revoked", "1.1.0"])
+    );
+    assert_eq!(
+        (found["actaKeys"].as_array().unwrap().len(), &found["refusedLaunches"]),
+        (3, &json!(1))
+    );
+    let proof = daemon::get(&format!(
+        "/v1/log/inclusion?sequence=1&size={}",
+        found["contents"]["head"]["treeSize"]
+    ));
+    case.write("inclusion.json", &proof.to_string());
+
+    let hand_over = "drpctl log --json >log.jsonl; mkdir /exchange/evidence
+        cp *.json *.jsonl ../*.json ../*.jsonl ../root.pem ../agent.key.pub /exchange/evidence
+        cp /run/key.pub /exchange/evidence/signer.pub";
+    case.sh_as(ROOT, hand_over).ok();
+    daemon::stop();
+    case.sh_as(ROOT, "cp -r /var/lib/drp/own /exchange/evidence/state").ok();
+}
+
+#[test]
+fn without_timestamps_production_stops_until_root_accepts_degraded_operation() {
+    let (case, _) = with_timestamps(PRODUCTION, "interval_seconds = 2\ngrace_seconds = 0");
+    case.issue("--write . --exec true");
+    let mut agent = case.launch();
+    let (session, launch) = (agent.session(), "drpctl launch -- true");
+
+    TSA.0.set_mood(Mood::HangsUp);
+    case.sh(launch).fails(125, "UNVERIFIED_TIMESTAMP");
+    await_pause(&session, Some("the timestamp authority does not answer"));
+    let acknowledge = "drpctl degraded --for 1h --reason 'authority down'";
+    case.sh(acknowledge).fails(1, "NOT_PERMITTED");
+    case.sh_as(ROOT, acknowledge).ok();
+    agent.does(&["write('degraded')"]);
+    case.sh(launch).fails(0, "degraded operation (\"authority down\")");
+    case.sh("drpctl audit export --out ../bundle.jsonl").fails(0, "DEGRADED: the host is");
+
+    case.sh_as(ROOT, "drpctl degraded --end").ok();
+    await_pause(&session, Some("the timestamp authority does not answer"));
+    TSA.0.set_mood(Mood::Answers);
+    await_pause(&session, None);
+    agent.does(&["write('normal')"]);
+    agent.finish().ok();
+
+    let log = case.log();
+    let marks = |name: &str| {
+        let action = format!("file://{}/project/{name}:write", case.root);
+        let record = log.iter().find(|record| record["payload"]["action"] == action).unwrap();
+        json!([
+            record["entry"]["degraded"],
+            record["acta"][0]["payload"]["degraded"],
+            record["entry"]["timeStatus"]
+        ])
+    };
+    assert_eq!(marks("degraded"), json!(["authority down", true, "UNVERIFIED_TIMESTAMP"]));
+    assert_eq!(marks("normal"), json!([null, null, "VERIFIED_TIMESTAMP"]));
+    case.audit("--tsa-roots ../root.pem --accept simulated")
+        .fails(1, "add --accept untimestamped,degraded\n");
+}
+
+#[test]
+fn production_lets_nothing_happen_that_cannot_be_logged() {
+    let (case, config) = with_timestamps(&format!("{PRODUCTION}max_actions = 40\n"), "");
+    case.issue("--write .");
+    let mut agent = case.launch();
+    let session = agent.session();
+
+    daemon::kill();
+    agent.fails("EACCES", &[FLOOD]);
+    let opened: u64 = agent.value("opened").parse().unwrap();
+    daemon::restart_with(&config);
+    case.sh("drpctl why").fails(0, "LOG_UNAVAILABLE file://");
+
+    daemon::fill_disk();
+    agent.does(&["write('waits')"]);
+    await_pause(&session, Some("the log cannot be written"));
+    daemon::free_disk();
+    await_pause(&session, None);
+
+    // A child does it, since the agent could be ended before it had answered.
+    agent.does(&[
+        "os.fork() or (time.sleep(1), [write(str(n)) for n in range(40)], time.sleep(600))",
+    ]);
+    eventually(|| daemon::get("/v1/sessions") == json!([]));
+    assert!(agent.finish().err.contains("used all of its log entries"));
+    let logged = allowed(&case);
+    let flooded = logged[&format!("file:///project/{}:write", "x".repeat(240))];
+    assert_eq!((flooded, logged["file:///project/waits:write"]), (opened, 1));
+    assert_eq!(audit(&case, "simulated")["sessions"][0]["ending"]["cause"], "exhausted");
+}
+
+#[test]
+fn development_goes_on_and_counts_exactly_what_it_could_not_log() {
+    let (case, config) = with_timestamps("", "interval_seconds = 900");
+    case.issue("--write . --exec true");
+    let mut agent = case.launch();
+
+    // The window is judged by the authority's time, whatever the host's clock says.
+    TSA.0.set_mood(Mood::HangsUp);
+    case.sh_as(ROOT, "date -s '+2 hours'").ok();
+    let (checked, launched) =
+        (case.sh("drpctl check file:///etc/passwd:read"), case.sh("drpctl launch -- true"));
+    case.sh_as(ROOT, "date -s '-2 hours'").ok();
+    checked.fails(1, "RECEIPT_EXPIRED");
+    launched.ok();
+    TSA.0.set_mood(Mood::Answers);
+
+    // The crash takes what the daemon holds, and then the ring overflows.
+    daemon::fill_disk();
+    agent.does(&["for number in range(7): write(f'held{number}')"]);
+    case.sh("drpctl why").ok();
+    daemon::kill();
+    daemon::free_disk();
+    agent.does(&[FLOOD]);
+    daemon::restart_with(&config);
+    assert!(agent.finish().err.contains("could not be itemized"));
+
+    case.sh("drpctl log --verify").ok();
+    let ending = audit(&case, "simulated,incomplete")["sessions"][0]["ending"].take();
+    let [allowed, unitemized] =
+        ["allowed", "unitemized"].map(|count| ending[count].as_u64().unwrap());
+    assert!(allowed + unitemized == 1 + 7 + 2500 && unitemized > 7, "{ending}");
+}
