@@ -22,6 +22,8 @@ const POLICY: &str =
     "default-src 'none'; style-src 'unsafe-inline'; base-uri 'none'; form-action 'none'";
 /// A list that is longer than this is folded.
 const UNFOLDED: usize = 8;
+/// So is a path or command of more characters than this.
+const UNFOLDED_TEXT: usize = 120;
 
 pub fn render(judged: &Judged<'_>, story: &Story) -> Markup {
     let audit = &judged.audit;
@@ -84,7 +86,7 @@ fn figures(audit: &Audit, story: &Story) -> Markup {
     html! {
         ul.figures {
             @for (count, words) in [
-                (audit.sessions.len() as u64, "Sessions"),
+                (audit.sessions.len() as u64, if audit.sessions.len() == 1 { "Session" } else { "Sessions" }),
                 (allowed("write"), "Files written"),
                 (allowed("delete"), "Files deleted"),
                 (allowed("start"), "Programs started"),
@@ -97,10 +99,11 @@ fn figures(audit: &Audit, story: &Story) -> Markup {
 
 fn authorized(terms: &Terms, audit: &Audit) -> Markup {
     let (scope, window) = (&terms.scope, terms.window);
-    let mut grants: BTreeMap<&str, Vec<&str>> = BTreeMap::new();
+    // Reading, which has the most entries and does the least, comes last.
+    let mut grants: BTreeMap<(bool, Reverse<&str>), Vec<&str>> = BTreeMap::new();
     for entry in [&scope.reads, &scope.writes, &scope.deletes].into_iter().flatten() {
         let (resource, verb) = entry.rsplit_once(':').unwrap_or((entry, "use"));
-        grants.entry(verb).or_default().push(resource.strip_prefix("file://").unwrap_or(resource));
+        grants.entry((verb == "read", Reverse(verb))).or_default().push(resource.strip_prefix("file://").unwrap_or(resource));
     }
     let all = |texts: &[String]| list(&Vec::from_iter(texts.iter().map(String::as_str)));
     html! {
@@ -111,8 +114,8 @@ fn authorized(terms: &Terms, audit: &Audit) -> Markup {
             @if let Some(revocation) = &audit.revocation {
                 dt { "Revoked" } dd { (time(revocation.revoked_at)) " UTC: " q { (printable(&revocation.reason)) } }
             }
-            @for (verb, resources) in &grants { dt { "May " (printable(verb)) } dd { (list(resources)) } }
-            @if !scope.executes.is_empty() { dt { "May start" } dd { (all(&scope.executes)) } }
+            @for ((_, Reverse(verb)), resources) in &grants { dt { "May " (printable(verb)) } dd { (list(resources)) } }
+            @if !scope.executes.is_empty() { dt { "May run, by content" } dd { (all(&scope.executes)) } }
             dt { "Never" } dd { (all(&terms.boundaries)) }
             @if let Some(bytes) = terms.limits.memory_bytes { dt { "Memory" } dd { (bytes.get() >> 20) " MiB" } }
             @if let Some(count) = terms.limits.processes { dt { "Processes" } dd { (count) } }
@@ -189,11 +192,13 @@ fn denials(story: &Story) -> Markup {
 }
 
 fn timeline(story: &Story, has_several_sessions: bool) -> Markup {
+    let mut rows = Vec::from_iter(&story.timeline);
+    rows.sort_by_key(|row| row.at);
     html! {
         h2 { "Timeline" }
         p.note { "Each allowed action stands where it first happened. An allowed action may still have failed." }
         (table(&["Entry", "Time (UTC)", "Event", "Subject", "Times"], html! {
-            @for row in &story.timeline {
+            @for row in rows {
                 tr.milestone[row.tone == Tone::Milestone].refused[row.tone == Tone::Denied] {
                     td.number { (row.sequence) }
                     td.time {
@@ -245,7 +250,11 @@ fn table(headings: &[&str], rows: Markup) -> Markup {
 }
 
 fn subject(text: Option<&str>) -> Markup {
-    html! { @match text { Some(text) => code { (printable(text)) }, None => span.withheld { "not disclosed" } } }
+    let Some(text) = text.map(printable) else { return html! { span.withheld { "not disclosed" } } };
+    match text.char_indices().nth(UNFOLDED_TEXT) {
+        None => html! { code { (text) } },
+        Some((end, _)) => html! { details { summary { code { (text[..end]) } "..." } code { (text[end..]) } } },
+    }
 }
 
 fn why(reason: Option<Reason>) -> Markup {
