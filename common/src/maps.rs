@@ -102,15 +102,18 @@ pub struct Tally {
     pub allowed: u64,
     /// The denials to a process that were reported.
     pub denials: u64,
-    /// The second, roughly, that `reported_when_crowded` belongs to.
+    /// The second, roughly, that `bytes_when_crowded` belongs to.
     pub window: u64,
-    /// Allowed actions reported in that window while their ring was over half full.
-    pub reported_when_crowded: u64,
+    /// What it has asked of the ring of allowed actions in that window, while that was crowded.
+    pub bytes_when_crowded: u64,
 }
 
 impl Tally {
-    /// The most that `reported_when_crowded` may be, so that one session cannot fill the ring.
-    pub const BUDGET_WHEN_CROWDED: u64 = 200;
+    /// The most that `bytes_when_crowded` may be, by how many quarters of the ring are in use. So
+    /// one session's flood leaves the others room, and the last quarter lasts if the daemon is down.
+    pub const fn budget(quarters: u64) -> u64 {
+        if quarters < 3 { 2 << 20 } else { 64 << 10 }
+    }
 }
 
 /// The content of a program under one policy. Its value is a [`Verdict`](crate::verdict::Verdict).

@@ -57,12 +57,19 @@ struct Scanner {
     depth: usize,
     is_in_string: bool,
     is_escaped: bool,
+    /// Whether an object has closed, with only spaces since.
+    is_after_object: bool,
 }
 
 impl Scanner {
     /// Says whether `byte` ends the value.
     fn take(&mut self, byte: u8) -> bool {
+        let is_after_object = self.is_after_object;
+        self.is_after_object =
+            !self.is_in_string && (byte == b'}' || (is_after_object && byte.is_ascii_whitespace()));
         match byte {
+            // The next value has begun, so this one lacks its end.
+            b'{' if is_after_object => return true,
             _ if std::mem::take(&mut self.is_escaped) => {}
             b'"' => self.is_in_string = !self.is_in_string,
             b'\\' => self.is_escaped = self.is_in_string,

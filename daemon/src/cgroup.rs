@@ -72,6 +72,11 @@ impl Cgroup {
         Ok(found)
     }
 
+    /// The one that had this name and id, whether or not it is still there.
+    pub fn known_as(name: &str, id: u64) -> Self {
+        Self { path: Path::new(PARENT).join(name), id }
+    }
+
     fn open(path: PathBuf) -> io::Result<Self> {
         Ok(Self { id: fs::metadata(&path)?.ino(), path })
     }
@@ -94,6 +99,10 @@ impl Cgroup {
     /// A frozen process runs no further instruction of its own, but can be killed.
     pub fn freeze(&self, is_frozen: bool) -> io::Result<()> {
         self.write("cgroup.freeze", u8::from(is_frozen))
+    }
+
+    pub fn is_frozen(&self) -> bool {
+        self.read("cgroup.freeze").is_ok_and(|state| state.trim() == "1")
     }
 
     /// Sends `SIGKILL` to every process, even one that is being forked.

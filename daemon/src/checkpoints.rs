@@ -17,12 +17,8 @@ pub async fn follow(daemon: Arc<Daemon>) -> Infallible {
         return std::future::pending().await;
     };
     loop {
-        let work = |daemon: &Arc<Daemon>| {
-            // A failure has been reported.
-            drop(stamp(daemon));
-            degraded::enforce(daemon, &mut daemon.lock());
-        };
-        daemon.blocking(work).await;
+        // A failure has been reported.
+        drop(daemon.blocking(|daemon| stamp(daemon)).await);
         let is_failing = daemon.clock.failure().is_some();
         tokio::time::sleep(if is_failing { interval.min(RETRY) } else { interval }).await;
     }
@@ -47,5 +43,6 @@ pub fn stamp(daemon: &Daemon) -> Result<u64, Refused> {
         // If the log cannot keep it, it is asked for again.
         drop(daemon.lock().ledger.keep_stamp(size, &checkpoint.note, &token).map_err(log_failure));
     }
+    degraded::enforce(daemon, &mut daemon.lock());
     Ok(size)
 }

@@ -34,13 +34,19 @@ pub fn acknowledge(daemon: &Daemon, request: DegradeRequest) -> Result<Acknowled
         )));
     }
     let state = &mut *daemon.lock();
-    let since = in_force(daemon).map_or(now, |earlier| earlier.since);
+    let earlier = in_force(daemon);
+    let since = earlier.as_ref().map_or(now, |earlier| earlier.since);
     let given = Acknowledgement { reason, since, until: now.checked_add(duration).unwrap_or(now) };
     *lock(&daemon.acknowledgement) = Some(given.clone());
     tracing::warn!(until = %given.until, reason = ?given.reason, "degraded operation is acknowledged");
-    drop(daemon.append(state, vec![NewEntry::about_host(Event::Acknowledgement(given.clone()))]));
+    let logged =
+        daemon.append(state, vec![NewEntry::about_host(Event::Acknowledgement(given.clone()))]);
     enforce(daemon, state);
-    Ok(given)
+    match logged {
+        Err(refused) if earlier.is_some_and(|earlier| earlier.until > given.until) => Err(refused.reason.because(format_args!(
+            "this holds now, but a restart of the daemon would bring the earlier one back, so repeat it later: {}", refused.message))),
+        _ => Ok(given),
+    }
 }
 
 /// What a launch has by way of a timestamp.
@@ -80,15 +86,15 @@ pub fn stamp_for_launch(
         .because(format_args!("the production profile needs a timestamp, and {error:#}; {remedy}")))
 }
 
-/// In production, pauses each session whose decisions cannot be logged or stamped, lets the others
-/// run, and ends any that has used its share of the log.
+/// Ends each session that has expired by the authority's time. In production, also pauses each
+/// whose decisions cannot be logged or stamped, and ends any that has used its share of the log.
 pub fn enforce(daemon: &Daemon, state: &mut State) {
-    if !daemon.config.is_production() {
-        return;
-    }
-    let is_strict = in_force(daemon).is_none();
-    let grace = daemon.config.timestamps.as_ref().map_or(Duration::MAX, |config| config.grace());
-    let is_overdue = daemon.clock.failure().is_some_and(|(lasting, _)| lasting >= grace);
+    let is_production = daemon.config.is_production();
+    let is_strict = is_production && in_force(daemon).is_none();
+    let is_overdue = daemon.config.timestamps.as_ref().is_none_or(|config| {
+        daemon.clock.failure().is_some_and(|(lasting, _)| lasting >= config.grace())
+    });
+    let now = daemon.clock.is_carried().then(|| daemon.clock.read().now);
     let mut to_halt = Vec::new();
     let mut desk = daemon.evidence.desk();
     let is_log_failing = desk.is_log_failing;
@@ -99,9 +105,15 @@ pub fn enforce(daemon: &Daemon, state: &mut State) {
         let causes = [
             (is_strict && is_log_failing, "the log cannot be written"),
             (is_strict && is_overdue, "the timestamp authority does not answer"),
-            (!is_log_failing && docket.waiting() > crowded, "the log is catching up"),
+            (
+                is_production && !is_log_failing && docket.waiting() > crowded,
+                "the log is catching up",
+            ),
         ];
-        if docket.is_exhausted() {
+        docket.is_held_back = is_strict || (is_production && !is_log_failing);
+        if now.is_some_and(|now| now >= session.info.not_after) {
+            to_halt.push((cgroup, Cause::Expired));
+        } else if is_production && docket.is_exhausted() {
             to_halt.push((cgroup, Cause::Exhausted));
         } else if session
             .pause(causes.into_iter().find_map(|(holds, why)| holds.then_some(why)))

@@ -1,5 +1,7 @@
 //! Taking over the sessions that an earlier daemon left. The kernel has confined them meanwhile.
 
+use std::collections::BTreeSet;
+use std::fs::{self, File};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -7,35 +9,50 @@ use anyhow::Result;
 use drp_common::maps::Lease;
 use drp_ledger::SessionSigner;
 use drp_protocol::acta::manifest;
-use drp_protocol::api::LogQuery;
 use drp_protocol::hosts::Hosts;
-use drp_protocol::log::{Cause, Event, Record};
+use drp_protocol::log::{Cause, Event};
 use drp_protocol::reason::Reason;
 use drp_protocol::scope::Rules;
 use drp_tee::NO_MODEL;
 
 use crate::cgroup::Cgroup;
+use crate::config::Config;
 use crate::daemon::{Daemon, State, anchored_receipt};
+use crate::degraded;
 use crate::evidence::{Docket, session_keys};
 use crate::process::Process;
 use crate::session::{self, Session};
 
-/// Adopts each session whose token in the log is the one in the kernel, and kills any other.
+/// It is in the state directory from an orderly stop until the next start.
+const STOPPED: &str = "stopped";
+
+/// Says that all which the daemon had taken in is in the log.
+pub fn note_orderly_stop(config: &Config) {
+    // Without it, the next daemon only says too little for this one.
+    drop(File::create(config.state_dir.join(STOPPED)));
+}
+
+/// Adopts each session whose token in the log is the one in the kernel, and kills any other. One
+/// whose processes have gone is adopted too, to have its end signed.
 pub fn adopt_sessions(daemon: &Arc<Daemon>) -> Result<()> {
     let state = &mut *daemon.lock();
-    for (name, cgroup) in Cgroup::existing()? {
-        match recall(daemon, state, &name, &cgroup)? {
-            Some(recalled) => adopt(daemon, state, recalled)?,
-            None => discard(state, &name, &cgroup)?,
+    let after_crash = fs::remove_file(daemon.config.state_dir.join(STOPPED)).is_err();
+    for name in session_keys::list(&daemon.config)? {
+        match recall(daemon, state, &name)? {
+            Some(recalled) => adopt(daemon, state, recalled, after_crash)?,
+            None => session_keys::erase(&daemon.config, &name),
         }
     }
-    let is_running =
-        |name: &str| state.sessions.values().any(|session| session.info.session_id == name);
-    session_keys::tidy(&daemon.config, is_running)?;
-    let existing: Vec<u64> = Cgroup::existing()?.iter().map(|(_, cgroup)| cgroup.id).collect();
-    let stale: Vec<u64> =
-        state.kernel.installed().keys().copied().filter(|id| !existing.contains(id)).collect();
-    stale.into_iter().try_for_each(|cgroup| state.kernel.remove(cgroup))
+    for (name, cgroup) in Cgroup::existing()? {
+        if !state.sessions.contains_key(&cgroup.id) {
+            discard(state, &name, &cgroup)?;
+        }
+    }
+    degraded::enforce(daemon, state);
+    let existing = Cgroup::existing()?.into_iter().map(|(_, cgroup)| cgroup.id);
+    let in_use: BTreeSet<u64> = existing.chain(state.sessions.keys().copied()).collect();
+    let stale = state.kernel.installed().keys().copied().filter(|id| !in_use.contains(id));
+    Vec::from_iter(stale).into_iter().try_for_each(|cgroup| state.kernel.remove(cgroup))
 }
 
 /// A session as the log has it.
@@ -45,51 +62,49 @@ struct Recalled {
     docket: Docket,
 }
 
-fn recall(daemon: &Daemon, state: &State, name: &str, cgroup: &Cgroup) -> Result<Option<Recalled>> {
-    let (Some(installed), Some(key), Some(launch)) = (
-        state.kernel.installed().get(&cgroup.id),
-        session_keys::load(&daemon.config, name),
-        state.ledger.launch(Some(name), 0)?,
-    ) else {
-        return Ok(None);
-    };
-    let Event::Launch { command, pid, launcher, token: signed, manifests, .. } =
-        launch.payload.event
+fn recall(daemon: &Daemon, state: &State, name: &str) -> Result<Option<Recalled>> {
+    let launch = state.ledger.launch(Some(name), 0)?.map(|launch| launch.payload.event);
+    let Some(Event::Launch { command, pid, launcher, token: signed, manifests, .. }) = launch
     else {
         return Ok(None);
     };
-    let token = signed.unverified();
-    if signed.digest().0 != installed.token_digest || token.session_public_key != Some(key.public())
-    {
-        return Ok(None);
-    }
+    let (token, digest) = (signed.unverified(), signed.digest().0);
+    let key = session_keys::load(&daemon.config, name)
+        .filter(|key| token.session_public_key == Some(key.public()));
+    let installed =
+        state.kernel.installed().iter().find(|(_, installed)| installed.token_digest == digest);
+    let (Some(key), Some((&id, _))) = (key, installed) else { return Ok(None) };
+    let cgroup = Cgroup::known_as(name, id);
     // Its times stay on the clock that its deadline was set by.
     let epoch = match state.kernel.lease(cgroup.id)?.deadline {
         0 | u64::MAX => daemon.clock.read().epoch(),
         deadline => token.not_after.checked_sub(Duration::from_nanos(deadline))?,
     };
-    let mut session = Session::new(token, pid, launcher, command, cgroup.clone());
+    let mut session = Session::new(token, pid, launcher, command, cgroup);
     let (mut docket, mut by_kernel) =
         (Docket::new(epoch, daemon.config.max_actions, daemon.config.is_production()), Vec::new());
-    let mut query = LogQuery { session: Some(name.to_owned()), ..LogQuery::default() };
-    while let page @ [_, ..] = &state.ledger.read(&query, None)?[..] {
-        for Record { entry, payload, .. } in page {
-            query.from = entry.sequence + 1;
-            docket.recall(entry.sequence, &payload.event, &mut by_kernel);
-            if let Event::Denial(denial) = &payload.event {
-                session.info.denials += denial.count;
-                if denial.reason == Reason::LimitReached {
-                    *session.limits_reached.entry(denial.action.clone()).or_default() +=
-                        denial.count;
-                }
+    let mut has_ended = false;
+    state.ledger.replay(name, |sequence, event| {
+        docket.recall(sequence, event, &mut by_kernel);
+        has_ended |= matches!(event, Event::End(_));
+        if let Event::Denial(denial) = event {
+            session.info.denials += denial.count;
+            if denial.reason == Reason::LimitReached {
+                *session.limits_reached.entry(denial.action.clone()).or_default() += denial.count;
             }
         }
-    }
+    })?;
+    session.info.paused = session.cgroup.is_frozen().then(|| "by an earlier daemon".to_owned());
     let signer = SessionSigner::new(token, key, manifest::identify(&manifests).ok());
-    Ok(Some(Recalled { session, signer, docket }))
+    Ok((!has_ended).then_some(Recalled { session, signer, docket }))
 }
 
-fn adopt(daemon: &Arc<Daemon>, state: &mut State, recalled: Recalled) -> Result<()> {
+fn adopt(
+    daemon: &Arc<Daemon>,
+    state: &mut State,
+    recalled: Recalled,
+    after_crash: bool,
+) -> Result<()> {
     let Recalled { session, signer, mut docket } = recalled;
     let (cgroup, info) = (session.cgroup.id, &session.info);
     tracing::info!(session = info.session_id, "adopted");
@@ -117,10 +132,8 @@ fn adopt(daemon: &Arc<Daemon>, state: &mut State, recalled: Recalled) -> Result<
     let rules = Rules::parse(&receipt.terms().scope, &receipt.terms().boundaries)?;
     drop(daemon.relay.open(cgroup, Hosts::of(&rules)));
     let model = receipt.tee_measurement().and_then(|pinned| pinned.model_hash.as_deref());
-    docket.resume(daemon.identity.mrenclave(model.unwrap_or(NO_MODEL)));
+    docket.resume(daemon.identity.mrenclave(model.unwrap_or(NO_MODEL)), after_crash);
     daemon.evidence.desk().dockets.insert(cgroup, (signer, docket));
-    // If it was paused, and must be still, that is found at the next write.
-    session.cgroup.freeze(false)?;
     session::supervise(daemon, state, session, exits, Duration::from_nanos(lease.deadline));
     if let Some(cause) = cause {
         session::halt(daemon, state, cgroup, cause)?;

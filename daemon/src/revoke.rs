@@ -9,17 +9,24 @@ use drp_protocol::reason::Refused;
 use drp_protocol::receipt::Receipt;
 use drp_protocol::{json, revocation};
 
+use tokio::sync::OwnedSemaphorePermit;
+
 use crate::daemon::{Daemon, anchored_receipt, log_failure};
 use crate::session::{self, Session};
+use crate::trust;
 
 /// When this returns, the receipt's sessions can do nothing more and their processes are gone.
 pub async fn revoke(
     daemon: &Arc<Daemon>,
     uid: u32,
     request: RevokeRequest,
+    turn: Option<OwnedSemaphorePermit>,
 ) -> Result<Revoked, Refused> {
-    let (anchor, endings) =
-        daemon.blocking(move |daemon| halt_and_anchor(daemon, uid, request)).await?;
+    let work = move |daemon: &Arc<Daemon>| {
+        let _turn = turn;
+        halt_and_anchor(daemon, uid, request)
+    };
+    let (anchor, endings) = daemon.blocking(work).await?;
     let mut sessions = Vec::new();
     for ending in endings {
         sessions.push(ending.await);
@@ -58,7 +65,17 @@ fn halt_and_anchor(
         .collect();
 
     let mut stamp = None;
-    if daemon.clock.has_authority() && matches!(state.find(Event::REVOCATION, id), Ok(None)) {
+    // Anyone can sign a receipt and revoke it, and must not have the authority asked at will.
+    let is_known = || {
+        matches!(state.find(Event::RECEIPT, id), Ok(Some(_)))
+            || trust::keys_for(&daemon.config.trust_dir, uid)
+                .is_ok_and(|keys| keys.contains(receipt.signer()))
+    };
+    if daemon.clock.has_authority()
+        && daemon.clock.failure().is_none()
+        && matches!(state.find(Event::REVOCATION, id), Ok(None))
+        && is_known()
+    {
         drop(state);
         // Without a timestamp it is anchored all the same, and a later checkpoint's covers it.
         stamp = daemon.clock.stamp(&json::canonical(&json::value(&request.revocation))).ok();

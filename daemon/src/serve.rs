@@ -73,10 +73,16 @@ pub fn run(config: Option<&Path>) -> Result<()> {
     };
     let (daemon, runtime) =
         (Arc::new(daemon), tokio::runtime::Builder::new_current_thread().enable_all().build()?);
+    let adopt = async { recovery::adopt_sessions(&daemon) };
+    // If this fails, what is in the rings must stay there.
+    runtime.block_on(adopt).context("cannot adopt the sessions that are running")?;
     let outcome = runtime.block_on(serve(Arc::clone(&daemon), diagnostics));
+    daemon.relay.hang_up();
     // This waits for the work that is under way, so nothing is taken in after the flush.
     drop(runtime);
+    evidence::take_in(&daemon);
     writer::flush(&daemon, &mut daemon.lock())?;
+    recovery::note_orderly_stop(&daemon.config);
     checkpoints::stamp(&daemon)?;
     outcome
 }
@@ -96,7 +102,6 @@ fn prepare_process() -> Result<()> {
 }
 
 async fn serve(daemon: Arc<Daemon>, diagnostics: Diagnostics) -> Result<()> {
-    recovery::adopt_sessions(&daemon).context("cannot adopt the sessions that are running")?;
     let (started, is_started) = tokio::sync::oneshot::channel();
     let mut relay =
         std::pin::pin!(daemon.relay.supervise(daemon.config.relay_user.as_deref(), started));

@@ -166,8 +166,8 @@ async fn wait_for_end(exits: Vec<OwnedFd>, deadline: Duration) -> io::Result<Cau
 pub fn halt(daemon: &Daemon, state: &mut State, cgroup: u64, cause: Cause) -> Result<(), Refused> {
     let Some(session) = state.sessions.get_mut(&cgroup) else { return Ok(()) };
     let lease_ended = match *session.cause.get_or_insert(cause) {
-        // The kernel refuses it already, and with the right reason.
-        Cause::Expired => Ok(()),
+        // The boot clock may lag behind the authority's, as after a virtual machine is paused.
+        Cause::Expired => state.kernel.end_lease(cgroup, Lease::ACTIVE),
         Cause::Revoked => state.kernel.end_lease(cgroup, Lease::REVOKED),
         Cause::Exited | Cause::Stopped | Cause::Failed | Cause::Exhausted => {
             state.kernel.end_lease(cgroup, Lease::STOPPED)
@@ -201,17 +201,14 @@ fn finish(daemon: &Daemon, cgroup: u64) {
                 Some(docket.close(cause.unwrap_or(Cause::Failed), &tally, lost))
             }
             // An end vouches for its totals, so without them none is signed.
-            _ => desk.dockets.remove(&cgroup).and(None),
+            _ => {
+                writer::clear_away(daemon, state, desk, cgroup);
+                None
+            }
         }
     };
     writer::catch_up(daemon, state, cgroup);
     let Some(session) = state.sessions.remove(&cgroup) else { return };
-    if let Err(error) = state.kernel.remove(cgroup) {
-        tracing::error!(
-            session = session.info.session_id,
-            "cannot clear the session from the kernel: {error:#}"
-        );
-    }
     tracing::info!(session = session.info.session_id, ?ending, "ended");
     session.ending.send_replace(ending);
     state.ended.push_front(session);

@@ -90,7 +90,7 @@ impl Caller {
     pub fn may_knock(&self) -> bool {
         let Some(share) = SHARES.get_ptr_mut(self.session.slot) else { return false };
         // SAFETY: the pointer is to a map value.
-        unsafe { count(&raw mut (*share).window, &raw mut (*share).knocks) <= KNOCKS }
+        unsafe { count(&raw mut (*share).window, &raw mut (*share).knocks, 1) <= KNOCKS }
     }
 
     /// A buffer for the name of what the caller is acting on.
@@ -132,21 +132,21 @@ impl Caller {
     }
 }
 
-/// Adds one to a count that starts again about each second, and returns it. A race only
+/// Adds to a count that starts again about each second, and returns it. A race only
 /// misjudges a budget.
 ///
 /// # Safety
 ///
 /// Both pointers must be valid.
 #[inline(always)]
-pub unsafe fn count(window: *mut u64, count: *mut u64) -> u64 {
+pub unsafe fn count(window: *mut u64, count: *mut u64, amount: u64) -> u64 {
     let current = now() >> 30;
     // SAFETY: the caller vouches for the pointers.
     unsafe {
         if *window != current {
             (*window, *count) = (current, 0);
         }
-        *count += 1;
+        *count += amount;
         *count
     }
 }

@@ -15,8 +15,9 @@ use crate::caller::{Caller, Decision, Errno, count, now};
 use crate::maps::{ALLOWED, ALLOWED_RING_BYTES, DENIALS, METERS, RING_BYTES, TALLIES};
 use crate::name::Buffer;
 
-/// Most names fit a record of this size.
+/// A record has room for a name of one of these sizes, or of `PATH_MAX`.
 const SHORT_NAME: usize = 208;
+const LONG_NAME: usize = 480;
 
 /// What was decided, how, and for which process, in one register.
 #[derive(Clone, Copy)]
@@ -74,14 +75,11 @@ impl Caller {
         else {
             return;
         };
-        let budget = if is_crowded(&DENIALS, RING_BYTES) {
-            Meter::BUDGET_WHEN_CROWDED
-        } else {
-            Meter::BUDGET
-        };
+        let is_crowded = DENIALS.query(BPF_RB_AVAIL_DATA.into()) > u64::from(RING_BYTES / 2);
+        let budget = if is_crowded { Meter::BUDGET_WHEN_CROWDED } else { Meter::BUDGET };
         // SAFETY: the pointers are to map values.
         unsafe {
-            let reported = count(&raw mut (*meter).window, &raw mut (*meter).reported);
+            let reported = count(&raw mut (*meter).window, &raw mut (*meter).reported, 1);
             if reported > budget || !self.send(&DENIALS, denial, name) {
                 increment(&raw mut (*meter).lost);
             } else if denial.3 != 0 {
@@ -101,9 +99,14 @@ impl Caller {
         // SAFETY: the pointer is to a map value.
         unsafe {
             if operation != Operation::Read || (*tally).reports_reads != 0 {
-                let has_room = !is_crowded(&ALLOWED, ALLOWED_RING_BYTES)
-                    || count(&raw mut (*tally).window, &raw mut (*tally).reported_when_crowded)
-                        <= Tally::BUDGET_WHEN_CROWDED;
+                let quarters =
+                    ALLOWED.query(BPF_RB_AVAIL_DATA.into()) / u64::from(ALLOWED_RING_BYTES / 4);
+                let has_room = quarters == 0
+                    || count(
+                        &raw mut (*tally).window,
+                        &raw mut (*tally).bytes_when_crowded,
+                        room_for(name) as u64,
+                    ) <= Tally::budget(quarters);
                 let allowed = Decided(subject, operation, outcome, pid());
                 if !(has_room && self.send(&ALLOWED, allowed, Some(name)))
                     && (*tally).is_strict != 0
@@ -121,11 +124,10 @@ impl Caller {
 
     #[inline(always)]
     fn send(&self, ring: &RingBuf, decided: Decided, name: Option<&Buffer>) -> bool {
-        match name {
-            Some(name) if name.end.wrapping_sub(name.start) > SHORT_NAME as u32 => {
-                self.send_sized::<PATH_MAX>(ring, decided, Some(name))
-            }
-            _ => self.send_sized::<SHORT_NAME>(ring, decided, name),
+        match name.map_or(SHORT_NAME, room_for) {
+            SHORT_NAME => self.send_sized::<SHORT_NAME>(ring, decided, name),
+            LONG_NAME => self.send_sized::<LONG_NAME>(ring, decided, name),
+            _ => self.send_sized::<PATH_MAX>(ring, decided, name),
         }
     }
 
@@ -165,8 +167,12 @@ impl Caller {
 }
 
 #[inline(always)]
-fn is_crowded(ring: &RingBuf, bytes: u32) -> bool {
-    ring.query(BPF_RB_AVAIL_DATA.into()) > u64::from(bytes / 2)
+fn room_for(name: &Buffer) -> usize {
+    match name.end.wrapping_sub(name.start) as usize {
+        length if length <= SHORT_NAME => SHORT_NAME,
+        length if length <= LONG_NAME => LONG_NAME,
+        _ => PATH_MAX,
+    }
 }
 
 /// # Safety

@@ -179,6 +179,7 @@ impl Ledger {
             degraded: host.degraded(match &payload.event {
                 Event::Denial(denial) => denial.at,
                 Event::Allowed(allowed) => allowed.at,
+                Event::Repeats { until, .. } => *until,
                 _ => host.now,
             }),
             action: None,

@@ -122,6 +122,18 @@ impl Ledger {
         rows.map(|stored| stored?.parse()).collect()
     }
 
+    /// Shows `visit` each event of a session, with its position.
+    pub fn replay(&self, session: &str, mut visit: impl FnMut(u64, &Event)) -> Result<(), Error> {
+        let mut statement = self.database.prepare_cached(
+            "SELECT sequence, entry, payload, NULL FROM entries WHERE session_id = ?1 ORDER BY sequence",
+        )?;
+        for stored in statement.query_map([session], Stored::read)? {
+            let (entry, payload) = stored?.open()?;
+            visit(entry.sequence, &payload.event);
+        }
+        Ok(())
+    }
+
     /// The next page of entries that match `query`; with a `uid`, only that user's.
     pub fn read(&self, query: &LogQuery, uid: Option<u32>) -> Result<Vec<Record>, Error> {
         // Naming the session or receipt outright lets SQLite use its index.

@@ -17,6 +17,9 @@ pub const MAX_BYTES: usize = 8 << 20;
 /// The deepest nesting of arrays and objects.
 pub const MAX_DEPTH: usize = 32;
 
+/// The most values. An object takes as much memory as eight, and counts as that.
+pub const MAX_VALUES: usize = 500_000;
+
 /// Text that is not strict JSON.
 #[derive(Debug, thiserror::Error)]
 pub enum JsonError {
@@ -26,6 +29,9 @@ pub enum JsonError {
     /// Deeper than [`MAX_DEPTH`].
     #[error("it is nested deeper than the limit of {MAX_DEPTH} levels")]
     TooDeep,
+    /// More than [`MAX_VALUES`].
+    #[error("it has more than the limit of {MAX_VALUES} values")]
+    TooManyValues,
     /// An integer past 2^53.
     #[error("the integer {0} is past 2^53, where JSON readers disagree; write it as a string")]
     IntegerTooLarge(String),
@@ -44,7 +50,7 @@ pub fn parse(text: &str) -> Result<Value, JsonError> {
 
 /// Parses strictly text whose length the caller has limited.
 pub fn parse_any_length(text: &str) -> Result<Value, JsonError> {
-    check_depth_and_integers(text)?;
+    check_limits(text)?;
     Ok(serde_json::from_str::<Unique>(text)?.0)
 }
 
@@ -64,13 +70,19 @@ pub fn value(structure: impl Serialize) -> Value {
 }
 
 /// `serde_json` turns a very long integer into a float, so integers are checked in the text.
-fn check_depth_and_integers(text: &str) -> Result<(), JsonError> {
+fn check_limits(text: &str) -> Result<(), JsonError> {
     let bytes = text.as_bytes();
-    let (mut at, mut depth) = (0, 0_usize);
+    let (mut at, mut depth, mut values) = (0, 0_usize, 0);
     while let Some(&byte) = bytes.get(at) {
         let start = at;
         at += 1;
+        values += match byte {
+            b'{' => 8,
+            b'[' | b',' => 1,
+            _ => 0,
+        };
         match byte {
+            _ if values > MAX_VALUES => return Err(JsonError::TooManyValues),
             b'[' | b'{' if depth == MAX_DEPTH => return Err(JsonError::TooDeep),
             b'[' | b'{' => depth += 1,
             b']' | b'}' => depth = depth.saturating_sub(1),
@@ -198,6 +210,9 @@ mod tests {
         let nested = |depth| "[".repeat(depth) + &"]".repeat(depth);
         assert!(parse(&nested(MAX_DEPTH)).is_ok());
         assert!(error(&nested(MAX_DEPTH + 1)).contains("32 levels"));
+        assert!(
+            error(&format!("[{}0]", "{},".repeat(MAX_VALUES / 9 + 1))).contains("500000 values")
+        );
         assert!(error(&" ".repeat(MAX_BYTES + 1)).contains("8 MiB"));
     }
 }

@@ -189,11 +189,17 @@ pub enum Event {
     Repeats {
         /// Which, and how often.
         repeats: Vec<Repeat>,
+        /// None was later than this.
+        until: Timestamp,
     },
     /// A daemon that was started later takes a session over.
     Resumed {
         /// Its measurement, in hex.
         mrenclave: String,
+        /// Whether the one before it did not stop in good order. The kernel counts what was lost of
+        /// its own decisions, but nothing counts the relay's.
+        #[serde(rename = "afterCrash")]
+        after_crash: bool,
     },
     /// A session ends.
     End(Ending),

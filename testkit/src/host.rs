@@ -301,13 +301,13 @@ impl Host {
         disclose: &[&str],
         reader: Option<u32>,
     ) -> Result<Vec<String>, drp_ledger::Error> {
-        let mut page =
-            self.log.begin_bundle(&subject, self.log.size()?, reader, &self.circumstances())?;
         let request = Request {
             subject,
             disclose: disclose.iter().map(|&name| name.into()).collect(),
             position: None,
         };
+        let mut page =
+            self.log.begin_bundle(&request, self.log.size()?, reader, &self.circumstances())?;
         let mut text = page.text;
         while let Some(position) = page.next {
             page = self.log.continue_bundle(&request, position, reader, &self.log_key)?;

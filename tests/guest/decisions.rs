@@ -78,7 +78,7 @@ fn each_allowed_action_is_logged_once_and_its_repeats_are_counted() {
             "file:///project/thrice:write": 3,
             "file:///project/directory:write": 1,
             "file:///project/directory:delete": 1,
-            "file:///project/mode:write": 3,
+            "file:///project/mode:write": 4,
             "file:///project/link:write": 1,
             "file:///project/link:delete": 1,
             "file:///project/symlink:write": 1,

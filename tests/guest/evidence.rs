@@ -17,13 +17,14 @@ static TSA: LazyLock<(Arc<Tsa>, String)> = LazyLock::new(|| {
 });
 
 const PRODUCTION: &str = "profile = 'production'\n";
-/// Opens a file with a long name until that fails, or the ring is sure to be over half full.
-const FLOOD: &str = "for opened in range(2500): write('x' * 240)";
+/// Opens a file with a long name more often than the kernel's ring can hold.
+const FLOOD: &str = "for opened in range(4000): write('d' * 250 + '/' + 'x' * 250)";
 
 fn with_timestamps(before: &str, after: &str) -> (Case, String) {
     TSA.0.set_mood(Mood::Answers);
     let config = format!("{before}{}{after}", TSA.1);
     let case = Case::alone_with(&config);
+    case.sh(&format!("mkdir {}", "d".repeat(250))).ok();
     case.write("../root.pem", &fs::read_to_string(TSA.0.path("root.pem")).unwrap());
     (case, config)
 }
@@ -145,26 +146,28 @@ fn production_lets_nothing_happen_that_cannot_be_logged() {
     let mut agent = case.launch();
     let session = agent.session();
 
-    daemon::kill();
+    daemon::stop();
     agent.fails("EACCES", &[FLOOD]);
     let opened: u64 = agent.value("opened").parse().unwrap();
     daemon::restart_with(&config);
     case.sh("drpctl why").fails(0, "LOG_UNAVAILABLE file://");
 
+    // A child acts when it sees a file appear, since an agent that is held back could not answer.
+    agent.does(&[
+        "on = lambda name: any(time.sleep(0.1) or os.access(name, 0) for _ in range(10**4))",
+        "many = lambda: [write(str(number)) for number in range(40)]",
+        "os.fork() or (on('full'), write('waits'), on('free'), many(), time.sleep(600))",
+    ]);
     daemon::fill_disk();
-    agent.does(&["write('waits')"]);
+    case.write("full", "");
     await_pause(&session, Some("the log cannot be written"));
     daemon::free_disk();
     await_pause(&session, None);
-
-    // A child does it, since the agent could be ended before it had answered.
-    agent.does(&[
-        "os.fork() or (time.sleep(1), [write(str(n)) for n in range(40)], time.sleep(600))",
-    ]);
+    case.write("free", "");
     eventually(|| daemon::get("/v1/sessions") == json!([]));
     assert!(agent.finish().err.contains("used all of its log entries"));
     let logged = allowed(&case);
-    let flooded = logged[&format!("file:///project/{}:write", "x".repeat(240))];
+    let flooded = logged[&format!("file:///project/{}/{}:write", "d".repeat(250), "x".repeat(250))];
     assert_eq!((flooded, logged["file:///project/waits:write"]), (opened, 1));
     assert_eq!(audit(&case, "simulated")["sessions"][0]["ending"]["cause"], "exhausted");
 }
@@ -185,8 +188,12 @@ fn development_goes_on_and_counts_exactly_what_it_could_not_log() {
     launched.ok();
     TSA.0.set_mood(Mood::Answers);
 
-    // The crash takes what the daemon holds, and then the ring overflows.
+    // The crash takes what the daemon holds, the end of one session too. Then the ring overflows.
+    let mut brief = case.launch();
+    case.sh("drpctl why").ok();
     daemon::fill_disk();
+    brief.does(&["write('unlogged')"]);
+    brief.finish().ok();
     agent.does(&["for number in range(7): write(f'held{number}')"]);
     case.sh("drpctl why").ok();
     daemon::kill();
@@ -196,8 +203,22 @@ fn development_goes_on_and_counts_exactly_what_it_could_not_log() {
     assert!(agent.finish().err.contains("could not be itemized"));
 
     case.sh("drpctl log --verify").ok();
-    let ending = audit(&case, "simulated,incomplete")["sessions"][0]["ending"].take();
+    let sessions = audit(&case, "simulated,incomplete")["sessions"].take();
+    assert_eq!(sessions[2]["ending"]["unitemized"], 1);
+    let ending = &sessions[0]["ending"];
     let [allowed, unitemized] =
         ["allowed", "unitemized"].map(|count| ending[count].as_u64().unwrap());
-    assert!(allowed + unitemized == 1 + 7 + 2500 && unitemized > 7, "{ending}");
+    assert!(allowed + unitemized == 1 + 7 + 4000 && unitemized > 7, "{ending}");
+}
+
+#[test]
+fn a_running_session_expires_by_the_authoritys_time_when_the_boot_clock_lags() {
+    let (case, _) = with_timestamps("state_dir = '/var/lib/drp/ahead'\n", "interval_seconds = 900");
+    case.issue("--write .");
+    let mut agent = case.launch();
+    agent.does(&["write('in-time')"]);
+    // The authority goes by the guest's clock, so this is as if the guest had been paused.
+    case.sh_as(ROOT, "date -s '+2 hours'; drpctl log --checkpoint; date -s '-2 hours'").ok();
+    eventually(|| daemon::get("/v1/sessions") == json!([]));
+    assert!(agent.finish().err.contains("RECEIPT_EXPIRED"));
 }

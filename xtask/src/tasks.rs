@@ -39,6 +39,21 @@ const UNFIT_KERNELS: [(&str, &str); 2] = [
     ("ima_hash=sha1", "unfit_kernels::without_sha256"),
 ];
 
+/// Slow tests of what does not turn on the kernel's version. A full run has them on 6.12 alone.
+const ON_ONE_KERNEL: [&str; 11] = [
+    "coding::cargo",
+    "coding::npm",
+    "coding::pip",
+    "evidence::a_",
+    "evidence::without",
+    "faults::an_edit",
+    "faults::the_production",
+    "faults::with_the_log",
+    "load::five_hundred",
+    "refusals::",
+    "why::",
+];
+
 type Programs = Vec<(String, PathBuf)>;
 
 pub fn demo() -> Result<u8> {
@@ -85,7 +100,6 @@ pub fn test(only: Option<Series>, filters: &[String]) -> Result<()> {
         Ok(())
     };
     let on_each_kernel = || {
-        let selection = [&words(&["--skip", "unfit_kernels::"]), filters].concat();
         let mut kernels =
             Series::ALL.into_iter().filter(|&kernel| only.is_none_or(|only| only == kernel));
         kernels.try_for_each(|kernel| {
@@ -93,8 +107,15 @@ pub fn test(only: Option<Series>, filters: &[String]) -> Result<()> {
             if evidence.exists() {
                 std::fs::remove_dir_all(&evidence)?;
             }
-            run(kernel, Mode::Batch, &selection)?;
-            if filters.is_empty() || evidence.exists() { interop::check(&evidence) } else { Ok(()) }
+            let is_brief = everything && kernel != Series::V6_12;
+            let skipped = ON_ONE_KERNEL.into_iter().filter(|_| is_brief).chain(["unfit_kernels::"]);
+            let skips = skipped.flat_map(|name| words(&["--skip", name]));
+            run(kernel, Mode::Batch, &Vec::from_iter(skips.chain(filters.to_vec())))?;
+            if (filters.is_empty() && !is_brief) || evidence.exists() {
+                interop::check(&evidence)
+            } else {
+                Ok(())
+            }
         })
     };
     if !everything {

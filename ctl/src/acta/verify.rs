@@ -43,6 +43,8 @@ struct Summary {
     keys: BTreeMap<String, Algorithm>,
     starts_chain: bool,
     is_simulated: bool,
+    degraded: u64,
+    on_unverified_time: u64,
 }
 
 impl Summary {
@@ -54,6 +56,9 @@ impl Summary {
         *self.types.entry(verified.kind.to_owned()).or_default() += 1;
         self.keys.insert(verified.kid.to_owned(), verified.algorithm);
         self.is_simulated |= verified.payload["platform"] == "simulated";
+        self.degraded += u64::from(verified.payload["degraded"] == true);
+        self.on_unverified_time +=
+            u64::from(verified.payload["time_status"] == "UNVERIFIED_TIMESTAMP");
     }
 }
 
@@ -104,8 +109,15 @@ pub fn run(arguments: &Arguments) -> Result<ExitCode> {
         (!summary.starts_chain).then(|| "  The first follows one that is not here.".to_owned()),
     );
     lines.extend(summary.is_simulated.then(|| "  The issuer's platform is simulated.".to_owned()));
+    for (count, mark) in
+        [(summary.on_unverified_time, "UNVERIFIED_TIMESTAMP"), (summary.degraded, "degraded")]
+    {
+        lines.extend((count > 0).then(|| format!("  {count} marked {mark}.")));
+    }
     let report = json!({
         "valid": true,
+        "degraded": summary.degraded,
+        "unverifiedTimestamps": summary.on_unverified_time,
         "verdict": "valid",
         "code": null,
         "keySource": key_source(arguments),

@@ -84,10 +84,10 @@ pub fn run(daemon: &Daemon, arguments: &Arguments) -> Result<()> {
         ),
         match disclosed.is_empty() {
             true => {
-                "  It shows the receipt, and no path, host or command of what ran; see --disclose."
+                "  It shows the receipt and any manifests, and no path, host or command of what ran; see --disclose."
                     .to_owned()
             }
-            false => format!("  It shows the receipt, and of what ran: {}.", disclosed.join(", ")),
+            false => format!("  It shows the receipt and any manifests, and of what ran: {}.", disclosed.join(", ")),
         },
     ];
     lines.extend(
@@ -153,6 +153,6 @@ impl Stored {
             acknowledgement: acknowledgement.as_ref(),
             daemon_key: &self.daemon_key,
         };
-        Ok(self.log.begin_bundle(&request.subject, size, None, &host)?)
+        Ok(self.log.begin_bundle(request, size, None, &host)?)
     }
 }

@@ -5,7 +5,7 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use drp_ledger::bundle::MAX_LINE;
-use drp_ledger::bundle::verify::{self, Audit, Caveat, Seen, Session, Trust};
+use drp_ledger::bundle::verify::{self, Audit, Caveat, ScopeChecks, Seen, Session, Trust};
 use drp_protocol::digest::Digest;
 use serde_json::json;
 
@@ -122,6 +122,23 @@ impl Judged<'_> {
         }
     }
 
+    /// How far the allowed actions could be held against the receipt.
+    pub fn scope(&self) -> String {
+        match self.audit.scope() {
+            ScopeChecks { undisclosed: 0, granted, on_trust: 0 } => {
+                format!("the receipt grants {granted} of {granted} allowed actions")
+            }
+            ScopeChecks { undisclosed: 0, granted, on_trust } => format!(
+                "the receipt grants {granted} of {} allowed actions; for the rest, that turns on a program's content or on what was the session's own",
+                granted + on_trust
+            ),
+            ScopeChecks { undisclosed, .. } => format!(
+                "NOT checked for {}, since their resources are not disclosed",
+                counted(undisclosed, "allowed action")
+            ),
+        }
+    }
+
     /// Each layer of an intact bundle, with what it was found to be.
     pub fn layers(&self) -> Vec<(&'static str, String)> {
         let audit = &self.audit;
@@ -170,12 +187,13 @@ impl Judged<'_> {
             ),
             (
                 "Disclosed",
-                format!(
-                    "{}; {} held against the receipt",
-                    counted(audit.disclosures, "field"),
-                    counted(audit.actions_checked, "allowed action")
-                ),
+                if contents.disclosed.is_empty() {
+                    "nothing".to_owned()
+                } else {
+                    contents.disclosed.join(", ")
+                },
             ),
+            ("Scope", self.scope()),
             (
                 "Log",
                 format!(
@@ -200,6 +218,12 @@ impl Judged<'_> {
                 format!("  Session    {}: {}", session.session_id, outcome(session))
             }),
         );
+        let more = audit
+            .sessions
+            .len()
+            .checked_sub(SHOWN)
+            .filter(|&more| more > 0 && audit.fault.is_none());
+        lines.extend(more.map(|more| format!("  and {more} more; --json lists them all")));
         let mut refused = Vec::new();
         for (&caveat, sentence) in &audit.caveats {
             let standing = if self.accepts(caveat) { "accepted" } else { "NOT accepted" };
@@ -215,6 +239,7 @@ impl Judged<'_> {
         let mut report = json!(audit);
         report["valid"] = json!(self.verdict == Verdict::Verified);
         report["verdict"] = json!(self.verdict);
+        report["scope"] = json!(audit.scope());
         report["notAccepted"] = json!(refused);
         report["keySource"] = json!("trust-anchor");
         report["report"] = json!(written);

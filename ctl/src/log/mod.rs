@@ -110,8 +110,11 @@ fn describe(Record { entry, payload, .. }: &Record) -> String {
         }
         Event::Denial(denial) => describe_denial(denial),
         Event::Allowed(allowed) => allowed.action.clone(),
-        Event::Repeats { repeats } => describe_repeats(repeats),
-        Event::Resumed { mrenclave } => format!("by a daemon measured as {mrenclave}"),
+        Event::Repeats { repeats, .. } => describe_repeats(repeats),
+        Event::Resumed { mrenclave, after_crash } => format!(
+            "after a {}, by a daemon measured as {mrenclave}",
+            if *after_crash { "crash" } else { "restart" }
+        ),
         Event::End(ending) => describe_ending(ending),
         Event::Acknowledgement(given) => {
             format!("degraded until {:.0}: {:?}", given.until, given.reason)

@@ -33,6 +33,7 @@ fn a_bundle_passes_only_with_its_caveats_accepted_and_names_what_was_done_to_it(
     host.allow(&mut run, ["file:///work/private:write", "file:///work/b:delete"]);
     let verify = format!("drpctl audit verify bundle.jsonl {KEYS}");
     home.says(0, &export(&run.id), "no path, host or command");
+    home.says(1, &verify, "Scope      NOT checked for 2 allowed actions");
     home.says(1, &verify, "add --accept simulated,untimestamped,unfinished");
     home.says(0, &format!("{verify} --accept simulated,untimestamped,unfinished"), "NO SIGNED END");
 
@@ -61,6 +62,8 @@ fn a_bundle_passes_only_with_its_caveats_accepted_and_names_what_was_done_to_it(
 
     for (change, reason, sequence) in [
         ("sed s/private/public/", "ENTRY_EDITED", 2),
+        ("sed '5s/}$//'", "ENTRY_EDITED", 2),
+        ("sed '5s/,.disclosed.*/}}/'", "ENTRY_EDITED", 2),
         ("sed 5d", "ENTRY_MISSING", 2),
         ("sed '5{h;d};6G'", "ENTRY_REORDERED", 2),
         ("head -n5", "CUT_OFF", 3),
@@ -120,7 +123,10 @@ fn a_report_tells_the_story_and_keeps_hostile_text_as_text() {
         host.deny(&mut run, "file:///work/.env:read", Reason::ActionExplicitlyDenied, count);
     }
     run.ending.allowed += 40;
-    host.append(run.signer.entry(Event::Repeats { repeats: vec![Repeat { sequence, count: 40 }] }));
+    host.append(run.signer.entry(Event::Repeats {
+        repeats: vec![Repeat { sequence, count: 40 }],
+        until: host.now(),
+    }));
     host.revoke(&receipt, HOSTILE);
     host.end(&run);
     host.stamp();
@@ -154,21 +160,27 @@ fn a_report_tells_the_story_and_keeps_hostile_text_as_text() {
 }
 
 #[test]
-fn a_long_session_makes_a_short_report_that_still_has_its_last_denial() {
+fn a_flood_of_one_kind_pushes_no_other_out_of_a_report() {
     let home = Home::new();
     let host = host(&home);
     let mut run = host.launch(&host.issue(""), "agent");
-    host.allow(&mut run, (0..2005).map(|number| format!("file:///work/{number}:write")));
-    host.deny(&mut run, "file:///last:read", Reason::ActionNotInScope, 1);
+    host.allow(&mut run, (0..1005).map(|number| format!("file:///work/{number}:write")));
+    (0..1002).for_each(|number| {
+        host.deny(&mut run, &format!("file:///{number}:read"), Reason::ActionNotInScope, 1)
+    });
+    host.allow(&mut run, ["tcp://last.granted.test:443:connect"]);
+    host.deny(&mut run, "file:///work/.env:read", Reason::ActionExplicitlyDenied, 1);
     home.expect(
         1,
         &format!("{} --disclose all; drpctl audit report bundle.jsonl {KEYS}", export(&run.id)),
     );
     let html = fs::read_to_string(home.path("project/bundle.html")).unwrap();
-    assert!(
-        html.contains("<b>2005</b>Files written") && html.contains("5 more events were verified")
-    );
-    assert_eq!(html.matches("<code>/last</code>").count(), 2);
+    for expected in
+        ["<b>1005</b>Files written", "7 more events", "leaves out 2 denials", "last.granted.test"]
+    {
+        assert!(html.contains(expected), "{expected}");
+    }
+    assert_eq!(html.matches("<code>/work/.env</code>").count(), 2);
 }
 
 /// These were written by a daemon in a guest, and must be read by every later release.

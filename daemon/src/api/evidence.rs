@@ -51,8 +51,12 @@ async fn verify_log(State(daemon): Shared, caller: Caller) -> Reply<Head> {
 }
 
 async fn checkpoint(State(daemon): Shared, caller: Caller) -> Reply<Checkpoint> {
-    let sign = |daemon: &Daemon, log: &Ledger| {
-        log.checkpoint(checkpoints::stamp(daemon)?, &daemon.identity.log_key).map_err(log_failure)
+    let is_root = caller.unless_root().is_none();
+    let sign = move |daemon: &Daemon, log: &Ledger| {
+        // Anyone can make the log grow, so not everyone can have it stamped.
+        let size =
+            if is_root { checkpoints::stamp(daemon)? } else { log.size().map_err(log_failure)? };
+        log.checkpoint(size, &daemon.identity.log_key).map_err(log_failure)
     };
     with_reader(&daemon, &caller, sign).await
 }
@@ -92,6 +96,7 @@ async fn export(State(daemon): Shared, caller: Caller, body: Body) -> Reply<Page
                 .continue_bundle(&request, position, reader, &daemon.identity.log_key)
                 .map_err(log_failure);
         }
+        log.check_export(&request.subject, reader).map_err(log_failure)?;
         writer::settle(daemon, |signer: &SessionSigner| match &request.subject {
             Subject::Receipt(receipt) => signer.receipt() == *receipt,
             Subject::Session(session) => signer.session_id() == session,
@@ -99,7 +104,7 @@ async fn export(State(daemon): Shared, caller: Caller, body: Body) -> Reply<Page
         let size = checkpoints::stamp(daemon)?;
         let acknowledgement = lock(&daemon.acknowledgement).clone();
         let host = daemon.circumstances(acknowledgement.as_ref());
-        log.begin_bundle(&request.subject, size, reader, &host).map_err(log_failure)
+        log.begin_bundle(&request, size, reader, &host).map_err(log_failure)
     };
     with_reader(&daemon, &caller, write_page).await
 }

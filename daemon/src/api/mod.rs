@@ -193,9 +193,9 @@ async fn receipt_status(
 }
 
 async fn revoke_receipt(State(daemon): Shared, caller: Caller, body: Body) -> Reply<Revoked> {
-    let _turn = caller.turn(Lane::Revocation).await;
+    let turn = caller.turn(Lane::Revocation).await;
     let request = read_json(&daemon, body).await?;
-    Ok(Json(revoke::revoke(&daemon, caller.uid, request).await?))
+    Ok(Json(revoke::revoke(&daemon, caller.uid, request, turn).await?))
 }
 
 fn read_query<T>(query: Result<Query<T>, QueryRejection>) -> Result<T, Refused> {

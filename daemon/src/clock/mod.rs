@@ -35,7 +35,6 @@ pub struct Clock {
     known: Mutex<Known>,
 }
 
-#[derive(Clone, Default)]
 struct Known {
     /// The authority's time when the boot clock read zero.
     epoch: Option<Timestamp>,
@@ -45,12 +44,21 @@ struct Known {
     failure: Option<(Duration, String)>,
 }
 
+impl Known {
+    /// What outlasts the daemon: the epoch, and since when the authority has failed.
+    fn lasting(&self) -> (Option<Timestamp>, Option<Duration>) {
+        (self.epoch, self.failure.as_ref().map(|(since, _)| *since))
+    }
+}
+
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
 struct Epoch {
     version: V1,
     boot_id: String,
     epoch: Timestamp,
+    /// So that a restart begins no new period of grace.
+    failing_since: Option<Duration>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -77,7 +85,11 @@ impl Clock {
         let kept =
             fs::read(&path).ok().and_then(|text| serde_json::from_slice::<Epoch>(&text).ok());
         let kept = kept.filter(|kept| kept.boot_id == boot_id && authority.is_some());
-        let known = Known { epoch: kept.map(|kept| kept.epoch), ..Known::default() };
+        let failing_since = kept.as_ref().and_then(|kept| kept.failing_since);
+        let failure = failing_since.map(|since| {
+            (since, "the timestamp authority was failing before the restart".to_owned())
+        });
+        let known = Known { epoch: kept.map(|kept| kept.epoch), heard_at: None, failure };
         Ok(Self { authority, path, boot_id, known: Mutex::new(known) })
     }
 
@@ -122,25 +134,31 @@ impl Clock {
             answer.and_then(|(token, stamp)| Ok((token, stamp.time.checked_sub(asked_at)?)));
 
         let mut known = lock(&self.known);
-        let failure = known.failure.take();
-        let (token, epoch) = answer.inspect_err(|error| {
-            if failure.is_none() {
-                tracing::error!("{error:#}");
+        let before = known.lasting();
+        match &answer {
+            Ok((_, epoch)) => {
+                // The later of two that agree, since a time is rounded down.
+                let agrees = |old: &Timestamp| old.duration_since(*epoch).abs() < JITTER;
+                let epoch = known.epoch.filter(agrees).map_or(*epoch, |old| old.max(*epoch));
+                *known = Known { epoch: Some(epoch), heard_at: Some(asked_at), failure: None };
             }
-            known.failure =
-                Some((failure.map_or(asked_at, |(since, _)| since), format!("{error:#}")));
-        })?;
-        known.heard_at = Some(asked_at);
-        // The later of two that agree, since a time is rounded down.
-        let agrees = |old: &Timestamp| old.duration_since(epoch).abs() < JITTER;
-        let epoch = known.epoch.filter(agrees).map_or(epoch, |old| old.max(epoch));
-        if known.epoch.replace(epoch) != Some(epoch) {
-            drop(known);
-            let kept =
-                serde_json::to_vec(&Epoch { version: V1, boot_id: self.boot_id.clone(), epoch })?;
-            // Without it, a restarted daemon only has to ask again.
-            drop(files::replace(&self.path, &kept));
+            Err(error) => {
+                let since = before.1.unwrap_or_else(|| {
+                    tracing::error!("{error:#}");
+                    asked_at
+                });
+                known.failure = Some((since, format!("{error:#}")));
+            }
         }
-        Ok(token)
+        let after = known.lasting();
+        drop(known);
+        if let (Some(epoch), failing_since) = after
+            && after != before
+        {
+            let kept = Epoch { version: V1, boot_id: self.boot_id.clone(), epoch, failing_since };
+            // Without it, a restarted daemon only has to ask again.
+            drop(files::replace(&self.path, &serde_json::to_vec(&kept)?));
+        }
+        answer.map(|(token, _)| token)
     }
 }

@@ -35,6 +35,8 @@ fn time_is_verified_only_while_the_authority_answers_properly() {
         assert!(clock.stamp("data").is_err());
         let failure = clock.failure().unwrap().1;
         assert!(failure.contains(why), "{failure}");
+        let restarted = Clock::new(&config).unwrap();
+        assert_eq!(lock(&restarted.known).lasting(), lock(&clock.known).lasting());
         assert_eq!(
             (clock.read().status, clock.is_carried()),
             (TimeStatus::UnverifiedTimestamp, true)
@@ -61,7 +63,12 @@ fn the_authoritys_time_outlasts_the_daemon_but_not_the_boot_and_yields_to_a_new_
     assert_eq!(Clock::new(&config).unwrap().read().epoch(), first.read().epoch());
 
     let restarted_with = |boot_id: &str| {
-        let kept = Epoch { version: V1, boot_id: boot_id.to_owned(), epoch: Timestamp::UNIX_EPOCH };
+        let kept = Epoch {
+            version: V1,
+            boot_id: boot_id.to_owned(),
+            epoch: Timestamp::UNIX_EPOCH,
+            failing_since: None,
+        };
         fs::write(&first.path, serde_json::to_vec(&kept).unwrap()).unwrap();
         Clock::new(&config).unwrap()
     };

@@ -27,7 +27,7 @@ use crate::{limits, readiness};
 /// More than a ring can hold, so that one intake takes all that was there when it began.
 const INTAKE: usize = 1 << 17;
 /// The pause between two that were not busy, which lets one write to the disk carry many entries.
-const GATHER: Duration = Duration::from_millis(50);
+const GATHER: Duration = Duration::from_millis(20);
 const BUSY: usize = 500;
 
 /// Something that was allowed or denied.

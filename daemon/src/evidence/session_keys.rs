@@ -39,14 +39,10 @@ pub fn erase(config: &Config, session: &str) {
     }
 }
 
-/// Erases the keys of all sessions but those that are `running`.
-pub fn tidy(config: &Config, is_running: impl Fn(&str) -> bool) -> Result<()> {
+/// The sessions that have one.
+pub fn list(config: &Config) -> Result<Vec<String>> {
     files::own_directory(&directory(config), 0o700)?;
-    for file in fs::read_dir(directory(config))? {
-        let session = file?.file_name().to_string_lossy().into_owned();
-        if !is_running(&session) {
-            erase(config, &session);
-        }
-    }
-    Ok(())
+    let names = fs::read_dir(directory(config))?
+        .map(|file| Ok(file?.file_name().to_string_lossy().into_owned()));
+    names.collect()
 }

@@ -9,7 +9,7 @@ use drp_protocol::log::Event;
 use drp_protocol::reason::Refused;
 use tokio::time::{MissedTickBehavior, interval, sleep};
 
-use super::{Docket, session_keys};
+use super::{Desk, Docket, session_keys};
 use crate::daemon::{Daemon, State};
 use crate::degraded;
 
@@ -92,16 +92,23 @@ fn write(
     for ((cgroup, event), entry) in batch.iter().zip(&appended) {
         match (event, state.sessions.get_mut(cgroup), desk.docket(*cgroup)) {
             (Event::Denial(denial), Some(session), _) => session.info.denials += denial.count,
-            (Event::End(_), ..) => {
-                if let Some((signer, _)) = desk.dockets.remove(cgroup) {
-                    session_keys::erase(&daemon.config, signer.session_id());
-                }
-            }
+            (Event::End(_), ..) => clear_away(daemon, state, desk, *cgroup),
             (_, _, Some(docket)) => docket.written(event, entry.sequence),
             _ => {}
         }
     }
     Ok(appended.len())
+}
+
+/// Forgets a session that is over. Until now its key and the kernel's counts were kept, so that
+/// another daemon could have signed its end.
+pub fn clear_away(daemon: &Daemon, state: &mut State, desk: &mut Desk, cgroup: u64) {
+    if let Some((signer, _)) = desk.dockets.remove(&cgroup) {
+        session_keys::erase(&daemon.config, signer.session_id());
+    }
+    if let Err(error) = state.kernel.remove(cgroup) {
+        tracing::error!("cannot clear a session from the kernel: {error:#}");
+    }
 }
 
 /// Writes what a session has waiting. If that is much, only its denials are written now, so that

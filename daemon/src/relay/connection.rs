@@ -1,5 +1,6 @@
 //! Carrying one connection to a granted name.
 
+use std::collections::HashSet;
 use std::io;
 use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -142,6 +143,7 @@ impl Connection<'_> {
         mut to: WriteHalf<'_>,
     ) -> io::Result<()> {
         let (mut gate, mut pending) = (Gate::new(self.wanted.port()), Vec::new());
+        let mut other_hosts = HashSet::new();
         loop {
             pending.reserve(BUFFER);
             if from.read_buf(&mut pending).await? == 0 {
@@ -157,7 +159,10 @@ impl Connection<'_> {
                     Step::Pass(length) => length,
                     Step::PassFor(host, length) if host == name => length,
                     Step::PassFor(host, length) if self.may_name(&host).await => {
-                        self.visitor.allow_peer(&self.named(&host));
+                        if !other_hosts.contains(&host) {
+                            self.visitor.allow_peer(&self.named(&host));
+                            other_hosts.insert(host);
+                        }
                         length
                     }
                     Step::PassFor(host, _) => {

@@ -124,9 +124,7 @@ async fn addresses(
         QTYPE::TYPE(TYPE::AAAA) => false,
         _ => return Ok(Vec::new()),
     };
-    if verdict == Question::Granted {
-        visitor.allow(Attempt::Resolve(name.to_owned()));
-    }
+    visitor.allow(Attempt::Resolve(name.to_owned()));
     let mut addresses = visitor.look_up(name).await?;
     addresses.retain(|address| address.is_ipv4() == wants_v4);
     if verdict == Question::Granted {

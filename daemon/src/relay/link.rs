@@ -72,6 +72,13 @@ impl Link {
         state.order(Order::Close { cgroup, gently })
     }
 
+    /// Fails the orders that have not been answered, and all until another relay runs.
+    pub fn hang_up(&self) {
+        let state = &mut *lock(&self.state);
+        state.orders = None;
+        state.waiting.clear();
+    }
+
     pub fn is_running(&self) -> bool {
         lock(&self.state).orders.is_some()
     }
@@ -141,9 +148,7 @@ impl Link {
 
         drop(relay.kill());
         let status = relay.wait()?;
-        let state = &mut *lock(&self.state);
-        state.orders = None;
-        state.waiting.clear();
+        self.hang_up();
         failure?;
         bail!("it ended with {status}")
     }

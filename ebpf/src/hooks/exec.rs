@@ -44,6 +44,10 @@ pub fn bprm_check_security(context: LsmContext) -> i32 {
         });
         let mut name = caller.claim_name(File, Run)?;
         name.match_path(caller, path);
+        // What is reported must be what was decided, though the file may have been renamed since.
+        let is_same =
+            matches!((by_path, name.outcome()), (Ok(first), Ok(second)) if first == second);
+        let decision = decision.and(if is_same { Ok(()) } else { Err(Refusal::Unresolved) });
         decision.map_err(|refusal| caller.refuse_name(File, Run, refusal, &name))?;
         caller.allow(File, Run, &name)
     })
@@ -107,7 +111,8 @@ pub fn mmap_file(context: LsmContext) -> i32 {
         let decision = name.outcome().and_then(|verdict| {
             if is_for_loader { verdict.decide_place() } else { verdict.decide_mapping() }
         });
-        decision.map_err(|refusal| caller.refuse_name(File, Run, refusal, &name))
+        decision.map_err(|refusal| caller.refuse_name(File, Run, refusal, &name))?;
+        if is_for_loader { caller.allow(File, Run, &name) } else { Ok(()) }
     })
 }
 

@@ -66,6 +66,8 @@ pub fn path_link(context: LsmContext) -> i32 {
             return Err(caller.refuse_name(File, Write, refusal, &old));
         }
         require_no_gain(caller, argument(0), &old, &new)?;
+        // Whatever is written through the new name is written to the old one too.
+        caller.allow(File, Write, &old)?;
         caller.allow(File, Write, &new)
     })
 }

@@ -16,6 +16,9 @@ use crate::checkpoint::LogKey;
 use crate::store::{PAGE_BYTES, PAGE_ENTRIES, Stored, bounded};
 use crate::{Circumstances, Error, Ledger};
 
+/// The list of more would be past the limit on values in strict JSON.
+const MAX_SESSIONS: usize = 30_000;
+
 /// What a bundle is about.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -81,11 +84,16 @@ struct Selection<'a> {
 }
 
 impl Ledger {
+    /// Fails unless there is something to export, and `reader` may have it.
+    pub fn check_export(&self, subject: &Subject, reader: Option<u32>) -> Result<(), Error> {
+        self.select(subject, self.size()?, reader).map(drop)
+    }
+
     /// The first page of a bundle that ends at the tree of `size` entries. `reader` is the user who
     /// asks, unless that is root.
     pub fn begin_bundle(
         &self,
-        subject: &Subject,
+        Request { subject, disclose, .. }: &Request,
         size: u64,
         reader: Option<u32>,
         host: &Circumstances<'_>,
@@ -97,6 +105,11 @@ impl Ledger {
             version: V1,
             delegation_id: selection.receipt,
             session_id: selection.session.map(str::to_owned),
+            disclosed: statement::FIELDS
+                .map(str::to_owned)
+                .into_iter()
+                .filter(|field| disclose.contains(field))
+                .collect(),
             exported_at: host.now,
             platform: host.platform.to_owned(),
             degraded: host.degraded(host.now),
@@ -241,7 +254,14 @@ impl Ledger {
         match session {
             Some(session) => ends.extend(self.last_of_session(session, size)?),
             None => {
-                for (session, _) in self.launches(receipt, size)? {
+                let launches = self.launches(receipt, size)?;
+                if launches.len() > MAX_SESSIONS {
+                    let message = format!(
+                        "a bundle holds at most {MAX_SESSIONS} sessions; export them one by one with --session"
+                    );
+                    return Err(Error::NotFound(message));
+                }
+                for (session, _) in launches {
                     ends.extend(self.last_of_session(&session, size)?);
                 }
                 let refusal = self.last_of_kind(Event::LAUNCH_REFUSED, Some(receipt), size)?;

@@ -91,7 +91,7 @@ struct Launch {
 }
 
 /// The daemon's word on what a bundle must hold. Without it, whoever passes a bundle on could
-/// leave out a revocation, a whole session, or the end of one.
+/// leave out a revocation, a whole session, the end of one, or what an action was done to.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct Contents {
@@ -101,6 +101,8 @@ pub struct Contents {
     pub delegation_id: Digest,
     /// The one session that was asked for. Otherwise the bundle has all, and the refused launches.
     pub session_id: Option<String>,
+    /// The committed fields that are disclosed.
+    pub disclosed: Vec<String>,
     /// When the bundle was made.
     pub exported_at: Timestamp,
     /// The platform of the host.

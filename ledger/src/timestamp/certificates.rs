@@ -14,6 +14,7 @@ use x509_cert::ext::pkix::{ExtendedKeyUsage, KeyUsage, SubjectKeyIdentifier};
 use x509_cert::spki::AlgorithmIdentifierRef;
 
 use super::asn1::{self, SignerInfo};
+use super::sha512::EcdsaSha512;
 use super::{Error, ID_SHA256, ID_SHA384, ID_SHA512, Token, hash_named, oid};
 
 static TIME_STAMPING: ObjectIdentifier = oid("1.3.6.1.5.5.7.3.8");
@@ -26,6 +27,9 @@ const RSA_SHA512: ObjectIdentifier = oid("1.2.840.113549.1.1.13");
 const EC: ObjectIdentifier = oid("1.2.840.10045.2.1");
 const ECDSA_SHA256: ObjectIdentifier = oid("1.2.840.10045.4.3.2");
 const ECDSA_SHA384: ObjectIdentifier = oid("1.2.840.10045.4.3.3");
+const ECDSA_SHA512: ObjectIdentifier = oid("1.2.840.10045.4.3.4");
+const WITH_SHA512: [&dyn SignatureVerificationAlgorithm; 2] =
+    [&EcdsaSha512::P256, &EcdsaSha512::P384];
 
 /// The certificates that a verifier was given.
 #[derive(Clone, Debug, Default)]
@@ -58,7 +62,12 @@ impl Authorities {
             .find(|der| digest(hash, der).as_ref() == named)
             .ok_or(Error::NoCertificate)?;
         let certificate = Certificate::from_der(der)?;
-        let broken = |error: webpki::Error| Error::Chain(format!("{error:?}"));
+        let broken = |error: webpki::Error| match error {
+            webpki::Error::UnsupportedCriticalExtension => {
+                Error::Unsupported("a certificate with an unusual critical extension".to_owned())
+            }
+            _ => Error::Chain(format!("{error:?}")),
+        };
         let signer = webpki::EndEntityCert::try_from(der).map_err(broken)?;
 
         let signed = AnyRef::new(Tag::Set, token.signer.signed_attributes)?.to_der()?;
@@ -92,7 +101,7 @@ impl Authorities {
             );
             signer
                 .verify_for_usage(
-                    webpki::ALL_VERIFICATION_ALGS,
+                    &[webpki::ALL_VERIFICATION_ALGS, &WITH_SHA512].concat(),
                     &anchors,
                     &issuers,
                     at,
@@ -177,6 +186,11 @@ fn algorithms(
         (RSA | RSA_SHA512, ID_SHA512) => vec![with::RSA_PKCS1_2048_8192_SHA512],
         (EC | ECDSA_SHA256, ID_SHA256) => vec![with::ECDSA_P256_SHA256, with::ECDSA_P384_SHA256],
         (EC | ECDSA_SHA384, ID_SHA384) => vec![with::ECDSA_P256_SHA384, with::ECDSA_P384_SHA384],
-        (algorithm, hash) => return Err(Error::Unsupported(format!("{algorithm} with {hash}"))),
+        (EC | ECDSA_SHA512, ID_SHA512) => WITH_SHA512.to_vec(),
+        (algorithm, hash) => {
+            return Err(Error::Unsupported(format!(
+                "the algorithm {algorithm} with the hash {hash}"
+            )));
+        }
     })
 }

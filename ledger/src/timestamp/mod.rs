@@ -2,6 +2,7 @@
 
 mod asn1;
 mod certificates;
+mod sha512;
 
 use der::asn1::{AnyRef, ObjectIdentifier, OctetStringRef};
 use der::{Decode as _, Encode as _, Tag, Tagged as _};
@@ -37,10 +38,8 @@ pub enum Error {
     /// It is not a response or a token.
     #[error("it is not an RFC 3161 response or token in DER ({0})")]
     Malformed(String),
-    /// It uses an algorithm that is not known here, or is too weak.
-    #[error(
-        "it uses the algorithm {0}; SHA-2 with RSA, or SHA-256 or SHA-384 with P-256 or P-384, is needed"
-    )]
+    /// It uses something that is not known here, or is too weak.
+    #[error("it uses {0}, which is not supported")]
     Unsupported(String),
     /// The signer's certificate is not to be had.
     #[error("the certificate that it names is neither in it nor among those given; give that too")]
@@ -213,7 +212,7 @@ fn hash_named(name: ObjectIdentifier) -> Result<&'static digest::Algorithm, Erro
         ID_SHA256 => Ok(&SHA256),
         ID_SHA384 => Ok(&SHA384),
         ID_SHA512 => Ok(&SHA512),
-        other => Err(Error::Unsupported(other.to_string())),
+        other => Err(Error::Unsupported(format!("the hash {other}"))),
     }
 }
 

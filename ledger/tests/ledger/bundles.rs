@@ -17,7 +17,7 @@ fn a_receipts_bundle_verifies_across_three_algorithms() {
     let audit = audit(&scene.bundle(), &scene.host.trust());
     assert_eq!(caveats(&audit), "simulated");
     assert_eq!((audit.entries, audit.acta_receipts, audit.acta_keys.len()), (14, 15, 3));
-    assert_eq!((audit.checkpoints, audit.time.stamps, audit.actions_checked), (3, 5, 4));
+    assert_eq!((audit.checkpoints, audit.time.stamps, audit.scope().granted), (3, 5, 4));
     assert_eq!((audit.refused_launches, audit.revocation.unwrap().reason.as_str()), (1, "done"));
     let totals = audit
         .sessions
@@ -237,6 +237,10 @@ fn a_manifest_names_the_agent_and_cannot_be_swapped() {
 
     let mut lines = host.export(Subject::Receipt(receipt.id()), &[], None).unwrap();
     assert!(lines[3].contains(r#""agent_manifest_version":"1.1.0","agent_tier":"signed-known""#));
+    let mut deep = first["payload"].clone();
+    deep["more"] = (0..15).fold(serde_json::Value::Null, |inner, _| vec![inner].into());
+    let deep = drp_protocol::acta::sign(deep, &key, &key.public().id("agent")).unwrap();
+    assert!(manifest::identify(&[deep]).unwrap_err().message.contains("16 levels"));
     lines[3] = lines[3].replace(&format!(",{}", host.manifests[1]), "");
     assert_fault(audit(&lines, &host.trust()), Kind::EntryEdited, "another token or manifest");
 }

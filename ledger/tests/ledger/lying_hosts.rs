@@ -35,6 +35,7 @@ fn an_allowed_action_is_held_against_the_receipt() {
         "resolve other.test",
         "file:///work/../etc/passwd:write",
         "call bpf()",
+        "file:///proc/kcore:read",
     ] {
         assert_fault(
             allowing(action),
@@ -46,7 +47,8 @@ fn an_allowed_action_is_held_against_the_receipt() {
     for action in
         ["file:///proc/7/status:read", "file:///dev/pts/0:write", "tcp://127.0.0.1:80:connect"]
     {
-        assert_eq!(allowing(action).fault, None);
+        let audit = allowing(action);
+        assert_eq!((audit.scope().granted, audit.scope().on_trust, audit.fault), (0, 1, None));
     }
 }
 
@@ -101,6 +103,29 @@ fn nothing_is_allowed_after_revocation_expiry_or_the_end() {
         });
         assert_fault(late, Kind::Unauthorized, words);
     }
+    let repeated = after(|host, receipt| {
+        let run = host.launch(receipt, "agent");
+        // This revocation has no timestamp, and says so.
+        let tsa = host.tsa.take();
+        host.revoke(receipt, "");
+        (host.tsa, host.skew) = (tsa, SignedDuration::from_mins(2));
+        host.append(run.signer.entry(Event::Repeats { repeats: Vec::new(), until: host.now() }));
+    });
+    assert_fault(
+        repeated,
+        Kind::Unauthorized,
+        "entry 3 allows an action after the receipt was revoked",
+    );
+    let early = after(|host, receipt| {
+        let mut run = host.launch(receipt, "agent");
+        host.skew = SignedDuration::from_mins(-2);
+        host.allow(&mut run, ["file:///work/a:write"]);
+    });
+    assert_fault(
+        early,
+        Kind::Unauthorized,
+        "entry 2 allows an action before its session was launched",
+    );
     let ended = after(|host, receipt| {
         let mut run = host.launch(receipt, "agent");
         host.end(&run);
@@ -124,9 +149,13 @@ fn a_daemon_that_takes_over_is_held_to_the_pinned_measurement() {
     let (_directory, host) = host();
     let receipt = host.issue("");
     host.append(
-        host.launch(&receipt, "agent").signer.entry(Event::Resumed { mrenclave: "2".repeat(64) }),
+        host.launch(&receipt, "agent")
+            .signer
+            .entry(Event::Resumed { mrenclave: "2".repeat(64), after_crash: true }),
     );
-    assert_eq!(audit_of(&host, &receipt).sessions[0].mrenclaves, ["1".repeat(64), "2".repeat(64)]);
+    let unpinned = audit_of(&host, &receipt);
+    assert!(unpinned.caveats[&Caveat::Incomplete].contains("the daemon crashed"));
+    assert_eq!(unpinned.sessions[0].mrenclaves, ["1".repeat(64), "2".repeat(64)]);
     let lines = host.export(drp_ledger::bundle::Subject::Receipt(receipt.id()), &[], None).unwrap();
     let mut trust = host.trust();
     trust.mrenclave = Some(Host::MRENCLAVE.to_owned());
@@ -141,12 +170,27 @@ fn the_hosts_times_are_held_against_the_authoritys() {
     });
     assert_fault(ahead, Kind::TimestampInvalid, "entry 1 states the time");
 
-    // It runs a receipt that expired long ago, and dates everything back.
-    let (_directory, mut host) = host();
-    host.skew = SignedDuration::from_hours(-3);
-    let receipt = host.issue("");
-    host.end(&host.launch(&receipt, "agent"));
-    assert!(
-        audit_of(&host, &receipt).caveats[&Caveat::Untimestamped].starts_with("3 of 3 entries")
-    );
+    // The token alone is dated inside the window.
+    let outside = after(|host, receipt| {
+        host.skew = SignedDuration::from_hours(-24);
+        host.launch_with(receipt, "agent", |token| {
+            token.issued_at = receipt.terms().window.not_before
+        });
+    });
+    assert_fault(outside, Kind::TimestampInvalid, "entry 1 has a token dated");
+
+    // It runs a receipt that has expired, and dates everything back.
+    for is_anchor_stamped in [true, false] {
+        let (_directory, mut host) = host();
+        host.skew = SignedDuration::from_hours(-3);
+        let tsa = host.tsa.take_if(|_| !is_anchor_stamped);
+        let receipt = host.issue("");
+        host.tsa = host.tsa.take().or(tsa);
+        host.end(&host.launch(&receipt, "agent"));
+        let audit = audit_of(&host, &receipt);
+        match is_anchor_stamped {
+            true => assert_fault(audit, Kind::TimestampInvalid, "entry 1 has a token dated"),
+            false => assert!(audit.caveats[&Caveat::Untimestamped].starts_with("3 of 3 entries")),
+        }
+    }
 }

@@ -48,14 +48,18 @@ impl Scene {
         );
         host.rotate(Algorithm::Es256);
         first.ending.allowed += 4;
-        host.append(
-            first
-                .signer
-                .entry(Event::Repeats { repeats: vec![Repeat { sequence: written, count: 4 }] }),
-        );
+        host.append(first.signer.entry(Event::Repeats {
+            repeats: vec![Repeat { sequence: written, count: 4 }],
+            until: host.now(),
+        }));
         host.end(&first);
         host.stamp();
-        host.append(second.signer.entry(Event::Resumed { mrenclave: Host::MRENCLAVE.to_owned() }));
+        host.append(
+            second.signer.entry(Event::Resumed {
+                mrenclave: Host::MRENCLAVE.to_owned(),
+                after_crash: false,
+            }),
+        );
         host.revoke(&receipt, "done");
         host.end(&second);
         host.refuse(Some(receipt.id()), "secret-late");

@@ -26,13 +26,9 @@ fn reply_to(tsa: &Tsa, query: &str) -> Vec<u8> {
 
 #[test]
 fn each_kind_of_key_and_hash_is_verified() {
-    for (key, hashes) in [
-        (Tsa::P256, "-sha256"),
-        (Tsa::P384, "-sha256 -sha384"),
-        (Tsa::RSA, "-sha256 -sha384 -sha512"),
-    ] {
+    for key in [Tsa::P256, Tsa::P384, Tsa::RSA] {
         let tsa = Tsa::new(key);
-        for hash in hashes.split(' ') {
+        for hash in ["-sha256", "-sha384", "-sha512"] {
             let before = Timestamp::now().as_millisecond();
             let response = tsa.reply(&REQUEST.to_der().unwrap(), hash);
             let (token, stamp) = REQUEST.accept(&response, &tsa.trusted()).unwrap();
@@ -45,6 +41,9 @@ fn each_kind_of_key_and_hash_is_verified() {
             );
             assert_eq!(verify(&token.0, &tsa.trusted()), Ok(stamp));
             assert!(matches!(verify(&token.0, &TSA.trusted()), Err(Error::Chain(_))));
+            let mut forged = token.0.clone();
+            *forged.last_mut().unwrap() ^= 1;
+            assert_eq!(verify(&forged, &tsa.trusted()), Err(Error::Signature));
             assert!(verify(&reply_to(&tsa, &format!("-cert {hash}")), &tsa.trusted()).is_ok());
         }
     }
@@ -117,6 +116,7 @@ fn each_issuer_must_be_entitled_and_the_chain_valid_at_the_tokens_time() {
     let tsa = Tsa::new(Tsa::P256);
     for (extensions, is_good) in [
         ("-extensions root", true),
+        ("-extensions root -sha512", true),
         ("-addext basicConstraints=CA:FALSE", false),
         ("-addext basicConstraints=CA:TRUE -addext keyUsage=digitalSignature", false),
         ("-extensions root -addext extendedKeyUsage=serverAuth", false),

@@ -20,6 +20,9 @@ pub const TYPE: &str = "scopeblind:agent-manifest";
 /// The most that the manifests given to a launch may take, in canonical bytes.
 pub const MAX_BYTES: usize = 256 << 10;
 
+/// How deep one may be nested, so that it stays within the limit when it is inside a bundle.
+const MAX_DEPTH: usize = 16;
+
 /// Who the latest of an agent's manifests says it is.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Agent {
@@ -63,9 +66,11 @@ pub fn sign(
 pub fn identify(manifests: &[Value]) -> Result<Agent, Rejected> {
     let size: usize = manifests.iter().map(|manifest| json::canonical(manifest).len()).sum();
     let key = manifests.first().and_then(|first| own_key(&first["payload"]));
-    let Some(key) = key.filter(|_| size <= MAX_BYTES) else {
+    let Some(key) = key.filter(|_| {
+        size <= MAX_BYTES && manifests.iter().all(|manifest| depth(manifest) <= MAX_DEPTH)
+    }) else {
         return Err(Code::InvalidField.because(format_args!(
-            "manifests have an Ed25519 `public_key` in base58, and take at most {} KiB",
+            "manifests have an Ed25519 `public_key` in base58, at most {MAX_DEPTH} levels, and {} KiB in all",
             MAX_BYTES >> 10
         )));
     };
@@ -79,6 +84,14 @@ pub fn identify(manifests: &[Value]) -> Result<Agent, Rejected> {
         });
     }
     agent.ok_or_else(|| Code::InvalidField.because(format_args!("`type` must be {TYPE}")))
+}
+
+fn depth(value: &Value) -> usize {
+    match value {
+        Value::Array(elements) => 1 + elements.iter().map(depth).max().unwrap_or(0),
+        Value::Object(members) => 1 + members.values().map(depth).max().unwrap_or(0),
+        _ => 0,
+    }
 }
 
 fn own_key(payload: &Value) -> Option<PublicKey> {

@@ -77,6 +77,8 @@ pub enum Body {
     Repeats {
         /// Which, and how often.
         repeats: Vec<Repeat>,
+        /// None was later than this.
+        until: Timestamp,
     },
 }
 
@@ -128,6 +130,8 @@ pub enum Lifecycle {
     ConfigChange {
         /// That daemon's measurement.
         mrenclave: String,
+        /// See [`Event::Resumed`].
+        after_crash: bool,
     },
     /// It ended.
     SessionEnd(Ending),
@@ -212,9 +216,14 @@ pub fn about(
                 });
             [Body::Decision(decision)].into_iter().chain(restraint).collect()
         }
-        Event::Repeats { repeats } => vec![Body::Repeats { repeats: repeats.clone() }],
-        Event::Resumed { mrenclave } => {
-            vec![Body::Lifecycle(Lifecycle::ConfigChange { mrenclave: mrenclave.clone() })]
+        Event::Repeats { repeats, until } => {
+            vec![Body::Repeats { repeats: repeats.clone(), until: *until }]
+        }
+        Event::Resumed { mrenclave, after_crash } => {
+            vec![Body::Lifecycle(Lifecycle::ConfigChange {
+                mrenclave: mrenclave.clone(),
+                after_crash: *after_crash,
+            })]
         }
         Event::End(ending) => vec![Body::Lifecycle(Lifecycle::SessionEnd(*ending))],
         Event::Receipt { .. }

@@ -68,6 +68,9 @@ fn verdict(judged: &Judged<'_>) -> Markup {
             @if judged.audit.fault.is_some() && judged.audit.receipt.is_some() {
                 p { "What follows stops at that point. It is not the whole story, and may mislead." }
             }
+            @if judged.audit.fault.is_none() && judged.audit.scope().undisclosed > 0 {
+                p { "The scope was " (judged.scope()) "." }
+            }
             @if !judged.audit.caveats.is_empty() {
                 ul { @for (caveat, sentence) in &judged.audit.caveats {
                     li {
@@ -103,7 +106,10 @@ fn authorized(terms: &Terms, audit: &Audit) -> Markup {
     let mut grants: BTreeMap<(bool, Reverse<&str>), Vec<&str>> = BTreeMap::new();
     for entry in [&scope.reads, &scope.writes, &scope.deletes].into_iter().flatten() {
         let (resource, verb) = entry.rsplit_once(':').unwrap_or((entry, "use"));
-        grants.entry((verb == "read", Reverse(verb))).or_default().push(resource.strip_prefix("file://").unwrap_or(resource));
+        grants
+            .entry((verb == "read", Reverse(verb)))
+            .or_default()
+            .push(resource.strip_prefix("file://").unwrap_or(resource));
     }
     let all = |texts: &[String]| list(&Vec::from_iter(texts.iter().map(String::as_str)));
     html! {
@@ -187,7 +193,7 @@ fn denials(story: &Story) -> Markup {
                 } }
             }))
         }
-        @if story.other_denials > 0 { p.note { (counted(story.other_denials, "denial")) " of other resources are in the bundle." } }
+        @if story.other_denials > 0 { p.note { "For want of room this leaves out " (counted(story.other_denials, "denial")) " of other resources." } }
     }
 }
 
@@ -215,10 +221,10 @@ fn timeline(story: &Story, has_several_sessions: bool) -> Markup {
                 }
             }
         }))
-        @if story.omitted() > 0 {
+        @if story.omitted > 0 {
             p.note {
-                "This shows the first " (MAX_ROWS) " each of changes, reads and denials. "
-                (story.omitted()) " more events were verified, and are in the bundle."
+                "This shows the first " (MAX_ROWS) " events of each kind. "
+                (story.omitted) " more events were verified, and are in the bundle."
             }
         }
     }
@@ -250,10 +256,14 @@ fn table(headings: &[&str], rows: Markup) -> Markup {
 }
 
 fn subject(text: Option<&str>) -> Markup {
-    let Some(text) = text.map(printable) else { return html! { span.withheld { "not disclosed" } } };
+    let Some(text) = text.map(printable) else {
+        return html! { span.withheld { "not disclosed" } };
+    };
     match text.char_indices().nth(UNFOLDED_TEXT) {
         None => html! { code { (text) } },
-        Some((end, _)) => html! { details { summary { code { (text[..end]) } "..." } code { (text[end..]) } } },
+        Some((end, _)) => {
+            html! { details { summary { code { (text[..end]) } "..." } code { (text[end..]) } } }
+        }
     }
 }
 

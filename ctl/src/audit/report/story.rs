@@ -11,18 +11,18 @@ use serde_json::Value;
 
 use crate::output::{self, counted};
 
-/// The most rows of each [`Tone`] in the timeline, and of denials by resource.
-pub const MAX_ROWS: usize = 2000;
+/// The most rows of each kind. Each has its own limit, so that a flood of one hides no other.
+pub const MAX_ROWS: usize = 1000;
+/// More kinds than there are, which only a forged tool name could reach.
+const MAX_KINDS: usize = 100;
 /// The most characters of one resource or command.
 const MAX_TEXT: usize = 600;
 
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Tone {
     Milestone,
     Denied,
     Allowed,
-    /// An allowed read. These have a limit of their own, so that they crowd out no change.
-    Read,
 }
 
 pub struct Row {
@@ -45,13 +45,30 @@ pub struct Denied {
 }
 
 #[derive(Default)]
+struct Quota(BTreeMap<(String, Option<Reason>), usize>);
+
+impl Quota {
+    fn admits(&mut self, row: &Row) -> bool {
+        let kind = (row.what.clone(), row.reason);
+        if self.0.len() >= MAX_KINDS && !self.0.contains_key(&kind) {
+            return false;
+        }
+        let rows = self.0.entry(kind).or_default();
+        *rows += 1;
+        *rows <= MAX_ROWS
+    }
+}
+
+#[derive(Default)]
 pub struct Story {
     /// In the order of the log.
     pub timeline: Vec<Row>,
-    /// How many rows of each tone there would be with no limit.
-    rows: BTreeMap<Tone, usize>,
+    /// How many rows it has of each kind, and how many it lacks.
+    rows: Quota,
+    pub omitted: usize,
     /// By resource, tool and reason.
     pub denials: BTreeMap<(Option<String>, String, Option<Reason>), Denied>,
+    denial_rows: Quota,
     /// The denials for which there was no room there.
     pub other_denials: u64,
     /// How many different things were allowed in each session, summed by tool.
@@ -80,9 +97,12 @@ impl Story {
                 row.subject =
                     Some(format!("{}, after {}", ending.cause, counted(ending.reads, "read")));
             }
+            Some(Body::Lifecycle(Lifecycle::ConfigChange { after_crash: true, .. })) => {
+                row.what = "Daemon restarted after a crash".to_owned()
+            }
             Some(Body::Lifecycle(_)) => row.what = "Daemon restarted".to_owned(),
             Some(Body::Restraint { .. }) => return,
-            Some(Body::Repeats { repeats }) => {
+            Some(Body::Repeats { repeats, .. }) => {
                 for repeat in repeats {
                     if let Ok(first) =
                         self.timeline.binary_search_by_key(&repeat.sequence, |row| row.sequence)
@@ -94,14 +114,11 @@ impl Story {
                 return;
             }
         }
-        let rows = self.rows.entry(row.tone).or_default();
-        *rows += 1;
-        self.timeline.extend((*rows <= MAX_ROWS).then_some(row));
-    }
-
-    /// How many rows the timeline lacks.
-    pub fn omitted(&self) -> usize {
-        self.rows.values().sum::<usize>() - self.timeline.len()
+        if self.rows.admits(&row) {
+            self.timeline.push(row);
+        } else {
+            self.omitted += 1;
+        }
     }
 
     fn decide(&mut self, row: &mut Row, decision: &Decision, disclosed: &BTreeMap<String, Value>) {
@@ -118,13 +135,13 @@ impl Story {
         row.subject = resource
             .map(|resource| shortened(resource.strip_prefix("file://").unwrap_or(resource)));
         if is_allowed {
-            row.tone = if decision.tool_name == "file.read" { Tone::Read } else { Tone::Allowed };
+            row.tone = Tone::Allowed;
             *self.allowed.entry(row.what.clone()).or_default() += 1;
             return;
         }
         row.tone = Tone::Denied;
         let key = (row.subject.clone(), row.what.clone(), row.reason);
-        let total = match self.denials.len() < MAX_ROWS || self.denials.contains_key(&key) {
+        let total = match self.denials.contains_key(&key) || self.denial_rows.admits(row) {
             true => {
                 &mut self.denials.entry(key).or_insert(Denied { count: 0, first: row.at }).count
             }

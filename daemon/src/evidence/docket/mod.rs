@@ -30,12 +30,15 @@ pub struct Docket {
     waiting: usize,
     /// Allowed actions, by [`key`].
     known: HashMap<(Digest, bool), Known>,
+    last_allowed: Timestamp,
     denial_entries: u64,
     /// What is left of the share for allowed actions.
     share: u64,
     is_exhausted: bool,
     /// Whether the session is ended once it has used its share. Until it is, nothing is dropped.
     is_strict: bool,
+    /// Whether it is paused when too much waits, so that nothing need be dropped for that either.
+    pub is_held_back: bool,
     denied: Count,
     allowed: Count,
     /// The last entry, from when the session is over until it is taken.
@@ -85,10 +88,12 @@ impl Docket {
             others: VecDeque::new(),
             waiting: 0,
             known: HashMap::new(),
+            last_allowed: epoch,
             denial_entries: 0,
             share,
             is_exhausted: false,
             is_strict,
+            is_held_back: is_strict,
             denied: Count::default(),
             allowed: Count::default(),
             end: None,
@@ -109,7 +114,7 @@ impl Docket {
                 self.allowed.add(true, allowed.pid != 0, 1);
                 self.known.insert(key(allowed), Known { sequence: Some(sequence), repeats: 0 });
             }
-            Event::Repeats { repeats } => {
+            Event::Repeats { repeats, .. } => {
                 for Repeat { sequence, count } in repeats {
                     self.allowed.add(true, by_kernel.binary_search(sequence).is_ok(), *count);
                 }
@@ -122,8 +127,8 @@ impl Docket {
     }
 
     /// Says, before anything else, that the daemon with this measurement has taken over.
-    pub fn resume(&mut self, mrenclave: String) {
-        self.queue(Event::Resumed { mrenclave });
+    pub fn resume(&mut self, mrenclave: String, after_crash: bool) {
+        self.queue(Event::Resumed { mrenclave, after_crash });
     }
 
     /// The time at a reading of the boot clock.
@@ -135,7 +140,7 @@ impl Docket {
         if self.is_closed {
             return;
         }
-        let is_kept = self.denial_entries < MAX_DENIAL_ENTRIES && self.waiting < MAX_WAITING;
+        let is_kept = self.denial_entries < MAX_DENIAL_ENTRIES && self.has_room();
         self.denied.add(is_kept, denial.pid != 0, denial.count);
         if is_kept {
             self.denial_entries += 1;
@@ -148,7 +153,8 @@ impl Docket {
             return;
         }
         let (key, by_kernel) = (key(&allowed), allowed.pid != 0);
-        let event = Event::Allowed(allowed);
+        self.last_allowed = self.last_allowed.max(allowed.at);
+        let (event, has_room) = (Event::Allowed(allowed), self.has_room());
         let is_kept = match self.known.entry(key) {
             Occupied(mut known) => {
                 known.get_mut().repeats += 1;
@@ -156,7 +162,7 @@ impl Docket {
             }
             Vacant(place) => {
                 self.is_exhausted |= self.share < cost(&event);
-                let is_kept = self.waiting < MAX_WAITING && (self.is_strict || !self.is_exhausted);
+                let is_kept = has_room && (self.is_strict || !self.is_exhausted);
                 if is_kept {
                     place.insert(Known { sequence: None, repeats: 0 });
                     self.share = self.share.saturating_sub(cost(&event));
@@ -179,7 +185,7 @@ impl Docket {
         let mut due: Vec<Repeat> = due.collect();
         due.sort_by_key(|repeat| repeat.sequence);
         for repeats in due.chunks(REPEATS_PER_ENTRY) {
-            let event = Event::Repeats { repeats: repeats.to_vec() };
+            let event = Event::Repeats { repeats: repeats.to_vec(), until: self.last_allowed };
             self.share = self.share.saturating_sub(cost(&event));
             self.queue(event);
         }
@@ -270,6 +276,10 @@ impl Docket {
         self.denied.dropped_for_process + self.denied.dropped_otherwise
     }
 
+    fn has_room(&self) -> bool {
+        self.is_held_back || self.waiting < MAX_WAITING
+    }
+
     fn queue(&mut self, event: Event) {
         self.waiting += size(&event);
         match event {
@@ -289,7 +299,7 @@ fn length(event: &Event) -> usize {
         Event::Denial(Denial { action, .. }) | Event::Allowed(Allowed { action, .. }) => {
             action.len()
         }
-        Event::Repeats { repeats } => 32 * repeats.len(),
+        Event::Repeats { repeats, .. } => 32 * repeats.len(),
         _ => 0,
     }
 }

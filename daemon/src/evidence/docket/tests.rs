@@ -31,7 +31,7 @@ fn counts(log: &[Event]) -> HashMap<&str, u64> {
     for (sequence, event) in (0..).zip(log) {
         match event {
             Event::Allowed(_) => *counts.entry(name(sequence)).or_default() += 1,
-            Event::Repeats { repeats } => {
+            Event::Repeats { repeats, .. } => {
                 repeats.iter().for_each(|repeat| {
                     *counts.get_mut(name(repeat.sequence)).unwrap() += repeat.count
                 });
@@ -125,4 +125,7 @@ fn long_names_use_more_of_the_share_and_cannot_fill_the_daemons_memory() {
     let mut docket = Docket::new(Timestamp::UNIX_EPOCH, u64::MAX, false);
     (0..6000).for_each(|number| docket.allow(long(number)));
     assert!((MAX_WAITING..MAX_WAITING + 13_000).contains(&docket.waiting()));
+    docket.is_held_back = true;
+    docket.allow(long(6000));
+    assert!(docket.waiting() > MAX_WAITING + 12_000);
 }

@@ -16,7 +16,7 @@ use drp_tee::simulated::{PLATFORM, Quote};
 use serde::Deserialize as _;
 
 use super::Trust;
-use super::findings::{Fault, Kind, Session};
+use super::findings::{Fault, Kind, ScopeChecks, Session};
 use crate::bundle::{Contents, Launch};
 
 /// A receipt that the given signer signed.
@@ -117,9 +117,11 @@ impl Authority {
             agent: agent
                 .transpose()
                 .map_err(|error| invalid(&format!("bad manifests: {error}")))?,
+            saw_crash: false,
             command: None,
             reads_itemized: false,
             allowed: 0,
+            scope: ScopeChecks::default(),
             denials: 0,
             ending: None,
         };
@@ -143,27 +145,36 @@ impl Authority {
         }
     }
 
-    /// Whether the receipt could have allowed this. Some rights turn on what only the kernel knew,
-    /// and those are taken as they are stated.
-    pub fn could_allow(&self, attempt: &Attempt) -> bool {
-        let Some((scope, hosts)) = &self.scope else { return false };
-        match attempt {
+    pub fn standing(&self, attempt: &Attempt) -> Standing {
+        let Some((scope, hosts)) = &self.scope else { return Standing::Refused };
+        let is_possible = match attempt {
             Attempt::Action(action) => match scope.decide(action, None) {
-                Ok(()) => true,
+                Ok(()) => return Standing::Granted,
                 Err(Refusal::HashMismatch) => !scope.programs().is_empty(),
                 Err(_) => scope.rules().boundary_for(action).is_none() && may_be_own(scope, action),
             },
-            Attempt::Resolve(name) => hosts.question(name) == Question::Granted,
+            Attempt::Resolve(name) if !matches!(hosts.question(name), Question::Refused(_)) => {
+                return Standing::Granted;
+            }
             _ => false,
-        }
+        };
+        if is_possible { Standing::Possible } else { Standing::Refused }
     }
+}
+
+/// What a receipt says about an action.
+pub enum Standing {
+    Granted,
+    /// It turns on a program's content, or on whether something was the session's own.
+    Possible,
+    Refused,
 }
 
 /// Whether this may be the session's own file, process, terminal or listener.
 fn may_be_own(scope: &Compiled, action: &Action) -> bool {
     match &action.entry().resource {
         Resource::File(glob) => glob.as_path().is_some_and(|path| {
-            path.starts_with(b"/proc/")
+            path.strip_prefix(b"/proc/").and_then(<[u8]>::first).is_some_and(u8::is_ascii_digit)
                 || path.starts_with(b"/dev/pts/")
                 || scope.verdict(&path).is_ok_and(|verdict| verdict.turns_on_maker())
         }),

@@ -74,11 +74,18 @@ fn incomplete(audit: &Audit) -> Option<String> {
     let has_gaps = |session: &Session| {
         session.ending.is_some_and(|ending| ending.lost > 0 || ending.unitemized > 0)
     };
-    sessions(audit, has_gaps).map(|which| {
+    let crashed =
+        || {
+            sessions(audit, |session| session.saw_crash).map(|which| {
+        format!("the daemon crashed during {which}, so its last connections by name may be missing")
+    })
+        };
+    let counted = sessions(audit, has_gaps).map(|which| {
         format!(
             "some decisions for {which} were only counted: {unitemized} allowed and {lost} denied"
         )
-    })
+    });
+    counted.or_else(crashed)
 }
 
 /// Names the sessions that are so, if any are.

@@ -1,19 +1,17 @@
 //! Following one chain of actions: a session, or the refused launches.
 
-use drp_protocol::acta::statement::{Body, Decision, LAUNCH, Lifecycle, Outcome};
-use drp_protocol::attempt::Tool;
+use drp_protocol::acta::statement::{Body, LAUNCH, Lifecycle};
 use drp_protocol::digest::Digest;
 use drp_protocol::keys::PublicKey;
-use drp_protocol::log::{Entry, Event, TimeStatus};
-use drp_protocol::text::excerpt;
+use drp_protocol::log::{Entry, Event};
 use jiff::Timestamp;
 use serde_json::Value;
 
 use super::Trust;
 use super::authority::Authority;
+use super::conduct::{account, check_launch_time};
 use super::findings::{Fault, Kind, Seen, Session};
 use super::opened::{Receipt, Record};
-use super::time::TOLERANCE;
 use crate::bundle::{Contents, ListedChain};
 
 pub struct Chain {
@@ -31,7 +29,9 @@ pub struct Context<'a> {
     pub trust: &'a Trust,
     pub contents: &'a Contents,
     pub authority: &'a Authority,
-    /// When the revocation was logged, by an authority's time, if that has been seen.
+    /// The time in the anchor's own timestamp, if that has been verified.
+    pub anchored_at: Option<Timestamp>,
+    /// When the revocation was logged, if it has been seen.
     pub revoked_at: Option<Timestamp>,
 }
 
@@ -88,6 +88,19 @@ impl Chain {
         {
             return Err(edited("has lost its token, or gained what does not belong to it"));
         }
+        // A refused launch may be another user's, and then has nothing disclosed.
+        let fields: &[&str] = match (&entry.session_id, &link.tool) {
+            (Some(_), Some(tool)) if tool == LAUNCH => &["command", "pid"],
+            (Some(_), Some(_)) => &["resource", "pid"],
+            _ => &[],
+        };
+        let is_withheld =
+            |name: &&String| fields.contains(&name.as_str()) && !disclosed.contains_key(*name);
+        if let Some(name) = context.contents.disclosed.iter().find(is_withheld) {
+            return Err(edited(&format!(
+                "was edited: its `{name}` was disclosed, and has been removed"
+            )));
+        }
         (self.length, self.last) = (self.length + 1, Some((hash, link.acta_hash)));
 
         let (statements, kids): (Vec<Body>, _) =
@@ -95,6 +108,7 @@ impl Chain {
         if let (Some(launch), None) = (&exhibit.launch, &self.session) {
             let (token, mut session) =
                 context.authority.admit(launch, &entry, context.contents, context.trust)?;
+            check_launch_time(&session, &entry, context)?;
             let Some(Body::Lifecycle(Lifecycle::SessionStart {
                 token_digest,
                 agent_manifest_digest,
@@ -129,71 +143,4 @@ impl Chain {
             entry.sequence
         ))
     }
-}
-
-/// Adds what a receipt says to a running session.
-fn account(
-    session: &mut Session,
-    body: &Body,
-    entry: &Entry,
-    resource: Option<&str>,
-    context: &Context<'_>,
-) -> Result<(), Fault> {
-    let fault = |kind: Kind, what: &str| Err(kind.of_entry(entry.sequence, what));
-    let add = |total: &mut u64, count: u64| *total = total.saturating_add(count);
-    match body {
-        _ if session.ending.is_some() => {
-            return fault(Kind::Unauthorized, "comes after its session's end");
-        }
-        Body::Decision(Decision { tool_name, .. }) if tool_name == LAUNCH => {
-            return fault(Kind::Unauthorized, "launches its session again");
-        }
-        Body::Decision(Decision { decision: Outcome::Deny, count, .. }) => {
-            add(&mut session.denials, *count)
-        }
-        Body::Decision(Decision { tool_name, decided_at, count, .. }) => {
-            if decided_at.duration_since(context.authority.receipt.terms().window.not_after)
-                > TOLERANCE
-            {
-                return fault(Kind::Unauthorized, "allows an action after the receipt had expired");
-            }
-            let is_late = |revoked_at| decided_at.duration_since(revoked_at) > TOLERANCE;
-            if session.time_status == TimeStatus::VerifiedTimestamp
-                && context.revoked_at.is_some_and(is_late)
-            {
-                return fault(Kind::Unauthorized, "allows an action after the receipt was revoked");
-            }
-            let attempt =
-                resource.map(|resource| Tool { name: tool_name.clone(), resource }.attempt());
-            if let Some(attempt) = attempt.filter(|attempt| !context.authority.could_allow(attempt))
-            {
-                let attempt = excerpt(&attempt.to_string());
-                return fault(
-                    Kind::Unauthorized,
-                    &format!("allows {attempt}, which the receipt does not"),
-                );
-            }
-            add(&mut session.allowed, *count);
-        }
-        Body::Repeats { repeats } => {
-            repeats.iter().for_each(|repeat| add(&mut session.allowed, repeat.count))
-        }
-        Body::Lifecycle(Lifecycle::ConfigChange { mrenclave }) => {
-            context.authority.check_measurement(mrenclave, entry, context.trust)?;
-            if !session.mrenclaves.contains(mrenclave) {
-                session.mrenclaves.push(mrenclave.clone());
-            }
-        }
-        Body::Lifecycle(Lifecycle::SessionEnd(ending)) => {
-            if (ending.allowed, ending.denials) != (session.allowed, session.denials) {
-                return fault(
-                    Kind::EntryMissing,
-                    "ends its session with other totals than its entries have",
-                );
-            }
-            session.ending = Some(*ending);
-        }
-        Body::Restraint { .. } | Body::Lifecycle(Lifecycle::SessionStart { .. }) => {}
-    }
-    Ok(())
 }

@@ -46,8 +46,6 @@ pub struct Audit {
     pub acta_keys: BTreeSet<String>,
     /// How many disclosed fields.
     pub disclosures: u64,
-    /// How many allowed actions were disclosed, and so could be held against the receipt.
-    pub actions_checked: u64,
     /// How many checkpoints.
     pub checkpoints: u64,
     /// What the timestamps show.
@@ -86,6 +84,8 @@ pub struct Session {
     pub platform: String,
     /// The measurement of each daemon that served it.
     pub mrenclaves: Vec<String>,
+    /// Whether one of them crashed.
+    pub saw_crash: bool,
     /// Who its manifest says that it was.
     pub agent: Option<Agent>,
     /// Its command, if that is disclosed.
@@ -94,10 +94,38 @@ pub struct Session {
     pub reads_itemized: bool,
     /// Its allowed actions in the bundle, with repeats.
     pub allowed: u64,
+    /// How the different ones stand with the receipt.
+    pub scope: ScopeChecks,
     /// Its denials in the bundle.
     pub denials: u64,
     /// Its signed end.
     pub ending: Option<Ending>,
+}
+
+/// How many allowed actions could be held against the receipt's scope.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct ScopeChecks {
+    /// The scope grants them.
+    pub granted: u64,
+    /// It may, depending on what only the kernel knew.
+    pub on_trust: u64,
+    /// Their resource is not disclosed.
+    pub undisclosed: u64,
+}
+
+impl Audit {
+    /// The sum over all sessions.
+    pub fn scope(&self) -> ScopeChecks {
+        let sum = |part: fn(&ScopeChecks) -> u64| {
+            self.sessions.iter().map(|session| part(&session.scope)).sum()
+        };
+        ScopeChecks {
+            granted: sum(|of| of.granted),
+            on_trust: sum(|of| of.on_trust),
+            undisclosed: sum(|of| of.undisclosed),
+        }
+    }
 }
 
 /// An entry that has been verified.
@@ -122,7 +150,7 @@ pub enum Caveat {
     Degraded,
     /// A session has no signed end.
     Unfinished,
-    /// Some decisions were only counted.
+    /// Some decisions were only counted, or may have been lost in a crash.
     Incomplete,
 }
 

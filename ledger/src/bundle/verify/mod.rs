@@ -7,12 +7,14 @@
 //! | Tokens and quotes | The daemon's and the simulator's keys | `authority` |
 //! | Entries | The key that their token names | `chain` |
 //! | Acta receipts and disclosures | The host's JWK Set | `opened` |
+//! | What was allowed, and when | The receipt | `conduct` |
 //! | Checkpoints | The log's key | `walk` |
 //! | Times | The timestamp authority's root | `time` |
 
 mod authority;
 mod caveats;
 mod chain;
+mod conduct;
 mod findings;
 mod opened;
 mod time;
@@ -25,7 +27,7 @@ use std::thread;
 use drp_protocol::keys::PublicKey;
 
 use self::authority::Authority;
-pub use self::findings::{Audit, Caveat, Fault, Kind, Seen, Session, Times};
+pub use self::findings::{Audit, Caveat, Fault, Kind, ScopeChecks, Seen, Session, Times};
 use self::opened::Opened;
 use self::walk::Walk;
 use super::{HostKeys, Line};

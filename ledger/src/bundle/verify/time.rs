@@ -6,14 +6,19 @@ use drp_protocol::log::{Entry, TimeStatus, TimestampToken};
 use jiff::{SignedDuration, Timestamp};
 
 use super::findings::{Fault, Kind, Times};
-use crate::timestamp::{Authorities, Token};
+use crate::timestamp::{Authorities, Error, Token};
 
 /// How far two clocks that agree may differ.
-pub const TOLERANCE: SignedDuration = SignedDuration::from_secs(60);
+const TOLERANCE: SignedDuration = SignedDuration::from_secs(60);
 
 /// A timestamp shows only that something existed by then. One that comes later than this after the
 /// stated time is not taken to vouch for it.
 pub const MAX_WAIT: SignedDuration = SignedDuration::from_hours(1);
+
+/// Whether `one` is later than `other` by more than two clocks may differ.
+pub fn is_after(one: Timestamp, other: Timestamp) -> bool {
+    one.duration_since(other) > TOLERANCE
+}
 
 /// The entries that wait for a timestamp.
 #[derive(Default)]
@@ -33,28 +38,29 @@ impl Unstamped {
         }
     }
 
-    /// Verifies a token over `data`, which commits to all of these entries, and says whether it
-    /// could. `what` names the data.
+    /// Verifies a token over `data`, which commits to all of these entries, and returns its
+    /// time unless there is no root to verify it by. `what` names the data.
     pub fn stamp(
         &mut self,
         (what, data): (&str, &str),
         token: &TimestampToken,
         trusted: Option<&Authorities>,
         times: &mut Times,
-    ) -> Result<bool, Fault> {
+    ) -> Result<Option<Timestamp>, Fault> {
         let Some(trusted) = trusted else {
             times.unchecked += 1;
-            return Ok(false);
+            return Ok(None);
         };
         let stamp =
             Token::read(&token.0).and_then(|token| token.verify_data(data.as_bytes(), trusted));
         let stamp = stamp.map_err(|error| {
-            let kind =
-                if error.is_undecidable() { Kind::Unverifiable } else { Kind::TimestampInvalid };
+            // The daemon keeps no token that it could not read.
+            let is_open = error.is_undecidable() && !matches!(error, Error::Malformed(_));
+            let kind = if is_open { Kind::Unverifiable } else { Kind::TimestampInvalid };
             kind.because(format_args!("the timestamp of {what} is not accepted: {error}"))
         })?;
         if let Some((time, sequence)) = self.latest.take()
-            && time.duration_since(stamp.time) > TOLERANCE
+            && is_after(time, stamp.time)
         {
             let predicate =
                 format!("states the time {time:.0}, but was stamped at {:.0}", stamp.time);
@@ -68,8 +74,7 @@ impl Unstamped {
             }
         }
         times.stamps += 1;
-        times.last = Some(stamp);
-        Ok(true)
+        Ok(Some(times.last.insert(stamp).time))
     }
 
     /// How many there are.

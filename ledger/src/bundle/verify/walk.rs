@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use drp_protocol::acta::statement::Body;
 use drp_protocol::digest::Digest;
-use drp_protocol::log::{Checkpoint, Entry, TimeStatus};
+use drp_protocol::log::Checkpoint;
 use drp_protocol::merkle::Frontier;
 use drp_protocol::{json, revocation};
 use jiff::Timestamp;
@@ -29,6 +29,7 @@ pub struct Walk<'a> {
     /// The digest of the entry just before, if that was given.
     previous: Option<Digest>,
     unstamped: Unstamped,
+    anchored_at: Option<Timestamp>,
     revoked_at: Option<Timestamp>,
     is_complete: bool,
     audit: Audit,
@@ -47,6 +48,7 @@ impl<'a> Walk<'a> {
             tree: Frontier::default(),
             previous: None,
             unstamped: Unstamped::default(),
+            anchored_at: None,
             revoked_at: None,
             is_complete: false,
             audit: Audit::default(),
@@ -147,20 +149,21 @@ impl<'a> Walk<'a> {
             trust: self.trust,
             contents: &self.contents,
             authority: &self.authority,
+            anchored_at: self.anchored_at,
             revoked_at: self.revoked_at,
         };
         let (seen, kids) = self.chains[index].follow(record, &context)?;
-        let Entry { timestamp, kind, .. } = &seen.entry;
+        let timestamp = &seen.entry.timestamp;
         let decided_at = match seen.statements.first() {
             Some(Body::Decision(decision)) => decision.decided_at.min(*timestamp),
+            Some(Body::Repeats { until, .. }) => *until.min(timestamp),
             _ => *timestamp,
         };
         self.unstamped.add(&seen.entry, decided_at);
         self.audit.acta_receipts += kids.len() as u64;
         self.audit.acta_keys.extend(kids);
         self.audit.disclosures += seen.disclosed.len() as u64;
-        self.audit.actions_checked +=
-            u64::from(kind == "allowed" && seen.disclosed.contains_key("resource"));
+
         Ok(seen)
     }
 
@@ -180,8 +183,7 @@ impl<'a> Walk<'a> {
                         .of_entry(entry.sequence, "has a revocation that the signer did not make")
                 })?;
                 self.audit.revocation = Some(body.clone());
-                self.revoked_at =
-                    (entry.time_status == TimeStatus::VerifiedTimestamp).then_some(entry.timestamp);
+
                 ("the revocation", json::value(signed))
             }
             _ => {
@@ -193,8 +195,13 @@ impl<'a> Walk<'a> {
         alone.add(&entry, entry.timestamp);
         let (data, trusted) = (json::canonical(&signed), self.trust.authorities.as_ref());
         let stamp = |token| alone.stamp((what, &data), token, trusted, &mut self.audit.time);
-        if entry.timestamp_token.as_ref().map(stamp).transpose()? != Some(true) {
+        let stamped_at = entry.timestamp_token.as_ref().map(stamp).transpose()?.flatten();
+        if stamped_at.is_none() {
             self.unstamped.add(&entry, entry.timestamp);
+        }
+        match exhibit.revocation {
+            None => self.anchored_at = stamped_at,
+            Some(_) => self.revoked_at = stamped_at.or(Some(entry.timestamp)),
         }
         Ok(Seen { entry, statements: Vec::new(), disclosed: Default::default() })
     }

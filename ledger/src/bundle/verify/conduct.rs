@@ -1,0 +1,111 @@
+//! What a session's signed entries say that it did, held against what it was authorized to do.
+
+use drp_protocol::acta::statement::{Body, Decision, LAUNCH, Lifecycle, Outcome};
+use drp_protocol::attempt::Tool;
+use drp_protocol::log::{Entry, TimeStatus};
+use drp_protocol::text::excerpt;
+use jiff::Timestamp;
+
+use super::authority::Standing;
+use super::chain::Context;
+use super::findings::{Fault, Kind, Session};
+use super::time::is_after;
+
+/// The window was judged by the token's time, which must be the one that timestamps vouch for. A
+/// launch on the host's own clock has a caveat instead, since that clock can be set.
+pub fn check_launch_time(
+    session: &Session,
+    entry: &Entry,
+    context: &Context<'_>,
+) -> Result<(), Fault> {
+    let stated = session.started_at;
+    let conflict = match context.anchored_at {
+        _ if session.time_status != TimeStatus::VerifiedTimestamp => return Ok(()),
+        _ if is_after(stated, entry.timestamp) || is_after(entry.timestamp, stated) => {
+            entry.timestamp
+        }
+        Some(anchored_at) if is_after(anchored_at, stated) => anchored_at,
+        _ => return Ok(()),
+    };
+    let predicate =
+        format!("has a token dated {stated:.0}, where the log before it has {conflict:.0}");
+    Err(Kind::TimestampInvalid.of_entry(entry.sequence, predicate))
+}
+
+/// Adds what a receipt says to a running session. `resource` is there if it is disclosed.
+pub fn account(
+    session: &mut Session,
+    body: &Body,
+    entry: &Entry,
+    resource: Option<&str>,
+    context: &Context<'_>,
+) -> Result<(), Fault> {
+    let unauthorized = |what: &str| Kind::Unauthorized.of_entry(entry.sequence, what);
+    let check_time = |session: &Session, at: Timestamp| match out_of_time(session, at, context) {
+        Some(when) => Err(unauthorized(&format!("allows an action {when}"))),
+        None => Ok(()),
+    };
+    let add = |total: &mut u64, count: u64| *total = total.saturating_add(count);
+    match body {
+        _ if session.ending.is_some() => return Err(unauthorized("comes after its session's end")),
+        Body::Decision(Decision { tool_name, .. }) if tool_name == LAUNCH => {
+            return Err(unauthorized("launches its session again"));
+        }
+        Body::Decision(Decision { decision: Outcome::Deny, count, .. }) => {
+            add(&mut session.denials, *count)
+        }
+        Body::Decision(Decision { tool_name, decided_at, count, .. }) => {
+            check_time(session, *decided_at)?;
+            let attempt =
+                resource.map(|resource| Tool { name: tool_name.clone(), resource }.attempt());
+            match attempt.map(|attempt| (context.authority.standing(&attempt), attempt)) {
+                None => session.scope.undisclosed += 1,
+                Some((Standing::Granted, _)) => session.scope.granted += 1,
+                Some((Standing::Possible, _)) => session.scope.on_trust += 1,
+                Some((Standing::Refused, attempt)) => {
+                    let attempt = excerpt(&attempt.to_string());
+                    return Err(unauthorized(&format!(
+                        "allows {attempt}, which the receipt does not"
+                    )));
+                }
+            }
+            add(&mut session.allowed, *count);
+        }
+        Body::Repeats { repeats, until } => {
+            check_time(session, *until)?;
+            repeats.iter().for_each(|repeat| add(&mut session.allowed, repeat.count));
+        }
+        Body::Lifecycle(Lifecycle::ConfigChange { mrenclave, after_crash }) => {
+            session.saw_crash |= after_crash;
+            context.authority.check_measurement(mrenclave, entry, context.trust)?;
+            if !session.mrenclaves.contains(mrenclave) {
+                session.mrenclaves.push(mrenclave.clone());
+            }
+        }
+        Body::Lifecycle(Lifecycle::SessionEnd(ending)) => {
+            if (ending.allowed, ending.denials) != (session.allowed, session.denials) {
+                let predicate = "ends its session with other totals than its entries have";
+                return Err(Kind::EntryMissing.of_entry(entry.sequence, predicate));
+            }
+            session.ending = Some(*ending);
+        }
+        Body::Restraint { .. } | Body::Lifecycle(Lifecycle::SessionStart { .. }) => {}
+    }
+    Ok(())
+}
+
+fn out_of_time(session: &Session, at: Timestamp, context: &Context<'_>) -> Option<&'static str> {
+    if is_after(at, context.authority.receipt.terms().window.not_after) {
+        Some("after the receipt had expired")
+    } else if session.time_status != TimeStatus::VerifiedTimestamp {
+        // The host's clock may have been set since the launch, which its times are counted from.
+        None
+    } else if is_after(session.started_at, at) {
+        Some("before its session was launched")
+    } else {
+        context
+            .revoked_at
+            .filter(|&revoked_at| is_after(at, revoked_at))
+            .and(Some("after the receipt was revoked"))
+    }
+}
