@@ -26,6 +26,8 @@ impl Ledger {
     /// Opens the log at `path`. It makes one if there is none, and brings an older one up to date.
     pub fn open(path: &Path) -> Result<Self, Error> {
         let mut database = Connection::open(path)?;
+        // A row takes over half of a page of the default size, which would waste the rest.
+        database.execute_batch("PRAGMA page_size = 16384")?;
         // `FULL` syncs the write-ahead log before a commit returns.
         database.execute_batch("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;")?;
         let transaction = database.transaction_with_behavior(TransactionBehavior::Immediate)?;

@@ -56,7 +56,26 @@ pub fn parse_any_length(text: &str) -> Result<Value, JsonError> {
 
 /// The canonical form.
 pub fn canonical(value: &Value) -> String {
-    serde_jcs::to_string(value).expect("a `Value` has only string keys and finite numbers")
+    // `serde_jcs` is slow, and each log entry needs several canonical forms.
+    let written =
+        if is_plain(value) { serde_json::to_string(value) } else { serde_jcs::to_string(value) };
+    written.expect("a `Value` has only string keys and finite numbers")
+}
+
+/// Whether the compact form is canonical as it is: keys are ASCII and in order, and numbers are
+/// integers that a double can hold.
+fn is_plain(value: &Value) -> bool {
+    match value {
+        Value::Number(number) => {
+            number.as_i64().is_some_and(|integer| integer.unsigned_abs() <= 1 << 53)
+        }
+        Value::Array(elements) => elements.iter().all(is_plain),
+        Value::Object(members) => {
+            members.keys().is_sorted()
+                && members.iter().all(|(key, member)| key.is_ascii() && is_plain(member))
+        }
+        _ => true,
+    }
 }
 
 /// The digest of the canonical form.
@@ -203,6 +222,34 @@ mod tests {
         {
             assert!(error(text).contains("past 2^53"), "{text}");
         }
+    }
+
+    fn random_value(random: &mut fastrand::Rng, depth: u32) -> Value {
+        let text = |random: &mut fastrand::Rng| -> String {
+            let limit = *random.choice(&['\u{7f}', '\u{7f}', '\u{2fff}', char::MAX]).unwrap();
+            (0..random.u8(..4)).map(|_| random.char(..=limit)).collect()
+        };
+        match random.u8(..if depth == 0 { 4 } else { 8 }) {
+            0 => (random.i64(..) >> random.u8(..64)).into(),
+            1 => (f64::from(random.i8(..)) / 4.0).into(),
+            2 => random.bool().then(|| random.bool()).into(),
+            3 => text(random).into(),
+            4 => (0..random.u8(..3)).map(|_| random_value(random, depth - 1)).collect(),
+            _ => (0..random.u8(..4))
+                .map(|_| (text(random), random_value(random, depth - 1)))
+                .collect(),
+        }
+    }
+
+    #[test]
+    fn the_quick_way_to_the_canonical_form_agrees_with_the_thorough_one() {
+        let (mut random, mut plain) = (fastrand::Rng::with_seed(8785), 0);
+        for _ in 0..20_000 {
+            let value = random_value(&mut random, 2);
+            assert_eq!(canonical(&value), serde_jcs::to_string(&value).unwrap());
+            plain += u32::from(is_plain(&value) && value.is_object());
+        }
+        assert!(plain > 2000, "{plain}");
     }
 
     #[test]

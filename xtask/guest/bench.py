@@ -90,7 +90,7 @@ def main() -> None:
     shell(issue + " --read=/srv/other/tree{1..10000}")
     report("With 10,000 more entries", measure("drpctl", "launch"), baseline)
     shell(f"{issue}; echo 'hash_in_daemon = true' >/etc/drp/drpd.toml")
-    shell("/bin/busybox killall drpd; while [ -S /run/drp/drpd.sock ]; do sleep 0.1; done; sleep 1")
+    shell("/bin/busybox killall drpd; until flock -n /sys/fs/cgroup/drp true; do sleep 0.1; done")
     shell("/src/xtask/guest/with-drpd true")
     report("With the daemon hashing", measure("drpctl", "launch"), baseline)
 

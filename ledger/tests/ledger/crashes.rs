@@ -82,7 +82,7 @@ fn two_hundred_kills_during_writes() {
 /// The guest tests fill a real filesystem. Here the writes fail at many different places.
 #[test]
 fn writes_that_fail_for_want_of_room() {
-    for blocks in (700..1500).step_by(77) {
+    for blocks in (2500..5000).step_by(233) {
         let directory = TempDir::new().unwrap();
         let (mut child, lines) = start(directory.path(), &blocks.to_string());
         let mut acknowledged: Vec<String> = lines.collect();
