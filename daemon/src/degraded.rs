@@ -43,8 +43,13 @@ pub fn acknowledge(daemon: &Daemon, request: DegradeRequest) -> Result<Acknowled
         daemon.append(state, vec![NewEntry::about_host(Event::Acknowledgement(given.clone()))]);
     enforce(daemon, state);
     match logged {
-        Err(refused) if earlier.is_some_and(|earlier| earlier.until > given.until) => Err(refused.reason.because(format_args!(
-            "this holds now, but a restart of the daemon would bring the earlier one back, so repeat it later: {}", refused.message))),
+        Err(refused) if earlier.is_some_and(|earlier| earlier.until > given.until) => {
+            Err(refused.reason.because(format_args!(
+                "this holds now, but a restart of the daemon would bring the earlier one back, so \
+                 repeat it later: {}",
+                refused.message
+            )))
+        }
         _ => Ok(given),
     }
 }

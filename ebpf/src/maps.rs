@@ -46,6 +46,10 @@ pub static ALLOWED: RingBuf = RingBuf::with_byte_size(ALLOWED_RING_BYTES, 0);
 #[map]
 pub static TALLIES: Array<Tally> = Array::with_max_entries(MAX_SESSIONS, 0);
 
+/// When the latest set of programs to have been attached in full was loaded, on the boot clock.
+#[map]
+pub static LATEST_SET: Array<u64> = Array::with_max_entries(1, 0);
+
 #[map]
 pub static NAMES: Array<Buffer> = Array::with_max_entries(BUFFERS, 0);
 

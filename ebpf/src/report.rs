@@ -2,6 +2,7 @@
 
 use core::intrinsics::{AtomicOrdering, atomic_xadd};
 
+use aya_ebpf::Global;
 use aya_ebpf::bindings::BPF_RB_AVAIL_DATA;
 use aya_ebpf::helpers::bpf_get_current_pid_tgid;
 use aya_ebpf::helpers::generated::bpf_probe_read_kernel;
@@ -12,12 +13,16 @@ use drp_common::maps::{Meter, Tally};
 use drp_common::verdict::{Operation, Refusal};
 
 use crate::caller::{Caller, Decision, Errno, count, now};
-use crate::maps::{ALLOWED, ALLOWED_RING_BYTES, DENIALS, METERS, RING_BYTES, TALLIES};
+use crate::maps::{ALLOWED, ALLOWED_RING_BYTES, DENIALS, LATEST_SET, METERS, RING_BYTES, TALLIES};
 use crate::name::Buffer;
 
 /// A record has room for a name of one of these sizes, or of `PATH_MAX`.
 const SHORT_NAME: usize = 208;
 const LONG_NAME: usize = 480;
+
+/// When this set of programs was loaded, on the boot clock. The daemon sets it.
+#[unsafe(no_mangle)]
+static THIS_SET: Global<u64> = Global::new(0);
 
 /// What was decided, how, and for which process, in one register.
 #[derive(Clone, Copy)]
@@ -95,6 +100,10 @@ impl Caller {
         Decided(subject, operation, outcome, _): Decided,
         name: &Buffer,
     ) -> bool {
+        // After a restart, the kernel takes its time to detach the earlier set.
+        if LATEST_SET.get(0).is_some_and(|&latest| latest > THIS_SET.load()) {
+            return true;
+        }
         let Some(tally) = TALLIES.get_ptr_mut(self.session.slot) else { return false };
         // SAFETY: the pointer is to a map value.
         unsafe {

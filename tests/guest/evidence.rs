@@ -1,6 +1,8 @@
 //! Timestamps, failing closed, and the evidence of a real run.
 
 use std::fs;
+use std::io::{self, BufRead as _, BufReader};
+use std::process::Stdio;
 use std::sync::{Arc, LazyLock};
 
 use drp_testkit::{Mood, Tsa};
@@ -60,6 +62,12 @@ fn a_production_run_leaves_evidence_that_verifies_with_no_daemon() {
     let key = format!("/var/lib/drp/own/sessions/{session}");
     case.sh_as(ROOT, &format!("drpctl acta rotate; test -s {key}")).ok();
 
+    let mut follow =
+        case.command(case.user, &["drpctl", "log", "-f", "--acta", "--session", &session]);
+    let mut follower = follow.stdout(Stdio::piped()).spawn().unwrap();
+    let mut followed = BufReader::new(follower.stdout.take().unwrap());
+    followed.fill_buf().unwrap();
+
     // An upgrade: the old daemon writes what it holds, and the new one goes on with the same key.
     daemon::stop();
     agent.does(&["os.unlink('made')"]);
@@ -75,6 +83,11 @@ fn a_production_run_leaves_evidence_that_verifies_with_no_daemon() {
         drpctl acta verify receipts.jsonl --jwks acta-keys.json"
     );
     case.sh(&checks).ok();
+    assert_eq!(
+        io::read_to_string(followed).unwrap(),
+        fs::read_to_string(case.path("receipts.jsonl")).unwrap()
+    );
+    assert!(follower.wait().unwrap().success());
     let found = audit(&case, "simulated");
     let run = &found["sessions"][0];
     assert_eq!(
@@ -109,6 +122,8 @@ fn without_timestamps_production_stops_until_root_accepts_degraded_operation() {
     TSA.0.set_mood(Mood::HangsUp);
     case.sh(launch).fails(125, "UNVERIFIED_TIMESTAMP");
     await_pause(&session, Some("the timestamp authority does not answer"));
+    case.sh("drpctl ps").fails(0, "(paused: the timestamp authority");
+    case.sh("drpctl doctor").fails(0, "the timestamp authority did not answer");
     let acknowledge = "drpctl degraded --for 1h --reason 'authority down'";
     case.sh(acknowledge).fails(1, "NOT_PERMITTED");
     case.sh_as(ROOT, acknowledge).ok();
@@ -221,4 +236,25 @@ fn a_running_session_expires_by_the_authoritys_time_when_the_boot_clock_lags() {
     case.sh_as(ROOT, "date -s '+2 hours'; drpctl log --checkpoint; date -s '-2 hours'").ok();
     eventually(|| daemon::get("/v1/sessions") == json!([]));
     assert!(agent.finish().err.contains("RECEIPT_EXPIRED"));
+}
+
+#[test]
+fn production_pauses_a_session_that_outruns_the_log() {
+    let (case, _) = with_timestamps(&format!("{PRODUCTION}state_dir = '/var/tmp/roomy'\n"), "");
+    case.issue("--write .");
+    let mut agent = case.launch();
+    let session = agent.session();
+    // Each of these names takes 12 KB once it is encoded.
+    agent.does(&[
+        "for _ in range(15): os.mkdir(' ' * 255); os.chdir(' ' * 255)",
+        "os.fork() or (time.sleep(1), [write(str(number)) for number in range(10**4)])",
+    ]);
+    await_pause(&session, Some("the log is catching up"));
+    let stopped = case.sh(&format!("drpctl stop --json {session}")).json();
+    assert!(
+        stopped["ending"]["allowed"].as_u64().unwrap() > 1000
+            && stopped["ending"]["unitemized"] == 0,
+        "{stopped}"
+    );
+    daemon::kill();
 }

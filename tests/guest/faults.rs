@@ -4,7 +4,7 @@ use std::fs;
 use std::io::{ErrorKind, Read as _};
 use std::net::TcpListener;
 
-use crate::harness::{Agent, Case, ROOT, daemon, eventually, internet, is_alive};
+use crate::harness::{Agent, Case, ROOT, Ran, daemon, eventually, internet, is_alive};
 
 #[test]
 fn with_the_daemon_dead_the_kernel_confines_and_expires_and_a_new_daemon_takes_over() {
@@ -135,15 +135,19 @@ fn a_killed_launcher_leaves_nothing_in_the_kernel() {
 }
 
 #[test]
-fn an_edit_of_the_log_is_found() {
+fn an_edit_or_a_rollback_of_the_log_is_found() {
     let case = Case::alone();
     case.issue("--exec echo");
     case.sh("drpctl launch -- echo original").ok();
+    let execute = |sql: &str| {
+        let script = "import sqlite3, sys; sqlite3.connect('/var/lib/drp/log.db').executescript(sys.argv[1])";
+        Ran::of(&mut case.command(ROOT, &["python3", "-ISc", script, sql])).ok();
+    };
     let edit = |from: &str, to: &str| {
-        let sql = format!(
-            "DROP TRIGGER IF EXISTS entries_do_not_change; UPDATE entries SET payload = replace(payload, '{from}', '{to}')"
-        );
-        case.sh_as(ROOT, &format!("python3 -c \"import sqlite3; sqlite3.connect('/var/lib/drp/log.db').executescript(\\\"{sql}\\\")\"")).ok();
+        execute(&format!(
+            "DROP TRIGGER IF EXISTS entries_do_not_change;
+             UPDATE entries SET payload = replace(payload, '{from}', '{to}') WHERE instr(payload, '{from}')"
+        ));
     };
     edit("original", "forgery");
     let found = case.sh("drpctl log --verify");
@@ -153,19 +157,38 @@ fn an_edit_of_the_log_is_found() {
     edit("Do the mask", "Do the task");
     unsure.fails(2, "LOG_DAMAGED");
     found.fails(1, "does not match its payload");
-    case.sh("drpctl log --verify").ok();
+
+    // Root takes the last entry back, and the log is as if it had never been there.
+    let refuse = "! drpctl launch --receipt ../task.md -- echo";
+    let since = "drpctl log --verify --since ../checkpoint";
+    let last = case
+        .sh(&format!("{refuse}; drpctl log --checkpoint >../checkpoint; {since} --json"))
+        .json()["treeSize"]
+        .as_u64()
+        .unwrap()
+        - 1;
+    let first_hash = 2 * last - u64::from(last.count_ones());
+    execute(&format!(
+        "DROP TRIGGER entries_stay; DELETE FROM entries WHERE sequence = {last}; DELETE FROM hashes WHERE position >= {first_hash}"
+    ));
+    case.sh(since).fails(1, "rewritten or cut short");
+    case.sh(&format!("{refuse}; drpctl log --verify")).ok();
+    case.sh(since).fails(1, "rewritten or cut short");
 }
 
 #[test]
 fn the_production_profile_refuses_the_local_clock_even_in_degraded_operation() {
     let case = Case::alone_with("profile = 'production'");
     case.issue("--exec echo");
-    case.sh_as(ROOT, "drpctl degraded --for 1m --reason 'no authority'").ok();
+    case.sh_as(ROOT, "drpctl degraded --for 8d --reason long").fails(1, "at most 7 days");
+    case.sh_as(ROOT, "drpctl degraded --for 1h --reason 'no authority'").ok();
     let refused = case.sh("drpctl launch -- echo");
+    // The acknowledgement outlasts the daemon.
+    daemon::ensure_running();
+    let launched = case.sh("drpctl launch -- echo");
     case.sh_as(ROOT, "drpctl degraded --end").ok();
     refused.fails(125, "UNVERIFIED_TIMESTAMP");
-    daemon::ensure_running();
-    case.sh("drpctl launch -- echo").ok();
+    launched.fails(0, "degraded operation");
 }
 
 #[test]

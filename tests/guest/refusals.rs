@@ -153,3 +153,14 @@ fn only_root_can_answer_for_the_daemon() {
     case.sh(&format!("DRP_SOCKET=impostor {LAUNCH}")).fails(125, "is not run by root");
     case.sh(&format!("DRP_SOCKET=absent {LAUNCH}")).fails(125, "systemctl start drpd");
 }
+
+#[test]
+fn the_daemon_checks_manifests_itself() {
+    let case = launchable();
+    case.sh("drpctl acta manifest manifest --key ../agent.key --version 1; drpctl launch --manifest manifest -- echo").ok();
+    let forged = case.sh("sed 's/\"version\":\"1\"/\"version\":\"2\"/' manifest").json();
+    let request = serde_json::json!({"receipt": case.receipt().to_string(), "command": [], "manifests": [forged]});
+    case.write("request", &request.to_string());
+    case.sh("curl -s --unix-socket /run/drp/drpd.sock -d @request http://drpd/v1/sessions")
+        .fails(0, "INVALID_MANIFEST");
+}

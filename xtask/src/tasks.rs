@@ -16,6 +16,7 @@ use crate::{ebpf, interop};
 const FOR_DEMO: &[Package] =
     &[("git", "/usr/bin/git"), ("python3", "/usr/bin/python3"), ("util-linux", "/usr/bin/setpriv")];
 const FOR_TESTS: &[Package] = &[
+    ("bsdutils", "/usr/bin/script"),
     ("btrfs-progs", "/sbin/mkfs.btrfs"),
     ("cargo-web", "/usr/bin/cargo"),
     ("curl", "/usr/bin/curl"),
@@ -40,11 +41,12 @@ const UNFIT_KERNELS: [(&str, &str); 2] = [
 ];
 
 /// Slow tests of what does not turn on the kernel's version. A full run has them on 6.12 alone.
-const ON_ONE_KERNEL: [&str; 11] = [
+const ON_ONE_KERNEL: [&str; 12] = [
     "coding::cargo",
     "coding::npm",
     "coding::pip",
     "evidence::a_",
+    "evidence::production_pauses",
     "evidence::without",
     "faults::an_edit",
     "faults::the_production",

@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result};
+use clap::builder::PossibleValuesParser;
 use drp_ledger::bundle::{Page, Request, Subject};
 use drp_ledger::checkpoint::LogKey;
 use drp_ledger::{Circumstances, DAEMON_KEY_FILE, LOG_FILE, LOG_KEY_FILE, Ledger};
@@ -28,7 +29,7 @@ pub struct Arguments {
     #[arg(long, value_parser = session_id)]
     session: Option<String>,
     /// The fields to put in clear. `resource` is paths and hosts [default: none]
-    #[arg(long, value_name = "FIELDS", value_delimiter = ',', value_parser = clap::builder::PossibleValuesParser::new(FIELDS.into_iter().chain(["all"])))]
+    #[arg(long, value_name = "FIELDS", value_delimiter = ',', value_parser = field_names())]
     disclose: Vec<String>,
     /// [default: drp-audit-ID.jsonl]
     #[arg(long, value_name = "FILE")]
@@ -38,6 +39,10 @@ pub struct Arguments {
     state_dir: Option<PathBuf>,
     #[command(flatten)]
     format: Format,
+}
+
+fn field_names() -> PossibleValuesParser {
+    PossibleValuesParser::new(FIELDS.into_iter().chain(["all"]))
 }
 
 pub fn run(daemon: &Daemon, arguments: &Arguments) -> Result<()> {

@@ -129,7 +129,8 @@ impl Judged<'_> {
                 format!("the receipt grants {granted} of {granted} allowed actions")
             }
             ScopeChecks { undisclosed: 0, granted, on_trust } => format!(
-                "the receipt grants {granted} of {} allowed actions; for the rest, that turns on a program's content or on what was the session's own",
+                "the receipt grants {granted} of {} allowed actions; for the rest, that turns on a \
+                 program's content or on what was the session's own",
                 granted + on_trust
             ),
             ScopeChecks { undisclosed, .. } => format!(

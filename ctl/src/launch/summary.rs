@@ -39,7 +39,10 @@ fn try_print(daemon: &Daemon, session: &str) -> Result<()> {
         Cause::Expired => output::note(
             Reason::ReceiptExpired.because("the receipt expired, so the session was ended"),
         ),
-        Cause::Exhausted => output::note(Reason::ResourcesExhausted.because("the session had used all of its log entries, so it was ended; root can raise `max_actions`")),
+        Cause::Exhausted => output::note(Reason::ResourcesExhausted.because(
+            "the session had used all of its log entries, so it was ended; root can raise \
+             `max_actions`",
+        )),
         Cause::Stopped | Cause::Failed => {
             output::note(Reason::SessionStopped.because("the session was stopped"))
         }

@@ -90,6 +90,20 @@ fn a_bundle_passes_only_with_its_caveats_accepted_and_names_what_was_done_to_it(
 }
 
 #[test]
+fn a_terminal_is_shown_progress_and_a_pipe_is_not() {
+    let home = Home::new();
+    let host = host(&home);
+    let run = host.launch(&host.issue(""), "agent");
+    let verify = format!(
+        "drpctl audit verify bundle.jsonl {KEYS} --accept simulated,untimestamped,unfinished"
+    );
+    for (command, amount) in [(export(&run.id), "/2 entries, "), (verify, " KiB, ")] {
+        home.says(0, &format!("TERM=xterm script -qec '{command}' /dev/null </dev/null"), amount);
+        assert!(!home.expect(0, &command).contains(amount));
+    }
+}
+
+#[test]
 fn no_other_file_is_overwritten_and_none_is_left_by_a_failure() {
     let home = Home::new();
     let host = host(&home);

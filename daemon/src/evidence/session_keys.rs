@@ -8,6 +8,7 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use drp_protocol::keys::SigningKey;
+use drp_protocol::reason::{Reason, Refused};
 
 use crate::config::Config;
 use crate::files;
@@ -17,13 +18,18 @@ fn directory(config: &Config) -> PathBuf {
 }
 
 /// It is not synced: no session outlasts a crash of the host.
-pub fn store(config: &Config, session: &str, key: &SigningKey) -> Result<()> {
-    let mut file = OpenOptions::new()
-        .write(true)
-        .create_new(true)
-        .mode(0o600)
-        .open(directory(config).join(session))?;
-    Ok(file.write_all(key.to_pem()?.as_bytes())?)
+pub fn store(config: &Config, session: &str, key: &SigningKey) -> Result<(), Refused> {
+    let write = || -> Result<()> {
+        let path = directory(config).join(session);
+        let mut file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(path)?;
+        Ok(file.write_all(key.to_pem()?.as_bytes())?)
+    };
+    write().map_err(|error| {
+        Reason::LogUnavailable.because(format_args!(
+            "the session's key cannot be kept ({error}); root must free space in, or repair, the \
+             daemon's state directory"
+        ))
+    })
 }
 
 pub fn load(config: &Config, session: &str) -> Option<SigningKey> {

@@ -4,12 +4,14 @@ use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result, bail, ensure};
+use aya::maps::{Array, MapData};
 use aya::programs::links::FdLink;
 use aya::programs::{CgroupAttachMode, CgroupSkbAttachType, Program};
 use aya::{Btf, Ebpf, EbpfLoader, Endianness};
 use drp_common::maps::ABI;
 
 use super::btf::Types;
+use super::{boot_clock, take};
 use crate::files;
 
 /// Written by `cargo xtask build-ebpf`.
@@ -38,6 +40,7 @@ const PINNED_MAPS: &[&str] = &[
     "CALLS",
     "ALLOWED",
     "TALLIES",
+    "LATEST_SET",
 ];
 
 /// Hooks that a kernel may lack, because the same actions reach the `xattr` hooks there.
@@ -71,9 +74,10 @@ pub fn attach(sessions_cgroup: &File) -> Result<Ebpf> {
         fs::remove_file(maps.join("TICKETS"))?;
     }
 
-    let offsets = types.offsets()?;
+    let (offsets, this_set) = (types.offsets()?, u64::try_from(boot_clock().as_nanos())?);
     let mut loader = EbpfLoader::new();
     loader.btf(Some(&btf)).override_global("OFFSETS", &offsets, true);
+    loader.override_global("THIS_SET", &this_set, true);
     for name in PINNED_MAPS {
         loader.map_pin_path(name, maps.join(name));
     }
@@ -88,6 +92,7 @@ pub fn attach(sessions_cgroup: &File) -> Result<Ebpf> {
             link.pin(pin)?;
         }
     }
+    take::<Array<MapData, u64>>(&mut ebpf, "LATEST_SET")?.set(0, this_set, 0)?;
     earlier.iter().try_for_each(fs::remove_file).context("cannot detach the earlier programs")?;
     Ok(ebpf)
 }

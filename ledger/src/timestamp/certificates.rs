@@ -163,7 +163,7 @@ fn identifies(id: AnyRef<'_>, certificate: &Certificate) -> Result<bool, Error> 
 /// Section 2.3 of RFC 3161: timestamping is the one extended usage, and is critical.
 fn check_usage(certificate: &Certificate) -> Result<(), Error> {
     let body = certificate.tbs_certificate();
-    let is_dedicated = matches!(body.get_extension()?, Some((true, ExtendedKeyUsage(usages))) if usages == [TIME_STAMPING]);
+    let is_dedicated = body.get_extension()? == Some((true, ExtendedKeyUsage(vec![TIME_STAMPING])));
     let may_sign = body
         .get_extension::<KeyUsage>()?
         .is_none_or(|(_, usage)| usage.digital_signature() || usage.non_repudiation());

@@ -148,7 +148,8 @@ fn sessions(audit: &Audit) -> Markup {
                 Some(ending) => {
                     (ending.cause)
                     @if ending.lost > 0 || ending.unitemized > 0 {
-                        br; b.denied { (ending.unitemized) " allowed and " (ending.lost) " denied are not itemized" }
+                        br;
+                    b.denied { (ending.unitemized) " allowed, " (ending.lost) " denied not itemized" }
                     }
                 }
             }
@@ -158,11 +159,16 @@ fn sessions(audit: &Audit) -> Markup {
         h2 { "Sessions" }
         (table(&["Session", "Launched (UTC)", "Command", "Allowed", "Denied", "Reads", "End"], html! {
             @for session in audit.sessions.iter().take(MAX_ROWS) { tr {
-                td { code { (printable(&session.session_id)) } br; small { "user " (session.uid) ", " (printable(&session.platform)) } }
+                td {
+                    code { (printable(&session.session_id)) } br;
+                    small { "user " (session.uid) ", " (printable(&session.platform)) }
+                }
                 td.time { (time(session.started_at)) }
                 td.wide {
                     (subject(session.command.as_ref().map(story::command).as_deref()))
-                    @if let Some(agent) = &session.agent { br; small { (printable(&agent.id)) " " (printable(&agent.version)) } }
+                    @if let Some(agent) = &session.agent {
+                        br; small { (printable(&agent.id)) " " (printable(&agent.version)) }
+                    }
                 }
                 td.number { (session.allowed) }
                 td.number { (session.denials) }
@@ -193,7 +199,9 @@ fn denials(story: &Story) -> Markup {
                 } }
             }))
         }
-        @if story.other_denials > 0 { p.note { "For want of room this leaves out " (counted(story.other_denials, "denial")) " of other resources." } }
+        @if story.other_denials > 0 {
+            p.note { "This leaves out " (counted(story.other_denials, "denial")) " of other resources." }
+        }
     }
 }
 
@@ -209,14 +217,19 @@ fn timeline(story: &Story, has_several_sessions: bool) -> Markup {
                     td.number { (row.sequence) }
                     td.time {
                         (time(row.at))
-                        @if let Some(session) = row.session.as_ref().filter(|_| has_several_sessions) { br; small { (printable(session)) } }
+                        @if let (Some(session), true) = (&row.session, has_several_sessions) {
+                            br; small { (printable(session)) }
+                        }
                     }
                     td.event {
                         @if row.tone == Tone::Denied { b.label { "denied" } " " }
                         (printable(&row.what))
                         @if row.is_degraded { " " b.label { "degraded" } }
                     }
-                    td.wide { (subject(row.subject.as_deref())) @if row.reason.is_some() { br; small { (why(row.reason)) } } }
+                    td.wide {
+                        (subject(row.subject.as_deref()))
+                        @if row.reason.is_some() { br; small { (why(row.reason)) } }
+                    }
                     td.number { @if row.count > 1 { (row.count) } }
                 }
             }

@@ -92,7 +92,7 @@ fn begin<'a>(
         _ => return Err(Kind::Unreadable.because(no_bundle)),
     };
     let contents = signed.verify(&trust.host.daemon_key).ok_or_else(|| {
-        Kind::ContentsInvalid.because("its first line was edited, or it is from another host than the one whose keys were given")
+        Kind::ContentsInvalid.because("its first line was edited, or the keys are another host's")
     })?;
     let second = lines.next().and_then(Result::ok);
     let second = second.ok_or(Kind::CutOff.because("the receipt and all entries are cut off"))?;

@@ -1,48 +1,35 @@
 //! The launch sequence (section 11.3): verify, measure, anchor, quote, mint, install, enrol.
 
+mod checks;
+mod warnings;
+
 use std::sync::Arc;
 use std::time::Duration;
 
 use drp_common::maps::Tally;
 use drp_ledger::{NewEntry, SessionSigner, Submitter};
-use drp_protocol::acta::manifest::{self, Agent};
 use drp_protocol::api::{LaunchRequest, Launched};
-use drp_protocol::compile::Compiled;
 use drp_protocol::hosts::Hosts;
-use drp_protocol::json;
 use drp_protocol::keys::SigningKey;
-use drp_protocol::log::{Cause, Event, TimeStatus};
+use drp_protocol::log::{Cause, Event};
 use drp_protocol::reason::{Reason, Refused};
 use drp_protocol::receipt::Receipt;
-use drp_protocol::revocation::Revocation;
 use drp_protocol::signed::Signed;
 use drp_protocol::token::{self, Launch};
-use drp_protocol::verify::{self, Authorization, Facts};
-use drp_tee::NO_MODEL;
+use drp_protocol::{json, verify};
 
+use self::checks::{Approved, approve, check_caller, revocation_of};
+use self::warnings::warnings;
 use crate::cgroup::Cgroup;
-use crate::daemon::{Daemon, State, internal, log_failure};
-use crate::degraded::{self, Stamping};
+use crate::daemon::{Daemon, internal, log_failure};
 use crate::evidence::{Docket, session_keys};
 use crate::kernel::Full;
+use crate::limits;
 use crate::process::Process;
 use crate::session::{self, Session};
-use crate::{limits, trust};
 
 /// How much of a command is kept, in bytes.
 const MAX_COMMAND: usize = 4096;
-
-/// A launch that has passed every check.
-struct Approved<'a> {
-    authorization: Authorization<'a>,
-    scope: Compiled,
-    mrenclave: String,
-    stamping: Stamping,
-    /// How its window was judged.
-    time_status: TimeStatus,
-    agent: Option<Agent>,
-    request: &'a LaunchRequest,
-}
 
 /// Confines `caller` under the receipt, or logs why not.
 pub fn launch(
@@ -71,76 +58,6 @@ pub fn launch(
         // The refusal stands whether or not it can be logged.
         drop(daemon.append(&mut daemon.lock(), vec![entry]));
     })
-}
-
-fn approve<'a>(
-    daemon: &Daemon,
-    uid: u32,
-    receipt: &'a Receipt,
-    request: &'a LaunchRequest,
-) -> Result<Approved<'a>, Refused> {
-    let revocation = revocation_of(&daemon.lock(), receipt)?;
-    let trusted = trust::keys_for(&daemon.config.trust_dir, uid);
-    let facts = Facts {
-        revocation: revocation.as_ref().map(Signed::unverified),
-        trusted: trusted.as_deref().unwrap_or_default(),
-        now: daemon.clock.read().now,
-    };
-    verify::authenticate(receipt, &facts).map_err(|refused| match (refused.reason, &trusted) {
-        (Reason::UntrustedSigner, Ok(_)) => refused.reason.because(format_args!(
-            "{}; if it is yours, run `sudo drpctl trust add KEY.pub --user {uid}`",
-            refused.message
-        )),
-        (Reason::UntrustedSigner, Err(error)) => refused.reason.because(format_args!("{error:#}")),
-        _ => refused,
-    })?;
-    let is_anchored = daemon.lock().find(Event::RECEIPT, receipt.id())?.is_some();
-    let stamping = degraded::stamp_for_launch(daemon, receipt, is_anchored)?;
-    let time = daemon.clock.read();
-    let verified = verify::verify(receipt, &Facts { now: time.now, ..facts })?;
-    // Checks 4 to 6 are the kernel's, on each action. Here they must prove enforceable.
-    let scope = Compiled::enforceable(receipt.terms(), &daemon.own_boundaries)?;
-
-    let authorization = verified.authorize(request.instructions.as_deref())?;
-    let agent = (!request.manifests.is_empty())
-        .then(|| manifest::identify(&request.manifests))
-        .transpose()
-        .map_err(|rejected| {
-            Reason::InvalidManifest
-                .because(format_args!("the agent's manifests are not accepted: {rejected}"))
-        })?;
-    Ok(Approved {
-        authorization,
-        scope,
-        mrenclave: daemon.identity.measure(receipt.tee_measurement())?,
-        // Another request may have failed since this one was answered.
-        time_status: if stamping.token.is_some() {
-            TimeStatus::VerifiedTimestamp
-        } else {
-            time.status
-        },
-        stamping,
-        agent,
-        request,
-    })
-}
-
-/// Check 1 comes before the signature, so it holds for either id that an altered receipt has.
-fn revocation_of(state: &State, receipt: &Receipt) -> Result<Option<Signed<Revocation>>, Refused> {
-    match state.revocation_of(receipt.id())? {
-        None if receipt.claimed_id() != receipt.id() => state.revocation_of(receipt.claimed_id()),
-        found => Ok(found),
-    }
-}
-
-fn check_caller(caller: &Process, uid: u32) -> Result<(), Refused> {
-    let obstacle = match caller.obstacle_to_confinement(uid) {
-        Ok(None) => return Ok(()),
-        Ok(Some(obstacle)) => obstacle.to_owned(),
-        Err(error) => error.to_string(),
-    };
-    Err(Reason::CallerNotConfinable
-        .because(format_args!("the calling process cannot be confined: {obstacle}")))
 }
 
 fn start(
@@ -217,9 +134,7 @@ fn start(
         is_strict: daemon.config.is_production().into(),
         ..Tally::default()
     };
-    let is_key_kept = session_keys::store(&daemon.config, &session_id, &session_key).map_err(|error| {
-        Reason::LogUnavailable.because(format_args!("the session's key cannot be kept ({error}); root must free space in, or repair, the daemon's state directory"))
-    });
+    let is_key_kept = session_keys::store(&daemon.config, &session_id, &session_key);
     let signer = SessionSigner::new(token.unverified(), session_key, approved.agent.clone());
     state
         .kernel
@@ -263,34 +178,6 @@ fn start(
         temporary_directory: receipt.terms().temporary_directory.clone(),
         show_programs: daemon.digests.is_some() && !approved.scope.programs().is_empty(),
     })
-}
-
-fn warnings(daemon: &Daemon, approved: &Approved<'_>, caller: &Process) -> Vec<String> {
-    let mut warnings = Vec::from_iter(approved.stamping.warning.clone());
-    if let Some(given) = degraded::in_force(daemon) {
-        warnings.push(format!(
-            "this host is in degraded operation ({:?}), and its evidence says so",
-            given.reason
-        ));
-    }
-    if caller.sees_writable_nfs4() {
-        let gap = "NFSv4 truncates a file before the kernel asks drp";
-        warnings.push(format!("{gap}, so the agent can empty your files there"));
-    }
-    if let Some(entry) =
-        approved.scope.rules().grants.iter().find(|entry| entry.is_beyond_the_relay())
-    {
-        warnings.push(format!(
-            "a name serves only for connecting over TCP, so `{entry}` lets nothing through; grant the address"
-        ));
-    }
-    let pinned = approved.authorization.receipt().tee_measurement();
-    if pinned.and_then(|pinned| pinned.model_hash.as_ref()).is_some_and(|model| model != NO_MODEL) {
-        warnings.push(
-            "the receipt's modelHash is taken as stated; no model state is measured".to_owned(),
-        );
-    }
-    warnings
 }
 
 /// The start of a command, with `...` where the rest was.

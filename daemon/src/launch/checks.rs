@@ -1,0 +1,101 @@
+//! What must hold before anything is set up for a launch.
+
+use drp_protocol::acta::manifest::{self, Agent};
+use drp_protocol::api::LaunchRequest;
+use drp_protocol::compile::Compiled;
+use drp_protocol::log::{Event, TimeStatus};
+use drp_protocol::reason::{Reason, Refused};
+use drp_protocol::receipt::Receipt;
+use drp_protocol::revocation::Revocation;
+use drp_protocol::signed::Signed;
+use drp_protocol::verify::{self, Authorization, Facts};
+
+use crate::daemon::{Daemon, State};
+use crate::degraded::{self, Stamping};
+use crate::process::Process;
+use crate::trust;
+
+/// A launch that has passed every check.
+pub struct Approved<'a> {
+    pub authorization: Authorization<'a>,
+    pub scope: Compiled,
+    pub mrenclave: String,
+    pub stamping: Stamping,
+    /// How its window was judged.
+    pub time_status: TimeStatus,
+    pub agent: Option<Agent>,
+    pub request: &'a LaunchRequest,
+}
+
+pub fn approve<'a>(
+    daemon: &Daemon,
+    uid: u32,
+    receipt: &'a Receipt,
+    request: &'a LaunchRequest,
+) -> Result<Approved<'a>, Refused> {
+    let revocation = revocation_of(&daemon.lock(), receipt)?;
+    let trusted = trust::keys_for(&daemon.config.trust_dir, uid);
+    let facts = Facts {
+        revocation: revocation.as_ref().map(Signed::unverified),
+        trusted: trusted.as_deref().unwrap_or_default(),
+        now: daemon.clock.read().now,
+    };
+    verify::authenticate(receipt, &facts).map_err(|refused| match (refused.reason, &trusted) {
+        (Reason::UntrustedSigner, Ok(_)) => refused.reason.because(format_args!(
+            "{}; if it is yours, run `sudo drpctl trust add KEY.pub --user {uid}`",
+            refused.message
+        )),
+        (Reason::UntrustedSigner, Err(error)) => refused.reason.because(format_args!("{error:#}")),
+        _ => refused,
+    })?;
+    let is_anchored = daemon.lock().find(Event::RECEIPT, receipt.id())?.is_some();
+    let stamping = degraded::stamp_for_launch(daemon, receipt, is_anchored)?;
+    let time = daemon.clock.read();
+    let verified = verify::verify(receipt, &Facts { now: time.now, ..facts })?;
+    // Checks 4 to 6 are the kernel's, on each action. Here they must prove enforceable.
+    let scope = Compiled::enforceable(receipt.terms(), &daemon.own_boundaries)?;
+
+    let authorization = verified.authorize(request.instructions.as_deref())?;
+    let agent = (!request.manifests.is_empty())
+        .then(|| manifest::identify(&request.manifests))
+        .transpose()
+        .map_err(|rejected| {
+            Reason::InvalidManifest
+                .because(format_args!("the agent's manifests are not accepted: {rejected}"))
+        })?;
+    Ok(Approved {
+        authorization,
+        scope,
+        mrenclave: daemon.identity.measure(receipt.tee_measurement())?,
+        // Another request may have failed since this one was answered.
+        time_status: if stamping.token.is_some() {
+            TimeStatus::VerifiedTimestamp
+        } else {
+            time.status
+        },
+        stamping,
+        agent,
+        request,
+    })
+}
+
+/// Check 1 comes before the signature, so it holds for either id that an altered receipt has.
+pub fn revocation_of(
+    state: &State,
+    receipt: &Receipt,
+) -> Result<Option<Signed<Revocation>>, Refused> {
+    match state.revocation_of(receipt.id())? {
+        None if receipt.claimed_id() != receipt.id() => state.revocation_of(receipt.claimed_id()),
+        found => Ok(found),
+    }
+}
+
+pub fn check_caller(caller: &Process, uid: u32) -> Result<(), Refused> {
+    let obstacle = match caller.obstacle_to_confinement(uid) {
+        Ok(None) => return Ok(()),
+        Ok(Some(obstacle)) => obstacle.to_owned(),
+        Err(error) => error.to_string(),
+    };
+    Err(Reason::CallerNotConfinable
+        .because(format_args!("the calling process cannot be confined: {obstacle}")))
+}
