@@ -50,6 +50,8 @@ def serve() -> None:
 
 def least_cost(action: Callable[[bytes], None], paths: list[bytes]) -> int:
     """The least is the one that no interrupt fell into."""
+    # The daemon may still be logging what was done before, and the guest has one processor.
+    time.sleep(10)
     costs = []
     for path in paths:
         start = time.monotonic_ns()

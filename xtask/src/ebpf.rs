@@ -8,6 +8,7 @@ use std::process::Command;
 use anyhow::{Context as _, Result, ensure};
 use ring::digest::{Context, SHA256, digest};
 
+use crate::btf;
 use crate::packages::{self, Package};
 use crate::shell::{Run as _, cache, cargo, project, say};
 
@@ -96,7 +97,9 @@ fn build() -> Result<Vec<u8>> {
         .arg("-o")
         .arg(&stripped)
         .run()?;
-    Ok(fs::read(stripped)?)
+    let mut object = fs::read(stripped)?;
+    btf::sort_forward_declarations(&mut object)?;
+    Ok(object)
 }
 
 fn for_bpf(cargo: &mut Command) -> Result<&mut Command> {

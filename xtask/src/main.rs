@@ -3,6 +3,7 @@
 //! An LSM hook runs in every process of a machine, so these tasks never attach one on the host.
 
 mod bench_audit;
+mod btf;
 mod ebpf;
 mod guest;
 mod interop;
