@@ -13,7 +13,8 @@ use serde_json::json;
 use crate::client::Daemon;
 use crate::output::{self, Format};
 use crate::{
-    acta, audit, check, degraded, doctor, issue, key, log, revoke, sessions, timestamp, trust, why,
+    acta, audit, check, degraded, doctor, issue, key, log, model, revoke, sessions, tee, timestamp,
+    trust, why,
 };
 
 /// `launch` exits with this when it runs nothing.
@@ -42,8 +43,13 @@ enum Command {
     Key(key::Command),
     /// Say whose keys may sign for which users of this host
     Trust(trust::Arguments),
+    /// Ask this host what it is, and check its fresh quote
+    Attest(tee::attest::Arguments),
     /// Review and sign a receipt
     Issue(Box<issue::Arguments>),
+    /// Measure a model, commit to it under a receipt, and accept a provider's update
+    #[command(subcommand)]
+    Model(model::Command),
     /// List the presets that `issue` takes, or print one
     Preset(issue::preset::Arguments),
     /// Say whether a receipt is signed by a key, and still holds
@@ -69,6 +75,9 @@ enum Command {
     /// Verify signed decision receipts, and manage their keys
     #[command(subcommand)]
     Acta(acta::Command),
+    /// Verify SEV-SNP and TDX quotes, and fetch what that takes
+    #[command(subcommand)]
+    Tee(tee::Command),
     /// Verify RFC 3161 timestamps
     #[command(subcommand)]
     Timestamp(timestamp::Command),
@@ -85,7 +94,9 @@ fn names_launch() -> bool {
 /// `--json`, that is reported as JSON too.
 fn verdict(outcome: Result<ExitCode>, format: Format) -> (Result<ExitCode>, u8) {
     if let (Err(error), true) = (&outcome, format.json) {
-        let reason = error.downcast_ref::<Refused>().map(|refused| refused.reason);
+        let of_quote = || error.downcast_ref::<drp_tee::Error>().map(|error| json!(error.kind));
+        let reason =
+            error.downcast_ref::<Refused>().map(|refused| json!(refused.reason)).or_else(of_quote);
         drop(output::json(json!({"reason": reason, "message": format!("{error:#}")})));
     }
     (outcome, CANNOT_TELL)
@@ -142,6 +153,16 @@ pub fn run() -> ExitCode {
         Command::Timestamp(timestamp::Command::Verify(arguments)) => {
             verdict(timestamp::verify(&arguments), arguments.format)
         }
+        Command::Attest(arguments) => {
+            verdict(tee::attest::run(daemon, &arguments), arguments.format)
+        }
+        Command::Tee(tee::Command::Verify(arguments)) => {
+            verdict(tee::verify::run(&arguments), arguments.format)
+        }
+        Command::Tee(tee::Command::Collateral(arguments)) => {
+            (tee::collateral::run(&arguments).map(done), 1)
+        }
+        Command::Model(command) => (model::run(daemon, &command).map(done), 1),
         Command::Degraded(arguments) => (degraded::run(daemon, &arguments).map(done), 1),
     };
     outcome.unwrap_or_else(|error| {

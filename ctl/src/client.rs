@@ -19,11 +19,17 @@ const PATIENCE: Duration = Duration::from_secs(600);
 #[derive(Clone)]
 pub struct Daemon {
     socket: PathBuf,
+    patience: Option<Duration>,
 }
 
 impl Daemon {
     pub fn at(socket: PathBuf) -> Self {
-        Self { socket }
+        Self { socket, patience: Some(PATIENCE) }
+    }
+
+    /// One that waits for an answer without limit.
+    pub fn patient(&self) -> Self {
+        Self { patience: None, ..self.clone() }
     }
 
     /// Whether a daemon listens here, and this process may reach it.
@@ -88,7 +94,7 @@ impl Daemon {
             body.len()
         );
         let mut reply = Vec::new();
-        stream.set_read_timeout(Some(PATIENCE))?;
+        stream.set_read_timeout(self.patience)?;
         let sent = stream.write_all(&[head.as_bytes(), body].concat());
         let received = stream.read_to_end(&mut reply);
         // The daemon may refuse, and hang up, before it has read the whole request.

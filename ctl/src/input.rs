@@ -1,7 +1,7 @@
 //! Reading the files that users give: in any encoding that marks itself, and within a limit.
 
 use std::fs::{self, File};
-use std::io::{self, ErrorKind, Read as _};
+use std::io::{self, ErrorKind, Read as _, Write as _};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result, anyhow, ensure};
@@ -162,23 +162,54 @@ pub fn program_digest(path: &Path) -> io::Result<Digest> {
     Ok(hasher.finish())
 }
 
+/// A file that may be binary.
+pub fn bytes(path: &Path, what: &str, limit: usize, if_missing: &str) -> Result<Vec<u8>> {
+    let read = || {
+        let bytes = read_start(path, limit + 1, if_missing)?;
+        ensure!(bytes.len() <= limit, too_large(limit));
+        Ok(bytes)
+    };
+    read().with_context(|| format!("cannot read the {what} {}", path.display()))
+}
+
+/// Asks whether to go on, on the terminal.
+pub fn confirm(question: &str) -> Result<()> {
+    write!(io::stderr(), "{question} [y/N] ")?;
+    let mut answer = String::new();
+    ensure!(
+        io::stdin().read_line(&mut answer)? > 0,
+        "no answer, so nothing was signed; in a script, pass --yes"
+    );
+    ensure!(matches!(answer.trim().to_lowercase().as_str(), "y" | "yes"), "nothing was signed");
+    Ok(())
+}
+
 /// `limit` counts bytes of UTF-8.
 fn read_text(path: &Path, what: &str, limit: usize, if_missing: &str) -> Result<String> {
     let read = || {
-        let file = match File::open(path) {
-            Err(error) if error.kind() == ErrorKind::NotFound => {
-                anyhow::bail!("there is no such file; {if_missing}")
-            }
-            file => file?,
-        };
         // UTF-32 takes up to four times the room.
-        let (mut bytes, raw_limit) = (Vec::new(), 4 * limit + 4);
-        file.take(raw_limit as u64 + 1).read_to_end(&mut bytes)?;
-        let too_large = || format!("it is larger than the limit of {} MiB", limit >> 20);
-        ensure!(bytes.len() <= raw_limit, too_large());
+        let raw_limit = 4 * limit + 4;
+        let bytes = read_start(path, raw_limit + 1, if_missing)?;
+        ensure!(bytes.len() <= raw_limit, too_large(limit));
         let text = text::decode(&bytes)?;
-        ensure!(text.len() <= limit, too_large());
+        ensure!(text.len() <= limit, too_large(limit));
         Ok(text)
     };
     read().with_context(|| format!("cannot read the {what} {}", path.display()))
+}
+
+fn read_start(path: &Path, length: usize, if_missing: &str) -> Result<Vec<u8>> {
+    let file = match File::open(path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => {
+            anyhow::bail!("there is no such file; {if_missing}")
+        }
+        file => file?,
+    };
+    let mut bytes = Vec::new();
+    file.take(length as u64).read_to_end(&mut bytes)?;
+    Ok(bytes)
+}
+
+fn too_large(limit: usize) -> String {
+    format!("it is larger than the limit of {} MiB", limit >> 20)
 }

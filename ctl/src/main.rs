@@ -16,10 +16,12 @@ mod key;
 #[cfg(target_os = "linux")]
 mod launch;
 mod log;
+mod model;
 mod output;
 mod revoke;
 mod save;
 mod sessions;
+mod tee;
 mod timestamp;
 mod trust;
 mod why;

@@ -44,6 +44,14 @@ impl<'a> Replacement<'a> {
         Ok(Self { path, draft: draft.with_context(|| format!("cannot write {}", path.display()))? })
     }
 
+    /// The same for a short text that anyone may read.
+    pub fn whole(path: &'a Path, mark: &str, text: &str) -> Result<()> {
+        let mut file = Self::of(path, mark)?;
+        file.draft.as_file().set_permissions(Permissions::from_mode(0o644))?;
+        file.write(text)?;
+        file.finish()
+    }
+
     pub fn write(&mut self, text: &str) -> Result<()> {
         self.draft
             .write_all(text.as_bytes())

@@ -29,7 +29,7 @@ pub fn list(daemon: &Daemon, format: Format) -> Result<()> {
     let sessions: Vec<SessionInfo> = daemon.get("/v1/sessions")?;
     let row = |[session, user, pid, receipt, expires, denials, platform, command]: [String; 8]| {
         format!(
-            "{session:<16}  {user:<10}  {pid:>7}  {receipt:<12}  {expires:<20}  {denials:>7}  {platform:<9}  {command}"
+            "{session:<16}  {user:<10}  {pid:>7}  {receipt:<12}  {expires:<20}  {denials:>7}  {platform:<11}  {command}"
         )
     };
     let heading =

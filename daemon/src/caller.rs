@@ -28,6 +28,8 @@ pub enum Lane {
     /// These never wait behind launches.
     Revocation,
     Hashing,
+    /// Launches that hash a model, which can take minutes.
+    Measuring,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -48,6 +50,7 @@ impl Party {
                 (Self::User(_), Lane::Connection) => MAX_SESSIONS as usize,
                 (Self::Session(_), Lane::Connection) => 16,
                 (Self::User(_), Lane::Hashing) => 32,
+                (Self::User(_), Lane::Measuring) => 8,
                 (Self::User(_) | Self::Process(_), _) => 2,
                 (Self::Session(_), _) => 1,
             }));

@@ -34,6 +34,27 @@ pub struct Config {
     /// How many log entries the allowed actions of one session may take.
     pub max_actions: u64,
     pub timestamps: Option<Timestamps>,
+    pub tee: Tee,
+}
+
+/// What makes the quotes.
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Tee {
+    pub platform: Wanted,
+    /// What `drpctl tee collateral` wrote. It is read for each quote, and goes with it.
+    pub collateral: Option<PathBuf>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Wanted {
+    /// The hardware in a confidential guest, and elsewhere the simulator.
+    #[default]
+    Auto,
+    AmdSevSnp,
+    IntelTdx,
+    Simulated,
 }
 
 /// The timestamp authority.
@@ -68,11 +89,7 @@ impl Timestamps {
 
     /// The limits keep every timestamp well within the hour that an audit allows.
     fn check(&self) -> Result<()> {
-        let url = self.url.parse::<ureq::http::Uri>().ok();
-        ensure!(
-            url.is_some_and(|url| matches!(url.scheme_str(), Some("http" | "https"))),
-            "`url` must be an http:// or https:// address"
-        );
+        ensure!(drp_web::is_url(&self.url), "`url` must be an http:// or https:// address");
         for (name, value, range) in [
             ("interval_seconds", self.interval(), 1..=900),
             ("timeout_seconds", self.timeout(), 1..=30),
@@ -101,6 +118,7 @@ impl Default for Config {
             hash_in_daemon: false,
             max_actions: 1_000_000,
             timestamps: None,
+            tee: Tee::default(),
         }
     }
 }
@@ -132,7 +150,11 @@ impl Config {
             .timestamps
             .iter()
             .flat_map(|given| given.certificates.iter().chain([&given.roots]));
-        for path in [&config.socket, &config.state_dir, &config.trust_dir].into_iter().chain(pems) {
+        for path in [&config.socket, &config.state_dir, &config.trust_dir]
+            .into_iter()
+            .chain(pems)
+            .chain(&config.tee.collateral)
+        {
             ensure!(path.is_absolute(), "`{}` must be an absolute path", path.display());
         }
         Ok(config)

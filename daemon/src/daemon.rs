@@ -19,9 +19,10 @@ use jiff::Timestamp;
 use crate::clock::Clock;
 use crate::config::Config;
 use crate::evidence::Evidence;
-use crate::hashing::Digests;
+use crate::hashing::{Digests, Tickets};
 use crate::identity::Identity;
 use crate::kernel::Kernel;
+use crate::model::Measuring;
 use crate::relay::link::Link;
 use crate::session::Session;
 
@@ -32,6 +33,8 @@ pub struct Daemon {
     pub own_boundaries: Vec<Boundary>,
     /// `None` if the kernel hashes programs itself.
     pub digests: Option<Digests>,
+    pub tickets: Tickets,
+    pub measuring: Measuring,
     pub relay: Link,
     pub clock: Clock,
     pub evidence: Evidence,
@@ -55,6 +58,8 @@ pub struct State {
     pub ended: VecDeque<Session>,
     /// Revocations that the log has not taken. They hold until the daemon stops.
     pub unlogged_revocations: HashMap<Digest, Signed<Revocation>>,
+    /// Drift that it has not taken, likewise.
+    pub unlogged_drifts: HashMap<Digest, NewEntry>,
 }
 
 impl Daemon {

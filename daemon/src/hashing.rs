@@ -18,44 +18,46 @@ use crate::kernel::{Plain, pinned};
 const MAX_PROGRAM: u64 = 2 << 30;
 const BPF_NOEXIST: u64 = 1;
 
-pub struct Digests {
-    tickets: Mutex<InodeStorage<MapData, Ticket>>,
-    digests: Mutex<InodeStorage<MapData, Plain<Hashed>>>,
-}
+pub struct Digests(Mutex<InodeStorage<MapData, Plain<Hashed>>>);
 
 impl Digests {
     pub fn open() -> Result<Self> {
-        Ok(Self {
-            tickets: Mutex::new(pinned("TICKETS")?),
-            digests: Mutex::new(pinned("DIGESTS")?),
-        })
+        Ok(Self(Mutex::new(pinned("DIGESTS")?)))
     }
 
     /// Gives the kernel the digest of `file`, unless it has it.
-    pub fn record(&self, file: &File) -> Result<Digest> {
+    pub fn record(&self, tickets: &Tickets, file: &File) -> Result<Digest> {
         ensure!(file.metadata()?.is_file(), "it is not a regular file");
-        let ticket = self.ticket(file)?;
-        ensure_no_writers(file)?;
+        let ticket = tickets.take(file)?;
         let metadata = file.metadata()?;
         let version = [metadata.len(), metadata.ctime() as u64, metadata.ctime_nsec() as u64];
-        if let Ok(Plain(known)) = lock(&self.digests).get(file, 0)
+        if let Ok(Plain(known)) = lock(&self.0).get(file, 0)
             && (known.ticket, known.version) == (ticket, version)
         {
             return Ok(Digest(known.digest));
         }
         // If this fails, no digest of an earlier version may be left to be believed.
-        drop(lock(&self.digests).remove(file));
+        drop(lock(&self.0).remove(file));
         let digest = hash(file)?;
-        lock(&self.digests).insert(file, Plain(Hashed { ticket, version, digest: digest.0 }), 0)?;
+        lock(&self.0).insert(file, Plain(Hashed { ticket, version, digest: digest.0 }), 0)?;
         Ok(digest)
     }
+}
 
-    /// The ticket that is on the file, or else a new one.
-    fn ticket(&self, file: &File) -> Result<Ticket> {
-        let fresh = Ticket::from_ne_bytes(random()?);
-        let mut tickets = lock(&self.tickets);
+pub struct Tickets(Mutex<InodeStorage<MapData, Ticket>>);
+
+impl Tickets {
+    pub fn open() -> Result<Self> {
+        Ok(Self(Mutex::new(pinned("TICKETS")?)))
+    }
+
+    /// The ticket that is on the file, or else a new one. Fails if the file is open for writing.
+    pub fn take(&self, file: &File) -> Result<Ticket> {
+        let (fresh, mut tickets) = (Ticket::from_ne_bytes(random()?), lock(&self.0));
         drop(tickets.insert(file, fresh, BPF_NOEXIST));
-        tickets.get(file, 0).context("it is being changed")
+        let ticket = tickets.get(file, 0).context("it is being changed")?;
+        drop(tickets);
+        ensure_no_writers(file).map(|()| ticket)
     }
 }
 

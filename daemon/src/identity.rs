@@ -6,19 +6,20 @@ use std::path::Path;
 use anyhow::{Context as _, Result};
 use drp_ledger::bundle::HostKeys;
 use drp_ledger::checkpoint::LogKey;
-use drp_ledger::{DAEMON_KEY_FILE, LOG_KEY_FILE};
+use drp_ledger::{Attestation, DAEMON_KEY_FILE, LOG_KEY_FILE};
 use drp_protocol::acta::keyring::Keyring;
 use drp_protocol::acta::keys::{Algorithm, KeySet};
 use drp_protocol::digest::{Digest, Hasher};
 use drp_protocol::keys::SigningKey;
-use drp_protocol::reason::{Reason, Refused};
-use drp_protocol::receipt::TeeMeasurement;
-use drp_protocol::text::{self, excerpt};
+use drp_protocol::reason::Refused;
+use drp_protocol::text;
 use drp_protocol::version::V1;
-use drp_tee::simulated::{PLATFORM, Quote, Simulator};
-use drp_tee::{Binding, Measurement, NO_MODEL};
+use drp_tee::binding::{Measurement, NO_MODEL};
+use drp_tee::simulated::Simulator;
 
+use crate::config::Config;
 use crate::files;
+use crate::platform::Platform;
 
 const KEYRING_FILE: &str = "acta.key";
 
@@ -30,12 +31,12 @@ pub struct Identity {
     pub log_key: LogKey,
     /// The digest of the running executable, in hex.
     pub verifier_hash: String,
-    simulator: Simulator,
+    pub platform: Platform,
 }
 
 impl Identity {
     /// Loads the keys in `state_dir`, making them at the first start, and measures the daemon.
-    pub fn load(state_dir: &Path) -> Result<Self> {
+    pub fn load(Config { state_dir, tee, .. }: &Config) -> Result<Self> {
         let key = load(
             &state_dir.join(DAEMON_KEY_FILE),
             || Ok(SigningKey::generate()?.to_pem()?.as_bytes().to_vec()),
@@ -57,7 +58,13 @@ impl Identity {
             .and_then(|mut executable| std::io::copy(&mut executable, &mut hasher))
             .context("cannot measure the daemon's own executable")?;
         let (thumbprint, verifier_hash) = (key.public().thumbprint(), hasher.finish().hex());
-        Ok(Self { key, thumbprint, log_key, verifier_hash, simulator })
+        Ok(Self {
+            key,
+            thumbprint,
+            log_key,
+            verifier_hash,
+            platform: Platform::detect(tee, simulator)?,
+        })
     }
 
     /// What an auditor needs of this host.
@@ -66,13 +73,13 @@ impl Identity {
             version: V1,
             daemon_key: self.key.public(),
             log_key: self.log_key.verifier().clone(),
-            simulator_key: self.simulator.public_key(),
+            simulator_key: self.platform.simulator.public_key(),
             acta,
         }
     }
 
     pub fn platform(&self) -> &'static str {
-        PLATFORM
+        self.platform.name()
     }
 
     /// The `mrenclave` with this model state.
@@ -81,33 +88,17 @@ impl Identity {
             .mrenclave()
     }
 
-    /// Computes `mrenclave` and holds it against the receipt's. No model state is measured, so the
-    /// receipt's own `modelHash` stands in for it.
-    pub fn measure(&self, pinned: Option<&TeeMeasurement>) -> Result<String, Refused> {
-        let Some(pinned) = pinned else { return Ok(self.mrenclave(NO_MODEL)) };
-        let mrenclave = self.mrenclave(pinned.model_hash.as_deref().unwrap_or(NO_MODEL));
-        for (part, expected, actual) in [
-            ("platform", pinned.platform.as_ref(), self.platform()),
-            ("verifierHash", pinned.verifier_hash.as_ref(), &self.verifier_hash),
-            ("mrenclave", Some(&pinned.expected_mrenclave), &mrenclave),
-        ] {
-            if let Some(expected) = expected.filter(|&expected| expected != actual) {
-                return Err(Reason::TeeMeasurementMismatch.because(format_args!(
-                    "the receipt pins the {part} `{}`, and this host's is `{actual}`; launch on \
-                     the host that it was issued for, or issue a new one",
-                    excerpt(expected)
-                )));
-            }
-        }
-        Ok(mrenclave)
-    }
-
-    /// A quote that binds the measurement, the receipt, the daemon's key and the session.
-    pub fn quote(&self, mrenclave: &str, receipt: Digest, session: &str) -> Result<Quote> {
-        let (receipt, daemon_key) = (&receipt.to_string(), &self.thumbprint.to_string());
-        Ok(self
-            .simulator
-            .quote(&Binding { mrenclave, receipt, daemon_key, session }.report_data())?)
+    /// The answer to a user's nonce.
+    pub fn attest(&self, acta: KeySet, nonce: Vec<u8>) -> Result<Attestation, Refused> {
+        let (keys, mrenclave) = (self.public(acta), self.mrenclave(NO_MODEL));
+        Ok(Attestation {
+            quote: self.platform.quote(&Attestation::report_data(&keys, &mrenclave, &nonce))?,
+            keys,
+            platform: self.platform().to_owned(),
+            verifier_hash: self.verifier_hash.clone(),
+            mrenclave,
+            nonce,
+        })
     }
 }
 

@@ -16,6 +16,8 @@ mod identity;
 mod kernel;
 mod launch;
 mod limits;
+mod model;
+mod platform;
 mod probe;
 mod process;
 mod readiness;

@@ -7,6 +7,7 @@ use std::os::unix::fs::MetadataExt as _;
 
 use drp_protocol::api::SESSION_CAPABILITIES;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::fs::{Mode, OFlags};
 use rustix::process::{Pid, PidfdFlags, PidfdGetfdFlags, pidfd_getfd, pidfd_open};
 
 use crate::cgroup;
@@ -27,6 +28,21 @@ impl Process {
     /// A descriptor that becomes readable when the process ends.
     pub fn exit_signal(&self) -> io::Result<OwnedFd> {
         self.descriptor.try_clone()
+    }
+
+    pub fn has_ended(&self) -> io::Result<bool> {
+        Ok(poll(&mut [PollFd::new(&self.descriptor, PollFlags::IN)], Some(&Timespec::default()))?
+            != 0)
+    }
+
+    /// Its root directory, which leads to its mounts, and its groups with the effective one first.
+    pub fn root_and_groups(&self) -> io::Result<(OwnedFd, Vec<u32>)> {
+        let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC;
+        let root = rustix::fs::open(format!("/proc/{}/root", self.pid), flags, Mode::empty())?;
+        let status = self.read("status")?;
+        let effective = field(&status, "Gid").split('\t').nth(1).unwrap_or_default();
+        let groups = [effective].into_iter().chain(field(&status, "Groups").split_whitespace());
+        Ok((root, groups.map(str::parse).collect::<Result<_, _>>().map_err(io::Error::other)?))
     }
 
     /// Its parent, which it still had after that was opened.
@@ -74,8 +90,7 @@ impl Process {
     /// Reads from `/proc`, and then makes sure that the number still meant this process.
     fn read(&self, file: &str) -> io::Result<String> {
         let bytes = fs::read(format!("/proc/{}/{file}", self.pid))?;
-        let mut exited = [PollFd::new(&self.descriptor, PollFlags::IN)];
-        if poll(&mut exited, Some(&Timespec::default()))? != 0 {
+        if self.has_ended()? {
             return Err(io::Error::new(io::ErrorKind::NotFound, "the process has ended"));
         }
         Ok(String::from_utf8_lossy(&bytes).into_owned())
@@ -88,13 +103,12 @@ fn has_writable_nfs4(mounts: &str) -> bool {
         .any(|mount| mount.splitn(3, ' ').nth(2).is_some_and(|rest| rest.starts_with("nfs4 rw")))
 }
 
+fn field<'a>(status: &'a str, name: &str) -> &'a str {
+    status.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(":\t")).unwrap_or_default()
+}
+
 fn obstacle_in(status: &str, uid: u32) -> Option<&'static str> {
-    let field = |name: &str| {
-        status
-            .lines()
-            .find_map(|line| line.strip_prefix(name)?.strip_prefix(":\t"))
-            .unwrap_or_default()
-    };
+    let field = |name: &str| field(status, name);
     let capabilities = u64::from_str_radix(field("CapPrm"), 16).unwrap_or(u64::MAX);
     if !field("Uid").split('\t').all(|id| id.parse() == Ok(uid)) {
         Some("its real, effective and saved users differ; launch as one user")

@@ -11,15 +11,17 @@ use drp_ledger::SessionSigner;
 use drp_protocol::acta::manifest;
 use drp_protocol::hosts::Hosts;
 use drp_protocol::log::{Cause, Event};
+use drp_protocol::model::{Evidence, Watched};
 use drp_protocol::reason::Reason;
 use drp_protocol::scope::Rules;
-use drp_tee::NO_MODEL;
+use drp_tee::binding::NO_MODEL;
 
 use crate::cgroup::Cgroup;
 use crate::config::Config;
 use crate::daemon::{Daemon, State, anchored_receipt};
 use crate::degraded;
 use crate::evidence::{Docket, session_keys};
+use crate::model::Watch;
 use crate::process::Process;
 use crate::session::{self, Session};
 
@@ -60,11 +62,22 @@ struct Recalled {
     session: Session,
     signer: Arc<SessionSigner>,
     docket: Docket,
+    model: Option<Box<Evidence>>,
+    watched: Option<Watched>,
 }
 
 fn recall(daemon: &Daemon, state: &State, name: &str) -> Result<Option<Recalled>> {
     let launch = state.ledger.launch(Some(name), 0)?.map(|launch| launch.payload.event);
-    let Some(Event::Launch { command, pid, launcher, token: signed, manifests, .. }) = launch
+    let Some(Event::Launch {
+        command,
+        pid,
+        launcher,
+        token: signed,
+        manifests,
+        model,
+        watched,
+        ..
+    }) = launch
     else {
         return Ok(None);
     };
@@ -96,7 +109,7 @@ fn recall(daemon: &Daemon, state: &State, name: &str) -> Result<Option<Recalled>
     })?;
     session.info.paused = session.cgroup.is_frozen().then(|| "by an earlier daemon".to_owned());
     let signer = SessionSigner::new(token, key, manifest::identify(&manifests).ok());
-    Ok((!has_ended).then_some(Recalled { session, signer, docket }))
+    Ok((!has_ended).then_some(Recalled { session, signer, docket, model, watched }))
 }
 
 fn adopt(
@@ -105,14 +118,14 @@ fn adopt(
     recalled: Recalled,
     after_crash: bool,
 ) -> Result<()> {
-    let Recalled { session, signer, mut docket } = recalled;
+    let Recalled { mut session, signer, mut docket, model, watched } = recalled;
     let (cgroup, info) = (session.cgroup.id, &session.info);
     tracing::info!(session = info.session_id, "adopted");
     let is_member = |process: &Process| {
         process.session().is_ok_and(|name| name.as_ref() == Some(&info.session_id))
     };
     let leader = Process::open(info.pid).ok().filter(is_member);
-    let watched = leader.and_then(|leader| match session.launcher {
+    let processes = leader.and_then(|leader| match session.launcher {
         None => Some(vec![leader]),
         Some(pid) => leader
             .parent()
@@ -120,7 +133,7 @@ fn adopt(
             .filter(|parent| parent.pid == pid)
             .map(|parent| vec![leader, parent]),
     });
-    let exits = watched.iter().flatten().map(Process::exit_signal).collect::<Result<_, _>>()?;
+    let exits = processes.iter().flatten().map(Process::exit_signal).collect::<Result<_, _>>()?;
     let lease = state.kernel.lease(cgroup)?;
     // The earlier daemon may have stopped halfway through ending it.
     let cause = match state.revocation_of(info.delegation_id)? {
@@ -131,8 +144,24 @@ fn adopt(
     let receipt = anchored_receipt(&state.ledger, info.delegation_id)?;
     let rules = Rules::parse(&receipt.terms().scope, &receipt.terms().boundaries)?;
     drop(daemon.relay.open(cgroup, Hosts::of(&rules)));
-    let model = receipt.tee_measurement().and_then(|pinned| pinned.model_hash.as_deref());
-    docket.resume(daemon.identity.mrenclave(model.unwrap_or(NO_MODEL)), after_crash);
+    let mrenclave = daemon
+        .identity
+        .mrenclave(&model.as_deref().map_or(NO_MODEL.to_owned(), Evidence::model_hash));
+    let is_as_pinned =
+        receipt.tee_measurement().is_none_or(|pinned| pinned.expected_mrenclave == mrenclave);
+    let watch = watched.zip(processes.iter().flatten().next()).map(|(watched, leader)| {
+        Watch::begin(leader, info.uid, watched, &receipt, model.as_deref())
+    });
+    let watch = watch.transpose();
+    let cause = cause.or((!is_as_pinned || watch.is_err()).then(|| {
+        tracing::warn!(
+            session = info.session_id,
+            "its receipt pins another daemon, or its files cannot be watched"
+        );
+        Cause::Failed
+    }));
+    session.watch = watch.ok().flatten();
+    docket.resume(mrenclave, after_crash);
     daemon.evidence.desk().dockets.insert(cgroup, (signer, docket));
     session::supervise(daemon, state, session, exits, Duration::from_nanos(lease.deadline));
     if let Some(cause) = cause {

@@ -22,9 +22,10 @@ use crate::clock::Clock;
 use crate::config::Config;
 use crate::daemon::{Daemon, State};
 use crate::evidence::{self, Evidence, writer};
-use crate::hashing::Digests;
+use crate::hashing::{Digests, Tickets};
 use crate::identity::{self, Identity};
 use crate::kernel::{Diagnostics, Kernel};
+use crate::model::Measuring;
 use crate::relay::link::Link;
 use crate::{api, caller, cgroup, checkpoints, files, probe, readiness, recovery};
 
@@ -39,7 +40,7 @@ pub fn run(config: Option<&Path>) -> Result<()> {
     let sessions_cgroup = cgroup::claim_parent()?;
     files::own_directory(&config.state_dir, 0o700)?;
     files::own_directory(config.socket.parent().unwrap_or(&config.socket), 0o755)?;
-    let identity = Identity::load(&config.state_dir)?;
+    let identity = Identity::load(&config)?;
     let ledger = Ledger::open(&config.log_path())
         .with_context(|| format!("cannot open the log {}", config.log_path().display()))?;
     let (clock, keyring) = (Clock::new(&config)?, identity::load_keyring(&config.state_dir)?);
@@ -59,12 +60,15 @@ pub fn run(config: Option<&Path>) -> Result<()> {
         sessions: Default::default(),
         ended: Default::default(),
         unlogged_revocations: Default::default(),
+        unlogged_drifts: Default::default(),
     });
     let daemon = Daemon {
         own_boundaries: own_boundaries(&config)?,
         config,
         identity,
         digests,
+        tickets: Tickets::open()?,
+        measuring: Measuring::default(),
         relay: Link::default(),
         clock,
         evidence: Evidence::new(rings),
@@ -78,6 +82,7 @@ pub fn run(config: Option<&Path>) -> Result<()> {
     runtime.block_on(adopt).context("cannot adopt the sessions that are running")?;
     let outcome = runtime.block_on(serve(Arc::clone(&daemon), diagnostics));
     daemon.relay.hang_up();
+    daemon.measuring.call_off();
     // This waits for the work that is under way, so nothing is taken in after the flush.
     drop(runtime);
     evidence::take_in(&daemon);

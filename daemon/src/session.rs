@@ -22,6 +22,7 @@ use tokio::sync::watch;
 use crate::cgroup::Cgroup;
 use crate::daemon::{Daemon, State, internal};
 use crate::evidence::{self, writer};
+use crate::model::{self, Found, Watch};
 use crate::readiness;
 
 /// How many ended sessions are remembered.
@@ -36,6 +37,8 @@ pub struct Session {
     pub launcher: Option<u32>,
     /// How often the log says that it ran into each limit.
     pub limits_reached: HashMap<String, u64>,
+    /// Until it is supervised, what watches its instructions and model.
+    pub watch: Option<Watch>,
     cause: Option<Cause>,
     ending: watch::Sender<Option<Ending>>,
 }
@@ -67,7 +70,15 @@ impl Session {
             paused: None,
         };
         let ending = watch::Sender::new(None);
-        Self { info, cgroup, launcher, limits_reached: HashMap::new(), cause: None, ending }
+        Self {
+            info,
+            cgroup,
+            launcher,
+            limits_reached: HashMap::new(),
+            watch: None,
+            cause: None,
+            ending,
+        }
     }
 
     /// How it ended, once it is over.
@@ -105,18 +116,29 @@ impl Session {
 }
 
 /// Takes charge of a session. `exits` are the pidfds of its first process and of its launcher. It
-/// ends when either does, at once if there are none, or at `deadline`.
+/// ends when either does, at once if there are none, at `deadline`, or when its watch sees a change.
 pub fn supervise(
     daemon: &Arc<Daemon>,
     state: &mut State,
-    session: Session,
+    mut session: Session,
     exits: Vec<OwnedFd>,
     deadline: Duration,
 ) {
-    let (daemon, cgroup) = (Arc::clone(daemon), session.cgroup.clone());
+    let (daemon, cgroup, watch) =
+        (Arc::clone(daemon), session.cgroup.clone(), session.watch.take());
     state.sessions.insert(cgroup.id, session);
     tokio::spawn(async move {
-        let cause = wait_for_end(exits, deadline).await.unwrap_or_else(|error| {
+        let mut found = None;
+        let drift = async {
+            let Some(watch) = &watch else { return std::future::pending().await };
+            found = Some(watch.change().await?);
+            Ok(Cause::Drifted)
+        };
+        let cause = tokio::select! {
+            cause = wait_for_end(exits, deadline) => cause,
+            cause = drift => cause,
+        };
+        let cause = cause.unwrap_or_else(|error| {
             tracing::error!("cannot watch a session, so it is ended: {error}");
             Cause::Failed
         });
@@ -134,7 +156,11 @@ pub fn supervise(
             tokio::time::sleep(pause).await;
             pause = (2 * pause).min(Duration::from_millis(250));
         }
-        daemon.blocking(move |daemon| finish(daemon, cgroup.id)).await;
+        // A session can be shorter than the time between two looks.
+        if let (Some(watch), None, false) = (&watch, &found, cause == Cause::Failed) {
+            found = watch.look().await.ok();
+        }
+        daemon.blocking(move |daemon| finish(daemon, cgroup.id, found.unwrap_or_default())).await;
     });
 }
 
@@ -169,7 +195,7 @@ pub fn halt(daemon: &Daemon, state: &mut State, cgroup: u64, cause: Cause) -> Re
         // The boot clock may lag behind the authority's, as after a virtual machine is paused.
         Cause::Expired => state.kernel.end_lease(cgroup, Lease::ACTIVE),
         Cause::Revoked => state.kernel.end_lease(cgroup, Lease::REVOKED),
-        Cause::Exited | Cause::Stopped | Cause::Failed | Cause::Exhausted => {
+        Cause::Exited | Cause::Stopped | Cause::Failed | Cause::Exhausted | Cause::Drifted => {
             state.kernel.end_lease(cgroup, Lease::STOPPED)
         }
     };
@@ -186,10 +212,17 @@ pub fn halt(daemon: &Daemon, state: &mut State, cgroup: u64, cause: Cause) -> Re
 }
 
 /// Logs the last decisions and the end of a session whose cgroup is gone.
-fn finish(daemon: &Daemon, cgroup: u64) {
+fn finish(daemon: &Daemon, cgroup: u64, found: Found) {
     evidence::take_in(daemon);
     let state = &mut *daemon.lock();
-    let Some(cause) = state.sessions.get(&cgroup).map(|session| session.cause) else { return };
+    let Some(&Session { cause, info: SessionInfo { delegation_id, uid, .. }, .. }) =
+        state.sessions.get(&cgroup)
+    else {
+        return;
+    };
+    if let Some(drift) = found.drift {
+        model::block(daemon, state, delegation_id, uid, drift);
+    }
     let counts = state
         .kernel
         .tally(cgroup)
@@ -198,7 +231,7 @@ fn finish(daemon: &Daemon, cgroup: u64) {
         let desk = &mut *daemon.evidence.desk();
         match (counts, desk.docket(cgroup)) {
             (Ok((tally, lost)), Some(docket)) => {
-                Some(docket.close(cause.unwrap_or(Cause::Failed), &tally, lost))
+                Some(docket.close(cause.unwrap_or(Cause::Failed), found.changed, &tally, lost))
             }
             // An end vouches for its totals, so without them none is signed.
             _ => {

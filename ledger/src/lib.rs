@@ -7,6 +7,7 @@
 #![forbid(unsafe_code)]
 
 mod append;
+mod attestation;
 pub mod bundle;
 pub mod checkpoint;
 mod integrity;
@@ -15,6 +16,7 @@ pub mod timestamp;
 mod tree;
 
 pub use append::{Circumstances, NewEntry, SessionSigner, Submitter};
+pub use attestation::Attestation;
 pub use store::Ledger;
 
 /// The log's database, in the daemon's state directory.

@@ -58,6 +58,11 @@ impl Ledger {
         rows.next()?.map(|row| Stored::read(row)?.parse()).transpose()
     }
 
+    /// The last entry of this kind for a receipt.
+    pub fn find_last(&self, kind: &str, receipt: Digest) -> Result<Option<Record>, Error> {
+        self.last_of_kind(kind, Some(receipt), u64::MAX)?.map(|stored| stored.parse()).transpose()
+    }
+
     /// The last entry.
     pub fn last(&self) -> Result<Option<Entry>, Error> {
         let query = LogQuery { from: self.size()?.saturating_sub(1), ..LogQuery::default() };

@@ -9,6 +9,7 @@ use crate::acta::keys::Algorithm;
 use crate::digest::Digest;
 use crate::keys::PublicKey;
 use crate::log::{Acknowledgement, Anchor, Denial, Ending, TimeStatus};
+use crate::model::{Commitment, Drift, Evidence, Reauthorization};
 use crate::receipt::Limits;
 use crate::revocation::Revocation;
 use crate::signed::Signed;
@@ -78,6 +79,12 @@ pub struct LaunchRequest {
     /// Whether to log the first read of each file, and not only count reads.
     #[serde(default, rename = "logReads")]
     pub log_reads: bool,
+    /// The absolute path of the model's description, which the daemon measures and watches.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub model: Option<String>,
+    /// The absolute path of the file that holds `instructions`, which it watches too.
+    #[serde(default, rename = "instructionsFile", skip_serializing_if = "Option::is_none")]
+    pub instructions_file: Option<String>,
 }
 
 /// The calling process is now confined.
@@ -265,4 +272,64 @@ pub struct DegradeRequest {
 pub struct RotateRequest {
     /// By default that of the present key.
     pub alg: Option<Algorithm>,
+}
+
+/// How long a nonce may be.
+pub const NONCE_BYTES: std::ops::RangeInclusive<usize> = 8..=64;
+
+/// Asks what the host is.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct AttestRequest {
+    /// Bytes that the host could not have foreseen.
+    #[serde(with = "hex")]
+    pub nonce: Vec<u8>,
+}
+
+/// Commits to a model state.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct CommitRequest {
+    /// The text of the receipt.
+    pub receipt: String,
+    /// The signed record.
+    pub commitment: Signed<Commitment>,
+}
+
+/// Accepts a provider's update.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ReauthorizeRequest {
+    /// The text of the receipt.
+    pub receipt: String,
+    /// The signed record.
+    pub reauthorization: Signed<Reauthorization>,
+}
+
+/// Where a receipt stands with its model.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ModelStatus {
+    /// What a launch is measured against.
+    pub evidence: Evidence,
+    /// Why nothing is launched.
+    pub block: Option<Block>,
+}
+
+/// Drift that the user has not accepted.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Block {
+    /// Its position in the log.
+    pub sequence: u64,
+    /// What was found.
+    #[serde(flatten)]
+    pub drift: Drift,
+}
+
+/// How far the measuring of a model has come.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Progress {
+    /// The bytes that have been read.
+    pub done: u64,
+    /// All of them.
+    pub total: u64,
 }

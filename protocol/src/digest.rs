@@ -42,6 +42,11 @@ impl Digest {
 pub struct Hasher(ring::digest::Context);
 
 impl Hasher {
+    /// Writes `bytes`, which cannot fail.
+    pub fn update(&mut self, bytes: &[u8]) {
+        self.0.update(bytes);
+    }
+
     /// The digest of what was written.
     pub fn finish(self) -> Digest {
         let mut digest = [0; 32];

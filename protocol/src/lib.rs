@@ -7,6 +7,7 @@
 //! | 4.3: signing | [`keys`], [`signed`] |
 //! | 5: the log | [`log`], [`attempt`], [`merkle`] |
 //! | 6: the seven checks | [`verify`], [`compile`], [`reason`] |
+//! | 7: model state | [`model`] |
 //! | 11.1: revocation | [`revocation`] |
 //! | 11.3: the token | [`token`] |
 //!
@@ -24,6 +25,7 @@ pub mod json;
 pub mod keys;
 pub mod log;
 pub mod merkle;
+pub mod model;
 pub mod reason;
 pub mod receipt;
 pub mod revocation;

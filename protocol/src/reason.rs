@@ -35,6 +35,20 @@ pub enum Reason {
     UnenforceableScope,
     /// The host's measurement is not the one in the receipt.
     TeeMeasurementMismatch,
+    /// The platform gave no quote.
+    QuoteUnavailable,
+    /// The model state is not the committed one, and the receipt is blocked.
+    MaliciousModelSubstitution,
+    /// The model's version has changed, and the user has yet to accept that.
+    ProviderUpdateDetected,
+    /// The launch needs a commitment to a model state, and there is none.
+    ModelNotCommitted,
+    /// The model or the instructions cannot be measured or watched.
+    ModelUnavailable,
+    /// The commitment is not the operator's, or is not for this receipt.
+    InvalidCommitment,
+    /// The reauthorization is not the user's, or does not answer the block.
+    InvalidReauthorization,
     /// The revocation is not signed by the key that signed the receipt.
     InvalidRevocation,
     /// The calling process is not in a state in which it can be confined.

@@ -1,5 +1,6 @@
 //! The Delegation Receipt (sections 4.1 and 4.2).
 
+use std::collections::BTreeMap;
 use std::num::{NonZeroU32, NonZeroU64};
 
 use jiff::Timestamp;
@@ -10,6 +11,7 @@ use serde_json::{Value, json};
 use crate::digest::Digest;
 use crate::json;
 use crate::keys::{KeyError, PublicKey, SigningKey};
+use crate::model::Requirement;
 use crate::reason::{Reason, Refused};
 use crate::text::excerpt;
 use crate::version::V1;
@@ -46,12 +48,22 @@ pub struct TeeMeasurement {
     /// The `mrenclave` that the host must have, in hex.
     pub expected_mrenclave: String,
     /// The platform that went into it.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub platform: Option<String>,
     /// The digest of `drpd` that went into it, in hex.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub verifier_hash: Option<String>,
     /// The digest of the model state that went into it, in hex.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub model_hash: Option<String>,
+    /// The registers that the hardware's quote must have, by name.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub launch_measurement: BTreeMap<String, String>,
+    /// The thumbprint of the key that the daemon must have.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub daemon_key: Option<Digest>,
     /// When the measurement was taken. It is not checked.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub enforced_at: Option<String>,
 }
 
@@ -82,6 +94,10 @@ pub struct Terms {
     pub limits: Limits,
     /// The directory that a session is given as `TMPDIR`. Naming it grants nothing.
     pub temporary_directory: Option<String>,
+    /// What the host must be.
+    pub tee: Option<TeeMeasurement>,
+    /// Who commits to the model state, and perhaps to what.
+    pub model: Option<Requirement>,
 }
 
 impl Terms {
@@ -101,6 +117,12 @@ impl Terms {
         }
         if let Some(directory) = &self.temporary_directory {
             body["temporaryDirectory"] = json!(directory);
+        }
+        if let Some(pinned) = &self.tee {
+            body["teeMeasurement"] = json!(pinned);
+        }
+        if let Some(required) = &self.model {
+            body["modelState"] = json!(required);
         }
         sign_body(body, key)
     }
@@ -127,7 +149,6 @@ pub struct Receipt {
     terms: Terms,
     instruction_hash: Digest,
     signer: PublicKey,
-    tee: Option<TeeMeasurement>,
 }
 
 impl Receipt {
@@ -155,6 +176,8 @@ impl Receipt {
             instructions: member(&body, "operatorInstructions")?,
             limits: optional(&body, "limits")?.unwrap_or_default(),
             temporary_directory: optional(&body, "temporaryDirectory")?,
+            tee: optional(&body, "teeMeasurement")?,
+            model: optional(&body, "modelState")?,
         };
         if terms.boundaries.is_empty() {
             return Err("`boundaries` is empty; a receipt needs at least one".to_owned());
@@ -169,7 +192,6 @@ impl Receipt {
             terms,
             instruction_hash: member(&body, "instructionHash")?,
             signer: member(&body, "signerPublicKey")?,
-            tee: optional(&body, "teeMeasurement")?,
             body,
         })
     }
@@ -199,9 +221,14 @@ impl Receipt {
         &self.signer
     }
 
+    /// The key that may commit to a model state: the one that the receipt names, or its signer's.
+    pub fn operator(&self) -> &PublicKey {
+        self.terms.model.as_ref().map_or(&self.signer, |required| &required.operator_key)
+    }
+
     /// The `teeMeasurement` member.
     pub fn tee_measurement(&self) -> Option<&TeeMeasurement> {
-        self.tee.as_ref()
+        self.terms.tee.as_ref()
     }
 
     /// The whole receipt, with the members that this release does not know.

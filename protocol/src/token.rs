@@ -46,6 +46,12 @@ pub struct Token {
     /// The key that signs the session's log entries. Tokens in a log of schema 1 have none.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub session_public_key: Option<PublicKey>,
+    /// The digest of `drpd` in hex, from which `mrenclave` can be computed again.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub verifier_hash: Option<String>,
+    /// The digest of the canonical [`Evidence`](crate::model::Evidence), if a model was measured.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub model_evidence_hash: Option<Digest>,
 }
 
 /// What the daemon knows about a launch, beyond the receipt.
@@ -68,6 +74,10 @@ pub struct Launch<'a> {
     pub time_status: TimeStatus,
     /// See [`Token::session_public_key`].
     pub session_key: PublicKey,
+    /// See [`Token::verifier_hash`].
+    pub verifier_hash: &'a str,
+    /// See [`Token::model_evidence_hash`].
+    pub model_evidence_hash: Option<Digest>,
 }
 
 /// Makes and signs a token.
@@ -94,6 +104,8 @@ pub fn mint(
         not_after: terms.window.not_after,
         signer_public_key: key.public(),
         session_public_key: Some(launch.session_key.clone()),
+        verifier_hash: Some(launch.verifier_hash.to_owned()),
+        model_evidence_hash: launch.model_evidence_hash,
     };
     Signed::new(token, key)
 }

@@ -21,6 +21,8 @@ fn issue(key: &SigningKey) -> Value {
     let terms = Terms {
         limits: Default::default(),
         temporary_directory: None,
+        tee: None,
+        model: None,
         scope: Scope { reads: vec!["file:///usr/**:read".into()], ..Scope::default() },
         boundaries: vec!["deny:*:file:///**/.env".into()],
         window: TimeWindow { not_before: at(100), not_after: at(200) },

@@ -8,6 +8,8 @@ use ring::signature::{
 };
 use serde::{Deserialize, Serialize};
 
+use crate::{Claims, Kind};
+
 /// The platform's name.
 pub const PLATFORM: &str = "simulated";
 
@@ -35,7 +37,7 @@ pub struct Quote {
     pub platform: String,
     /// Says in words that the quote is simulated.
     pub notice: String,
-    /// [`Binding::report_data`](crate::Binding::report_data).
+    /// [`Binding::report_data`](crate::binding::Binding::report_data).
     #[serde(with = "hex")]
     pub report_data: Vec<u8>,
     /// The software key, as an uncompressed point.
@@ -48,12 +50,21 @@ pub struct Quote {
 }
 
 impl Quote {
-    /// Whether the simulator with this public key made the quote, over `report_data`.
-    pub fn verifies(&self, public_key: &[u8], report_data: &[u8]) -> bool {
+    pub(crate) fn claims(&self) -> Claims {
+        Claims { platform: PLATFORM, report_data: self.report_data.clone(), ..Claims::default() }
+    }
+
+    /// The claims, if the simulator with this public key made the quote.
+    pub(crate) fn authenticate(&self, public_key: &[u8]) -> Result<Claims, crate::Error> {
         let key = UnparsedPublicKey::new(&ECDSA_P256_SHA256_FIXED, public_key);
-        (self.version.as_str(), self.platform.as_str()) == (VERSION, PLATFORM)
-            && self.report_data == report_data
-            && key.verify(self.message().as_bytes(), &self.signature).is_ok()
+        if (self.version.as_str(), self.platform.as_str()) != (VERSION, PLATFORM)
+            || key.verify(self.message().as_bytes(), &self.signature).is_err()
+        {
+            return Err(
+                Kind::InvalidSignature.because("the host's simulator did not make this quote")
+            );
+        }
+        Ok(Claims { chain: vec!["a software key".to_owned()], ..self.claims() })
     }
 
     fn message(&self) -> String {
@@ -113,10 +124,11 @@ mod tests {
     #[test]
     fn a_quote_holds_for_its_key_its_data_and_its_label() {
         let (made, other) = (quote(b"data"), quote(b"data"));
-        assert!(made.verifies(&made.public_key, b"data"));
-        assert!(!made.verifies(&made.public_key, b"else"));
-        assert!(!made.verifies(&other.public_key, b"data"));
+        assert_eq!(made.authenticate(&made.public_key).unwrap().report_data, b"data");
+        assert!(made.authenticate(&other.public_key).is_err());
+        let altered = Quote { report_data: b"else".to_vec(), ..made.clone() };
+        assert!(altered.authenticate(&made.public_key).is_err());
         let unlabelled = Quote { notice: String::new(), ..made.clone() };
-        assert!(!unlabelled.verifies(&made.public_key, b"data"));
+        assert!(unlabelled.authenticate(&made.public_key).is_err());
     }
 }

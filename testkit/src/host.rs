@@ -9,8 +9,8 @@ use drp_ledger::bundle::verify::Trust;
 use drp_ledger::bundle::{HostKeys, Request, Subject};
 use drp_ledger::checkpoint::LogKey;
 use drp_ledger::{
-    Circumstances, DAEMON_KEY_FILE, LOG_FILE, LOG_KEY_FILE, Ledger, NewEntry, SessionSigner,
-    Submitter,
+    Attestation, Circumstances, DAEMON_KEY_FILE, LOG_FILE, LOG_KEY_FILE, Ledger, NewEntry,
+    SessionSigner, Submitter,
 };
 use drp_protocol::acta::keyring::Keyring;
 use drp_protocol::acta::keys::Algorithm;
@@ -21,6 +21,7 @@ use drp_protocol::keys::{SigningKey, random};
 use drp_protocol::log::{
     Acknowledgement, Allowed, Cause, Denial, Ending, Entry, Event, TimeStatus,
 };
+use drp_protocol::model::{Changes, Commitment, Committed, Evidence, State, UpdatePolicy};
 use drp_protocol::reason::Reason;
 use drp_protocol::receipt::{Limits, Receipt, Scope, Terms, TimeWindow};
 use drp_protocol::revocation::Revocation;
@@ -28,12 +29,13 @@ use drp_protocol::signed::Signed;
 use drp_protocol::token::{self, Launch, Token};
 use drp_protocol::verify::{Facts, verify};
 use drp_protocol::version::V1;
-use drp_tee::Binding;
+use drp_tee::binding::{Binding, Measurement, NO_MODEL};
 use drp_tee::simulated::{PLATFORM, Simulator};
+use drp_tee::{Quote, snp};
 use jiff::{SignedDuration, Timestamp};
 use serde_json::Value;
 
-use crate::Tsa;
+use crate::{Chip, Patches, Tsa};
 
 pub struct Host {
     /// It holds the log and its keys, and `signer.pub` and `host.json` for an auditor.
@@ -49,6 +51,11 @@ pub struct Host {
     pub acknowledgement: Option<Acknowledgement>,
     pub manifests: Vec<Value>,
     pub log_key: LogKey,
+    /// What makes its quotes in place of the simulator, and what that changes in each report.
+    pub chip: Option<Arc<Chip>>,
+    pub report_changes: Patches<'static>,
+    /// What its launches say of the model.
+    pub model: Option<Evidence>,
     daemon_key: SigningKey,
     simulator: Simulator,
 }
@@ -62,7 +69,8 @@ pub struct Run {
 }
 
 impl Host {
-    pub const MRENCLAVE: &str = "1111111111111111111111111111111111111111111111111111111111111111";
+    pub const VERIFIER_HASH: &str =
+        "1111111111111111111111111111111111111111111111111111111111111111";
 
     /// A host with new keys, on the log in `directory` if there is one.
     pub fn new(directory: &Path, tsa: Option<Arc<Tsa>>) -> Self {
@@ -76,6 +84,9 @@ impl Host {
             skew: SignedDuration::ZERO,
             acknowledgement: None,
             manifests: Vec::new(),
+            chip: None,
+            report_changes: &[],
+            model: None,
             log_key: LogKey::generate().unwrap(),
             daemon_key: SigningKey::generate().unwrap(),
             simulator: Simulator::new(&Simulator::generate_key().unwrap()).unwrap(),
@@ -101,7 +112,52 @@ impl Host {
             acta: self.keyring.public(),
         };
         let authorities = self.tsa.as_ref().map(|tsa| tsa.trusted());
-        Trust { signer: self.user.public(), host, authorities, mrenclave: None }
+        let quotes = self.chip.as_ref().map(|chip| chip.verifier()).unwrap_or_default();
+        Trust { signer: self.user.public(), host, authorities, mrenclave: None, quotes }
+    }
+
+    pub fn platform(&self) -> &'static str {
+        self.chip.as_ref().map_or(PLATFORM, |_| snp::PLATFORM)
+    }
+
+    pub fn mrenclave(&self) -> String {
+        let model_hash = &self.model.as_ref().map_or(NO_MODEL.to_owned(), Evidence::model_hash);
+        Measurement { platform: self.platform(), verifier_hash: Self::VERIFIER_HASH, model_hash }
+            .mrenclave()
+    }
+
+    fn quote(&self, report_data: [u8; 64]) -> Quote {
+        match &self.chip {
+            Some(chip) => chip.quote(&report_data, self.report_changes),
+            None => Quote::Simulated(self.simulator.quote(&report_data).unwrap()),
+        }
+    }
+
+    pub fn attest(&self, nonce: &[u8]) -> Attestation {
+        let (keys, mrenclave) = (self.trust().host, self.mrenclave());
+        Attestation {
+            quote: self.quote(Attestation::report_data(&keys, &mrenclave, nonce)),
+            keys,
+            platform: self.platform().to_owned(),
+            verifier_hash: Self::VERIFIER_HASH.to_owned(),
+            mrenclave,
+            nonce: nonce.to_vec(),
+        }
+    }
+
+    /// Quotes a commitment that `operator` signs.
+    pub fn commit(&self, receipt: &Receipt, model: State, operator: &SigningKey) -> Evidence {
+        let body = Commitment::new(receipt.id(), model, UpdatePolicy::Reauthorize, self.now());
+        let commitment = Signed::new(body, operator).unwrap();
+        let binding = Binding::Commitment {
+            commitment: commitment.digest(),
+            daemon_key: self.daemon_key.public().thumbprint(),
+        };
+        let quote = json::value(self.quote(binding.report_data()));
+        Evidence {
+            committed: Committed { commitment, quote, quoted_at: self.now() },
+            reauthorization: None,
+        }
     }
 
     pub fn now(&self) -> Timestamp {
@@ -114,7 +170,7 @@ impl Host {
 
     fn circumstances(&self) -> Circumstances<'_> {
         Circumstances {
-            platform: PLATFORM,
+            platform: self.platform(),
             now: self.now(),
             time_status: self.time_status(),
             acknowledgement: self.acknowledgement.as_ref(),
@@ -149,9 +205,13 @@ impl Host {
 
     /// Signs and anchors a receipt for the next hour. It grants `/work` and one host, but no `.env`.
     pub fn issue(&self, instructions: &str) -> Receipt {
+        self.issue_with(|terms| terms.instructions = instructions.to_owned())
+    }
+
+    pub fn issue_with(&self, change: impl FnOnce(&mut Terms)) -> Receipt {
         let (not_before, texts) =
             (self.now(), |texts: &[&str]| texts.iter().map(|&text| text.into()).collect());
-        let terms = Terms {
+        let mut terms = Terms {
             scope: Scope {
                 reads: texts(&["file:///work/**:read"]),
                 writes: texts(&[
@@ -167,10 +227,13 @@ impl Host {
                 not_before,
                 not_after: not_before + SignedDuration::from_hours(1),
             },
-            instructions: instructions.to_owned(),
+            instructions: String::new(),
             limits: Limits::default(),
             temporary_directory: None,
+            tee: None,
+            model: None,
         };
+        change(&mut terms);
         let signed = terms.sign(&self.user).unwrap();
         let receipt = Receipt::parse(&signed.to_string()).unwrap();
         self.submit(&receipt, &signed, Event::Receipt { receipt: signed.clone() });
@@ -211,19 +274,18 @@ impl Host {
         change: impl FnOnce(&mut Token),
     ) -> Run {
         let (id, key) = (hex::encode(random::<8>().unwrap()), SigningKey::generate().unwrap());
-        let binding = Binding {
-            mrenclave: Self::MRENCLAVE,
-            receipt: &receipt.id().to_string(),
-            daemon_key: &self.daemon_key.public().thumbprint().to_string(),
-            session: &id,
-        };
-        let quote = json::value(self.simulator.quote(&binding.report_data()).unwrap());
+        let (mrenclave, daemon_key) = (&self.mrenclave(), self.daemon_key.public().thumbprint());
+        let binding =
+            Binding::Launch { mrenclave, receipt: receipt.id(), daemon_key, session: &id };
+        let quote = json::value(self.quote(binding.report_data()));
         let launch = Launch {
             session_id: &id,
             uid: self.uid,
             quote_hash: json::digest(&quote),
-            platform: PLATFORM,
-            mrenclave: Self::MRENCLAVE,
+            platform: self.platform(),
+            mrenclave,
+            verifier_hash: Self::VERIFIER_HASH,
+            model_evidence_hash: self.model.as_ref().map(|model| json::digest(&json::value(model))),
             anchor: self.log.find(Event::RECEIPT, receipt.id()).unwrap().unwrap().entry.sequence,
             now: self.now(),
             time_status: self.time_status(),
@@ -247,6 +309,8 @@ impl Host {
             quote,
             manifests: self.manifests.clone(),
             log_reads: false,
+            model: self.model.clone().map(Box::new),
+            watched: None,
         }));
         let ending = Ending {
             cause: Cause::Exited,
@@ -255,6 +319,7 @@ impl Host {
             allowed: 0,
             unitemized: 0,
             reads: 0,
+            changed: Changes::default(),
         };
         Run { id, signer, ending }
     }

@@ -1,14 +1,20 @@
-//! What tests of the evidence need, and no kernel: a timestamp authority, and a writer of logs.
+//! What tests of the evidence need, and no kernel: a timestamp authority, a chip, a web service,
+//! and a writer of logs.
 
 #![allow(clippy::unwrap_used, missing_docs, reason = "this is for tests, which fail by panicking")]
 
+mod chip;
 mod host;
+mod service;
 mod tsa;
 
 use std::io::Write as _;
 use std::path::{Path, PathBuf};
+use std::process::Command;
 
+pub use chip::{Chip, Patches};
 pub use host::{Host, Run};
+pub use service::Service;
 pub use tsa::{Mood, Tsa};
 
 /// One set of the test data from outside the project, if `DRP_VECTORS` says where that is.
@@ -20,4 +26,12 @@ pub fn vectors(set: &str) -> Option<PathBuf> {
         std::io::stderr().write_all(notice.as_bytes()).unwrap();
     }
     Some(Path::new(&root?).join(set))
+}
+
+/// Runs `openssl` in a directory.
+fn openssl(directory: &Path, arguments: &str) -> Vec<u8> {
+    let output =
+        Command::new("openssl").args(arguments.split(' ')).current_dir(directory).output().unwrap();
+    assert!(output.status.success(), "{arguments}: {}", String::from_utf8_lossy(&output.stderr));
+    output.stdout
 }

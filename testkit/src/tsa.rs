@@ -4,7 +4,6 @@ use std::fs;
 use std::io::{Read as _, Write as _};
 use std::net::{TcpListener, TcpStream};
 use std::path::PathBuf;
-use std::process::Command;
 use std::sync::{Arc, Mutex};
 
 use drp_ledger::timestamp::{Authorities, Request};
@@ -79,15 +78,7 @@ impl Tsa {
 
     /// Runs `openssl` in the authority's directory.
     pub fn openssl(&self, arguments: &str) -> Vec<u8> {
-        let mut command = Command::new("openssl");
-        let output =
-            command.args(arguments.split(' ')).current_dir(&self.directory).output().unwrap();
-        assert!(
-            output.status.success(),
-            "{arguments}: {}",
-            String::from_utf8_lossy(&output.stderr)
-        );
-        output.stdout
+        crate::openssl(self.directory.path(), arguments)
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
@@ -150,11 +141,7 @@ impl Tsa {
 
 /// The body of a POST of the type that RFC 3161 asks for.
 fn read_request(stream: &mut TcpStream) -> Option<Vec<u8>> {
-    let mut head = Vec::new();
-    while !head.ends_with(b"\r\n\r\n") {
-        head.push(0);
-        stream.read_exact(std::slice::from_mut(head.last_mut()?)).ok()?;
-    }
+    let head = crate::service::read_head(stream)?;
     let mut headers = [httparse::EMPTY_HEADER; 16];
     let mut request = httparse::Request::new(&mut headers);
     request.parse(&head).ok()?;

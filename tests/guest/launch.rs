@@ -8,8 +8,8 @@ use drp_protocol::json;
 use drp_protocol::merkle;
 use drp_protocol::signed::Signed;
 use drp_protocol::token::Token;
-use drp_tee::simulated::Quote;
-use drp_tee::{Binding, Measurement, NO_MODEL};
+use drp_tee::binding::{Binding, Measurement, NO_MODEL};
+use drp_tee::{Quote, Verifier};
 use serde_json::{from_value, json};
 
 use crate::harness::{Case, OTHER, ROOT, daemon};
@@ -39,15 +39,17 @@ fn the_token_binds_receipt_scope_and_quote_and_the_receipt_is_anchored_first() {
     assert_eq!(log[1]["entry"]["timeStatus"], "UNVERIFIED_TIMESTAMP");
     assert_eq!(token.quote_hash, json::digest(&log[1]["payload"]["quote"]));
     let quote: Quote = from_value(log[1]["payload"]["quote"].clone()).unwrap();
-    let (id, daemon_key) =
-        (&token.receipt_hash.to_string(), &status.public_key.thumbprint().to_string());
-    let binding = Binding {
+    let (id, daemon_key) = (token.receipt_hash, status.public_key.thumbprint());
+    let binding = Binding::Launch {
         mrenclave: &token.mrenclave,
         receipt: id,
         daemon_key,
         session: &token.session_id,
     };
-    assert!(quote.verifies(&quote.public_key, &binding.report_data()));
+    let simulator = hex::decode(daemon::get("/v1/keys")["simulatorKey"].as_str().unwrap()).ok();
+    Verifier { simulator, ..Verifier::default() }
+        .verify(&quote, &binding.report_data(), token.issued_at)
+        .unwrap();
     let anchored: ReceiptStatus = from_value(daemon::get(&format!("/v1/receipts/{id}"))).unwrap();
     assert!(merkle::proves_anchor(&anchored.anchor.unwrap()));
 }

@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used, clippy::panic, reason = "a test fails by panicking")]
 
 mod agreement;
+mod attestation;
 mod coding;
 mod containment;
 mod decisions;
@@ -16,6 +17,7 @@ mod hashing;
 mod launch;
 mod lifecycle;
 mod load;
+mod models;
 mod moves;
 mod names;
 mod network;

@@ -1,6 +1,6 @@
 //! Launches that are refused: nothing runs, the cause is named, and the refusal is logged.
 
-use drp_tee::{Measurement, NO_MODEL};
+use drp_tee::binding::{Measurement, NO_MODEL};
 use serde_json::{Value, json};
 
 use crate::harness::daemon::{self, SOCKET};
@@ -119,8 +119,18 @@ fn the_measurement_is_held_against_the_receipts() {
     };
     pin("simulated", own);
     case.sh(LAUNCH).ok();
-    case.reissue(|body| body["teeMeasurement"]["modelHash"] = json!("0".repeat(64)));
+    case.reissue(|body| body["teeMeasurement"]["expectedMrenclave"] = json!("0".repeat(64)));
     assert_refused(&case, LAUNCH, "TEE_MEASUREMENT_MISMATCH", "pins the mrenclave");
+    case.reissue(|body| body["teeMeasurement"]["modelHash"] = json!("0".repeat(64)));
+    assert_refused(&case, LAUNCH, "MODEL_NOT_COMMITTED", "drpctl model commit");
+    pin("simulated", own);
+    case.reissue(|body| body["teeMeasurement"]["launchMeasurement"] = json!({"measurement": "00"}));
+    assert_refused(
+        &case,
+        LAUNCH,
+        "TEE_MEASUREMENT_MISMATCH",
+        "launchMeasurement.measurement `00`, and the host's is `missing`",
+    );
     pin("intel-tdx", own);
     assert_refused(&case, LAUNCH, "TEE_MEASUREMENT_MISMATCH", "pins the platform `intel-tdx`");
     pin("simulated", NO_MODEL);

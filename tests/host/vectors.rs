@@ -16,7 +16,7 @@ use drp_protocol::merkle;
 use drp_protocol::receipt::Receipt;
 use drp_protocol::scope::Rules;
 use drp_protocol::verify::{Facts, verify};
-use drp_tee::Measurement;
+use drp_tee::binding::Measurement;
 use drp_testkit::vectors;
 use serde_json::Value;
 

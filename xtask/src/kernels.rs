@@ -11,7 +11,7 @@ use crate::shell::{Run as _, cache, say};
 
 /// What the guest needs to see the host's files, the filesystems that tests mount, and one that
 /// a test unloads.
-const MODULES: [&str; 9] = [
+const MODULES: [&str; 11] = [
     "virtio_pci",
     "9pnet_virtio",
     "9p",
@@ -20,6 +20,8 @@ const MODULES: [&str; 9] = [
     "crc32c_generic",
     "ext4",
     "btrfs",
+    "configfs",
+    "fuse",
     "minix",
 ];
 

@@ -41,7 +41,13 @@ const UNFIT_KERNELS: [(&str, &str); 2] = [
 ];
 
 /// Slow tests of what does not turn on the kernel's version. A full run has them on 6.12 alone.
-const ON_ONE_KERNEL: [&str; 12] = [
+const ON_ONE_KERNEL: [&str; 18] = [
+    "attestation::a_",
+    "attestation::hardware",
+    "models::a_c",
+    "models::a_long",
+    "models::an_update",
+    "models::drift",
     "coding::cargo",
     "coding::npm",
     "coding::pip",

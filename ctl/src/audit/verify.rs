@@ -12,7 +12,9 @@ use serde_json::json;
 use crate::cli::CANNOT_TELL;
 use crate::documents::Documents;
 use crate::input;
+use crate::log::describe_cause;
 use crate::output::{self, Format, counted};
+use crate::tee::flags::QuoteFlags;
 
 /// How many sessions the terminal is told of.
 const SHOWN: usize = 20;
@@ -36,7 +38,9 @@ pub struct Arguments {
     /// The measurement that the daemon must have had
     #[arg(long, value_name = "HEX", value_parser = measurement)]
     mrenclave: Option<String>,
-    /// Pass evidence that is simulated, untimestamped, degraded, unfinished or incomplete
+    #[command(flatten)]
+    quotes: QuoteFlags,
+    /// Pass evidence that is simulated, unpinned, untimestamped, degraded, unfinished or incomplete
     #[arg(long, value_name = "CAVEATS", value_delimiter = ',', value_parser = caveat)]
     accept: Vec<Caveat>,
     #[command(flatten)]
@@ -86,6 +90,7 @@ pub fn judge(arguments: &Arguments, observe: impl FnMut(&Seen)) -> Result<Judged
         host: input::host_keys(&arguments.host)?,
         authorities: authorities.transpose()?,
         mrenclave: arguments.mrenclave.clone(),
+        quotes: arguments.quotes.verifier()?,
     };
     let progress = output::progress("{bytes}/{total_bytes}");
     let audit =
@@ -167,7 +172,12 @@ impl Judged<'_> {
             }
         };
         let keys = Vec::from_iter(audit.acta_keys.iter().map(String::as_str)).join(", ");
-        vec![
+        let links = audit.links.iter().map(|link| {
+            let backing =
+                if link.hardware_backed { "hardware-backed" } else { "NOT hardware-backed" };
+            ("Link", format!("{}, {backing}: {}", link.link, link.detail))
+        });
+        let layers = [
             (
                 "Receipt",
                 format!("{}, signed by {}", contents.delegation_id, self.trust.signer.thumbprint()),
@@ -205,7 +215,8 @@ impl Judged<'_> {
                 ),
             ),
             ("Time", time),
-        ]
+        ];
+        layers.into_iter().chain(links).collect()
     }
 
     /// Prints the verdict, and returns the exit status. `written` is the report, if there is one.
@@ -256,7 +267,9 @@ impl Judged<'_> {
 fn outcome(session: &Session) -> String {
     let counts = format!("{} allowed, {} denied", session.allowed, session.denials);
     match session.ending {
-        Some(ending) => format!("{counts}, {}; {}", counted(ending.reads, "read"), ending.cause),
+        Some(ending) => {
+            format!("{counts}, {}; {}", counted(ending.reads, "read"), describe_cause(&ending))
+        }
         None => format!("{counts}; NO SIGNED END"),
     }
 }

@@ -7,13 +7,13 @@ mod draft;
 mod flags;
 mod limits;
 pub mod paths;
+mod pins;
 pub mod preset;
 pub mod programs;
 mod protections;
 mod repository;
 mod review;
 
-use std::io::{self, Write as _};
 use std::os::unix::ffi::OsStrExt as _;
 use std::path::{Path, PathBuf};
 
@@ -38,6 +38,8 @@ pub struct Arguments {
     grants: Grants,
     #[command(flatten)]
     limits: limits::LimitFlags,
+    #[command(flatten)]
+    pins: pins::PinFlags,
     /// The agent's task. Its exact text is signed
     #[arg(long, value_name = "FILE")]
     instructions: PathBuf,
@@ -60,6 +62,7 @@ pub fn run(arguments: &Arguments, socket: &Path) -> Result<()> {
     let mut draft = Draft::new(&arguments.grants, &arguments.key.path()?, &arguments.out, socket)?;
     draft.cautions.extend(replaced_receipt(&arguments.out)?);
 
+    let (tee, model) = arguments.pins.terms(&key.public(), &mut draft.cautions)?;
     let not_before = Timestamp::from_second(Timestamp::now().as_second())?;
     let not_after = not_before.checked_add(arguments.lifetime).context("--for is too long")?;
     let window = TimeWindow { not_before, not_after };
@@ -70,6 +73,8 @@ pub fn run(arguments: &Arguments, socket: &Path) -> Result<()> {
         instructions,
         limits: arguments.limits.limits(),
         temporary_directory: draft.temporary_directory.clone(),
+        tee,
+        model,
     };
     // What could not be launched is not worth signing.
     let scope = Compiled::enforceable(&terms, &[])?;
@@ -80,7 +85,9 @@ pub fn run(arguments: &Arguments, socket: &Path) -> Result<()> {
     for line in review::lines(&draft, &terms, &key.public()) {
         if arguments.format.json { output::aside(line) } else { output::line(line)? }
     }
-    ensure!(arguments.yes || confirmed()?, "nothing was signed");
+    if !arguments.yes {
+        input::confirm("Sign this receipt?")?;
+    }
 
     let text = format!("{:#}\n", terms.sign(&key)?);
     let id = Receipt::parse(&text)?.id();
@@ -147,14 +154,4 @@ fn replaced_receipt(out: &Path) -> Result<Option<String>> {
         },
         Err(_) => Ok(None),
     }
-}
-
-fn confirmed() -> Result<bool> {
-    write!(io::stderr(), "Sign this receipt? [y/N] ")?;
-    let mut answer = String::new();
-    ensure!(
-        io::stdin().read_line(&mut answer)? > 0,
-        "no answer, so nothing was signed; in a script, pass --yes"
-    );
-    Ok(matches!(answer.trim().to_lowercase().as_str(), "y" | "yes"))
 }

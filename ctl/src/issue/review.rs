@@ -8,6 +8,7 @@ use drp_protocol::receipt::Terms;
 use drp_protocol::scope::{Component, Entry, Glob, Resource, Verb};
 
 use super::draft::Draft;
+use super::pins;
 use crate::output;
 
 const WIDTH: usize = 100;
@@ -71,6 +72,7 @@ pub fn lines(draft: &Draft, terms: &Terms, signer: &PublicKey) -> Vec<String> {
         }
     }
 
+    lines.extend(pins::review(terms));
     lines.extend([String::new(), "Its instructions are:".to_owned()]);
     lines.extend(
         terms.instructions.lines().map(|line| format!("  | {}", line.replace('\t', "    "))),

@@ -6,13 +6,14 @@ mod filter;
 mod git_watch;
 mod handover;
 mod parent;
+mod progress;
 mod starts;
 mod summary;
 
 use std::ffi::OsString;
 use std::io;
 use std::os::unix::net::UnixStream;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::sync::mpsc;
 
@@ -35,9 +36,13 @@ const NOT_FOUND: u8 = 127;
 pub struct Arguments {
     #[command(flatten)]
     receipt: ReceiptFlag,
-    /// The instructions about to be used, which must be the signed ones [default: the receipt's]
+    /// The instructions about to be used, which must be the signed ones, and stay so [default: the
+    /// receipt's]
     #[arg(long, value_name = "FILE")]
     instructions: Option<PathBuf>,
+    /// The description of the model that the receipt is bound to. It is measured, and watched
+    #[arg(long, env = "DRP_MODEL", value_name = "FILE")]
+    model: Option<PathBuf>,
     /// The agent's manifests, whose id and version then go in each decision receipt
     #[arg(long, value_name = "FILE")]
     manifest: Option<PathBuf>,
@@ -62,6 +67,13 @@ pub fn run(daemon: &Daemon, arguments: &Arguments) -> Result<ExitCode> {
             .transpose()?
             .unwrap_or_default(),
         log_reads: arguments.log_reads,
+        model: arguments.model.as_deref().map(for_daemon).transpose()?,
+        instructions_file: arguments
+            .instructions
+            .as_deref()
+            .filter(|path| can_be_watched(path))
+            .map(for_daemon)
+            .transpose()?,
     };
     let (name, rest) =
         arguments.command.split_first().context("there is no command; give one after `--`")?;
@@ -78,6 +90,8 @@ pub fn run(daemon: &Daemon, arguments: &Arguments) -> Result<ExitCode> {
     match unsafe { fork() }.context("cannot start a process")? {
         ForkResult::Child => {
             signals.restore()?;
+            // Hashing a model takes as long as it takes.
+            let daemon = &if request.model.is_some() { daemon.patient() } else { daemon.clone() };
             let mut command = child::confine(daemon, &request, launcher, to_parent, &program)?;
             let error = child::exec(&mut command, name, rest);
             output::note(format_args!("cannot start {}: {error}", program.display()));
@@ -86,7 +100,7 @@ pub fn run(daemon: &Daemon, arguments: &Arguments) -> Result<ExitCode> {
         }
         ForkResult::Parent { child } => {
             drop(to_parent);
-            let session = listen_to(from_child, daemon.clone())?;
+            let session = listen_to(from_child, daemon.clone(), request.model.is_some())?;
             let end = signals.stand_in_for(child)?;
             if let Ok(session) = session.recv() {
                 signals.allow_interruption();
@@ -98,10 +112,24 @@ pub fn run(daemon: &Daemon, arguments: &Arguments) -> Result<ExitCode> {
     }
 }
 
+fn for_daemon(path: &Path) -> Result<String> {
+    let absolute = std::path::absolute(path)?.into_os_string().into_string();
+    absolute.ok().with_context(|| format!("the path of {} is not UTF-8; rename it", path.display()))
+}
+
+/// A pipe, or a descriptor such as `/dev/stdin`, has been read once and for all.
+fn can_be_watched(path: &Path) -> bool {
+    path.is_file()
+        && !["/dev/stdin", "/dev/fd", "/proc"].iter().any(|special| path.starts_with(special))
+}
+
 /// Starts the thread that learns the session's id, and goes on to show the daemon its programs.
-fn listen_to(child: UnixStream, daemon: Daemon) -> Result<mpsc::Receiver<String>> {
+fn listen_to(child: UnixStream, daemon: Daemon, has_model: bool) -> Result<mpsc::Receiver<String>> {
     let (sender, receiver) = mpsc::channel();
     let listen = move || {
+        if has_model {
+            progress::show(&daemon, &child);
+        }
         let Some((session, held_starts)) = handover::receive(&child) else { return };
         drop(sender.send(session));
         if let Some(listener) = held_starts {

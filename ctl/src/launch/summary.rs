@@ -1,8 +1,9 @@
 //! Telling the user why a session ended, and what it was denied (section 6.3).
 
 use anyhow::Result;
-use drp_protocol::api::Ended;
-use drp_protocol::log::Cause;
+use drp_protocol::api::{Ended, ModelStatus};
+use drp_protocol::log::{Cause, Ending};
+use drp_protocol::model::Component;
 use drp_protocol::reason::Reason;
 
 use crate::client::Daemon;
@@ -32,7 +33,7 @@ fn try_print(daemon: &Daemon, session: &str) -> Result<()> {
         ));
     }
     match ending.cause {
-        Cause::Exited => {}
+        Cause::Exited | Cause::Drifted => {}
         Cause::Revoked => output::note(
             Reason::ReceiptRevoked.because("the receipt was revoked, so the session was ended"),
         ),
@@ -47,7 +48,36 @@ fn try_print(daemon: &Daemon, session: &str) -> Result<()> {
             output::note(Reason::SessionStopped.because("the session was stopped"))
         }
     }
+    if !ending.changed.is_empty() {
+        output::note(drift(daemon, session, &ending));
+    }
     listed
+}
+
+/// What changed under the session, and what the user can do about it.
+fn drift(daemon: &Daemon, session: &str, ending: &Ending) -> String {
+    let outcome = if ending.cause == Cause::Drifted {
+        "so it was ended"
+    } else {
+        "which was seen only as it ended"
+    };
+    let told = format!("the {} changed during the session, {outcome}", ending.changed);
+    let block = || {
+        let receipt = why::ask(daemon, Some(session)).ok()?.delegation_id;
+        daemon.get::<ModelStatus>(&format!("/v1/receipts/{receipt}/model")).ok()?.block
+    };
+    let (reason, remedy) = match block() {
+        _ if ending.changed.iter().eq([Component::Instructions]) => (
+            Reason::OperatorInstructionsMismatch,
+            "restore the file, or issue a new receipt".to_owned(),
+        ),
+        Some(block) => (block.drift.refusal().reason, block.drift.refusal().message),
+        None => (
+            Reason::MaliciousModelSubstitution,
+            "the next launch measures the model again".to_owned(),
+        ),
+    };
+    format!("{reason}: {told}; {remedy}")
 }
 
 fn list_denials(daemon: &Daemon, session: &str, total: u64) -> Result<()> {

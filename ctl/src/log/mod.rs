@@ -104,6 +104,14 @@ fn describe(Record { entry, payload, .. }: &Record) -> String {
             format!("anchored {}", entry.delegation_id.map(String::from).unwrap_or_default())
         }
         Event::Revocation { revocation } => format!("{:?}", revocation.unverified().reason),
+        Event::Commitment(committed) => {
+            let model = &committed.commitment.unverified().model;
+            format!("{:?} version {:?}", model.model_id, model.model_version)
+        }
+        Event::Drift(drift) => format!("{:?}: the {}", drift.class, drift.changed),
+        Event::Reauthorization { reauthorization } => {
+            format!("version {:?}", reauthorization.unverified().model_version)
+        }
         Event::Launch { command, .. } => output::command(command),
         Event::LaunchRefused { command, refused } => {
             format!("{} {}", refused.reason, output::command(command))
@@ -144,11 +152,16 @@ fn describe_repeats(repeats: &[Repeat]) -> String {
     Vec::from_iter(named.chain(rest)).join(", ")
 }
 
+pub fn describe_cause(Ending { cause, changed, .. }: &Ending) -> String {
+    if changed.is_empty() { cause.to_string() } else { format!("{cause} (the {changed} changed)") }
+}
+
 fn describe_ending(
-    &Ending { cause, denials, lost, allowed, unitemized, reads }: &Ending,
+    ending @ &Ending { denials, lost, allowed, unitemized, reads, .. }: &Ending,
 ) -> String {
     let counts = format!(
-        "{cause}, {}, {allowed} allowed, {}",
+        "{}, {}, {allowed} allowed, {}",
+        describe_cause(ending),
         counted(denials, "denial"),
         counted(reads, "read")
     );

@@ -4,7 +4,10 @@
 
 mod acta;
 mod audit;
+mod collateral;
 mod home;
+mod pins;
 mod presets;
+mod quotes;
 mod receipts;
 mod vectors;

@@ -1,5 +1,6 @@
 //! The HTTP API on the Unix socket. Users see and stop only their own sessions; root sees all.
 
+mod attestation;
 mod evidence;
 
 use std::sync::Arc;
@@ -22,7 +23,7 @@ use drp_protocol::json;
 use drp_protocol::log::{Cause, Event, Record};
 use drp_protocol::reason::{Reason, Refused};
 use drp_protocol::text::excerpt;
-use drp_tee::NO_MODEL;
+use drp_tee::binding::NO_MODEL;
 use serde::de::DeserializeOwned;
 
 use crate::caller::{Caller, Lane, Peer, not_from_outside};
@@ -53,6 +54,7 @@ pub fn router(daemon: Arc<Daemon>) -> Router {
         .route("/v1/programs", post(hash_program))
         .route("/v1/receipts/{id}", get(receipt_status))
         .route("/v1/revocations", post(revoke_receipt))
+        .merge(attestation::routes())
         .merge(evidence::routes())
         .fallback(async || {
             Failure(Reason::NotFound.because("there is no such route; see docs/api.md"))
@@ -77,8 +79,12 @@ async fn status(State(daemon): Shared) -> Json<Status> {
 }
 
 async fn start_session(State(daemon): Shared, caller: Caller, body: Body) -> Reply<Launched> {
-    let turn = caller.turn(Lane::Work).await;
+    let mut turn = caller.turn(Lane::Work).await;
     let request: LaunchRequest = read_json(&daemon, body).await?;
+    if request.model.is_some() {
+        // The first turn is held meanwhile, which bounds the requests that wait in memory.
+        drop(std::mem::replace(&mut turn, caller.turn(Lane::Measuring).await));
+    }
     let launch = move |daemon: &Arc<Daemon>| {
         let _turn = turn;
         launch::launch(daemon, caller.uid, &caller.process, &request)
@@ -161,7 +167,7 @@ async fn hash_program(State(daemon): Shared, caller: Caller, body: Body) -> Repl
     let hash = move |daemon: &Arc<Daemon>| {
         let _turn = turn;
         let digests = daemon.digests.as_ref().context("this kernel hashes programs itself")?;
-        digests.record(&caller.process.copy_of(descriptor)?)
+        digests.record(&daemon.tickets, &caller.process.copy_of(descriptor)?)
     };
     let refuse = |error| {
         Reason::ProgramHashUnavailable
@@ -230,7 +236,9 @@ impl IntoResponse for Failure {
         let status = match self.0.reason {
             Reason::BadRequest | Reason::MalformedReceipt => StatusCode::BAD_REQUEST,
             Reason::NotFound => StatusCode::NOT_FOUND,
-            Reason::LogUnavailable | Reason::ResourcesExhausted => StatusCode::SERVICE_UNAVAILABLE,
+            Reason::LogUnavailable | Reason::ResourcesExhausted | Reason::QuoteUnavailable => {
+                StatusCode::SERVICE_UNAVAILABLE
+            }
             Reason::InternalError | Reason::LogDamaged => StatusCode::INTERNAL_SERVER_ERROR,
             _ => StatusCode::FORBIDDEN,
         };

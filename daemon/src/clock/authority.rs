@@ -2,14 +2,12 @@
 
 use std::fs;
 use std::path::Path;
-use std::sync::Arc;
 
 use anyhow::{Context as _, Result, anyhow};
 use drp_ledger::timestamp::{self, Authorities, Request, Stamp};
 use drp_protocol::keys::random;
 use drp_protocol::log::TimestampToken;
 use drp_protocol::text;
-use ureq::tls::{Certificate, RootCerts, TlsConfig};
 
 use crate::config::Timestamps;
 use crate::files::ensure_ours;
@@ -17,7 +15,7 @@ use crate::files::ensure_ours;
 pub struct Authority {
     url: String,
     trusted: Authorities,
-    client: ureq::Agent,
+    client: drp_web::Agent,
 }
 
 impl Authority {
@@ -26,23 +24,11 @@ impl Authority {
         if let Some(path) = &config.certificates {
             with_pem(path, |pem| trusted.add_untrusted(pem))?;
         }
-        // TLS keeps the hashes private. What is believed rests on the token's signature alone.
-        let of_system =
-            config.url.starts_with("https:").then(rustls_native_certs::load_native_certs);
-        let of_system = of_system.iter().flat_map(|found| &found.certs);
-        #[expect(deprecated, reason = "it lacks post-quantum key exchange, and no secret is sent")]
-        let tls = TlsConfig::builder()
-            .unversioned_rustls_crypto_provider(Arc::new(rustls::crypto::ring::default_provider()))
-            .root_certs(RootCerts::from(
-                of_system.map(|der| Certificate::from_der(der).to_owned()),
-            ));
-        let client = ureq::Agent::config_builder()
-            .timeout_global(Some(config.timeout()))
-            .max_redirects(0)
-            .max_idle_connections(0)
-            .user_agent(concat!("drpd/", env!("CARGO_PKG_VERSION")))
-            .tls_config(tls.build());
-        Ok(Self { url: config.url.clone(), trusted, client: client.build().into() })
+        Ok(Self {
+            url: config.url.clone(),
+            trusted,
+            client: drp_web::client(&config.url, config.timeout()),
+        })
     }
 
     /// A verified timestamp of `data`.

@@ -19,7 +19,6 @@ use crate::trust;
 pub struct Approved<'a> {
     pub authorization: Authorization<'a>,
     pub scope: Compiled,
-    pub mrenclave: String,
     pub stamping: Stamping,
     /// How its window was judged.
     pub time_status: TimeStatus,
@@ -27,12 +26,8 @@ pub struct Approved<'a> {
     pub request: &'a LaunchRequest,
 }
 
-pub fn approve<'a>(
-    daemon: &Daemon,
-    uid: u32,
-    receipt: &'a Receipt,
-    request: &'a LaunchRequest,
-) -> Result<Approved<'a>, Refused> {
+/// Checks 1 and 2.
+pub fn authenticate(daemon: &Daemon, uid: u32, receipt: &Receipt) -> Result<(), Refused> {
     let revocation = revocation_of(&daemon.lock(), receipt)?;
     let trusted = trust::keys_for(&daemon.config.trust_dir, uid);
     let facts = Facts {
@@ -47,11 +42,23 @@ pub fn approve<'a>(
         )),
         (Reason::UntrustedSigner, Err(error)) => refused.reason.because(format_args!("{error:#}")),
         _ => refused,
-    })?;
+    })
+}
+
+pub fn approve<'a>(
+    daemon: &Daemon,
+    uid: u32,
+    receipt: &'a Receipt,
+    request: &'a LaunchRequest,
+) -> Result<Approved<'a>, Refused> {
+    authenticate(daemon, uid, receipt)?;
     let is_anchored = daemon.lock().find(Event::RECEIPT, receipt.id())?.is_some();
     let stamping = degraded::stamp_for_launch(daemon, receipt, is_anchored)?;
     let time = daemon.clock.read();
-    let verified = verify::verify(receipt, &Facts { now: time.now, ..facts })?;
+    // The signer was just found to be trusted, and revocation is looked at again under the lock.
+    let facts =
+        Facts { revocation: None, trusted: std::slice::from_ref(receipt.signer()), now: time.now };
+    let verified = verify::verify(receipt, &facts)?;
     // Checks 4 to 6 are the kernel's, on each action. Here they must prove enforceable.
     let scope = Compiled::enforceable(receipt.terms(), &daemon.own_boundaries)?;
 
@@ -66,7 +73,6 @@ pub fn approve<'a>(
     Ok(Approved {
         authorization,
         scope,
-        mrenclave: daemon.identity.measure(receipt.tee_measurement())?,
         // Another request may have failed since this one was answered.
         time_status: if stamping.token.is_some() {
             TimeStatus::VerifiedTimestamp

@@ -1,6 +1,7 @@
 //! The launch sequence (section 11.3): verify, measure, anchor, quote, mint, install, enrol.
 
 mod checks;
+mod quote;
 mod warnings;
 
 use std::sync::Arc;
@@ -18,13 +19,16 @@ use drp_protocol::signed::Signed;
 use drp_protocol::token::{self, Launch};
 use drp_protocol::{json, verify};
 
+pub use self::checks::authenticate;
 use self::checks::{Approved, approve, check_caller, revocation_of};
+use self::quote::Quoted;
 use self::warnings::warnings;
 use crate::cgroup::Cgroup;
 use crate::daemon::{Daemon, internal, log_failure};
 use crate::evidence::{Docket, session_keys};
 use crate::kernel::Full;
 use crate::limits;
+use crate::model::{self, Admitted, Watch};
 use crate::process::Process;
 use crate::session::{self, Session};
 
@@ -70,18 +74,25 @@ fn start(
 ) -> Result<Launched, Refused> {
     let (receipt, identity) = (approved.authorization.receipt(), &daemon.identity);
     let session_id = session::new_id().map_err(internal)?;
-    let quote = json::value(
-        identity.quote(&approved.mrenclave, receipt.id(), &session_id).map_err(internal)?,
-    );
+    let Admitted { evidence, watched } =
+        model::admit(daemon, uid, caller, receipt, approved.request)?;
+    let Quoted { mrenclave, quote, warning } =
+        quote::quote(daemon, receipt, &session_id, evidence.as_ref())?;
+    let watch = watched
+        .clone()
+        .map(|watched| Watch::begin(caller, uid, watched, receipt, evidence.as_ref()));
+    let watch = watch.transpose().map_err(internal)?;
     let exits = [caller].into_iter().chain(launcher).map(Process::exit_signal);
     let exits: Vec<_> = exits.collect::<Result<_, _>>().map_err(internal)?;
     let mut warnings = warnings(daemon, approved, caller);
+    warnings.extend(warning);
     let session_key = SigningKey::generate().map_err(internal)?;
 
     let mut guard = daemon.lock();
     let state = &mut *guard;
-    // A revocation may have arrived while the scope was being compiled.
+    // A revocation, or drift in another session, may have come since they were looked for.
     verify::check_not_revoked(revocation_of(state, receipt)?.as_ref().map(Signed::unverified))?;
+    model::unblocked(daemon, state, receipt.id())?;
     let anchoring = NewEntry {
         delegation_id: Some(receipt.id()),
         submitter: Submitter::User {
@@ -101,7 +112,9 @@ fn start(
         uid,
         quote_hash: json::digest(&quote),
         platform: identity.platform(),
-        mrenclave: &approved.mrenclave,
+        mrenclave: &mrenclave,
+        verifier_hash: &identity.verifier_hash,
+        model_evidence_hash: evidence.as_ref().map(|evidence| json::digest(&json::value(evidence))),
         anchor: anchor.entry.sequence,
         now: time.now,
         time_status: approved.time_status,
@@ -113,13 +126,14 @@ fn start(
 
     let cgroup = Cgroup::create(&session_id)
         .map_err(|error| internal(format_args!("cannot make a cgroup: {error}")))?;
-    let session = Session::new(
+    let mut session = Session::new(
         token.unverified(),
         caller.pid,
         launcher.map(|launcher| launcher.pid),
         command.to_vec(),
         cgroup.clone(),
     );
+    session.watch = watch;
     let event = Event::Launch {
         command: command.to_vec(),
         pid: caller.pid,
@@ -128,6 +142,8 @@ fn start(
         quote,
         manifests: approved.request.manifests.clone(),
         log_reads: approved.request.log_reads,
+        model: evidence.map(Box::new),
+        watched,
     };
     let tally = Tally {
         reports_reads: approved.request.log_reads.into(),

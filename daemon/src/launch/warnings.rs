@@ -1,7 +1,5 @@
 //! What a user is told of a launch that goes ahead.
 
-use drp_tee::NO_MODEL;
-
 use super::checks::Approved;
 use crate::daemon::Daemon;
 use crate::degraded;
@@ -25,12 +23,6 @@ pub fn warnings(daemon: &Daemon, approved: &Approved<'_>, caller: &Process) -> V
         warnings.push(format!(
             "a name serves only for connecting over TCP, so `{entry}` lets nothing through; grant the address"
         ));
-    }
-    let pinned = approved.authorization.receipt().tee_measurement();
-    if pinned.and_then(|pinned| pinned.model_hash.as_ref()).is_some_and(|model| model != NO_MODEL) {
-        warnings.push(
-            "the receipt's modelHash is taken as stated; no model state is measured".to_owned(),
-        );
     }
     warnings
 }

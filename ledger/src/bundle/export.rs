@@ -308,8 +308,8 @@ fn exhibit(
         exhibit.disclosed = statement::fields(&payload).disclose(is_chosen);
     }
     match payload.event {
-        Event::Launch { token, quote, manifests, .. } => {
-            exhibit.launch = Some(Launch { token: *token, quote, manifests });
+        Event::Launch { token, quote, manifests, model, .. } => {
+            exhibit.launch = Some(Launch { token: *token, quote, manifests, model });
         }
         Event::Revocation { revocation } => exhibit.revocation = Some(revocation),
         _ => {}

@@ -16,6 +16,7 @@ use drp_protocol::acta::keys::KeySet;
 use drp_protocol::digest::Digest;
 use drp_protocol::keys::PublicKey;
 use drp_protocol::log::{Checkpoint, Head};
+use drp_protocol::model::Evidence;
 use drp_protocol::revocation::Revocation;
 use drp_protocol::signed::Signed;
 use drp_protocol::token::Token;
@@ -88,6 +89,8 @@ struct Launch {
     token: Signed<Token>,
     quote: Value,
     manifests: Vec<Value>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    model: Option<Box<Evidence>>,
 }
 
 /// The daemon's word on what a bundle must hold. Without it, whoever passes a bundle on could

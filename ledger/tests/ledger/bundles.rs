@@ -202,7 +202,7 @@ fn every_key_must_be_the_one_that_the_auditor_was_given() {
     );
     assert_fault(
         with(&|trust| trust.host.simulator_key = theirs.host.simulator_key.clone()),
-        Kind::TokenInvalid,
+        Kind::QuoteInvalid,
         "entry 2 has a quote",
     );
     assert_fault(

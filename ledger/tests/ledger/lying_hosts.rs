@@ -71,7 +71,7 @@ fn a_token_must_be_for_this_receipt_and_inside_its_window() {
     for change in changes {
         assert_fault(with(change), Kind::TokenInvalid, "entry 1 has a token for another");
     }
-    assert_fault(with(|token| token.mrenclave = "2".repeat(64)), Kind::TokenInvalid, "a quote");
+    assert_fault(with(|token| token.mrenclave = "2".repeat(64)), Kind::QuoteInvalid, "a quote");
     assert_fault(
         with(|token| token.issued_at -= HOURS),
         Kind::Unauthorized,
@@ -155,10 +155,10 @@ fn a_daemon_that_takes_over_is_held_to_the_pinned_measurement() {
     );
     let unpinned = audit_of(&host, &receipt);
     assert!(unpinned.caveats[&Caveat::Incomplete].contains("the daemon crashed"));
-    assert_eq!(unpinned.sessions[0].mrenclaves, ["1".repeat(64), "2".repeat(64)]);
+    assert_eq!(unpinned.sessions[0].mrenclaves, [host.mrenclave(), "2".repeat(64)]);
     let lines = host.export(drp_ledger::bundle::Subject::Receipt(receipt.id()), &[], None).unwrap();
     let mut trust = host.trust();
-    trust.mrenclave = Some(Host::MRENCLAVE.to_owned());
+    trust.mrenclave = Some(host.mrenclave());
     assert_fault(crate::scene::audit(&lines, &trust), Kind::MeasurementMismatch, "entry 2");
 }
 

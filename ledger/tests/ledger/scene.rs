@@ -55,10 +55,7 @@ impl Scene {
         host.end(&first);
         host.stamp();
         host.append(
-            second.signer.entry(Event::Resumed {
-                mrenclave: Host::MRENCLAVE.to_owned(),
-                after_crash: false,
-            }),
+            second.signer.entry(Event::Resumed { mrenclave: host.mrenclave(), after_crash: false }),
         );
         host.revoke(&receipt, "done");
         host.end(&second);

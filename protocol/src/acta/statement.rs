@@ -228,6 +228,9 @@ pub fn about(
         Event::End(ending) => vec![Body::Lifecycle(Lifecycle::SessionEnd(*ending))],
         Event::Receipt { .. }
         | Event::Revocation { .. }
+        | Event::Commitment(_)
+        | Event::Drift(_)
+        | Event::Reauthorization { .. }
         | Event::Acknowledgement(_)
         | Event::KeyRotation { .. } => Vec::new(),
     };

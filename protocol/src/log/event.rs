@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::acta::keys::Jwk;
+use crate::model::{Changes, Committed, Drift, Evidence, Reauthorization, Watched};
 use crate::reason::{Reason, Refused};
 use crate::revocation::Revocation;
 use crate::signed::Signed;
@@ -25,6 +26,15 @@ pub enum Event {
     Revocation {
         /// The signed record.
         revocation: Signed<Revocation>,
+    },
+    /// The operator commits to a model state.
+    Commitment(Box<Committed>),
+    /// The model state was found to differ, so the receipt is blocked.
+    Drift(Drift),
+    /// The user lifts that block.
+    Reauthorization {
+        /// The signed record.
+        reauthorization: Signed<Reauthorization>,
     },
     /// A session begins.
     Launch {
@@ -45,6 +55,12 @@ pub enum Event {
         /// Whether reads are itemized.
         #[serde(default, rename = "logReads")]
         log_reads: bool,
+        /// What the model was measured against.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        model: Option<Box<Evidence>>,
+        /// The files whose change ends the session.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        watched: Option<Watched>,
     },
     /// A launch is refused.
     LaunchRefused {
@@ -90,6 +106,12 @@ impl Event {
     pub const RECEIPT: &str = "receipt";
     /// The kind of an entry that revokes one.
     pub const REVOCATION: &str = "revocation";
+    /// The kind of an entry that commits to a model state.
+    pub const COMMITMENT: &str = "commitment";
+    /// The kind of an entry that blocks a receipt for drift.
+    pub const DRIFT: &str = "drift";
+    /// The kind of an entry that lifts the block.
+    pub const REAUTHORIZATION: &str = "reauthorization";
     /// The kind of an entry that begins a session.
     pub const LAUNCH: &str = "launch";
     /// The kind of an entry for a launch that was refused.
@@ -102,6 +124,9 @@ impl Event {
         match self {
             Self::Receipt { .. } => Self::RECEIPT,
             Self::Revocation { .. } => Self::REVOCATION,
+            Self::Commitment(_) => Self::COMMITMENT,
+            Self::Drift(_) => Self::DRIFT,
+            Self::Reauthorization { .. } => Self::REAUTHORIZATION,
             Self::Launch { .. } => Self::LAUNCH,
             Self::LaunchRefused { .. } => Self::LAUNCH_REFUSED,
             Self::Denial(_) => "denial",
@@ -180,6 +205,8 @@ pub enum Cause {
     Failed,
     /// Under the production profile, it had used all of its log entries.
     Exhausted,
+    /// Its instructions or its model changed.
+    Drifted,
 }
 
 impl fmt::Display for Cause {
@@ -206,4 +233,7 @@ pub struct Ending {
     /// The reads that were allowed, whether or not they are in the log.
     #[serde(default)]
     pub reads: u64,
+    /// What changed while it ran. That may come to light only as it ends for another cause.
+    #[serde(default, skip_serializing_if = "Changes::is_empty")]
+    pub changed: Changes,
 }

@@ -37,6 +37,9 @@ pub const ENFORCER_BOUNDARIES: &[&str] = &[
     "deny:*:file:///dev/sg*",
     "deny:*:file:///dev/uinput",
     "deny:*:file:///dev/vcs*",
+    // With these, a session could have the hardware vouch for a daemon's key of its own making.
+    "deny:*:file:///dev/sev-guest",
+    "deny:*:file:///dev/tdx_guest",
 ];
 
 /// Text that is not an entry or boundary. The message names the cause and the remedy.

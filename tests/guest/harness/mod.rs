@@ -5,6 +5,7 @@ mod agent;
 mod case;
 pub mod daemon;
 pub mod internet;
+pub mod tsm;
 
 use std::process::{Command, Output};
 use std::time::{Duration, Instant};

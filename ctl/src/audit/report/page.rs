@@ -13,6 +13,7 @@ use maud::{Markup, PreEscaped, html};
 
 use super::story::{self, MAX_ROWS, Story, Tone};
 use crate::audit::verify::{Judged, Verdict};
+use crate::log::describe_cause;
 use crate::output::{self, counted};
 
 /// How every report begins.
@@ -146,7 +147,7 @@ fn sessions(audit: &Audit) -> Markup {
                 None if audit.fault.is_some() => span.withheld { "not reached" },
                 None => b.denied { "no signed end" },
                 Some(ending) => {
-                    (ending.cause)
+                    (describe_cause(&ending))
                     @if ending.lost > 0 || ending.unitemized > 0 {
                         br;
                     b.denied { (ending.unitemized) " allowed, " (ending.lost) " denied not itemized" }

@@ -9,6 +9,7 @@ use drp_protocol::reason::Reason;
 use jiff::Timestamp;
 use serde_json::Value;
 
+use crate::log::describe_cause;
 use crate::output::{self, counted};
 
 /// The most rows of each kind. Each has its own limit, so that a flood of one hides no other.
@@ -94,8 +95,11 @@ impl Story {
             Some(Body::Decision(decision)) => self.decide(&mut row, decision, disclosed),
             Some(Body::Lifecycle(Lifecycle::SessionEnd(ending))) => {
                 row.what = "Session ended".to_owned();
-                row.subject =
-                    Some(format!("{}, after {}", ending.cause, counted(ending.reads, "read")));
+                row.subject = Some(format!(
+                    "{}, after {}",
+                    describe_cause(ending),
+                    counted(ending.reads, "read")
+                ));
             }
             Some(Body::Lifecycle(Lifecycle::ConfigChange { after_crash: true, .. })) => {
                 row.what = "Daemon restarted after a crash".to_owned()

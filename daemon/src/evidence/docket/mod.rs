@@ -8,6 +8,7 @@ use std::time::Duration;
 use drp_common::maps::Tally;
 use drp_protocol::digest::Digest;
 use drp_protocol::log::{Allowed, Cause, Denial, Ending, Event, Repeat};
+use drp_protocol::model::Changes;
 use drp_protocol::reason::Reason;
 use jiff::Timestamp;
 
@@ -192,7 +193,7 @@ impl Docket {
     }
 
     /// Ends the docket. `lost` is the denials that the kernel could not report.
-    pub fn close(&mut self, cause: Cause, tally: &Tally, lost: u64) -> Ending {
+    pub fn close(&mut self, cause: Cause, changed: Changes, tally: &Tally, lost: u64) -> Ending {
         self.is_closed = true;
         *self.end.insert(Ending {
             cause,
@@ -201,6 +202,7 @@ impl Docket {
             allowed: self.allowed.kept,
             unitemized: self.allowed.missing(tally.allowed),
             reads: tally.reads,
+            changed,
         })
     }
 

@@ -11,12 +11,9 @@ use drp_protocol::receipt::Receipt;
 use drp_protocol::scope::{Action, Resource, Verb};
 use drp_protocol::token::Token;
 use drp_protocol::verify::{self, Facts};
-use drp_tee::Binding;
-use drp_tee::simulated::{PLATFORM, Quote};
-use serde::Deserialize as _;
 
-use super::Trust;
 use super::findings::{Fault, Kind, ScopeChecks, Session};
+use super::{Trust, platform};
 use crate::bundle::{Contents, Launch};
 
 /// A receipt that the given signer signed.
@@ -75,21 +72,7 @@ impl Authority {
         if !is_for_this {
             return Err(invalid("a token for another session, receipt, scope, anchor or quote"));
         }
-        if token.platform != PLATFORM {
-            let predicate = "has a quote from hardware, which this release cannot verify";
-            return Err(Kind::Unverifiable.of_entry(entry.sequence, predicate));
-        }
-        let binding = Binding {
-            mrenclave: &token.mrenclave,
-            receipt: &token.receipt_hash.to_string(),
-            daemon_key: &trust.host.daemon_key.thumbprint().to_string(),
-            session: &token.session_id,
-        };
-        let binds =
-            |quote: Quote| quote.verifies(&trust.host.simulator_key, &binding.report_data());
-        if !Quote::deserialize(&launch.quote).is_ok_and(binds) {
-            return Err(invalid("a quote that the host's simulator did not make for this launch"));
-        }
+        let attested = platform::attest(launch, token, entry.sequence, &self.receipt, trust)?;
         self.check_measurement(&token.mrenclave, entry, trust)?;
 
         let excess = match contents.revocation {
@@ -114,6 +97,7 @@ impl Authority {
             time_status: token.time_status,
             platform: token.platform.clone(),
             mrenclaves: vec![token.mrenclave.clone()],
+            attested,
             agent: agent
                 .transpose()
                 .map_err(|error| invalid(&format!("bad manifests: {error}")))?,

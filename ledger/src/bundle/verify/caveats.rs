@@ -16,7 +16,8 @@ pub fn of(audit: &Audit, contents: &Contents) -> BTreeMap<Caveat, String> {
     let explain = |caveat: Caveat| {
         let sentence = match caveat {
             Caveat::Simulated => simulated(audit, contents),
-            Caveat::Untimestamped => untimestamped(audit),
+            Caveat::Unpinned => unpinned(audit),
+Caveat::Untimestamped => untimestamped(audit),
             Caveat::Degraded => degraded(audit, contents),
             Caveat::Unfinished => sessions(audit, |session| session.ending.is_none()).map(|which| {
                 format!("there is no signed end for {which}: it was still running, or its host failed")
@@ -31,9 +32,24 @@ pub fn of(audit: &Audit, contents: &Contents) -> BTreeMap<Caveat, String> {
 fn simulated(audit: &Audit, contents: &Contents) -> Option<String> {
     let mut platforms =
         audit.sessions.iter().map(|session| &session.platform).chain([&contents.platform]);
-    platforms.any(|platform| platform == PLATFORM).then(|| {
-        "the platform is simulated, so whoever has root on the host could have made this evidence".to_owned()
-    })
+    let lack = if platforms.any(|platform| platform == PLATFORM) {
+        "the platform is simulated"
+    } else if audit.sessions.is_empty() {
+        "the bundle has no launch, and so no quote"
+    } else {
+        return None;
+    };
+    Some(format!("{lack}, so whoever has root on the host could have made this evidence"))
+}
+
+fn unpinned(audit: &Audit) -> Option<String> {
+    let which = sessions(audit, |session| {
+        session.attested.quote.is_hardware() && !session.attested.is_pinned
+    })?;
+    Some(format!(
+        "no launch measurement is pinned for {which}, so any confidential guest could have made \
+         this evidence; give --measurement, and for TDX --register for rtmr0 to rtmr2"
+    ))
 }
 
 fn untimestamped(audit: &Audit) -> Option<String> {

@@ -12,6 +12,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use super::{Attested, Link};
 use crate::bundle::Contents;
 use crate::timestamp::Stamp;
 
@@ -23,6 +24,8 @@ pub struct Audit {
     pub fault: Option<Fault>,
     /// What the evidence falls short of, each with a sentence.
     pub caveats: BTreeMap<Caveat, String>,
+    /// The chain from the quotes to the decisions.
+    pub links: Vec<Link>,
     /// What the daemon signed.
     pub contents: Option<Contents>,
     /// What the user signed.
@@ -84,6 +87,8 @@ pub struct Session {
     pub platform: String,
     /// The measurement of each daemon that served it.
     pub mrenclaves: Vec<String>,
+    /// What its quote vouches for.
+    pub attested: Attested,
     /// Whether one of them crashed.
     pub saw_crash: bool,
     /// Who its manifest says that it was.
@@ -144,6 +149,8 @@ pub struct Seen {
 pub enum Caveat {
     /// No hardware vouches for the daemon.
     Simulated,
+    /// Hardware vouches for a guest, but nothing says which software that must have been.
+    Unpinned,
     /// No timestamp authority vouches for some time.
     Untimestamped,
     /// The operator had acknowledged degraded operation.
@@ -156,8 +163,14 @@ pub enum Caveat {
 
 impl Caveat {
     /// Every caveat.
-    pub const ALL: [Self; 5] =
-        [Self::Simulated, Self::Untimestamped, Self::Degraded, Self::Unfinished, Self::Incomplete];
+    pub const ALL: [Self; 6] = [
+        Self::Simulated,
+        Self::Unpinned,
+        Self::Untimestamped,
+        Self::Degraded,
+        Self::Unfinished,
+        Self::Incomplete,
+    ];
 }
 
 impl fmt::Display for Caveat {
@@ -186,8 +199,10 @@ pub enum Kind {
     EntryReordered,
     /// The bundle ends early.
     CutOff,
-    /// A token or quote does not bind what it should.
+    /// A token does not bind what it should.
     TokenInvalid,
+    /// A quote is not genuine, does not meet the policy, or was made for something else.
+    QuoteInvalid,
     /// A session was served by other code than was pinned.
     MeasurementMismatch,
     /// A checkpoint is not the log's, or not over these entries.

@@ -4,7 +4,8 @@
 //! |---|---|---|
 //! | The contents | The daemon's key | here |
 //! | The receipt and its revocation | The signer's key | `authority`, `walk` |
-//! | Tokens and quotes | The daemon's and the simulator's keys | `authority` |
+//! | Tokens | The daemon's key | `authority` |
+//! | Quotes, and the model | A vendor's root or the simulator's key; the operator's key | `platform` |
 //! | Entries | The key that their token names | `chain` |
 //! | Acta receipts and disclosures | The host's JWK Set | `opened` |
 //! | What was allowed, and when | The receipt | `conduct` |
@@ -16,7 +17,9 @@ mod caveats;
 mod chain;
 mod conduct;
 mod findings;
+mod links;
 mod opened;
+mod platform;
 mod time;
 mod walk;
 
@@ -25,10 +28,13 @@ use std::num::NonZero;
 use std::thread;
 
 use drp_protocol::keys::PublicKey;
+use drp_tee::Verifier;
 
 use self::authority::Authority;
 pub use self::findings::{Audit, Caveat, Fault, Kind, ScopeChecks, Seen, Session, Times};
+pub use self::links::Link;
 use self::opened::Opened;
+pub use self::platform::Attested;
 use self::walk::Walk;
 use super::{HostKeys, Line};
 use crate::timestamp::Authorities;
@@ -47,6 +53,8 @@ pub struct Trust {
     pub authorities: Option<Authorities>,
     /// The measurement that every daemon must have had, in hex.
     pub mrenclave: Option<String>,
+    /// The vendors' roots, further collateral, and what is asked of each quote.
+    pub quotes: Verifier,
 }
 
 /// Verifies the bundle with these lines, and shows `observe` each entry that holds.

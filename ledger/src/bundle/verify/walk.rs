@@ -14,7 +14,7 @@ use super::chain::{Chain, Context};
 use super::findings::{Audit, Fault, Kind, Seen};
 use super::opened::{Opened, Record};
 use super::time::Unstamped;
-use super::{Trust, caveats};
+use super::{Trust, caveats, links};
 use crate::bundle::{Contents, Line, Listed};
 
 pub struct Walk<'a> {
@@ -274,6 +274,7 @@ impl<'a> Walk<'a> {
         }
         if audit.fault.is_none() {
             audit.caveats = caveats::of(&audit, &self.contents);
+            audit.links = links::of(&audit);
         }
         Audit { contents: Some(self.contents), ..audit }
     }

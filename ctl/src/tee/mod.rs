@@ -1,0 +1,16 @@
+//! `drpctl attest` and `drpctl tee`: quotes, and what they are verified with.
+
+pub mod attest;
+pub mod collateral;
+pub mod files;
+pub mod flags;
+pub mod report;
+pub mod verify;
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Say whether a quote is from genuine, current hardware that cannot be debugged. Needs no network
+    Verify(verify::Arguments),
+    /// Fetch a quote's certificates and revocation lists from its vendor
+    Collateral(collateral::Arguments),
+}

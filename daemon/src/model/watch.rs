@@ -1,0 +1,93 @@
+//! Watching a session's instructions and model for as long as it runs.
+
+use std::io;
+use std::sync::mpsc;
+use std::time::{Duration, Instant};
+
+use drp_protocol::model::{Changes, Component, Drift, Evidence, Watched};
+use drp_protocol::receipt::Receipt;
+use drp_tee::model::{self, Look};
+use tokio::sync::oneshot;
+
+use super::view::Vantage;
+use crate::process::Process;
+
+/// The least time between two looks. A look at many files makes it ten times its own length.
+const INTERVAL: Duration = Duration::from_millis(250);
+const LONGEST_INTERVAL: Duration = Duration::from_secs(5);
+/// How long a look may take before the filesystem is given up on.
+const PATIENCE: Duration = Duration::from_secs(60);
+/// How long a description may be unreadable while it is being saved.
+const SAVING: Duration = Duration::from_millis(100);
+
+/// What has changed under a session.
+#[derive(Clone, Debug, Default)]
+pub struct Found {
+    pub changed: Changes,
+    /// A new id or version, which blocks the receipt. A file that was written to has not been
+    /// measured, so that is left to the next launch.
+    pub drift: Option<Drift>,
+}
+
+/// A thread that looks when it is asked to, and ends with this.
+pub struct Watch(mpsc::Sender<oneshot::Sender<Found>>);
+
+impl Watch {
+    /// Sees the files as `process` does now.
+    pub fn begin(
+        process: &Process,
+        uid: u32,
+        watched: Watched,
+        receipt: &Receipt,
+        evidence: Option<&Evidence>,
+    ) -> io::Result<Self> {
+        let vantage = Vantage::of(process, uid)?;
+        let state = evidence
+            .map(|evidence| evidence.verify(receipt))
+            .transpose()
+            .map_err(io::Error::other)?;
+        let policy = evidence
+            .map(|evidence| evidence.committed.commitment.unverified().provider_update_policy);
+        let (sender, requests) = mpsc::channel::<oneshot::Sender<Found>>();
+        std::thread::Builder::new().spawn(move || {
+            let Ok(view) = vantage.enter(None) else { return };
+            for answer in requests {
+                let mut look = model::look(&view, &watched, state.as_ref());
+                if look.changed.iter().any(|component| component == Component::Description) {
+                    std::thread::sleep(SAVING);
+                    look = model::look(&view, &watched, state.as_ref());
+                }
+                let Look { changed, described } = look;
+                let drift = || {
+                    let now = described?;
+                    Drift::of(state.as_ref()?.changes(&now), &now.model_version, policy?)
+                };
+                drop(answer.send(Found { changed, drift: drift() }));
+            }
+        })?;
+        Ok(Self(sender))
+    }
+
+    pub async fn look(&self) -> io::Result<Found> {
+        let (answer, found) = oneshot::channel();
+        drop(self.0.send(answer));
+        match tokio::time::timeout(PATIENCE, found).await {
+            Ok(Ok(found)) => Ok(found),
+            _ => Err(io::Error::other("its model or instructions cannot be looked at")),
+        }
+    }
+
+    /// Waits until something has changed.
+    pub async fn change(&self) -> io::Result<Found> {
+        loop {
+            let start = Instant::now();
+            match self.look().await? {
+                found if found.changed.is_empty() => {
+                    tokio::time::sleep((10 * start.elapsed()).clamp(INTERVAL, LONGEST_INTERVAL))
+                        .await
+                }
+                found => return Ok(found),
+            }
+        }
+    }
+}
