@@ -33,7 +33,7 @@ pub struct Daemon {
     pub own_boundaries: Vec<Boundary>,
     /// `None` if the kernel hashes programs itself.
     pub digests: Option<Digests>,
-    pub tickets: Tickets,
+    pub tickets: Arc<Tickets>,
     pub measuring: Measuring,
     pub relay: Link,
     pub clock: Clock,

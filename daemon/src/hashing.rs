@@ -51,13 +51,16 @@ impl Tickets {
         Ok(Self(Mutex::new(pinned("TICKETS")?)))
     }
 
-    /// The ticket that is on the file, or else a new one. Fails if the file is open for writing.
-    pub fn take(&self, file: &File) -> Result<Ticket> {
+    /// The ticket that is on the file, or else a new one.
+    pub fn on(&self, file: &File) -> Result<Ticket> {
         let (fresh, mut tickets) = (Ticket::from_ne_bytes(random()?), lock(&self.0));
         drop(tickets.insert(file, fresh, BPF_NOEXIST));
-        let ticket = tickets.get(file, 0).context("it is being changed")?;
-        drop(tickets);
-        ensure_no_writers(file).map(|()| ticket)
+        tickets.get(file, 0).context("it is being changed")
+    }
+
+    /// The same, but it fails if the file is open for writing.
+    pub fn take(&self, file: &File) -> Result<Ticket> {
+        self.on(file).and_then(|ticket| ensure_no_writers(file).map(|()| ticket))
     }
 }
 

@@ -149,18 +149,19 @@ fn adopt(
         .mrenclave(&model.as_deref().map_or(NO_MODEL.to_owned(), Evidence::model_hash));
     let is_as_pinned =
         receipt.tee_measurement().is_none_or(|pinned| pinned.expected_mrenclave == mrenclave);
-    let watch = watched.zip(processes.iter().flatten().next()).map(|(watched, leader)| {
-        Watch::begin(leader, info.uid, watched, &receipt, model.as_deref())
-    });
-    let watch = watch.transpose();
-    let cause = cause.or((!is_as_pinned || watch.is_err()).then(|| {
+    let cause = cause.or((!is_as_pinned).then(|| {
         tracing::warn!(
             session = info.session_id,
-            "its receipt pins another daemon, or its files cannot be watched"
+            "its receipt pins another daemon, so it is ended"
         );
         Cause::Failed
     }));
-    session.watch = watch.ok().flatten();
+    session.watch = watched.map(|watched| {
+        let begin = |leader| {
+            Watch::begin(daemon, leader, info.uid, watched, &receipt, model.as_deref()).ok()
+        };
+        processes.iter().flatten().next().and_then(begin).unwrap_or_else(Watch::lost)
+    });
     docket.resume(mrenclave, after_crash);
     daemon.evidence.desk().dockets.insert(cgroup, (signer, docket));
     session::supervise(daemon, state, session, exits, Duration::from_nanos(lease.deadline));

@@ -7,6 +7,7 @@ use std::os::unix::ffi::OsStrExt as _;
 use std::os::unix::fs::{FileTypeExt as _, PermissionsExt as _};
 use std::path::Path;
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use anyhow::{Context as _, Result, ensure};
 use drp_common::verdict::Operation::{Delete, Write};
@@ -27,7 +28,7 @@ use crate::identity::{self, Identity};
 use crate::kernel::{Diagnostics, Kernel};
 use crate::model::Measuring;
 use crate::relay::link::Link;
-use crate::{api, caller, cgroup, checkpoints, files, probe, readiness, recovery};
+use crate::{api, caller, cgroup, checkpoints, files, model, probe, readiness, recovery};
 
 pub fn run(config: Option<&Path>) -> Result<()> {
     let config = Config::load(config)?;
@@ -67,7 +68,7 @@ pub fn run(config: Option<&Path>) -> Result<()> {
         config,
         identity,
         digests,
-        tickets: Tickets::open()?,
+        tickets: Arc::new(Tickets::open()?),
         measuring: Measuring::default(),
         relay: Link::default(),
         clock,
@@ -83,10 +84,12 @@ pub fn run(config: Option<&Path>) -> Result<()> {
     let outcome = runtime.block_on(serve(Arc::clone(&daemon), diagnostics));
     daemon.relay.hang_up();
     daemon.measuring.call_off();
-    // This waits for the work that is under way, so nothing is taken in after the flush.
-    drop(runtime);
+    // This waits for the work that is under way, so nothing is taken in after the flush. What takes
+    // longer is stuck, as on a user's filesystem, and must not cost everyone their evidence.
+    runtime.shutdown_timeout(Duration::from_secs(60));
     evidence::take_in(&daemon);
-    writer::flush(&daemon, &mut daemon.lock())?;
+    let blocked = model::log_waiting(&daemon, &mut daemon.lock());
+    writer::flush(&daemon, &mut daemon.lock()).and(blocked)?;
     recovery::note_orderly_stop(&daemon.config);
     checkpoints::stamp(&daemon)?;
     outcome

@@ -11,6 +11,7 @@ use drp_common::maps::Lease;
 use drp_protocol::api::{Ended, SessionInfo};
 use drp_protocol::keys::random;
 use drp_protocol::log::{Cause, Ending};
+use drp_protocol::model::Changes;
 use drp_protocol::reason::Refused;
 use drp_protocol::token::Token;
 use rustix::time::{
@@ -126,6 +127,7 @@ pub fn supervise(
 ) {
     let (daemon, cgroup, watch) =
         (Arc::clone(daemon), session.cgroup.clone(), session.watch.take());
+    let SessionInfo { delegation_id: receipt, uid, .. } = session.info;
     state.sessions.insert(cgroup.id, session);
     tokio::spawn(async move {
         let mut found = None;
@@ -135,13 +137,26 @@ pub fn supervise(
             Ok(Cause::Drifted)
         };
         let cause = tokio::select! {
-            cause = wait_for_end(exits, deadline) => cause,
-            cause = drift => cause,
-        };
+        biased;
+        cause = wait_for_end(exits, deadline) => cause,
+                    cause = drift => cause,
+                };
         let cause = cause.unwrap_or_else(|error| {
             tracing::error!("cannot watch a session, so it is ended: {error}");
             Cause::Failed
         });
+        let block = async |found: &Found| {
+            if let Some(drift) = found.drift.clone() {
+                daemon
+                    .blocking(move |daemon| {
+                        model::block(daemon, &mut daemon.lock(), receipt, uid, drift)
+                    })
+                    .await;
+            }
+        };
+        if let Some(found) = &found {
+            block(found).await;
+        }
         while daemon
             .blocking(move |daemon| halt(daemon, &mut daemon.lock(), cgroup.id, cause))
             .await
@@ -157,10 +172,13 @@ pub fn supervise(
             pause = (2 * pause).min(Duration::from_millis(250));
         }
         // A session can be shorter than the time between two looks.
-        if let (Some(watch), None, false) = (&watch, &found, cause == Cause::Failed) {
-            found = watch.look().await.ok();
+        if let (Some(watch), None) = (&watch, &found)
+            && let Ok(last) = watch.look().await
+        {
+            block(found.insert(last)).await;
         }
-        daemon.blocking(move |daemon| finish(daemon, cgroup.id, found.unwrap_or_default())).await;
+        let changed = found.map(|found| found.changed).or(watch.is_none().then(Changes::default));
+        daemon.blocking(move |daemon| finish(daemon, cgroup.id, changed)).await;
     });
 }
 
@@ -211,18 +229,12 @@ pub fn halt(daemon: &Daemon, state: &mut State, cgroup: u64, cause: Cause) -> Re
     })
 }
 
-/// Logs the last decisions and the end of a session whose cgroup is gone.
-fn finish(daemon: &Daemon, cgroup: u64, found: Found) {
+/// Logs the last decisions and the end of a session whose cgroup is gone. `changed` is `None` if
+/// its files could not be looked at.
+fn finish(daemon: &Daemon, cgroup: u64, changed: Option<Changes>) {
     evidence::take_in(daemon);
     let state = &mut *daemon.lock();
-    let Some(&Session { cause, info: SessionInfo { delegation_id, uid, .. }, .. }) =
-        state.sessions.get(&cgroup)
-    else {
-        return;
-    };
-    if let Some(drift) = found.drift {
-        model::block(daemon, state, delegation_id, uid, drift);
-    }
+    let Some(cause) = state.sessions.get(&cgroup).map(|session| session.cause) else { return };
     let counts = state
         .kernel
         .tally(cgroup)
@@ -231,7 +243,7 @@ fn finish(daemon: &Daemon, cgroup: u64, found: Found) {
         let desk = &mut *daemon.evidence.desk();
         match (counts, desk.docket(cgroup)) {
             (Ok((tally, lost)), Some(docket)) => {
-                Some(docket.close(cause.unwrap_or(Cause::Failed), found.changed, &tally, lost))
+                Some(docket.close(cause.unwrap_or(Cause::Failed), changed, &tally, lost))
             }
             // An end vouches for its totals, so without them none is signed.
             _ => {

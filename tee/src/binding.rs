@@ -38,6 +38,9 @@ pub enum Binding<'a> {
         daemon_key: Digest,
         /// The session's id, which makes the quote fresh.
         session: &'a str,
+        /// The thumbprint of the key that signs its entries, so that the daemon's key alone cannot put
+        /// others under this quote. A launch whose token has no `verifierHash` left it out.
+        session_key: Option<Digest>,
     },
     /// A user asks what the host is.
     Attestation {
@@ -62,8 +65,9 @@ impl Binding<'_> {
     /// purpose from serving another.
     pub fn report_data(&self) -> [u8; 64] {
         let text = match self {
-            Self::Launch { mrenclave, receipt, daemon_key, session } => {
-                format!("drp-launch-v1\n{mrenclave}\n{receipt}\n{daemon_key}\n{session}")
+            Self::Launch { mrenclave, receipt, daemon_key, session, session_key } => {
+                let last = session_key.map(|key| format!("\n{key}")).unwrap_or_default();
+                format!("drp-launch-v1\n{mrenclave}\n{receipt}\n{daemon_key}\n{session}{last}")
             }
             Self::Attestation { mrenclave, keys, nonce } => {
                 format!("drp-attest-v1\n{mrenclave}\n{keys}\n{nonce}")

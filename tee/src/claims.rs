@@ -41,6 +41,16 @@ pub struct Claims {
 }
 
 impl Claims {
+    /// The versions and Intel's verdict on them, for people.
+    pub fn firmware(&self) -> String {
+        let versions = self.tcb.iter().map(|(part, version)| match self.launch_tcb.get(part) {
+            Some(then) if then < version => format!("{part}={version} ({then} at launch)"),
+            _ => format!("{part}={version}"),
+        });
+        Vec::from_iter(versions.chain(self.tcb_status.clone()).chain(self.advisories.clone()))
+            .join(", ")
+    }
+
     /// Whether the platform is not the simulator.
     pub fn is_hardware(&self) -> bool {
         self.platform != simulated::PLATFORM

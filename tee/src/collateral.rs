@@ -46,9 +46,9 @@ pub struct Collateral {
     /// AMD's revocation lists, as DER.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub crls: Vec<Bytes>,
-    /// Intel's lists and their certificates.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub intel: Option<QuoteCollateralV3>,
+    /// Intel's lists and their certificates: a set for each model of platform and time.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub intel: Vec<QuoteCollateralV3>,
 }
 
 impl Collateral {
@@ -85,9 +85,7 @@ impl Collateral {
 
     /// Adds what this one lacks.
     pub fn extend(&mut self, other: Self) {
-        for (own, others) in
-            [(&mut self.certificates, other.certificates), (&mut self.crls, other.crls)]
-        {
+        fn add<T: PartialEq>(own: &mut Vec<T>, others: Vec<T>) {
             // One past the limit is enough to be refused.
             for item in others.into_iter().take(MAX_ITEMS + 1) {
                 if !own.contains(&item) {
@@ -95,7 +93,9 @@ impl Collateral {
                 }
             }
         }
-        self.intel = self.intel.take().or(other.intel);
+        add(&mut self.certificates, other.certificates);
+        add(&mut self.crls, other.crls);
+        add(&mut self.intel, other.intel);
     }
 
     pub(crate) fn parse_x509(&self) -> Result<(Vec<Certificate>, Vec<Crl>), Error> {
@@ -113,7 +113,7 @@ impl Collateral {
         let value = json::parse(text).map_err(unreadable)?;
         let read = if value.get("tcb_info").is_some() {
             serde_json::from_value(value)
-                .map(|intel| Self { intel: Some(intel), ..Self::default() })
+                .map(|intel| Self { intel: vec![intel], ..Self::default() })
         } else {
             serde_json::from_value(value)
         };

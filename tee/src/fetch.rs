@@ -3,13 +3,13 @@
 
 use std::collections::BTreeMap;
 
-use dcap_qvl::{QuoteCollateralV3, intel};
+use dcap_qvl::QuoteCollateralV3;
 use drp_protocol::digest::Digest;
 use percent_encoding::percent_decode_str;
 use serde_json::value::RawValue;
 
-use crate::snp::Product;
 use crate::snp::report::Report;
+use crate::snp::{Product, Roots};
 use crate::{Collateral, Error, Hardware, Kind, Vendor, tdx};
 
 /// AMD's key distribution service.
@@ -49,7 +49,7 @@ pub fn cache_key(quote: &Hardware) -> Result<Digest, Error> {
                 + &vcek_path(&report, report.product().unwrap_or(Product::Milan))
         }
         Vendor::Intel => {
-            let (fmspc, authority) = intel_platform(quote)?;
+            let (fmspc, authority) = tdx::platform_of(&quote.quote.0)?;
             fmspc + authority
         }
     }))
@@ -80,10 +80,7 @@ impl Services<'_> {
         };
         let mut collateral = Collateral::default();
         collateral.certificates.clone_from(&quote.collateral.certificates);
-        let mut failure = missing(
-            "AMD gives a VLEK only to the cloud, and a VCEK only for a report with a chip id; get \
-             the certificate from the host, and add it with --collateral",
-        );
+        let mut failures = Vec::new();
         // Where a report does not name its generation, each is tried.
         let candidates = report.product().map_or(Product::ALL.to_vec(), |named| vec![named]);
         for product in candidates.into_iter().filter(|_| kind == "vcek" && !report.is_chip_masked())
@@ -91,16 +88,24 @@ impl Services<'_> {
             if signer_in(&collateral).is_none() {
                 match ask(&vcek_path(&report, product)) {
                     Ok(found) if signer_in(&found).is_some() => collateral.extend(found),
-                    Ok(_) => {
-                        failure = Kind::InvalidSignature
-                            .because("the VCEK that AMD has for the report did not sign it")
-                    }
-                    Err(error) => failure = error,
+                    Ok(_) => failures
+                        .push(format!("the {product} VCEK that AMD has for it did not sign it")),
+                    Err(error) => failures.push(error.message),
                 }
             }
         }
-        let product = signer_in(&collateral).ok_or(failure)?;
-        collateral.extend(ask(&format!("{product}/cert_chain"))?);
+        let product = signer_in(&collateral).ok_or_else(|| match failures.as_slice() {
+ [] => missing("AMD gives a VLEK only to the cloud, and a VCEK only for a report with a chip id; get \
+             the certificate from the host, and add it with --collateral"),
+ _ => missing(failures.join("; ")),
+})?;
+        // The service limits how often it is asked.
+        let (certificates, _) = collateral.parse_x509()?;
+        if !certificates.iter().any(|leaf| {
+            report.is_signed_by(&leaf.key) && Roots::default().path_to(leaf, &certificates).is_ok()
+        }) {
+            collateral.extend(ask(&format!("{product}/cert_chain"))?);
+        }
         if self.with_crl {
             collateral.extend(ask(&format!("{product}/crl"))?);
         }
@@ -108,7 +113,7 @@ impl Services<'_> {
     }
 
     fn for_tdx(&self, quote: &Hardware) -> Result<Collateral, Error> {
-        let (fmspc, authority) = intel_platform(quote)?;
+        let (fmspc, authority) = tdx::platform_of(&quote.quote.0)?;
         let ask = |path: &str| self.ask(self.intel, path);
         let pck_crl = ask(&format!("/sgx/certification/v4/pckcrl?ca={authority}&encoding=der"))?;
         let tcb = ask(&format!("/tdx/certification/v4/tcb?fmspc={fmspc}"))?;
@@ -122,7 +127,7 @@ impl Services<'_> {
         // A caching service answers in hex.
         let der = |answer: Answer| hex::decode(answer.body.trim_ascii()).unwrap_or(answer.body);
         let mut collateral = Collateral::default();
-        collateral.intel = Some(QuoteCollateralV3 {
+        collateral.intel.push(QuoteCollateralV3 {
             pck_crl_issuer_chain: issuer_chain(&pck_crl, "pck-crl")?,
             tcb_info_issuer_chain: issuer_chain(&tcb, "tcb-info")?,
             qe_identity_issuer_chain: issuer_chain(&identity, "enclave-identity")?,
@@ -139,8 +144,7 @@ impl Services<'_> {
 
     fn ask(&self, service: &str, path: &str) -> Result<Answer, Error> {
         let url = format!("{}{path}", service.trim_end_matches('/'));
-        (self.get)(&url)
-            .map_err(|why| missing(format_args!("cannot get {url}: {why}; try again later")))
+        (self.get)(&url).map_err(|why| missing(format_args!("cannot get {url}: {why}")))
     }
 }
 
@@ -155,16 +159,6 @@ fn vcek_path(report: &Report<'_>, product: Product) -> String {
         hex::encode(&chip[..product.chip_id_length()]),
         Vec::from_iter(versions).join("&")
     )
-}
-
-/// The platform's model, and the authority that certified its key.
-fn intel_platform(quote: &Hardware) -> Result<(String, &'static str), Error> {
-    let quote = tdx::parse(&quote.quote.0)?;
-    let read = intel::quote_fmspc(&quote)
-        .and_then(|fmspc| Ok((hex::encode_upper(fmspc), intel::quote_ca(&quote)?.as_id_str())));
-    read.map_err(|error| {
-        Kind::Unreadable.because(format_args!("the quote has no PCK certificate: {error:#}"))
-    })
 }
 
 /// A member exactly as it was signed, and the signature.

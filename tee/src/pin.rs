@@ -4,7 +4,7 @@ use drp_protocol::digest::Digest;
 use drp_protocol::receipt::TeeMeasurement;
 use drp_protocol::text::excerpt;
 
-use crate::{Claims, Registers, snp};
+use crate::{Claims, Registers, snp, tdx};
 
 /// What a host is, for one launch.
 #[derive(Clone, Copy, Debug)]
@@ -55,12 +55,14 @@ pub fn check(pinned: &TeeMeasurement, host: &Host<'_>) -> Result<(), Mismatch> {
     compare("mrenclave", Some(&pinned.expected_mrenclave), host.mrenclave)
 }
 
-/// Whether these registers, between them, name the software that a guest booted. TDX's `measurement`,
-/// its MRTD, is only the firmware.
-pub fn names_the_software(platform: &str, pins: &[&Registers]) -> bool {
-    let needed: &[&str] = match platform {
-        snp::PLATFORM => &["measurement"],
-        _ => &["measurement", "rtmr0", "rtmr1", "rtmr2"],
+/// Whether these registers, between them, name the software that asked for a quote. TDX's
+/// `measurement`, its MRTD, is only the firmware. SEV-SNP's is the same for every VMPL.
+pub fn names_the_software(claims: &Claims, pins: &[&Registers]) -> bool {
+    let needed: &[&str] = match (claims.platform, claims.launch_measurement.get("vmpl")) {
+        (snp::PLATFORM, Some(level)) if level == "0" => &["measurement"],
+        (snp::PLATFORM, _) => &["measurement", "vmpl"],
+        (tdx::PLATFORM, _) => &["measurement", "rtmr0", "rtmr1", "rtmr2"],
+        _ => return false,
     };
     needed.iter().all(|&name| pins.iter().any(|pinned| pinned.contains_key(name)))
 }

@@ -1,9 +1,9 @@
 //! Intel TDX. `dcap-qvl` checks a quote's signatures, its collateral and its TCB level against
 //! Intel's root, and leaves it to its caller to refuse a TCB that is out of date.
 
-use dcap_qvl::QuoteCollateralV3;
 use dcap_qvl::quote::{Quote, TDReport10};
 use dcap_qvl::verify::QuoteVerifier;
+use dcap_qvl::{QuoteCollateralV3, intel};
 use der::Decode as _;
 use drp_protocol::text::excerpt;
 use jiff::Timestamp;
@@ -74,12 +74,20 @@ pub(crate) fn authenticate(
     at: Timestamp,
 ) -> Result<Claims, Error> {
     let claims = unverified(bytes)?;
-    let mut collateral = collateral.intel.clone().ok_or_else(|| {
-        Kind::CollateralMissing.because(
+    // The latest for this platform that had been issued. Any other serves to say what is wrong.
+    let sets = sets_for(bytes, collateral);
+    let latest = sets
+        .iter()
+        .filter(|(issued, _)| *issued <= at)
+        .max_by_key(|(issued, _)| issued)
+        .or(sets.first());
+    let mut collateral =
+        latest.map(|&(_, set)| set).or(collateral.intel.first()).cloned().ok_or_else(|| {
+            Kind::CollateralMissing.because(
             "Intel's collateral for the quote is needed; give it with --collateral, or fetch it \
              with `drpctl tee collateral`",
         )
-    })?;
+        })?;
     // A chain in the collateral would take the place of the quote's, and may be another machine's.
     if parse(bytes)?.raw_cert_chain().is_ok() {
         collateral.pck_certificate_chain = None;
@@ -156,8 +164,35 @@ fn explain(error: &str, collateral: &QuoteCollateralV3, at: Timestamp) -> Error 
     kind.because(format_args!("the TDX quote is refused ({}); {remedy}", excerpt(error)))
 }
 
-/// The first time at which all of the collateral had been issued.
-pub(crate) fn issued_at(collateral: &QuoteCollateralV3) -> Option<Timestamp> {
+/// The platform's model (FMSPC), and the authority that certified its key.
+pub(crate) fn platform_of(bytes: &[u8]) -> Result<(String, &'static str), Error> {
+    let quote = parse(bytes)?;
+    let read = intel::quote_fmspc(&quote)
+        .and_then(|fmspc| Ok((hex::encode_upper(fmspc), intel::quote_ca(&quote)?.as_id_str())));
+    read.map_err(|error| {
+        Kind::Unreadable.because(format_args!("the quote has no PCK certificate: {error:#}"))
+    })
+}
+
+/// The sets that say that they are for the quote's platform, each with when it was issued.
+pub(crate) fn sets_for<'a>(
+    bytes: &[u8],
+    collateral: &'a Collateral,
+) -> Vec<(Timestamp, &'a QuoteCollateralV3)> {
+    let model = platform_of(bytes).ok().map(|(fmspc, _)| fmspc);
+    let is_for_it = |set: &&QuoteCollateralV3| {
+        member_of(&set.tcb_info, "fmspc").map(|its| its.to_uppercase()) == model
+    };
+    collateral
+        .intel
+        .iter()
+        .filter(is_for_it)
+        .filter_map(|set| Some((issued_at(set)?, set)))
+        .collect()
+}
+
+/// The first time at which all of a set had been issued.
+fn issued_at(collateral: &QuoteCollateralV3) -> Option<Timestamp> {
     let of_crl = |der: &Vec<u8>| {
         let crl: CertificateList = CertificateList::from_der(der).ok()?;
         Some(x509::time(crl.tbs_cert_list.this_update))
@@ -167,6 +202,10 @@ pub(crate) fn issued_at(collateral: &QuoteCollateralV3) -> Option<Timestamp> {
     lists.into_iter().chain([&collateral.pck_crl, &collateral.root_ca_crl].map(of_crl)).max()?
 }
 
-fn date_in(list: &str, member: &str) -> Option<Timestamp> {
-    serde_json::from_str::<Value>(list).ok()?[member].as_str()?.parse().ok()
+fn date_in(list: &str, name: &str) -> Option<Timestamp> {
+    member_of(list, name)?.parse().ok()
+}
+
+fn member_of(list: &str, name: &str) -> Option<String> {
+    Some(serde_json::from_str::<Value>(list).ok()?[name].as_str()?.to_owned())
 }

@@ -2,7 +2,7 @@
 
 use jiff::Timestamp;
 
-use crate::{Claims, Collateral, Error, Kind, Policy, Quote, Vendor, snp, tdx};
+use crate::{Claims, Collateral, Error, Hardware, Kind, Policy, Quote, Vendor, snp, tdx};
 
 /// What quotes are verified with. By default that is the vendors' pinned roots and nothing else.
 #[derive(Clone, Debug, Default)]
@@ -11,7 +11,7 @@ pub struct Verifier {
     pub amd: snp::Roots,
     /// The public key of a simulator. Without one, no simulated quote is accepted.
     pub simulator: Option<Vec<u8>>,
-    /// Used before a quote's own collateral. Neither is trusted: both must lead to a root.
+    /// Used with a quote's own collateral. Neither is trusted: both must lead to a root.
     pub collateral: Collateral,
     /// What is asked of the claims.
     pub policy: Policy,
@@ -39,8 +39,7 @@ impl Verifier {
                  give that host's keys with --simulator",
             )),
             (Quote::Hardware(hardware), _) => {
-                let mut collateral = self.collateral.clone();
-                collateral.extend(hardware.collateral.clone());
+                let collateral = self.collateral_for(hardware);
                 match hardware.platform {
                     Vendor::Amd => snp::authenticate(&hardware.quote.0, &collateral, &self.amd, at),
                     Vendor::Intel => tdx::authenticate(&hardware.quote.0, &collateral, at),
@@ -49,10 +48,24 @@ impl Verifier {
         }
     }
 
-    /// The time at which to judge a quote that was made at `made`: then, unless the verifier has
-    /// later collateral of Intel's, which holds only from when it was issued.
+    /// The time at which to judge a quote that was made at `made`: then, or as soon after as its
+    /// collateral holds. AMD may date a VCEK from when it was fetched, and the verifier's own lists
+    /// of Intel's count even if they are later than the quote's.
     pub fn time_for(&self, quote: &Quote, made: Timestamp) -> Timestamp {
-        let own = self.collateral.intel.as_ref().filter(|_| quote.platform() == tdx::PLATFORM);
-        own.and_then(tdx::issued_at).map_or(made, |issued| issued.max(made))
+        let Quote::Hardware(hardware) = quote else { return made };
+        let from = match hardware.platform {
+            Vendor::Amd => snp::certified_from(&hardware.quote.0, &self.collateral_for(hardware)),
+            Vendor::Intel => tdx::sets_for(&hardware.quote.0, &self.collateral)
+                .into_iter()
+                .map(|(issued, _)| issued)
+                .max(),
+        };
+        from.map_or(made, |from| from.max(made))
+    }
+
+    fn collateral_for(&self, quote: &Hardware) -> Collateral {
+        let mut collateral = self.collateral.clone();
+        collateral.extend(quote.collateral.clone());
+        collateral
     }
 }

@@ -275,8 +275,13 @@ impl Host {
     ) -> Run {
         let (id, key) = (hex::encode(random::<8>().unwrap()), SigningKey::generate().unwrap());
         let (mrenclave, daemon_key) = (&self.mrenclave(), self.daemon_key.public().thumbprint());
-        let binding =
-            Binding::Launch { mrenclave, receipt: receipt.id(), daemon_key, session: &id };
+        let binding = Binding::Launch {
+            mrenclave,
+            receipt: receipt.id(),
+            daemon_key,
+            session: &id,
+            session_key: Some(key.public().thumbprint()),
+        };
         let quote = json::value(self.quote(binding.report_data()));
         let launch = Launch {
             session_id: &id,
@@ -320,6 +325,7 @@ impl Host {
             unitemized: 0,
             reads: 0,
             changed: Changes::default(),
+            unwatched: false,
         };
         Run { id, signer, ending }
     }

@@ -10,6 +10,7 @@ pub struct Service {
     pub url: String,
     answers: Arc<Mutex<BTreeMap<String, Vec<u8>>>>,
     asked: Arc<Mutex<Vec<String>>>,
+    throttled: Arc<Mutex<u32>>,
 }
 
 impl Service {
@@ -34,6 +35,11 @@ impl Service {
             .insert(path.to_owned(), [head.as_bytes(), body.as_ref()].concat());
     }
 
+    /// Turns this many requests away as too soon.
+    pub fn throttle(&self, requests: u32) {
+        *self.throttled.lock().unwrap() = requests;
+    }
+
     pub fn clear(&self) {
         self.answers.lock().unwrap().clear();
     }
@@ -47,6 +53,14 @@ impl Service {
         let head = String::from_utf8(read_head(&mut stream)?).ok()?;
         let path = head.split(' ').nth(1)?;
         self.asked.lock().unwrap().push(path.to_owned());
+        let throttled = &mut *self.throttled.lock().unwrap();
+        if *throttled > 0 {
+            *throttled -= 1;
+            return stream
+                .write_all(b"HTTP/1.1 429 Too Soon\r\nRetry-After: 0\r\n\r\n")
+                .ok()
+                .and(Some(stream));
+        }
         let (answers, unknown) = (self.answers.lock().unwrap(), b"HTTP/1.1 404 Not Found\r\n\r\n");
         stream.write_all(answers.get(path).map_or(unknown, Vec::as_slice)).ok().and(Some(stream))
     }

@@ -45,6 +45,7 @@ fn the_token_binds_receipt_scope_and_quote_and_the_receipt_is_anchored_first() {
         receipt: id,
         daemon_key,
         session: &token.session_id,
+        session_key: token.session_public_key.as_ref().map(|key| key.thumbprint()),
     };
     let simulator = hex::decode(daemon::get("/v1/keys")["simulatorKey"].as_str().unwrap()).ok();
     Verifier { simulator, ..Verifier::default() }

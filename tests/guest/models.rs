@@ -118,6 +118,38 @@ fn a_change_during_a_session_stops_it_and_the_user_is_told() {
 }
 
 #[test]
+fn a_write_through_a_mapping_is_seen_and_a_new_version_excuses_nothing_else() {
+    let case = Case::new();
+    commit(&case, "reauthorize");
+    let agent = watched(&case);
+    // On tmpfs, reading the page first keeps the write from changing the file's times.
+    let write = "import mmap; f = open('../model/prompt', 'r+b'); m = mmap.mmap(f.fileno(), 0); m[0] = m[1]";
+    case.sh(&format!("python3 -ISc \"{write}\"")).ok();
+    assert_stopped(&case, agent, "the system prompt changed");
+
+    restore(&case, "reauthorize");
+    let agent = watched(&case);
+    case.sh("sed 's/v1/v2/; /config/d' ../model/it.toml >../model/new; mv ../model/new ../model/it.toml").ok();
+    assert_stopped(
+        &case,
+        agent,
+        "(MaliciousSubstitution): the model version and configuration changed",
+    );
+}
+
+#[test]
+fn a_session_that_ended_while_nothing_watched_says_so() {
+    let case = Case::alone();
+    commit(&case, "reauthorize");
+    let agent = watched(&case);
+    daemon::stop();
+    agent.finish().ok();
+    daemon::ensure_running();
+    eventually(|| case.log().last().unwrap()["payload"]["unwatched"] == true);
+    case.audit("--accept simulated,untimestamped").fails(1, "could not be watched to the end");
+}
+
+#[test]
 fn a_change_is_seen_however_short_the_session() {
     let case = Case::new();
     case.issue("--run /usr/bin/busybox --write ../task.md");
@@ -173,6 +205,8 @@ fn drift_that_a_full_disk_keeps_out_of_the_log_still_blocks() {
     let refused = case.sh(&format!("{}; {LAUNCH}", CHANGES[2].2));
     daemon::free_disk();
     refused.fails(125, SUBSTITUTION);
+    daemon::stop();
+    daemon::ensure_running();
     restore(&case, "reauthorize");
     case.sh(LAUNCH).fails(125, SUBSTITUTION);
     assert_eq!(case.log().iter().filter(|record| record["entry"]["type"] == "drift").count(), 1);
@@ -218,6 +252,13 @@ fn the_daemon_reads_only_what_its_caller_could_and_nobody_is_writing() {
     case.sh_as(ROOT, &format!("chgrp 77 ../model/prompt; {in_group} {LAUNCH}")).ok();
     case.sh("drpctl launch --model /proc/self/status -- busybox true").fails(125, "it is in /proc");
 
+    let long = case.sh("drpctl launch --model $(printf %060000d 0) -- busybox true");
+    assert!(long.code == Some(125) && long.err.len() < 1000, "{}", long.err.len());
+    let nested =
+        format!("x = {}1{}", format!("{{{}a = ", "a.".repeat(78)).repeat(78), "}".repeat(78));
+    case.write("../nested", &nested);
+    case.sh("drpctl launch --model ../nested -- busybox true").fails(125, "MODEL_UNAVAILABLE");
+
     // It sees the caller's mounts, so it measures what the agent will get.
     let covered = format!("mount --bind ../task.md ../model/config; {in_group} {LAUNCH}");
     case.sh_as(ROOT, &format!("unshare --mount sh -ec '{covered}'"))
@@ -241,4 +282,18 @@ fn a_long_measurement_shows_its_progress_and_ends_with_its_launcher() {
             .as_str()
             .is_some_and(|message| message.contains("called off"))
     });
+}
+
+#[test]
+fn a_launcher_is_checked_again_after_its_model_is_hashed() {
+    let case = Case::new();
+    restore(&case, "reauthorize");
+    case.sh_as(ROOT, "truncate -s 64M ../model/weights/large").ok();
+    case.issue("--operator /run/key.pub");
+    case.sh(COMMIT).ok();
+    case.write("../launcher.py", include_str!("scripts/shifty_launcher.py"));
+    let launcher = "timeout 120 python3 -IS ../launcher.py";
+    assert_eq!(case.sh(launcher).ok(), "confined\n");
+    assert!(!case.sh(&format!("{launcher} unshare")).out.contains("confined"));
+    assert!(case.log().iter().any(|record| record["payload"]["reason"] == "CALLER_NOT_CONFINABLE"));
 }

@@ -41,11 +41,12 @@ const UNFIT_KERNELS: [(&str, &str); 2] = [
 ];
 
 /// Slow tests of what does not turn on the kernel's version. A full run has them on 6.12 alone.
-const ON_ONE_KERNEL: [&str; 18] = [
+const ON_ONE_KERNEL: [&str; 19] = [
     "attestation::a_",
     "attestation::hardware",
     "models::a_c",
-    "models::a_long",
+    "models::a_l",
+    "models::a_session",
     "models::an_update",
     "models::drift",
     "coding::cargo",

@@ -153,9 +153,7 @@ impl Host<'_> {
         {
             Some((device, name)) => Finding::ok(
                 "tee",
-                format!(
-                    "/{device} is there, but this release makes no {name} quotes; its quotes are simulated"
-                ),
+                format!("/{device} is there; `drpctl attest` gets and verifies a {name} quote"),
             ),
             None => Finding::note(
                 "tee",

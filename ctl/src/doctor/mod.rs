@@ -86,7 +86,7 @@ pub fn run(daemon: &Daemon, format: Format) -> Result<ExitCode> {
     Ok(if is_ready { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
 
-fn of_daemon(status: &Status, host: &host::Host<'_>) -> [Finding; 5] {
+fn of_daemon(status: &Status, host: &host::Host<'_>) -> [Finding; 4] {
     let Status { version, platform, time_status, .. } = status;
     [
         Finding::ok(
@@ -112,14 +112,6 @@ fn of_daemon(status: &Status, host: &host::Host<'_>) -> [Finding; 5] {
                 "the host's own, which an audit does not pass",
                 "add [timestamps] to /etc/drp/drpd.toml",
             ),
-        },
-        match platform.as_str() {
-            drp_tee::simulated::PLATFORM => Finding::note(
-                "quotes",
-                "simulated, which an audit does not pass",
-                "run drpd in an SEV-SNP or TDX guest",
-            ),
-            _ => Finding::ok("quotes", format!("from {platform}; `drpctl attest` verifies one")),
         },
         match status.relay {
             true => Finding::ok("relay", "running"),

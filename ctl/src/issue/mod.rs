@@ -38,8 +38,6 @@ pub struct Arguments {
     grants: Grants,
     #[command(flatten)]
     limits: limits::LimitFlags,
-    #[command(flatten)]
-    pins: pins::PinFlags,
     /// The agent's task. Its exact text is signed
     #[arg(long, value_name = "FILE")]
     instructions: PathBuf,
@@ -54,6 +52,8 @@ pub struct Arguments {
     out: PathBuf,
     #[command(flatten)]
     format: Format,
+    #[command(flatten)]
+    pins: pins::PinFlags,
 }
 
 pub fn run(arguments: &Arguments, socket: &Path) -> Result<()> {

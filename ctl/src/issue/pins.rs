@@ -45,10 +45,11 @@ impl PinFlags {
             self.pin.is_none() || self.operator.is_none() || self.model.is_some(),
             "a pinned measurement covers the model, so with --pin and --operator, add --model"
         );
+        let verifier = self.quotes.verifier()?;
         let verify = |path: &PathBuf| {
             let attestation = tee::files::attestation(path)?;
-            let (verifier, nonce) = (self.quotes.verifier()?, self.nonce.as_deref());
-            let claims = attestation.verify(&verifier, nonce, Timestamp::now());
+
+            let claims = attestation.verify(&verifier, self.nonce.as_deref(), Timestamp::now());
             anyhow::Ok((
                 claims.with_context(|| format!("cannot pin {}", path.display()))?,
                 attestation,
@@ -60,7 +61,7 @@ impl PinFlags {
             self.model.as_deref().map(model::measure).transpose()?.map(|measured| measured.state);
 
         if let Some((claims, _)) = &host {
-            cautions.extend(tee::report::shortfall(claims).map(str::to_owned));
+            cautions.extend(tee::report::shortfalls(claims, &verifier.policy));
             cautions.extend(self.nonce.is_none().then(|| {
                 "Without --nonce, nothing shows that the attestation is fresh.".to_owned()
             }));

@@ -22,7 +22,7 @@ use drp_protocol::api::LaunchRequest;
 use nix::unistd::{ForkResult, fork, getpid};
 
 use self::git_watch::GitWatch;
-use self::parent::Signals;
+use self::parent::{End, Signals};
 use crate::acta::manifest;
 use crate::client::Daemon;
 use crate::input::{self, ReceiptFlag};
@@ -41,7 +41,7 @@ pub struct Arguments {
     #[arg(long, value_name = "FILE")]
     instructions: Option<PathBuf>,
     /// The description of the model that the receipt is bound to. It is measured, and watched
-    #[arg(long, env = "DRP_MODEL", value_name = "FILE")]
+    #[arg(long, value_name = "FILE")]
     model: Option<PathBuf>,
     /// The agent's manifests, whose id and version then go in each decision receipt
     #[arg(long, value_name = "FILE")]
@@ -104,6 +104,9 @@ pub fn run(daemon: &Daemon, arguments: &Arguments) -> Result<ExitCode> {
             let end = signals.stand_in_for(child)?;
             if let Ok(session) = session.recv() {
                 signals.allow_interruption();
+                if matches!(end, End::Killed(libc::SIGKILL)) {
+                    summary::await_daemon(daemon);
+                }
                 summary::print(daemon, &session);
                 git.inspect(GitWatch::report);
             }

@@ -1,5 +1,7 @@
 //! Telling the user why a session ended, and what it was denied (section 6.3).
 
+use std::time::{Duration, Instant};
+
 use anyhow::Result;
 use drp_protocol::api::{Ended, ModelStatus};
 use drp_protocol::log::{Cause, Ending};
@@ -12,6 +14,15 @@ use crate::output::{self, counted};
 use crate::why::{self, remedy::Remedy};
 
 const SHOWN: usize = 5;
+const STARTING: Duration = Duration::from_secs(10);
+
+/// A daemon that is starting may end a session before it listens.
+pub fn await_daemon(daemon: &Daemon) {
+    let start = Instant::now();
+    while !daemon.is_reachable() && start.elapsed() < STARTING {
+        std::thread::sleep(Duration::from_millis(100));
+    }
+}
 
 /// Waits until the session's processes are gone and its denials are in the log.
 pub fn print(daemon: &Daemon, session: &str) {
@@ -48,7 +59,12 @@ fn try_print(daemon: &Daemon, session: &str) -> Result<()> {
             output::note(Reason::SessionStopped.because("the session was stopped"))
         }
     }
-    if !ending.changed.is_empty() {
+    if ending.unwatched {
+        output::note(
+            Reason::ModelUnavailable
+                .because("the model or instructions could not be watched to the end"),
+        );
+    } else if !ending.changed.is_empty() {
         output::note(drift(daemon, session, &ending));
     }
     listed

@@ -18,6 +18,7 @@ use crate::save::{self, Replacement};
 /// How long what is in the cache is used without asking, so how late a revocation can be learned.
 const FRESH: Duration = Duration::from_hours(24);
 const TIMEOUT: Duration = Duration::from_secs(30);
+const RETRIES: u32 = 4;
 /// How collateral begins.
 const MARK: &str = "{\"version\":\"1\",\"";
 
@@ -128,12 +129,26 @@ fn keep(slot: &Path, text: &str) -> Result<()> {
     Ok(save::draft(slot, text.as_bytes(), 0o644)?.persist(slot).map(drop)?)
 }
 
+/// AMD's service often answers that it has been asked too soon.
 fn get(url: &str) -> Result<Answer, String> {
-    let response =
-        drp_web::client(url, TIMEOUT).get(url).call().map_err(|error| error.to_string())?;
-    if response.status() != 200 {
-        return Err(format!("http status: {}", response.status().as_u16()));
-    }
+    let (client, mut retries) = (drp_web::client(url, TIMEOUT), 0..RETRIES);
+    let response = loop {
+        let request = client.get(url).config().http_status_as_error(false).build();
+        let response = request.call().map_err(|error| error.to_string())?;
+        match response.status().as_u16() {
+            200 => break response,
+            429 if retries.next().is_some() => {
+                let asked = response
+                    .headers()
+                    .get("retry-after")
+                    .and_then(|value| value.to_str().ok()?.parse().ok());
+                let seconds = asked.unwrap_or(10).min(60);
+                output::note(format_args!("the service is busy; asking again in {seconds} s"));
+                std::thread::sleep(Duration::from_secs(seconds));
+            }
+            status => return Err(format!("the answer has the status {status}")),
+        }
+    };
     let headers = response
         .headers()
         .iter()

@@ -5,7 +5,7 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use drp_ledger::Attestation;
-use drp_tee::{Claims, Error, Quote, Verifier, Versions};
+use drp_tee::{Claims, Error, Policy, Quote, Verifier, pin, snp};
 use jiff::Timestamp;
 use serde_json::{Value, json};
 
@@ -18,6 +18,7 @@ pub struct Judged<'a> {
     claims: Option<Claims>,
     fault: Option<Error>,
     attestation: Option<&'a Attestation>,
+    policy: &'a Policy,
     at: Timestamp,
 }
 
@@ -31,7 +32,7 @@ pub struct Purpose<'a> {
 
 pub fn judge<'a>(
     quote: &Quote,
-    verifier: &Verifier,
+    verifier: &'a Verifier,
     purpose: Purpose<'a>,
     at: Timestamp,
 ) -> Judged<'a> {
@@ -41,7 +42,7 @@ pub fn judge<'a>(
         verifier.policy.check(&claims, report_data)?;
         attestation.map_or(Ok(()), |attestation| attestation.check_binding(&claims, nonce))
     });
-    Judged { claims: claims.ok(), fault: outcome.err(), attestation, at }
+    Judged { claims: claims.ok(), fault: outcome.err(), attestation, policy: &verifier.policy, at }
 }
 
 impl Judged<'_> {
@@ -79,7 +80,10 @@ impl Judged<'_> {
                 .chain(acta),
             );
         }
-        lines.extend(self.claims.as_ref().and_then(shortfall).map(str::to_owned));
+        let shortfalls =
+            self.claims.as_ref().map(|claims| shortfalls(claims, self.policy)).unwrap_or_default();
+        lines.extend(shortfalls.clone());
+        report["shortfalls"] = json!(shortfalls);
         report["valid"] = json!(self.fault.is_none());
         report["verdict"] = json!(verdict);
         report["reason"] = json!(self.fault.as_ref().map(|fault| fault.kind));
@@ -90,17 +94,31 @@ impl Judged<'_> {
     }
 }
 
-/// What a genuine quote still does not show.
-pub fn shortfall(claims: &Claims) -> Option<&'static str> {
-    if !claims.is_hardware() {
-        Some(
+/// What a genuine quote that meets `policy` still does not show.
+pub fn shortfalls(claims: &Claims, policy: &Policy) -> Vec<String> {
+    let (is_hardware, is_snp) = (claims.is_hardware(), claims.platform == snp::PLATFORM);
+    let all = [
+        (
+            !is_hardware,
             "The platform is SIMULATED, so all of this is the word of whoever has root on the host.",
-        )
-    } else {
-        (!claims.revocation_checked).then_some(
+        ),
+        (
+            is_snp && !claims.revocation_checked,
             "No CRL was given, so whether AMD has revoked a certificate was not checked.",
-        )
-    }
+        ),
+        (
+            is_snp && policy.min_tcb.is_empty(),
+            "The firmware may have known flaws: give --min-tcb, from AMD's security bulletins.",
+        ),
+        (
+            is_hardware && !pin::names_the_software(claims, &[&policy.launch_measurement]),
+            "The guest may run anything: compare its launch measurement with a known image's, by --measurement and --register.",
+        ),
+    ];
+    all.into_iter()
+        .filter(|(applies, _)| *applies)
+        .map(|(_, sentence)| sentence.to_owned())
+        .collect()
 }
 
 pub fn row(name: &str, value: impl Display) -> String {
@@ -108,22 +126,10 @@ pub fn row(name: &str, value: impl Display) -> String {
 }
 
 fn rows(claims: &Claims) -> Vec<String> {
-    let versions = |name: &str, of: &Versions| {
-        let listed = Vec::from_iter(of.iter().map(|(part, version)| format!("{part}={version}")));
-        (!of.is_empty()).then(|| row(name, listed.join(",")))
-    };
     let mut rows =
         vec![row("platform", claims.platform), row("signed by", claims.chain.join(" > "))];
     rows.extend(claims.launch_measurement.iter().map(|(name, value)| row(name, value)));
     rows.push(row("report data", hex::encode(&claims.report_data)));
-    rows.extend(
-        versions("TCB", &claims.tcb)
-            .into_iter()
-            .chain(versions("TCB at launch", &claims.launch_tcb)),
-    );
-    rows.extend(claims.tcb_status.iter().map(|status| row("TCB status", status)));
-    rows.extend(
-        (!claims.advisories.is_empty()).then(|| row("advisories", claims.advisories.join(", "))),
-    );
+    rows.extend(claims.is_hardware().then(|| row("TCB", claims.firmware())));
     rows
 }

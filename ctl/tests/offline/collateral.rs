@@ -27,15 +27,15 @@ fn amds_service_is_asked_for_the_chip_and_firmware_of_the_report() {
         let report = format!("snp/{name}/report.bin --at 2026-04-01T00:00:00Z");
         let chip = hex::encode(&read(&home, &format!("snp/{name}/report.bin"))[0x1a0..][..chip]);
         let vcek = format!("/vcek/v1/{product}/{chip}?{versions}");
-        let chain = home
-            .expect(0, &format!("cd snp/roots/{}; cat ask.pem ark.pem", product.to_lowercase()));
-        service.set(&format!("/vcek/v1/{product}/cert_chain"), "", chain);
         let command = fetch(&service, &report);
         home.says(1, &command, "404");
         service.set(&vcek, "", read(&home, "snp/genoa-microsoft/vcek.der"));
         home.expect(1, &command);
         service.set(&vcek, "", read(&home, &format!("snp/{name}/vcek.der")));
         home.says(1, &command, &format!("{product}/crl"));
+        service.throttle(5);
+        home.says(1, &format!("{command} --no-crl"), "the status 429");
+        service.throttle(4);
         home.says(0, &format!("{command} --no-crl"), "from the service");
         home.says(
             0,
@@ -46,7 +46,7 @@ fn amds_service_is_asked_for_the_chip_and_firmware_of_the_report() {
     let vlek =
         fetch(&service, "snp/milan-vlek-trustee/report.bin --at 2025-06-15T00:00:00Z --no-crl");
     home.says(1, &vlek, "get the certificate from the host");
-    service.set("/vlek/v1/Milan/cert_chain", "", read(&home, "snp/roots/milan/asvk.pem"));
+
     home.says(
         0,
         &format!("{vlek} --collateral snp/milan-vlek-trustee/vlek.der"),

@@ -81,7 +81,8 @@ fn the_policy_is_the_users_to_tighten() {
     home.says(0, &format!("{outdated} --accept-tcb OutOfDate"), "INTEL-SA-01313");
 
     let turin = format!("{} {APRIL}", snp("turin-microsoft"));
-    home.says(0, &turin, "bootloader=1,fmc=1,microcode=81,snp=4,tee=1");
+    home.says(0, &turin, "bootloader=1, fmc=1, microcode=81, snp=4, tee=1");
+    assert_eq!(home.json(0, &format!("{turin} --json"))["shortfalls"].as_array().unwrap().len(), 3);
     home.says(
         0,
         &format!("{turin} --min-tcb fmc=1,snp=4 --register vmpl=0 --report-data 00"),
@@ -105,6 +106,11 @@ fn the_policy_is_the_users_to_tighten() {
             0,
             &with(&measurement.to_uppercase(), &format!("0x{data}")),
             "Verified: a genuine",
+        );
+        // On TDX that is only the firmware's.
+        assert_eq!(
+            home.expect(0, &with(measurement, data)).contains("may run anything"),
+            command.contains("tdx")
         );
         home.says(1, &with(&"0".repeat(96), data), "MEASUREMENT_MISMATCH");
         home.says(1, &with(measurement, &format!("{}ff", &data[..126])), "REPORT_DATA_MISMATCH");

@@ -11,7 +11,7 @@ use tokio::time::{MissedTickBehavior, interval, sleep};
 
 use super::{Desk, Docket, session_keys};
 use crate::daemon::{Daemon, State};
-use crate::degraded;
+use crate::{degraded, model};
 
 /// About how many entries are written at a time. The daemon's lock is held meanwhile.
 const BATCH: usize = 128;
@@ -34,6 +34,8 @@ pub async fn follow(daemon: Arc<Daemon>) -> Infallible {
             let state = &mut *daemon.lock();
             if is_due {
                 gather_repeats(daemon, false);
+                // It is kept if this fails.
+                drop(model::log_waiting(daemon, state));
             }
             let written = write(daemon, state, false, |_, _, _| true);
             degraded::enforce(daemon, state);

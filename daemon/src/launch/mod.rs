@@ -13,6 +13,7 @@ use drp_protocol::api::{LaunchRequest, Launched};
 use drp_protocol::hosts::Hosts;
 use drp_protocol::keys::SigningKey;
 use drp_protocol::log::{Cause, Event};
+use drp_protocol::model::Evidence;
 use drp_protocol::reason::{Reason, Refused};
 use drp_protocol::receipt::Receipt;
 use drp_protocol::signed::Signed;
@@ -45,11 +46,16 @@ pub fn launch(
     let command = shortened(&request.command);
     let receipt = Receipt::parse(&request.receipt);
     let launched = receipt.as_ref().map_err(Refused::clone).and_then(|receipt| {
-        let approved = approve(daemon, uid, receipt, request)?;
+        let mut approved = approve(daemon, uid, receipt, request)?;
         check_caller(caller, uid)?;
+        let admitted = model::admit(daemon, uid, caller, receipt, request)?;
+        if admitted.evidence.is_some() {
+            // That may have taken minutes.
+            approved = approve(daemon, uid, receipt, request)?;
+        }
         let launcher =
             request.end_with_parent.then(|| caller.parent()).transpose().map_err(internal)?;
-        start(daemon, uid, caller, launcher.as_ref(), &approved, &command)
+        start(daemon, uid, caller, launcher.as_ref(), &approved, admitted, &command)
     });
     launched.inspect_err(|refused| {
         tracing::info!(uid, "refused a launch: {refused}");
@@ -70,29 +76,35 @@ fn start(
     caller: &Process,
     launcher: Option<&Process>,
     approved: &Approved<'_>,
+    Admitted { evidence, watched }: Admitted,
     command: &[String],
 ) -> Result<Launched, Refused> {
     let (receipt, identity) = (approved.authorization.receipt(), &daemon.identity);
     let session_id = session::new_id().map_err(internal)?;
-    let Admitted { evidence, watched } =
-        model::admit(daemon, uid, caller, receipt, approved.request)?;
+    let session_key = SigningKey::generate().map_err(internal)?;
+    let digest_of = |evidence: &Option<Evidence>| {
+        evidence.as_ref().map(|evidence| json::digest(&json::value(evidence)))
+    };
     let Quoted { mrenclave, quote, warning } =
-        quote::quote(daemon, receipt, &session_id, evidence.as_ref())?;
+        quote::quote(daemon, receipt, &session_id, &session_key.public(), evidence.as_ref())?;
     let watch = watched
         .clone()
-        .map(|watched| Watch::begin(caller, uid, watched, receipt, evidence.as_ref()));
+        .map(|watched| Watch::begin(daemon, caller, uid, watched, receipt, evidence.as_ref()));
     let watch = watch.transpose().map_err(internal)?;
     let exits = [caller].into_iter().chain(launcher).map(Process::exit_signal);
     let exits: Vec<_> = exits.collect::<Result<_, _>>().map_err(internal)?;
     let mut warnings = warnings(daemon, approved, caller);
     warnings.extend(warning);
-    let session_key = SigningKey::generate().map_err(internal)?;
 
     let mut guard = daemon.lock();
     let state = &mut *guard;
     // A revocation, or drift in another session, may have come since they were looked for.
     verify::check_not_revoked(revocation_of(state, receipt)?.as_ref().map(Signed::unverified))?;
-    model::unblocked(daemon, state, receipt.id())?;
+    if digest_of(&model::unblocked(daemon, state, receipt.id())?) != digest_of(&evidence) {
+        return Err(Reason::ModelUnavailable.because(
+            "the receipt's model was committed to or reauthorized just now; launch again",
+        ));
+    }
     let anchoring = NewEntry {
         delegation_id: Some(receipt.id()),
         submitter: Submitter::User {
@@ -114,7 +126,7 @@ fn start(
         platform: identity.platform(),
         mrenclave: &mrenclave,
         verifier_hash: &identity.verifier_hash,
-        model_evidence_hash: evidence.as_ref().map(|evidence| json::digest(&json::value(evidence))),
+        model_evidence_hash: digest_of(&evidence),
         anchor: anchor.entry.sequence,
         now: time.now,
         time_status: approved.time_status,
@@ -174,9 +186,13 @@ fn start(
     let hosts = Hosts::of(approved.scope.rules());
     let (has_names, is_relayed) = (hosts.has_names(), daemon.relay.open(cgroup.id, hosts));
     session::supervise(daemon, state, session, exits, deadline);
-    if let Err(error) = cgroup.enrol(caller.pid).and_then(|()| caller.session()) {
+    let enrolled = cgroup.enrol(caller.pid).map_err(|error| {
+        internal(format_args!("cannot move the process into its cgroup: {error}"))
+    });
+    // Until now the caller was free to change what was checked of it.
+    if let Err(refused) = enrolled.and_then(|()| check_caller(caller, uid)) {
         session::halt(daemon, state, cgroup.id, Cause::Failed)?;
-        return Err(internal(format_args!("cannot move the process into its cgroup: {error}")));
+        return Err(refused);
     }
     tracing::info!(session = session_id, uid, receipt = %receipt.id(), "launched");
     drop(guard);

@@ -1,6 +1,7 @@
 //! Measuring and quoting a launch, and holding the result against what the receipt pins.
 
 use drp_protocol::json;
+use drp_protocol::keys::PublicKey;
 use drp_protocol::model::Evidence;
 use drp_protocol::reason::{Reason, Refused};
 use drp_protocol::receipt::Receipt;
@@ -21,6 +22,7 @@ pub fn quote(
     daemon: &Daemon,
     receipt: &Receipt,
     session: &str,
+    session_key: &PublicKey,
     model: Option<&Evidence>,
 ) -> Result<Quoted, Refused> {
     let identity = &daemon.identity;
@@ -31,8 +33,13 @@ pub fn quote(
     }
     let model_hash = &model.map_or(NO_MODEL.to_owned(), Evidence::model_hash);
     let (mrenclave, daemon_key) = (identity.mrenclave(model_hash), identity.thumbprint);
-    let binding =
-        Binding::Launch { mrenclave: &mrenclave, receipt: receipt.id(), daemon_key, session };
+    let binding = Binding::Launch {
+        mrenclave: &mrenclave,
+        receipt: receipt.id(),
+        daemon_key,
+        session,
+        session_key: Some(session_key.thumbprint()),
+    };
     let quote = identity.platform.quote(&binding.report_data())?;
     let claims = &quote.unverified().map_err(internal)?;
 

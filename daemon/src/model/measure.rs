@@ -14,7 +14,7 @@ use drp_protocol::receipt::Receipt;
 use drp_tee::binding::NO_MODEL;
 use drp_tee::model::{self, View};
 
-use super::view::Vantage;
+use super::view::{self, CallersView};
 use crate::daemon::{Daemon, lock};
 use crate::process::Process;
 
@@ -84,11 +84,15 @@ pub fn admit(
         };
         Ok((measured, request.instructions_file.as_deref().map(watch).transpose()?))
     })?;
+    // The user may have accepted an update meanwhile.
+    let mut state = daemon.lock();
+    let evidence =
+        super::unblocked(daemon, &mut state, receipt.id())?.filter(|_| measured.is_some());
     if let Some((evidence, measured)) = evidence.as_ref().zip(measured.as_ref()) {
         let (expected, found) = (evidence.verify(receipt)?, &measured.state);
         let policy = evidence.committed.commitment.unverified().provider_update_policy;
         if let Some(drift) = Drift::of(expected.changes(found), &found.model_version, policy) {
-            super::block(daemon, &mut daemon.lock(), receipt.id(), uid, drift.clone());
+            super::block(daemon, &mut state, receipt.id(), uid, drift.clone());
             return Err(drift.refusal());
         }
         // Section 7.3 asks for this too, in case the comparison above has a fault.
@@ -127,10 +131,11 @@ fn as_caller<T: Send>(
     work: impl FnOnce(&dyn View) -> Result<T, Refused> + Send,
 ) -> Result<T, Refused> {
     let unseen = |error| unavailable(format_args!("the daemon cannot see your files: {error}"));
-    let vantage = Vantage::of(caller, uid).map_err(unseen)?;
+    let mut view = CallersView::of(daemon, caller, uid).map_err(unseen)?;
+    view.refuses_writers = true;
     thread::scope(|scope| {
-        let work = || work(&vantage.enter(Some(&daemon.tickets)).map_err(unseen)?);
-        let thread = thread::Builder::new().spawn_scoped(scope, work).map_err(unseen)?;
+        let work = || work(&view.enter().map_err(unseen)?);
+        let thread = view::thread().spawn_scoped(scope, work).map_err(unseen)?;
         thread.join().expect("a panic ends the process")
     })
 }

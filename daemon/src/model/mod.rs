@@ -32,9 +32,8 @@ pub fn standing(
     state: &mut State,
     receipt: Digest,
 ) -> Result<Option<Standing>, Refused> {
-    if let Some(unlogged) = state.unlogged_drifts.get(&receipt).cloned() {
-        daemon.append(state, vec![unlogged])?;
-        state.unlogged_drifts.remove(&receipt);
+    if state.unlogged_drifts.contains_key(&receipt) {
+        log_waiting(daemon, state)?;
     }
     let (mut committed, mut block, mut reauthorization, mut owners) =
         (None, None, None, Vec::new());
@@ -59,6 +58,15 @@ pub fn standing(
     }
     let evidence = committed.map(|committed| Evidence { committed, reauthorization });
     Ok(evidence.map(|evidence| Standing { status: ModelStatus { evidence, block }, owners }))
+}
+
+/// Logs the drift that the log would not take when it was found.
+pub fn log_waiting(daemon: &Daemon, state: &mut State) -> Result<(), Refused> {
+    if !state.unlogged_drifts.is_empty() {
+        daemon.append(state, state.unlogged_drifts.values().cloned().collect())?;
+        state.unlogged_drifts.clear();
+    }
+    Ok(())
 }
 
 /// What a launch under the receipt is measured against, unless the receipt is blocked.

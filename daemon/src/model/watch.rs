@@ -9,7 +9,8 @@ use drp_protocol::receipt::Receipt;
 use drp_tee::model::{self, Look};
 use tokio::sync::oneshot;
 
-use super::view::Vantage;
+use super::view::{self, CallersView};
+use crate::daemon::Daemon;
 use crate::process::Process;
 
 /// The least time between two looks. A look at many files makes it ten times its own length.
@@ -21,7 +22,6 @@ const PATIENCE: Duration = Duration::from_secs(60);
 const SAVING: Duration = Duration::from_millis(100);
 
 /// What has changed under a session.
-#[derive(Clone, Debug, Default)]
 pub struct Found {
     pub changed: Changes,
     /// A new id or version, which blocks the receipt. A file that was written to has not been
@@ -35,13 +35,14 @@ pub struct Watch(mpsc::Sender<oneshot::Sender<Found>>);
 impl Watch {
     /// Sees the files as `process` does now.
     pub fn begin(
+        daemon: &Daemon,
         process: &Process,
         uid: u32,
         watched: Watched,
         receipt: &Receipt,
         evidence: Option<&Evidence>,
     ) -> io::Result<Self> {
-        let vantage = Vantage::of(process, uid)?;
+        let view = CallersView::of(daemon, process, uid)?;
         let state = evidence
             .map(|evidence| evidence.verify(receipt))
             .transpose()
@@ -49,8 +50,8 @@ impl Watch {
         let policy = evidence
             .map(|evidence| evidence.committed.commitment.unverified().provider_update_policy);
         let (sender, requests) = mpsc::channel::<oneshot::Sender<Found>>();
-        std::thread::Builder::new().spawn(move || {
-            let Ok(view) = vantage.enter(None) else { return };
+        view::thread().spawn(move || {
+            let Ok(view) = view.enter() else { return };
             for answer in requests {
                 let mut look = model::look(&view, &watched, state.as_ref());
                 if look.changed.iter().any(|component| component == Component::Description) {
@@ -59,13 +60,22 @@ impl Watch {
                 }
                 let Look { changed, described } = look;
                 let drift = || {
-                    let now = described?;
-                    Drift::of(state.as_ref()?.changes(&now), &now.model_version, policy?)
+                    let now = described.filter(|now| {
+                        state.as_ref().is_some_and(|state| !state.changes(now).is_empty())
+                    })?;
+                    let of_model =
+                        changed.iter().filter(|&component| component != Component::Instructions);
+                    Drift::of(of_model.collect(), &now.model_version, policy?)
                 };
                 drop(answer.send(Found { changed, drift: drift() }));
             }
         })?;
         Ok(Self(sender))
+    }
+
+    /// For a session whose files can no longer be reached. Every look fails.
+    pub fn lost() -> Self {
+        Self(mpsc::channel().0)
     }
 
     pub async fn look(&self) -> io::Result<Found> {

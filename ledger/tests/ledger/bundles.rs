@@ -220,7 +220,7 @@ fn every_key_must_be_the_one_that_the_auditor_was_given() {
         Kind::MeasurementMismatch,
         "entry 2",
     );
-    assert_eq!(with(&|trust| trust.mrenclave = Some("1".repeat(64))).fault, None);
+    assert_eq!(with(&|trust| trust.mrenclave = Some(scene.host.mrenclave())).fault, None);
 }
 
 #[test]

@@ -8,9 +8,11 @@ use drp_ledger::bundle::verify::{Audit, Kind, Trust};
 use drp_protocol::digest::Digest;
 use drp_protocol::json;
 use drp_protocol::keys::SigningKey;
+use drp_protocol::log::Event;
 use drp_protocol::model::{Reauthorization, Requirement, State};
 use drp_protocol::receipt::{Receipt, TeeMeasurement};
 use drp_protocol::signed::Signed;
+use drp_protocol::token::Token;
 use drp_protocol::version::V1;
 use drp_tee::Verifier;
 use drp_tee::binding::NO_MODEL;
@@ -126,15 +128,46 @@ fn a_launch_that_the_host_should_have_refused_is_found() {
     let ((_one, host), (_other, twin)) = (confidential(), confidential());
     let for_twin = host.issue_with(|terms| terms.tee = Some(pin(&twin, NO_MODEL)));
     assert_fault(run(&host, &for_twin), Kind::MeasurementMismatch, "pins the daemonKey");
-    for hash in [None, Some("22".repeat(32))] {
-        let receipt = host.issue(&format!("{hash:?}"));
-        host.launch_with(&receipt, "agent", |token| token.verifier_hash = hash);
-        assert_fault(
-            audit_of(&host, &receipt),
-            Kind::TokenInvalid,
-            "not of its platform, daemon and model",
-        );
-    }
+    let falsified = |name: &str, change: fn(&mut Token)| {
+        let receipt = host.issue(name);
+        host.launch_with(&receipt, "agent", change);
+        audit_of(&host, &receipt)
+    };
+    assert_fault(
+        falsified("Other.", |token| token.verifier_hash = Some("22".repeat(32))),
+        Kind::TokenInvalid,
+        "not of its platform, daemon and model",
+    );
+    assert_fault(
+        falsified("None.", |token| token.verifier_hash = None),
+        Kind::QuoteInvalid,
+        "REPORT_DATA_MISMATCH",
+    );
+}
+
+#[test]
+fn a_measurement_does_not_cover_another_vmpl_or_another_daemon() {
+    let (_directory, mut host) = confidential();
+    let caveats_with = |host: &Host, name: &str, registers: &[(&str, &str)], resumed_by: String| {
+        let receipt = host.issue(name);
+        let run = host.launch(&receipt, "agent");
+        host.append(run.signer.entry(Event::Resumed { mrenclave: resumed_by, after_crash: false }));
+        host.end(&run);
+        host.stamp();
+        let (mut trust, measurement) = (host.trust(), hex::encode(Chip::MEASUREMENT));
+        let registers = registers.iter().copied().chain([("measurement", measurement.as_str())]);
+        trust
+            .quotes
+            .policy
+            .launch_measurement
+            .extend(registers.map(|(name, value)| (name.into(), value.into())));
+        caveats(&audit(&host.export(Subject::Receipt(receipt.id()), &[], None).unwrap(), &trust))
+    };
+    assert_eq!(caveats_with(&host, "Restarted.", &[], host.mrenclave()), "");
+    assert_eq!(caveats_with(&host, "Replaced.", &[], "2".repeat(64)), "unpinned");
+    host.report_changes = &[(0x30, &[1])];
+    assert_eq!(caveats_with(&host, "Any VMPL.", &[], host.mrenclave()), "unpinned");
+    assert_eq!(caveats_with(&host, "That VMPL.", &[("vmpl", "1")], host.mrenclave()), "");
 }
 
 #[test]

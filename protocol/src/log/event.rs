@@ -236,4 +236,7 @@ pub struct Ending {
     /// What changed while it ran. That may come to light only as it ends for another cause.
     #[serde(default, skip_serializing_if = "Changes::is_empty")]
     pub changed: Changes,
+    /// Whether it had files to watch that could not be looked at in the end.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub unwatched: bool,
 }

@@ -23,12 +23,15 @@ pub struct Listing {
     top: String,
     /// Directories too, in the order of the bytes of their paths.
     entries: Vec<(PathBuf, Metadata)>,
+    /// Each [`View::mark`], combined.
+    marks: u64,
 }
 
 impl Listing {
     /// Only weights may be a directory.
     pub fn of(view: &dyn View, component: Component, top: &str) -> Result<Self, Unmeasured> {
         let (mut entries, mut waiting) = (Vec::new(), vec![(PathBuf::from(top), 0)]);
+        let mut marks = 0_u64;
         while let Some((path, depth)) = waiting.pop() {
             let metadata = view.metadata(&path).map_err(|error| Unmeasured::at(&path, error))?;
             if metadata.is_dir() && component == Component::Weights {
@@ -47,13 +50,16 @@ impl Listing {
                     ));
                 }
                 waiting.extend(names.into_iter().map(|name| (path.join(name), depth + 1)));
-            } else if !metadata.is_file() {
+            } else if metadata.is_file() {
+                marks = marks
+                    .wrapping_add(view.mark(&path).map_err(|error| Unmeasured::at(&path, error))?);
+            } else {
                 return Err(Unmeasured::at(&path, "it is not a regular file"));
             }
             entries.push((path, metadata));
         }
         entries.sort_by(|(a, _), (b, _)| a.as_os_str().cmp(b.as_os_str()));
-        Ok(Self { component, top: top.to_owned(), entries })
+        Ok(Self { component, top: top.to_owned(), entries, marks })
     }
 
     fn files(&self) -> impl Iterator<Item = &(PathBuf, Metadata)> {
@@ -66,6 +72,7 @@ impl Listing {
 
     pub fn source(&self) -> Source {
         let mut hasher = Hasher::default();
+        hasher.update(&self.marks.to_le_bytes());
         for (path, metadata) in &self.entries {
             hasher.update(format!("{path:?} {:?}\n", version(metadata)).as_bytes());
         }

@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use drp_protocol::api::Progress;
 use drp_protocol::digest::Digest;
 use drp_protocol::model::{Changes, Component, Source, State, UpdatePolicy, Watched};
-use drp_protocol::text::{self, printable};
+use drp_protocol::text::{self, excerpt};
 
 use self::description::Description;
 use self::files::Listing;
@@ -17,7 +17,7 @@ pub use self::view::{Local, View};
 
 /// A file that could not be measured.
 #[derive(Debug, thiserror::Error)]
-#[error("cannot measure {}: {cause}", printable(&path.to_string_lossy()))]
+#[error("cannot measure {}: {cause}", excerpt(&path.to_string_lossy()))]
 pub struct Unmeasured {
     path: PathBuf,
     cause: String,

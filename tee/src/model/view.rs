@@ -9,6 +9,10 @@ use std::path::Path;
 pub trait View {
     /// What is at `path`, which is not opened.
     fn metadata(&self, path: &Path) -> io::Result<Metadata>;
+    /// A number that changes when the file is opened for writing, where its times might not.
+    fn mark(&self, _: &Path) -> io::Result<u64> {
+        Ok(0)
+    }
     /// Opens what was just seen to be a regular file.
     fn open(&self, path: &Path) -> io::Result<File>;
     /// Up to `limit` of the names in a directory.

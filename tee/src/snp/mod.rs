@@ -64,6 +64,16 @@ pub(crate) fn authenticate(
     signers.map(with).reduce(Result::or).unwrap_or_else(|| Err(unsigned(&certificates)))
 }
 
+/// When the earliest certificate of the report's signer begins.
+pub(crate) fn certified_from(bytes: &[u8], collateral: &Collateral) -> Option<Timestamp> {
+    let (report, (certificates, _)) = (Report::new(bytes).ok()?, collateral.parse_x509().ok()?);
+    certificates
+        .iter()
+        .filter(|leaf| report.is_signed_by(&leaf.key))
+        .map(|leaf| *leaf.validity.start())
+        .min()
+}
+
 fn unsigned(certificates: &[Certificate]) -> Error {
     if certificates.iter().any(Certificate::is_endorsement) {
         Kind::InvalidSignature.because(

@@ -75,7 +75,7 @@ impl Default for Roots {
 
 impl Roots {
     /// The root and the intermediate key above `leaf`. The latter may be among `others`.
-    pub(super) fn path_to(
+    pub(crate) fn path_to(
         &self,
         leaf: &Certificate,
         others: &[Certificate],

@@ -39,7 +39,7 @@ fn the_hashes_are_those_that_the_manual_says_to_compute() {
     let state = model.measure().unwrap().state;
     assert_eq!(Some(state.system_prompt_hash), by_hand("sha256sum prompt"));
     assert_eq!(Some(state.runtime_config_hash), by_hand("sha256sum config"));
-    let listing = r"cd weights; find -L . -type f -printf '%P\0' | LC_ALL=C sort -z | xargs -0 sha256sum | sha256sum";
+    let listing = r"cd weights; find -L . -type f -printf '%P\0' | LC_ALL=C sort -z | xargs -0 sha256sum -z | tr '\0' '\n' | sha256sum";
     assert_eq!(state.weights_hash, by_hand(listing));
     model.sh(r#"sed -i 's/"weights"/"blob"/; /prompt/d' model"#);
     let state = model.measure().unwrap().state;

@@ -169,3 +169,37 @@ fn the_debug_and_migration_bits_of_a_tdx_quote_are_refused() {
         assert_eq!(Verifier::default().policy.check(&claims, None).unwrap_err().kind, kind);
     }
 }
+
+#[test]
+fn a_vcek_that_was_fetched_after_the_launch_serves_an_auditor() {
+    let Some(set) = vectors("tee/snp/genoa-microsoft") else { return };
+    let quote = Quote::from_bytes(fs::read(set.join("report.bin")).unwrap()).unwrap();
+    let verifier =
+        Verifier { collateral: collateral(&set.join("vcek.der")), ..Verifier::default() };
+    let made = "2026-01-01T00:00:00Z".parse().unwrap();
+    assert_eq!(verifier.authenticate(&quote, made).unwrap_err().kind, Kind::CollateralExpired);
+    let at = verifier.time_for(&quote, made);
+    assert_eq!(
+        (at.to_string().as_str(), verifier.authenticate(&quote, at).is_ok()),
+        ("2026-02-05T02:05:07Z", true)
+    );
+}
+
+#[test]
+fn of_several_sets_of_intels_the_one_for_the_platform_and_time_is_used() {
+    let Some(set) = vectors("tee/tdx") else { return };
+    let quote = Quote::from_bytes(fs::read(set.join("v4-phala/quote.bin")).unwrap()).unwrap();
+    let mut verifier = Verifier::default();
+    for file in [
+        "v5-phala-outdated/collateral",
+        "v4-phala/collateral",
+        "v5-phala-td15ex/collateral",
+        "v4-google-spr/collateral",
+    ] {
+        verifier.collateral.extend(collateral(&set.join(format!("{file}.json"))));
+    }
+    for (at, status) in [(1751328000, "UpToDate"), (1792022400, "OutOfDate")] {
+        let claims = verifier.authenticate(&quote, Timestamp::from_second(at).unwrap()).unwrap();
+        assert_eq!(claims.tcb_status.unwrap(), status);
+    }
+}

@@ -193,7 +193,13 @@ impl Docket {
     }
 
     /// Ends the docket. `lost` is the denials that the kernel could not report.
-    pub fn close(&mut self, cause: Cause, changed: Changes, tally: &Tally, lost: u64) -> Ending {
+    pub fn close(
+        &mut self,
+        cause: Cause,
+        changed: Option<Changes>,
+        tally: &Tally,
+        lost: u64,
+    ) -> Ending {
         self.is_closed = true;
         *self.end.insert(Ending {
             cause,
@@ -202,7 +208,8 @@ impl Docket {
             allowed: self.allowed.kept,
             unitemized: self.allowed.missing(tally.allowed),
             reads: tally.reads,
-            changed,
+            changed: changed.unwrap_or_default(),
+            unwatched: changed.is_none(),
         })
     }
 

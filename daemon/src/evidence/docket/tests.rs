@@ -73,7 +73,7 @@ fn through_failed_writes_and_crashes_every_decision_is_logged_or_counted_as_miss
                 }
             }
         }
-        let ending = docket.close(Cause::Exited, Changes::default(), &tally, 0);
+        let ending = docket.close(Cause::Exited, Some(Changes::default()), &tally, 0);
         while docket.backlog() > 0 {
             write(&mut docket, &mut log, random.usize(1..4), random.bool());
         }
@@ -106,7 +106,7 @@ fn what_the_relay_decides_does_not_hide_what_the_kernel_lost() {
     docket.deny(denial(0, 3));
     let tally = Tally { allowed: 2, denials: 1, reads: 9, ..Tally::default() };
     assert_eq!(
-        docket.close(Cause::Exited, Changes::default(), &tally, 10),
+        docket.close(Cause::Exited, Some(Changes::default()), &tally, 10),
         Ending {
             cause: Cause::Exited,
             denials: 3,
@@ -114,7 +114,8 @@ fn what_the_relay_decides_does_not_hide_what_the_kernel_lost() {
             allowed: 3,
             unitemized: 2,
             reads: 9,
-            changed: Changes::default()
+            changed: Changes::default(),
+            unwatched: false
         }
     );
 }

@@ -47,8 +47,9 @@ fn unpinned(audit: &Audit) -> Option<String> {
         session.attested.quote.is_hardware() && !session.attested.is_pinned
     })?;
     Some(format!(
-        "no launch measurement is pinned for {which}, so any confidential guest could have made \
-         this evidence; give --measurement, and for TDX --register for rtmr0 to rtmr2"
+        "no pinned launch measurement covers each daemon of {which}, so any confidential guest \
+         could have made this evidence; give --measurement, and --register for rtmr0 to rtmr2 or \
+         for a vmpl above 0"
     ))
 }
 
@@ -101,7 +102,13 @@ fn incomplete(audit: &Audit) -> Option<String> {
             "some decisions for {which} were only counted: {unitemized} allowed and {lost} denied"
         )
     });
-    counted.or_else(crashed)
+    let unwatched = || {
+        sessions(audit, |session| session.ending.is_some_and(|ending| ending.unwatched)).map(
+            |which| format!("the model or instructions of {which} could not be watched to the end"),
+        )
+    };
+    let sentences = Vec::from_iter([counted, crashed(), unwatched()].into_iter().flatten());
+    (!sentences.is_empty()).then(|| sentences.join("; "))
 }
 
 /// Names the sessions that are so, if any are.

@@ -80,6 +80,8 @@ pub fn account(
             context.authority.check_measurement(mrenclave, entry, context.trust)?;
             if !session.mrenclaves.contains(mrenclave) {
                 session.mrenclaves.push(mrenclave.clone());
+                // No quote is over this one.
+                session.attested.is_pinned = false;
             }
         }
         Body::Lifecycle(Lifecycle::SessionEnd(ending)) => {

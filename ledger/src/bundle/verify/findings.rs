@@ -157,7 +157,8 @@ pub enum Caveat {
     Degraded,
     /// A session has no signed end.
     Unfinished,
-    /// Some decisions were only counted, or may have been lost in a crash.
+    /// Some decisions were only counted, or may have been lost in a crash; or a model was not
+    /// watched to the end.
     Incomplete,
 }
 

@@ -1,5 +1,7 @@
 //! The chain from a vendor's root to the decisions, and what each link of it rests on.
 
+use std::collections::BTreeSet;
+
 use serde::Serialize;
 
 use super::findings::Audit;
@@ -32,23 +34,33 @@ pub fn of(audit: &Audit) -> Vec<Link> {
     };
     let unchecked =
         if is_hardware && !quote.revocation_checked { "; no CRL was given" } else { "" };
+    let states = BTreeSet::from_iter(
+        all().filter(|of| of.quote.is_hardware()).map(|of| of.quote.firmware()),
+    );
+    let firmware = String::from_iter(states.iter().map(|state| format!("; TCB {state}")));
     let software = match (is_hardware, is_pinned) {
         (_, true) => {
             "the guest booted what was pinned; that this covers drpd is for the pin's maker to know"
         }
-        (true, false) => "no launch measurement is pinned, so drpd's measurement is its own word",
+        (true, false) => {
+            "no pinned launch measurement covers drpd, so its measurement is its own word"
+        }
         (false, false) => "drpd's measurement is its own word",
     };
     let mut links = vec![
         link(
             "quote",
             is_hardware,
-            &format!("{}, signed by {}{unchecked}", quote.platform, quote.chain.join(" > ")),
+            &format!(
+                "{}, signed by {}{firmware}{unchecked}",
+                quote.platform,
+                quote.chain.join(" > ")
+            ),
         ),
         link(
             "keys",
             is_hardware,
-            "each launch's quote binds the daemon's key, the receipt and the session",
+            "each launch's quote binds the daemon's key, the session's key and the receipt",
         ),
         link("software", is_pinned, software),
     ];
@@ -63,10 +75,6 @@ pub fn of(audit: &Audit) -> Vec<Link> {
         let detail = format!("{id:?} version {version:?}{reauthorized} was committed to, {how}");
         links.push(link("model", is_pinned && is_measured, &detail));
     }
-    links.push(link(
-        "decisions",
-        is_pinned,
-        "each is signed by a session's key, which the daemon's key names",
-    ));
+    links.push(link("decisions", is_pinned, "each is signed by its session's key"));
     links
 }

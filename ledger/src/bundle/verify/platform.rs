@@ -2,6 +2,7 @@
 //! measurement and the model.
 
 use drp_protocol::json;
+use drp_protocol::keys::PublicKey;
 use drp_protocol::model::State;
 use drp_protocol::receipt::Receipt;
 use drp_protocol::token::Token;
@@ -22,7 +23,8 @@ use crate::bundle::Launch;
 pub struct Attested {
     /// What the quote says.
     pub quote: Claims,
-    /// Whether the receipt or the auditor names the software that the guest must have booted.
+    /// Whether the receipt or the auditor names the software that the guest must have booted, and
+    /// no other daemon took the session over.
     pub is_pinned: bool,
     /// The model that was committed to, with the version that the user last accepted.
     pub model: Option<State>,
@@ -53,7 +55,13 @@ pub fn attest(
             .map_err(|error| refused(sequence, &error))
     };
     let Token { mrenclave, platform, session_id: session, .. } = token;
-    let binding = Binding::Launch { mrenclave, receipt: receipt.id(), daemon_key, session };
+    let session_key = token
+        .verifier_hash
+        .as_ref()
+        .and(token.session_public_key.as_ref())
+        .map(PublicKey::thumbprint);
+    let binding =
+        Binding::Launch { mrenclave, receipt: receipt.id(), daemon_key, session, session_key };
     let claims = verify(&launch.quote, binding, token.issued_at)?;
 
     if token.model_evidence_hash
@@ -107,7 +115,7 @@ pub fn attest(
         pins.push(&pinned.launch_measurement);
     }
     Ok(Attested {
-        is_pinned: claims.is_hardware() && pin::names_the_software(platform, &pins),
+        is_pinned: pin::names_the_software(&claims, &pins),
         quote: claims,
         model,
         reauthorized: launch
