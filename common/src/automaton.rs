@@ -43,6 +43,8 @@ pub enum Feature {
     Create = b'c',
     /// Some entry grants connecting to a host by its name.
     HostNames = b'n',
+    /// The session is a rehearsal, whose other connections go to the relay's stand-in.
+    Rehearsal = b'r',
 }
 
 /// A compiled scope, wherever its cells are kept. `None` always means that a read failed.

@@ -125,3 +125,27 @@ pub struct ProgramKey {
     /// The SHA-256 of the program.
     pub digest: [u8; 32],
 }
+
+/// The one action that a micro-receipt lets a session do. It is indexed as the [`Lease`] is. A
+/// second map holds a number for it that is not zero until it is spent.
+#[derive(Clone, Copy, Debug)]
+#[repr(C)]
+pub struct Permit {
+    /// When it lapses, on the boot clock.
+    pub deadline: u64,
+    /// The thread that spent it on making a file, and has yet to open that.
+    pub opener: u64,
+    /// An [`Operation`](crate::verdict::Operation), or zero if there is no permit.
+    pub operation: u32,
+    /// The length of the name.
+    pub length: u32,
+    /// A path, or the key of a peer.
+    pub name: [u8; Self::NAME_MAX],
+}
+
+impl Permit {
+    /// The longest name.
+    pub const NAME_MAX: usize = 1024;
+    /// What a session begins with.
+    pub const NONE: Self = Self { deadline: 0, opener: 0, operation: 0, length: 0, name: [0; _] };
+}

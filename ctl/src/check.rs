@@ -11,6 +11,7 @@ use drp_protocol::digest::Digest;
 use drp_protocol::keys::PublicKey;
 use drp_protocol::reason::{Reason, Refused};
 use drp_protocol::receipt::Receipt;
+use drp_protocol::revocation::{self, Known, Revocation};
 use drp_protocol::scope::{Action, Entry, Resource, Rules, Verb};
 use drp_protocol::signed::Signed;
 use drp_protocol::text::excerpt;
@@ -23,13 +24,16 @@ use crate::input::{self, ReceiptFlag};
 use crate::issue::paths;
 use crate::output::{self, Format};
 
+/// The revocation that holds on this host.
+type Status = Option<Signed<Revocation>>;
+
 const NO_DAEMON: &str = "  Revocation was not checked: no daemon answered.";
 
 #[derive(clap::Args)]
 pub struct VerifyArguments {
     /// The receipt
     receipt: PathBuf,
-    /// The public key that must have signed it
+    /// The public key that must have signed it or, if it is delegated, the root of its chain
     #[arg(long, value_name = "KEY.pub")]
     signer: PathBuf,
     /// Instructions that must be the signed ones
@@ -62,7 +66,13 @@ pub fn verify(daemon: &Daemon, arguments: &VerifyArguments) -> Result<ExitCode> 
         Err(refused) => vec![format!("Not valid: {refused}")],
         Ok(()) => vec![
             format!("Valid: {}", receipt.id()),
-            format!("  Signed by {}.", signer.thumbprint()),
+            match receipt.lineage().count() - 1 {
+                0 => format!("  Signed by {}.", signer.thumbprint()),
+                depth => format!(
+                    "  Delegated at depth {depth} under a receipt signed by {}.",
+                    signer.thumbprint()
+                ),
+            },
             format!("  Holds until {}, by this machine's clock.", receipt.terms().window.not_after),
             if status.is_some() { "  Not revoked on this host." } else { NO_DAEMON }.to_owned(),
         ],
@@ -87,7 +97,7 @@ pub fn check(daemon: &Daemon, arguments: &CheckArguments) -> Result<ExitCode> {
     let status = status_of(daemon, &receipt)?;
 
     let scope = Compiled::enforceable(receipt.terms(), &[]);
-    let outcome = run_checks(&receipt, status.as_ref(), receipt.signer(), None, || {
+    let outcome = run_checks(&receipt, status.as_ref(), receipt.user(), None, || {
         let scope = scope.as_ref().map_err(Refused::clone)?;
         scope
             .decide(&action, content)
@@ -127,13 +137,13 @@ pub fn check(daemon: &Daemon, arguments: &CheckArguments) -> Result<ExitCode> {
 /// The seven checks in their order. `check_action` is 4 to 6.
 fn run_checks(
     receipt: &Receipt,
-    status: Option<&ReceiptStatus>,
+    status: Option<&Status>,
     signer: &PublicKey,
     instructions: Option<&str>,
     check_action: impl FnOnce() -> Result<(), Refused>,
 ) -> Result<(), Refused> {
     let facts = Facts {
-        revocation: status.and_then(|status| status.revocation.as_ref()).map(Signed::unverified),
+        revocation: status.and_then(Option::as_ref).map(Signed::unverified),
         trusted: std::slice::from_ref(signer),
         now: Timestamp::now(),
     };
@@ -143,8 +153,12 @@ fn run_checks(
 }
 
 /// `None` if there is no daemon. One that is there but cannot answer may be hiding a revocation.
-fn status_of(daemon: &Daemon, receipt: &Receipt) -> Result<Option<ReceiptStatus>> {
-    let ask = || daemon.get(&format!("/v1/receipts/{}", receipt.claimed_id()));
+fn status_of(daemon: &Daemon, receipt: &Receipt) -> Result<Option<Status>> {
+    let look_up = |id: Digest| {
+        let ReceiptStatus { anchor, revocation, .. } = daemon.get(&format!("/v1/receipts/{id}"))?;
+        anyhow::Ok(Known { is_anchored: anchor.is_some(), revocation })
+    };
+    let ask = || revocation::holding(receipt, look_up);
     daemon
         .is_reachable()
         .then(ask)

@@ -13,8 +13,8 @@ use serde_json::json;
 use crate::client::Daemon;
 use crate::output::{self, Format};
 use crate::{
-    acta, audit, check, degraded, doctor, issue, key, log, model, revoke, sessions, tee, timestamp,
-    trust, why,
+    acta, audit, check, degraded, doctor, issue, key, log, micro, model, revoke, sessions, tee,
+    timestamp, trust, why,
 };
 
 /// `launch` exits with this when it runs nothing.
@@ -47,6 +47,11 @@ enum Command {
     Attest(tee::attest::Arguments),
     /// Review and sign a receipt
     Issue(Box<issue::Arguments>),
+    /// Run a command with no side effects, and draw a scope from what it does
+    #[cfg(target_os = "linux")]
+    Discover(Box<crate::discover::Arguments>),
+    /// Sign a narrower receipt for a sub-agent, with the key that the parent names
+    Delegate(Box<issue::delegate::Arguments>),
     /// Measure a model, commit to it under a receipt, and accept a provider's update
     #[command(subcommand)]
     Model(model::Command),
@@ -61,6 +66,10 @@ enum Command {
     Launch(crate::launch::Arguments),
     /// Explain what a session was refused, and which flag would allow it
     Why(why::Arguments),
+    /// Ask the user to allow one action that a session was denied, once
+    Request(micro::RequestArguments),
+    /// See such a request, and sign it or decline
+    Approve(micro::ApproveArguments),
     /// Withdraw a receipt for good, and end its sessions
     Revoke(revoke::Arguments),
     /// List running sessions
@@ -163,6 +172,17 @@ pub fn run() -> ExitCode {
             (tee::collateral::run(&arguments).map(done), 1)
         }
         Command::Model(command) => (model::run(daemon, &command).map(done), 1),
+        #[cfg(target_os = "linux")]
+        Command::Discover(arguments) => {
+            (crate::discover::run(daemon, &arguments, socket), CANNOT_TELL)
+        }
+        Command::Delegate(arguments) => {
+            (issue::delegate::run(daemon, &arguments, socket).map(done), 1)
+        }
+        Command::Request(arguments) => {
+            verdict(micro::request(daemon, &arguments), arguments.format)
+        }
+        Command::Approve(arguments) => (micro::approve(daemon, &arguments).map(done), 1),
         Command::Degraded(arguments) => (degraded::run(daemon, &arguments).map(done), 1),
     };
     outcome.unwrap_or_else(|error| {

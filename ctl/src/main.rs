@@ -7,6 +7,8 @@ mod check;
 mod cli;
 mod client;
 mod degraded;
+#[cfg(target_os = "linux")]
+mod discover;
 mod doctor;
 mod documents;
 mod git;
@@ -16,6 +18,7 @@ mod key;
 #[cfg(target_os = "linux")]
 mod launch;
 mod log;
+mod micro;
 mod model;
 mod output;
 mod revoke;

@@ -19,6 +19,14 @@ pub struct Format {
 }
 
 impl Format {
+    /// Prints lines that are for a person, which with JSON go to standard error.
+    pub fn tell<L: Display>(self, lines: impl IntoIterator<Item = L>) -> Result<()> {
+        for text in lines {
+            if self.json { aside(text) } else { line(text)? }
+        }
+        Ok(())
+    }
+
     /// Prints `value` as JSON, or else `lines`.
     pub fn report<L: Display>(
         self,

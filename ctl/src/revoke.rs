@@ -24,6 +24,9 @@ pub struct Arguments {
     /// Why; it goes in the log
     #[arg(long, value_name = "TEXT")]
     reason: String,
+    /// Also revoke every receipt that is delegated under it, and end their sessions
+    #[arg(long)]
+    cascade: bool,
     #[command(flatten)]
     format: Format,
 }
@@ -44,6 +47,7 @@ pub fn run(daemon: &Daemon, arguments: &Arguments) -> Result<()> {
         revokes,
         reason: arguments.reason.clone(),
         revoked_at: Timestamp::now(),
+        cascade: arguments.cascade,
     };
     let request = RevokeRequest { revocation: Signed::new(body, &arguments.key.load()?)?, receipt };
     let revoked: Revoked = daemon.post("/v1/revocations", request)?;

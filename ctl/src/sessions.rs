@@ -1,7 +1,7 @@
 //! `drpctl ps` and `drpctl stop`.
 
 use anyhow::Result;
-use drp_protocol::api::{Ended, SessionInfo};
+use drp_protocol::api::{Ended, RequestState, SessionInfo};
 
 use crate::client::Daemon;
 use crate::output::{self, Format};
@@ -43,11 +43,20 @@ pub fn list(daemon: &Daemon, format: Format) -> Result<()> {
             format!("{:.0}", session.not_after),
             session.denials.to_string(),
             session.platform.clone(),
-            session.paused.as_ref().map(|why| format!("(paused: {why}) ")).unwrap_or_default()
-                + &output::command(&session.command),
+            remarks(session) + &output::command(&session.command),
         ]
     });
     format.report(&sessions, [heading.map(str::to_owned)].into_iter().chain(rows).map(row))
+}
+
+fn remarks(session: &SessionInfo) -> String {
+    let waiting = session.request.as_ref().filter(|request| request.state == RequestState::Waiting);
+    let all = [
+        session.parent_session.as_ref().map(|parent| format!("(under {parent}) ")),
+        session.paused.as_ref().map(|why| format!("(paused: {why}) ")),
+        waiting.map(|_| "(waiting for `drpctl approve`) ".to_owned()),
+    ];
+    all.into_iter().flatten().collect()
 }
 
 pub fn stop(daemon: &Daemon, arguments: &StopArguments) -> Result<()> {

@@ -15,9 +15,10 @@ use tokio::net::{UnixListener, UnixSocket, UnixStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::api::Failure;
-use crate::daemon::lock;
+use crate::daemon::{State, lock};
 use crate::kernel::pinned;
 use crate::process::Process;
+use crate::session::Session;
 
 /// What a user or a session has a share of. That bounds the memory and descriptors that one can
 /// take, and keeps one from holding up another.
@@ -65,25 +66,36 @@ impl Party {
 #[derive(Clone, Debug)]
 pub enum Peer {
     Outside(Caller),
-    /// A process of the session with this cgroup.
-    Inside(u64),
+    /// A process of the session with this cgroup, which may have ended since it connected.
+    Inside(u64, Option<Arc<Process>>),
     /// It has gone, or is out of the daemon's sight.
     Unknown,
 }
 
 impl Peer {
+    /// Whether the peer may know of `session`.
+    pub fn may_see(&self, state: &State, session: &Session) -> bool {
+        match self {
+            Self::Outside(caller) => caller.may_see(session.info.uid),
+            Self::Inside(cgroup, _) => state.is_within(session, *cgroup),
+            Self::Unknown => false,
+        }
+    }
+
     /// Waits until this peer has few enough requests under way.
     pub async fn turn(&self, lane: Lane) -> Option<OwnedSemaphorePermit> {
         match self {
             Self::Outside(caller) => caller.turn(lane).await,
-            Self::Inside(cgroup) => Party::Session(*cgroup).queue(lane).acquire_owned().await.ok(),
+            Self::Inside(cgroup, _) => {
+                Party::Session(*cgroup).queue(lane).acquire_owned().await.ok()
+            }
             Self::Unknown => None,
         }
     }
 }
 
-/// A process that is in no session. An agent may not launch, stop or read, even where its receipt
-/// lets it reach the socket.
+/// A process that is in no session. Most routes serve no other, even where a receipt lets its
+/// agent reach the socket.
 #[derive(Clone, Debug)]
 pub struct Caller {
     pub uid: u32,
@@ -132,14 +144,16 @@ impl Listener {
         let (credentials, session) = (stream.peer_cred().ok()?, self.clients.get(stream, 0).ok());
         let party = session.map_or(Party::User(credentials.uid()), Party::Session);
         let place = party.queue(Lane::Connection).try_acquire_owned().ok()?;
-        let outside = || {
-            let process = Process::open(credentials.pid()?.try_into().ok()?).ok()?;
-            Some(Peer::Outside(Caller { uid: credentials.uid(), process: Arc::new(process) }))
+        let process = credentials
+            .pid()
+            .and_then(|pid| Process::open(pid.try_into().ok()?).ok())
+            .map(Arc::new);
+        let peer = match (session, process) {
+            (Some(cgroup), process) => Peer::Inside(cgroup, process),
+            (None, Some(process)) => Peer::Outside(Caller { uid: credentials.uid(), process }),
+            (None, None) => Peer::Unknown,
         };
-        Some(Connection(
-            session.map(Peer::Inside).or_else(outside).unwrap_or(Peer::Unknown),
-            Arc::new(place),
-        ))
+        Some(Connection(peer, Arc::new(place)))
     }
 }
 

@@ -5,6 +5,7 @@ use std::fs::{self, File};
 use std::io::{self, Write as _};
 use std::os::unix::fs::MetadataExt as _;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::{Context as _, Result, ensure};
 
@@ -77,6 +78,10 @@ impl Cgroup {
         Self { path: Path::new(PARENT).join(name), id }
     }
 
+    pub fn named(name: &str) -> io::Result<Self> {
+        Self::open(Path::new(PARENT).join(name))
+    }
+
     fn open(path: PathBuf) -> io::Result<Self> {
         Ok(Self { id: fs::metadata(&path)?.ino(), path })
     }
@@ -108,6 +113,14 @@ impl Cgroup {
     /// Sends `SIGKILL` to every process, even one that is being forked.
     pub fn kill(&self) -> io::Result<()> {
         self.write("cgroup.kill", 1)
+    }
+
+    pub async fn remove_once_empty(&self) {
+        let mut pause = Duration::from_millis(1);
+        while !self.try_remove() {
+            tokio::time::sleep(pause).await;
+            pause = (2 * pause).min(Duration::from_millis(250));
+        }
     }
 
     /// Removes the cgroup, and says whether it is gone. It stays while it holds a process.

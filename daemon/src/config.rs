@@ -1,6 +1,7 @@
 //! `drpd.toml`. No setting overrides a failed check.
 
 use std::io::ErrorKind;
+use std::num::NonZeroU32;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -8,6 +9,7 @@ use anyhow::{Context as _, Result, ensure};
 use drp_protocol::{api, text, trust};
 use serde::Deserialize;
 
+const REQUEST_INTERVAL: NonZeroU32 = NonZeroU32::new(10).unwrap();
 const DEFAULT_PATH: &str = "/etc/drp/drpd.toml";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
@@ -33,6 +35,8 @@ pub struct Config {
     pub hash_in_daemon: bool,
     /// How many log entries the allowed actions of one session may take.
     pub max_actions: u64,
+    /// The least time between two requests for micro-receipts under one user's receipt.
+    pub request_interval_seconds: NonZeroU32,
     pub timestamps: Option<Timestamps>,
     pub tee: Tee,
 }
@@ -117,6 +121,7 @@ impl Default for Config {
             relay_user: None,
             hash_in_daemon: false,
             max_actions: 1_000_000,
+            request_interval_seconds: REQUEST_INTERVAL,
             timestamps: None,
             tee: Tee::default(),
         }

@@ -11,7 +11,7 @@ use drp_protocol::json;
 use drp_protocol::log::{Acknowledgement, Entry, Event, Record};
 use drp_protocol::reason::{Reason, Refused};
 use drp_protocol::receipt::Receipt;
-use drp_protocol::revocation::Revocation;
+use drp_protocol::revocation::{self, Known, Revocation};
 use drp_protocol::scope::Boundary;
 use drp_protocol::signed::Signed;
 use jiff::Timestamp;
@@ -23,6 +23,7 @@ use crate::hashing::{Digests, Tickets};
 use crate::identity::Identity;
 use crate::kernel::Kernel;
 use crate::model::Measuring;
+use crate::rehearsal::Rehearsals;
 use crate::relay::link::Link;
 use crate::session::Session;
 
@@ -35,6 +36,7 @@ pub struct Daemon {
     pub digests: Option<Digests>,
     pub tickets: Arc<Tickets>,
     pub measuring: Measuring,
+    pub rehearsals: Rehearsals,
     pub relay: Link,
     pub clock: Clock,
     pub evidence: Evidence,
@@ -124,13 +126,39 @@ impl State {
     }
 
     pub fn revocation_of(&self, receipt: Digest) -> Result<Option<Signed<Revocation>>, Refused> {
-        match self.find(Event::REVOCATION, receipt)?.map(|record| record.payload.event) {
+        // One that has not been logged can only add a cascade to one that has.
+        if let Some(unlogged) = self.unlogged_revocations.get(&receipt) {
+            return Ok(Some(unlogged.clone()));
+        }
+        let last = self.ledger.find_last(Event::REVOCATION, receipt).map_err(log_failure)?;
+        match last.map(|record| record.payload.event) {
             Some(Event::Revocation { revocation }) => Ok(Some(revocation)),
             Some(_) => {
                 Err(Reason::LogDamaged.because("a revocation in the log has another payload"))
             }
-            None => Ok(self.unlogged_revocations.get(&receipt).cloned()),
+            None => Ok(None),
         }
+    }
+
+    /// The revocation that holds for a receipt, which may be an ancestor's.
+    pub fn revocation_for(&self, receipt: &Receipt) -> Result<Option<Signed<Revocation>>, Refused> {
+        revocation::holding(receipt, |id| {
+            let is_anchored =
+                receipt.parent().is_some() && self.find(Event::RECEIPT, id)?.is_some();
+            Ok(Known { is_anchored, revocation: self.revocation_of(id)? })
+        })
+    }
+
+    /// Whether `session` is the one in `cgroup`, or was launched from inside that.
+    pub fn is_within(&self, session: &Session, cgroup: u64) -> bool {
+        self.sessions.get(&cgroup).is_some_and(|own| {
+            session.cgroup.id == cgroup
+                || session.info.parent_session.as_ref() == Some(&own.info.session_id)
+        })
+    }
+
+    pub fn is_revoked(&self, receipt: Digest) -> bool {
+        matches!(self.revocation_of(receipt), Ok(Some(_)))
     }
 }
 

@@ -10,7 +10,7 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::{Mode, OFlags};
 use rustix::process::{Pid, PidfdFlags, PidfdGetfdFlags, pidfd_getfd, pidfd_open};
 
-use crate::cgroup;
+use crate::cgroup::{self, Cgroup};
 
 #[derive(Debug)]
 pub struct Process {
@@ -69,6 +69,20 @@ impl Process {
         Ok(cgroup::session_named_by(&self.read("cgroup")?).map(str::to_owned))
     }
 
+    /// Whether it is in the session with this cgroup.
+    pub fn is_in(&self, cgroup: u64) -> bool {
+        self.session()
+            .ok()
+            .flatten()
+            .and_then(|name| Cgroup::named(&name).ok())
+            .is_some_and(|own| own.id == cgroup)
+    }
+
+    /// Whether it runs as this user alone.
+    pub fn belongs_to(&self, uid: u32) -> bool {
+        self.read("status").is_ok_and(|status| is_only(&status, uid))
+    }
+
     /// What keeps the process from being confined, if anything does.
     ///
     /// The launcher applies the parts of the sandbox that a process can only apply to itself. A
@@ -107,10 +121,14 @@ fn field<'a>(status: &'a str, name: &str) -> &'a str {
     status.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(":\t")).unwrap_or_default()
 }
 
+fn is_only(status: &str, uid: u32) -> bool {
+    field(status, "Uid").split('\t').all(|id| id.parse() == Ok(uid))
+}
+
 fn obstacle_in(status: &str, uid: u32) -> Option<&'static str> {
     let field = |name: &str| field(status, name);
     let capabilities = u64::from_str_radix(field("CapPrm"), 16).unwrap_or(u64::MAX);
-    if !field("Uid").split('\t').all(|id| id.parse() == Ok(uid)) {
+    if !is_only(status, uid) {
         Some("its real, effective and saved users differ; launch as one user")
     } else if (field("Threads"), field("NoNewPrivs"), field("Seccomp")) != ("1", "1", "2")
         || capabilities & !SESSION_CAPABILITIES != 0

@@ -13,6 +13,7 @@ use drp_protocol::hosts::Hosts;
 use drp_protocol::log::{Cause, Event};
 use drp_protocol::model::{Evidence, Watched};
 use drp_protocol::reason::Reason;
+use drp_protocol::receipt::Receipt;
 use drp_protocol::scope::Rules;
 use drp_tee::binding::NO_MODEL;
 
@@ -62,6 +63,7 @@ struct Recalled {
     session: Session,
     signer: Arc<SessionSigner>,
     docket: Docket,
+    receipt: Receipt,
     model: Option<Box<Evidence>>,
     watched: Option<Watched>,
 }
@@ -76,6 +78,7 @@ fn recall(daemon: &Daemon, state: &State, name: &str) -> Result<Option<Recalled>
         manifests,
         model,
         watched,
+        parent_session,
         ..
     }) = launch
     else {
@@ -93,7 +96,14 @@ fn recall(daemon: &Daemon, state: &State, name: &str) -> Result<Option<Recalled>
         0 | u64::MAX => daemon.clock.read().epoch(),
         deadline => token.not_after.checked_sub(Duration::from_nanos(deadline))?,
     };
-    let mut session = Session::new(token, pid, launcher, command, cgroup);
+    let receipt = anchored_receipt(&state.ledger, token.receipt_hash)?;
+    let mut session = Session::new(token, &receipt, pid, launcher, command, cgroup);
+    // Its launcher was ended by a revocation, which it outlives unless that cascades.
+    session.launcher.take_if(|_| {
+        parent_session.is_some()
+            && receipt.parent().is_some_and(|parent| state.is_revoked(parent.id()))
+    });
+    session.info.parent_session = parent_session;
     let (mut docket, mut by_kernel) =
         (Docket::new(epoch, daemon.config.max_actions, daemon.config.is_production()), Vec::new());
     let mut has_ended = false;
@@ -109,7 +119,7 @@ fn recall(daemon: &Daemon, state: &State, name: &str) -> Result<Option<Recalled>
     })?;
     session.info.paused = session.cgroup.is_frozen().then(|| "by an earlier daemon".to_owned());
     let signer = SessionSigner::new(token, key, manifest::identify(&manifests).ok());
-    Ok((!has_ended).then_some(Recalled { session, signer, docket, model, watched }))
+    Ok((!has_ended).then_some(Recalled { session, signer, docket, receipt, model, watched }))
 }
 
 fn adopt(
@@ -118,7 +128,7 @@ fn adopt(
     recalled: Recalled,
     after_crash: bool,
 ) -> Result<()> {
-    let Recalled { mut session, signer, mut docket, model, watched } = recalled;
+    let Recalled { mut session, signer, mut docket, receipt, model, watched } = recalled;
     let (cgroup, info) = (session.cgroup.id, &session.info);
     tracing::info!(session = info.session_id, "adopted");
     let is_member = |process: &Process| {
@@ -136,12 +146,11 @@ fn adopt(
     let exits = processes.iter().flatten().map(Process::exit_signal).collect::<Result<_, _>>()?;
     let lease = state.kernel.lease(cgroup)?;
     // The earlier daemon may have stopped halfway through ending it.
-    let cause = match state.revocation_of(info.delegation_id)? {
+    let cause = match state.revocation_for(&receipt)? {
         Some(_) => Some(Cause::Revoked),
         None if lease.state == Lease::REVOKED => Some(Cause::Revoked),
         None => (lease.state != Lease::ACTIVE).then_some(Cause::Stopped),
     };
-    let receipt = anchored_receipt(&state.ledger, info.delegation_id)?;
     let rules = Rules::parse(&receipt.terms().scope, &receipt.terms().boundaries)?;
     drop(daemon.relay.open(cgroup, Hosts::of(&rules)));
     let mrenclave = daemon

@@ -1,17 +1,19 @@
-//! Revocation (section 11.1): end every session of the receipt, and anchor the record.
+//! Revocation (sections 10.2 and 11.1): end every session that it holds for, and anchor the record.
 
 use std::sync::Arc;
 
 use drp_ledger::{NewEntry, Submitter};
 use drp_protocol::api::{Ended, RevokeRequest, Revoked};
+use drp_protocol::json;
 use drp_protocol::log::{Anchor, Cause, Event};
 use drp_protocol::reason::Refused;
 use drp_protocol::receipt::Receipt;
-use drp_protocol::{json, revocation};
+use drp_protocol::revocation::{self, Revocation};
+use drp_protocol::signed::Signed;
 
 use tokio::sync::OwnedSemaphorePermit;
 
-use crate::daemon::{Daemon, anchored_receipt, log_failure};
+use crate::daemon::{Daemon, State, anchored_receipt, internal, log_failure};
 use crate::session::{self, Session};
 use crate::trust;
 
@@ -47,11 +49,22 @@ fn halt_and_anchor(
     request: RevokeRequest,
 ) -> Result<(Result<Anchor, Refused>, Vec<impl Future<Output = Ended> + use<>>), Refused> {
     let receipt = receipt_of(daemon, &request)?;
-    let id = revocation::verify(&request.revocation, &receipt)?.revokes;
-    // Neither a slow authority nor a full disk may keep a revoked agent running.
+    let &Revocation { revokes: id, cascade, .. } =
+        revocation::verify(&request.revocation, &receipt)?;
+    let signer =
+        receipt.lineage().map(Receipt::signer).find(|key| request.revocation.verify(key).is_some());
+    let key = signer.unwrap_or(receipt.signer()).thumbprint();
+
     let mut state = daemon.lock();
-    state.unlogged_revocations.insert(id, request.revocation.clone());
-    let is_revoked = |session: &&Session| session.info.delegation_id == id;
+    let adds_to = |earlier: Option<&Signed<Revocation>>| {
+        earlier.is_none_or(|earlier| cascade && !earlier.unverified().cascade)
+    };
+    if adds_to(state.revocation_of(id).ok().flatten().as_ref()) {
+        state.unlogged_revocations.insert(id, request.revocation);
+    }
+    let is_revoked = |session: &&Session| {
+        session.info.delegation_id == id || (cascade && session.lineage.contains(&id))
+    };
     let (cgroups, endings): (Vec<u64>, Vec<_>) = state
         .sessions
         .values()
@@ -59,39 +72,56 @@ fn halt_and_anchor(
         .map(|session| (session.cgroup.id, session.ended()))
         .unzip();
     // Every one is tried before a failure is returned.
-    let halted: Vec<_> = cgroups
-        .into_iter()
-        .map(|cgroup| session::halt(daemon, &mut state, cgroup, Cause::Revoked))
-        .collect();
-
-    let mut stamp = None;
-    // Anyone can sign a receipt and revoke it, and must not have the authority asked at will.
-    let is_known = || {
-        matches!(state.find(Event::RECEIPT, id), Ok(Some(_)))
-            || trust::keys_for(&daemon.config.trust_dir, uid)
-                .is_ok_and(|keys| keys.contains(receipt.signer()))
+    let halt = |state: &mut State| {
+        Vec::from_iter(
+            cgroups.iter().map(|&cgroup| session::halt(daemon, state, cgroup, Cause::Revoked)),
+        )
     };
-    if daemon.clock.has_authority()
+    // A slow authority need not keep a revoked agent running. But section 10.2 has a cascade
+    // anchored before any agent can tell of it.
+    let halted = (!cascade).then(|| halt(&mut state));
+
+    // Anyone can sign a receipt and revoke it, and must not have the authority asked at will.
+    let is_known = matches!(state.find(Event::RECEIPT, id), Ok(Some(_)))
+        || trust::keys_for(&daemon.config.trust_dir, uid)
+            .is_ok_and(|keys| keys.contains(receipt.user()));
+    let mut stamped = None;
+    if let Some(unlogged) = state.unlogged_revocations.get(&id).map(json::value)
+        && daemon.clock.has_authority()
         && daemon.clock.failure().is_none()
-        && matches!(state.find(Event::REVOCATION, id), Ok(None))
-        && is_known()
+        && is_known
     {
         drop(state);
         // Without a timestamp it is anchored all the same, and a later checkpoint's covers it.
-        stamp = daemon.clock.stamp(&json::canonical(&json::value(&request.revocation))).ok();
+        stamped =
+            daemon.clock.stamp(&json::canonical(&unlogged)).ok().map(|stamp| (unlogged, stamp));
         state = daemon.lock();
     }
-    let entry = NewEntry {
-        delegation_id: Some(id),
-        submitter: Submitter::User { key: receipt.signer().thumbprint(), stamp },
-        uid,
-        event: Event::Revocation { revocation: request.revocation },
+    let anchored = match state.unlogged_revocations.get(&id).cloned() {
+        None => state
+            .ledger
+            .find_last(Event::REVOCATION, id)
+            .map_err(log_failure)
+            .map(|last| last.map(|last| last.entry)),
+        Some(revocation) => {
+            let stamp = stamped
+                .filter(|(over, _)| *over == json::value(&revocation))
+                .map(|(_, stamp)| stamp);
+            let entry = NewEntry {
+                delegation_id: Some(id),
+                submitter: Submitter::User { key, stamp },
+                uid,
+                event: Event::Revocation { revocation },
+            };
+            daemon.append(&mut state, vec![entry]).map(|mut appended| appended.pop())
+        }
     };
-    let anchored = daemon.append_once(&mut state, id, entry);
+    let anchored =
+        anchored.and_then(|entry| entry.ok_or_else(|| internal("the revocation was not logged")));
     if anchored.is_ok() {
         state.unlogged_revocations.remove(&id);
     }
-    halted.into_iter().collect::<Result<(), Refused>>()?;
+    halted.unwrap_or_else(|| halt(&mut state)).into_iter().collect::<Result<(), Refused>>()?;
     tracing::info!(receipt = %id, sessions = endings.len(), "revoked");
     Ok((anchored.and_then(|entry| state.ledger.anchor(entry).map_err(log_failure)), endings))
 }

@@ -70,6 +70,7 @@ pub fn run(config: Option<&Path>) -> Result<()> {
         digests,
         tickets: Arc::new(Tickets::open()?),
         measuring: Measuring::default(),
+        rehearsals: Default::default(),
         relay: Link::default(),
         clock,
         evidence: Evidence::new(rings),

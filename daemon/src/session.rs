@@ -9,10 +9,12 @@ use std::time::Duration;
 use anyhow::Result;
 use drp_common::maps::Lease;
 use drp_protocol::api::{Ended, SessionInfo};
+use drp_protocol::digest::Digest;
 use drp_protocol::keys::random;
 use drp_protocol::log::{Cause, Ending};
 use drp_protocol::model::Changes;
 use drp_protocol::reason::Refused;
+use drp_protocol::receipt::Receipt;
 use drp_protocol::token::Token;
 use rustix::time::{
     Itimerspec, TimerfdClockId, TimerfdFlags, TimerfdTimerFlags, Timespec, timerfd_create,
@@ -40,6 +42,12 @@ pub struct Session {
     pub limits_reached: HashMap<String, u64>,
     /// Until it is supervised, what watches its instructions and model.
     pub watch: Option<Watch>,
+    /// The ids of its receipt and of the ancestors of that, the user's own last.
+    pub lineage: Vec<Digest>,
+    /// How often it has delegated or launched.
+    pub delegations: u32,
+    /// When a micro-receipt was last asked for, on the boot clock.
+    pub asked_at: Option<Duration>,
     cause: Option<Cause>,
     ending: watch::Sender<Option<Ending>>,
 }
@@ -52,6 +60,7 @@ pub fn new_id() -> Result<String> {
 impl Session {
     pub fn new(
         token: &Token,
+        receipt: &Receipt,
         pid: u32,
         launcher: Option<u32>,
         command: Vec<String>,
@@ -69,6 +78,8 @@ impl Session {
             time_status: token.time_status,
             denials: 0,
             paused: None,
+            parent_session: None,
+            request: None,
         };
         let ending = watch::Sender::new(None);
         Self {
@@ -77,6 +88,9 @@ impl Session {
             launcher,
             limits_reached: HashMap::new(),
             watch: None,
+            lineage: receipt.lineage().map(Receipt::id).collect(),
+            delegations: 0,
+            asked_at: None,
             cause: None,
             ending,
         }
@@ -128,6 +142,7 @@ pub fn supervise(
     let (daemon, cgroup, watch) =
         (Arc::clone(daemon), session.cgroup.clone(), session.watch.take());
     let SessionInfo { delegation_id: receipt, uid, .. } = session.info;
+    let parent = session.info.parent_session.as_ref().and(session.lineage.get(1).copied());
     state.sessions.insert(cgroup.id, session);
     tokio::spawn(async move {
         let mut found = None;
@@ -136,9 +151,19 @@ pub fn supervise(
             found = Some(watch.change().await?);
             Ok(Cause::Drifted)
         };
+        let end = async {
+            let cause = wait_for_end(&exits, deadline).await?;
+            // A sub-agent outlives a launcher that was ended by a revocation with no cascade.
+            if let Some(parent) = parent
+                && daemon.blocking(move |daemon| daemon.lock().is_revoked(parent)).await
+            {
+                return wait_for_end(&exits[..exits.len().min(1)], deadline).await;
+            }
+            Ok(cause)
+        };
         let cause = tokio::select! {
         biased;
-        cause = wait_for_end(exits, deadline) => cause,
+        cause = end => cause,
                     cause = drift => cause,
                 };
         let cause = cause.unwrap_or_else(|error| {
@@ -166,11 +191,7 @@ pub fn supervise(
         }
         // `halt` has told the relay. This waits until it has been heard.
         daemon.relay.close(cgroup.id, true).await;
-        let mut pause = Duration::from_millis(1);
-        while !cgroup.try_remove() {
-            tokio::time::sleep(pause).await;
-            pause = (2 * pause).min(Duration::from_millis(250));
-        }
+        cgroup.remove_once_empty().await;
         // A session can be shorter than the time between two looks.
         if let (Some(watch), None) = (&watch, &found)
             && let Ok(last) = watch.look().await
@@ -182,8 +203,9 @@ pub fn supervise(
     });
 }
 
-async fn wait_for_end(exits: Vec<OwnedFd>, deadline: Duration) -> io::Result<Cause> {
-    let exits: Vec<_> = exits.into_iter().map(readiness::watch).collect::<io::Result<_>>()?;
+pub async fn wait_for_end(exits: &[OwnedFd], deadline: Duration) -> io::Result<Cause> {
+    let exits: Vec<_> =
+        exits.iter().map(|exit| readiness::watch(exit.try_clone()?)).collect::<io::Result<_>>()?;
     let (Some(leader), Some(launcher)) = (exits.first(), exits.last()) else {
         return Ok(Cause::Exited);
     };

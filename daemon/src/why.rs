@@ -68,11 +68,18 @@ fn launch_of(daemon: &Daemon, log: &Ledger, asker: Asker) -> Result<Record, Refu
     let (session, uid) = match asker {
         Asker::User { uid, session } => (session, uid),
         Asker::Session { cgroup, session: named } => {
-            let own = daemon.lock().sessions.get(&cgroup).map(|session| session.info.clone());
-            let own = own.filter(|own| named.is_none_or(|named| named == own.session_id));
-            let own = own.ok_or_else(|| {
-                Reason::ActionNeverGranted
-                    .because("inside a session, `why` explains only that session")
+            let state = daemon.lock();
+            let mut known = state.sessions.values().chain(&state.ended);
+            let own = known.find(|session| match &named {
+                None => session.cgroup.id == cgroup,
+                Some(named) => {
+                    session.info.session_id == *named && state.is_within(session, cgroup)
+                }
+            });
+            let own = own.map(|own| own.info.clone()).ok_or_else(|| {
+                Reason::ActionNeverGranted.because(
+                    "inside a session, `why` explains only that session and its sub-agents",
+                )
             })?;
             (Some(own.session_id), own.uid)
         }

@@ -1,11 +1,12 @@
 //! The session of the calling process: finding it, checking its lease, and requiring its rights.
 
 use aya_ebpf::helpers::{bpf_get_current_cgroup_id, bpf_ktime_get_boot_ns};
+use drp_common::automaton::{Feature, Table as _};
 use drp_common::event::Subject;
 use drp_common::maps::{Lease, Session};
 use drp_common::verdict::{Operation, Refusal};
 
-use crate::maps::{LEASES, SESSIONS, SHARES};
+use crate::maps::{LEASES, SESSIONS, SHARES, Scope};
 use crate::name::{Buffer, Name};
 
 /// The error that a refused system call returns.
@@ -85,6 +86,11 @@ impl Caller {
         Err(self.refuse(Subject::Session, Operation::Run, refusal))
     }
 
+    #[inline(always)]
+    pub fn rehearses(&self) -> bool {
+        Scope(self.session.policy.first_page).has(Feature::Rehearsal)
+    }
+
     /// Counts a call on the daemon or its relay, and says whether it is within the session's share.
     #[inline(always)]
     pub fn may_knock(&self) -> bool {
@@ -110,12 +116,16 @@ impl Caller {
         value.ok_or_else(|| self.refuse(subject, operation, Refusal::Unresolved))
     }
 
-    /// Checks 4 and 5 on a name that has been matched.
+    /// Checks 4 and 5 on a name that has been matched. A permit passes here even if it is spent, so
+    /// [`Self::allow`] must follow, in this hook or a later one, before anything takes effect.
     #[inline(always)]
     pub fn require(&self, subject: Subject, operation: Operation, name: &Buffer) -> Decision {
-        name.outcome()
-            .and_then(|verdict| verdict.decide(operation))
-            .map_err(|refusal| self.refuse_name(subject, operation, refusal, name))
+        match name.outcome().and_then(|verdict| verdict.decide(operation)) {
+            Err(Refusal::NotInScope) if self.has_permit(operation, name) => Ok(()),
+            decision => {
+                decision.map_err(|refusal| self.refuse_name(subject, operation, refusal, name))
+            }
+        }
     }
 
     /// The same after [`Buffer::match_every_name`]. A yes is reported too.

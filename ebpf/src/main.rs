@@ -32,6 +32,8 @@ mod name;
 #[cfg(target_arch = "bpf")]
 mod own;
 #[cfg(target_arch = "bpf")]
+mod permit;
+#[cfg(target_arch = "bpf")]
 mod report;
 #[cfg(target_arch = "bpf")]
 mod resolve;

@@ -7,7 +7,7 @@ use aya_ebpf::maps::{Array, HashMap, LruHashMap, RingBuf};
 use drp_common::automaton::Table;
 use drp_common::hashing::{Hashed, Ticket};
 use drp_common::maps::{
-    Lease, MAX_PAGES, MAX_SESSIONS, Meter, PAGE_CELLS, Page, ProgramKey, Session, Tally,
+    Lease, MAX_PAGES, MAX_SESSIONS, Meter, PAGE_CELLS, Page, Permit, ProgramKey, Session, Tally,
 };
 use drp_common::relay::{ADDRESSES_PER_SESSION, Call, CallKey, DOORS, NamedAddress};
 use drp_common::verdict::Verdict;
@@ -45,6 +45,16 @@ pub static ALLOWED: RingBuf = RingBuf::with_byte_size(ALLOWED_RING_BYTES, 0);
 
 #[map]
 pub static TALLIES: Array<Tally> = Array::with_max_entries(MAX_SESSIONS, 0);
+
+#[map]
+pub static PERMITS: Array<Permit> = Array::with_max_entries(MAX_SESSIONS, 0);
+
+#[map]
+pub static UNSPENT: Array<u64> = Array::with_max_entries(MAX_SESSIONS, 0);
+
+/// For each session that was launched from inside another, the cgroup of that.
+#[map]
+pub static PARENTS: Array<u64> = Array::with_max_entries(MAX_SESSIONS, 0);
 
 /// When the latest set of programs to have been attached in full was loaded, on the boot clock.
 #[map]

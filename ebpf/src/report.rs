@@ -15,6 +15,7 @@ use drp_common::verdict::{Operation, Refusal};
 use crate::caller::{Caller, Decision, Errno, count, now};
 use crate::maps::{ALLOWED, ALLOWED_RING_BYTES, DENIALS, LATEST_SET, METERS, RING_BYTES, TALLIES};
 use crate::name::Buffer;
+use crate::permit::Spent;
 
 /// A record has room for a name of one of these sizes, or of `PATH_MAX`.
 const SHORT_NAME: usize = 208;
@@ -62,13 +63,13 @@ impl Caller {
         self.report_denial(Decided(subject, Operation::Connect, refusal as u8, 0), None);
     }
 
-    /// Reports an action that has passed every check. In a strict session, one that cannot be
-    /// reported is refused after all.
+    /// Reports an action that has passed every check, and spends its permit if it needs one. It is
+    /// refused after all if that is gone or, in a strict session, if it cannot be reported.
     #[inline(always)]
     pub fn allow(&self, subject: Subject, operation: Operation, name: &Buffer) -> Decision {
         match self.report_allowed(Decided(subject, operation, event::ALLOWED, 0), name) {
-            true => Ok(()),
-            false => Err(self.refuse_name(subject, operation, Refusal::Unrecorded, name)),
+            None => Ok(()),
+            Some(refusal) => Err(self.refuse_name(subject, operation, refusal, name)),
         }
     }
 
@@ -93,21 +94,33 @@ impl Caller {
         }
     }
 
-    /// Says whether the action may go ahead.
+    /// Says why the action may not go ahead, if it may not.
     #[inline(never)]
     fn report_allowed(
         &self,
         Decided(subject, operation, outcome, _): Decided,
         name: &Buffer,
-    ) -> bool {
+    ) -> Option<Refusal> {
         // After a restart, the kernel takes its time to detach the earlier set.
         if LATEST_SET.get(0).is_some_and(|&latest| latest > THIS_SET.load()) {
-            return true;
+            return None;
         }
-        let Some(tally) = TALLIES.get_ptr_mut(self.session.slot) else { return false };
+        let spent = if name.verdict.grants(operation) {
+            Spent::NoPermit
+        } else {
+            self.spend_permit(operation, name)
+        };
+        match spent {
+            Spent::Before => return Some(Refusal::NotInScope),
+            Spent::OnMaking => return None,
+            Spent::NoPermit | Spent::Now => {}
+        }
+        let Some(tally) = TALLIES.get_ptr_mut(self.session.slot) else {
+            return Some(Refusal::Unrecorded);
+        };
         // SAFETY: the pointer is to a map value.
         unsafe {
-            if operation != Operation::Read || (*tally).reports_reads != 0 {
+            if operation != Operation::Read || (*tally).reports_reads != 0 || spent == Spent::Now {
                 let quarters =
                     ALLOWED.query(BPF_RB_AVAIL_DATA.into()) / u64::from(ALLOWED_RING_BYTES / 4);
                 let has_room = quarters == 0
@@ -120,7 +133,7 @@ impl Caller {
                 if !(has_room && self.send(&ALLOWED, allowed, Some(name)))
                     && (*tally).is_strict != 0
                 {
-                    return false;
+                    return Some(Refusal::Unrecorded);
                 }
                 increment(&raw mut (*tally).allowed);
             }
@@ -128,7 +141,7 @@ impl Caller {
                 increment(&raw mut (*tally).reads);
             }
         }
-        true
+        None
     }
 
     #[inline(always)]

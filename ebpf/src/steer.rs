@@ -33,7 +33,9 @@ pub fn is_for_relay(caller: &Caller, peer: &Peer, verdict: Verdict) -> bool {
             || Scope(caller.session.policy.first_page).has(Feature::HostNames);
     }
     let named = NamedAddress { cgroup: caller.cgroup, address: peer.address };
-    !verdict.grants(Connect) && !verdict.denies(Connect) && NAMED.get_ptr(named).is_some()
+    !verdict.grants(Connect)
+        && !verdict.denies(Connect)
+        && (NAMED.get_ptr(named).is_some() || (caller.rehearses() && !peer.is_loopback()))
 }
 
 /// A value that is kept with a socket. Aya offers this only to one kind of program.

@@ -5,6 +5,7 @@ use std::path::Path;
 use drp_protocol::api::LogQuery;
 use drp_protocol::digest::Digest;
 use drp_protocol::log::{Acknowledgement, Entry, Event, Payload, Record};
+use drp_protocol::receipt::Receipt;
 use rusqlite::{Connection, OpenFlags, OptionalExtension as _, Row, TransactionBehavior, params};
 
 use crate::Error;
@@ -61,6 +62,35 @@ impl Ledger {
     /// The last entry of this kind for a receipt.
     pub fn find_last(&self, kind: &str, receipt: Digest) -> Result<Option<Record>, Error> {
         self.last_of_kind(kind, Some(receipt), u64::MAX)?.map(|stored| stored.parse()).transpose()
+    }
+
+    /// The first revocation that holds for a receipt: its own, or an ancestor's that cascades.
+    pub fn revocation_for(&self, receipt: &Receipt) -> Result<Option<Record>, Error> {
+        self.revocation_within(receipt, u64::MAX)?.map(|stored| stored.parse()).transpose()
+    }
+
+    pub(crate) fn revocation_within(
+        &self,
+        receipt: &Receipt,
+        size: u64,
+    ) -> Result<Option<Stored>, Error> {
+        let mut statement = self.database.prepare_cached(
+            "SELECT sequence, entry, payload, acta FROM entries WHERE delegation_id = ?1 AND kind = ?2 AND sequence < ?3",
+        )?;
+        let mut holding = Vec::new();
+        for one in receipt.lineage() {
+            let values = params![one.id().to_string(), Event::REVOCATION, bounded(size)];
+            for stored in statement.query_map(values, Stored::read)? {
+                let stored = stored?;
+                let Event::Revocation { revocation } = stored.open()?.1.event else {
+                    return Err(stored.damaged("does not hold a revocation"));
+                };
+                holding.extend(
+                    (one.id() == receipt.id() || revocation.unverified().cascade).then_some(stored),
+                );
+            }
+        }
+        Ok(holding.into_iter().min_by_key(|stored| stored.sequence))
     }
 
     /// The last entry.

@@ -7,7 +7,9 @@
 //! | 4.3: signing | [`keys`], [`signed`] |
 //! | 5: the log | [`log`], [`attempt`], [`merkle`] |
 //! | 6: the seven checks | [`verify`], [`compile`], [`reason`] |
+//! | 6.3: micro-receipts | [`micro`] |
 //! | 7: model state | [`model`] |
+//! | 10: delegation | [`delegation`] |
 //! | 11.1: revocation | [`revocation`] |
 //! | 11.3: the token | [`token`] |
 //!
@@ -19,12 +21,14 @@ pub mod acta;
 pub mod api;
 pub mod attempt;
 pub mod compile;
+pub mod delegation;
 pub mod digest;
 pub mod hosts;
 pub mod json;
 pub mod keys;
 pub mod log;
 pub mod merkle;
+pub mod micro;
 pub mod model;
 pub mod reason;
 pub mod receipt;

@@ -49,6 +49,17 @@ pub enum Reason {
     InvalidCommitment,
     /// The reauthorization is not the user's, or does not answer the block.
     InvalidReauthorization,
+    /// A delegated receipt has something that its parent lacks, or is signed by another key than
+    /// that names.
+    ParentScopeViolation,
+    /// It has all that its parent has.
+    ScopeNotStrictSubset,
+    /// It is too many hand-offs away from the user.
+    MaxDepthExceeded,
+    /// No micro-receipt can be had for the action, or this one is not the user's answer to a request.
+    InvalidMicroReceipt,
+    /// The last request for one was too short a time ago.
+    RequestTooSoon,
     /// The revocation is not signed by the key that signed the receipt.
     InvalidRevocation,
     /// The calling process is not in a state in which it can be confined.

@@ -8,6 +8,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
+use crate::delegation::check_depth;
 use crate::digest::Digest;
 use crate::json;
 use crate::keys::{KeyError, PublicKey, SigningKey};
@@ -98,11 +99,18 @@ pub struct Terms {
     pub tee: Option<TeeMeasurement>,
     /// Who commits to the model state, and perhaps to what.
     pub model: Option<Requirement>,
+    /// The key that may sign narrower receipts under this one.
+    pub delegatee: Option<PublicKey>,
 }
 
 impl Terms {
     /// Signs the terms, and returns the receipt's JSON.
     pub fn sign(&self, key: &SigningKey) -> Result<Value, KeyError> {
+        sign_body(self.body(&key.public()), key)
+    }
+
+    /// The body of a receipt with these terms, to which further members may be added.
+    pub fn body(&self, signer: &PublicKey) -> Value {
         let mut body = json!({
             "version": V1,
             "scope": self.scope,
@@ -110,7 +118,7 @@ impl Terms {
             "timeWindow": self.window,
             "instructionHash": Digest::of(&self.instructions),
             "operatorInstructions": self.instructions,
-            "signerPublicKey": key.public(),
+            "signerPublicKey": signer,
         });
         if self.limits != Limits::default() {
             body["limits"] = json!(self.limits);
@@ -124,7 +132,10 @@ impl Terms {
         if let Some(required) = &self.model {
             body["modelState"] = json!(required);
         }
-        sign_body(body, key)
+        if let Some(key) = &self.delegatee {
+            body["delegateeKey"] = json!(key);
+        }
+        body
     }
 }
 
@@ -149,18 +160,21 @@ pub struct Receipt {
     terms: Terms,
     instruction_hash: Digest,
     signer: PublicKey,
+    parent: Option<Box<Receipt>>,
 }
 
 impl Receipt {
     /// Parses a receipt's JSON.
     pub fn parse(text: &str) -> Result<Self, Refused> {
-        Self::read(text).map_err(|cause| {
+        let malformed = |cause: String| {
             Reason::MalformedReceipt.because(format_args!("the receipt cannot be read: {cause}"))
-        })
+        };
+        let body = json::parse(text).map_err(|error| malformed(error.to_string()))?;
+        check_depth(body["depth"].as_u64().unwrap_or(0))?;
+        Self::read(body).map_err(malformed)
     }
 
-    fn read(text: &str) -> Result<Self, String> {
-        let mut body = json::parse(text).map_err(|error| error.to_string())?;
+    fn read(mut body: Value) -> Result<Self, String> {
         if body.get("version").is_none() {
             return Err(other_format(&body).to_owned());
         }
@@ -178,6 +192,7 @@ impl Receipt {
             temporary_directory: optional(&body, "temporaryDirectory")?,
             tee: optional(&body, "teeMeasurement")?,
             model: optional(&body, "modelState")?,
+            delegatee: optional(&body, "delegateeKey")?,
         };
         if terms.boundaries.is_empty() {
             return Err("`boundaries` is empty; a receipt needs at least one".to_owned());
@@ -192,8 +207,47 @@ impl Receipt {
             terms,
             instruction_hash: member(&body, "instructionHash")?,
             signer: member(&body, "signerPublicKey")?,
+            parent: Self::read_parent(&body)?.map(Box::new),
             body,
         })
+    }
+
+    /// A delegated receipt holds its parent, and so the whole chain.
+    fn read_parent(body: &Value) -> Result<Option<Self>, String> {
+        let (depth, id): (u64, Option<Digest>) =
+            (optional(body, "depth")?.unwrap_or(0), optional(body, "parentReceiptId")?);
+        let parent = match body.get("parentReceipt") {
+            None if depth == 0 && id.is_none() => return Ok(None),
+            Some(parent) if parent["depth"].as_u64().unwrap_or(0).checked_add(1) == Some(depth) => {
+                parent
+            }
+            _ => {
+                return Err(
+                    "it needs `parentReceipt`, and a `depth` of one more than that has".to_owned()
+                );
+            }
+        };
+        let parent =
+            Self::read(parent.clone()).map_err(|cause| format!("in `parentReceipt`, {cause}"))?;
+        if id != Some(parent.claimed_id) {
+            return Err("`parentReceiptId` is not the id of `parentReceipt`".to_owned());
+        }
+        Ok(Some(parent))
+    }
+
+    /// The receipt that this one is delegated under.
+    pub fn parent(&self) -> Option<&Self> {
+        self.parent.as_deref()
+    }
+
+    /// This receipt, its parent, and so on up to the one that a user signed.
+    pub fn lineage(&self) -> impl Iterator<Item = &Self> {
+        std::iter::successors(Some(self), |receipt| receipt.parent())
+    }
+
+    /// The key that signed the last of those.
+    pub fn user(&self) -> &PublicKey {
+        &self.lineage().last().unwrap_or(self).signer
     }
 
     /// The digest of the body.
@@ -221,9 +275,9 @@ impl Receipt {
         &self.signer
     }
 
-    /// The key that may commit to a model state: the one that the receipt names, or its signer's.
+    /// The key that may commit to a model state: the one that the receipt names, or the user's.
     pub fn operator(&self) -> &PublicKey {
-        self.terms.model.as_ref().map_or(&self.signer, |required| &required.operator_key)
+        self.terms.model.as_ref().map_or(self.user(), |required| &required.operator_key)
     }
 
     /// The `teeMeasurement` member.

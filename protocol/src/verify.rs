@@ -6,6 +6,7 @@
 
 use jiff::Timestamp;
 
+use crate::delegation;
 use crate::digest::Digest;
 use crate::keys::PublicKey;
 use crate::reason::{Reason, Refused};
@@ -15,7 +16,7 @@ use crate::text::excerpt;
 
 /// What the checks need to know about the world.
 pub struct Facts<'a> {
-    /// The receipt's revocation, if the log holds one.
+    /// The revocation that holds for the receipt, if the log holds one.
     pub revocation: Option<&'a Revocation>,
     /// The keys that may sign for the caller.
     pub trusted: &'a [PublicKey],
@@ -45,21 +46,26 @@ pub fn check_not_revoked(revocation: Option<&Revocation>) -> Result<(), Refused>
 pub fn authenticate(receipt: &Receipt, facts: &Facts<'_>) -> Result<(), Refused> {
     check_not_revoked(facts.revocation)?;
 
-    receipt.check_signature()?;
-    if !facts.trusted.contains(receipt.signer()) {
+    delegation::check_signatures(receipt)?;
+    if !facts.trusted.contains(receipt.user()) {
         return Err(Reason::UntrustedSigner.because(format_args!(
             "the receipt is signed by the key {}, which is not trusted here",
-            receipt.signer().thumbprint()
+            receipt.user().thumbprint()
         )));
     }
 
     Ok(())
 }
 
-/// Checks 1 to 3.
+/// Checks 1 to 3, and that each delegation on the way from the user narrows the one before.
 pub fn verify<'a>(receipt: &'a Receipt, facts: &Facts<'_>) -> Result<VerifiedReceipt<'a>, Refused> {
     authenticate(receipt, facts)?;
     check_window(receipt, facts.now)?;
+    for child in receipt.lineage() {
+        child
+            .parent()
+            .map_or(Ok(()), |parent| delegation::check_narrows(parent.terms(), child.terms()))?;
+    }
     Ok(VerifiedReceipt(receipt))
 }
 

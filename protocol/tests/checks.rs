@@ -23,6 +23,7 @@ fn issue(key: &SigningKey) -> Value {
         temporary_directory: None,
         tee: None,
         model: None,
+        delegatee: None,
         scope: Scope { reads: vec!["file:///usr/**:read".into()], ..Scope::default() },
         boundaries: vec!["deny:*:file:///**/.env".into()],
         window: TimeWindow { not_before: at(100), not_after: at(200) },
@@ -43,7 +44,13 @@ fn parse(receipt: &Value) -> Receipt {
 }
 
 fn revocation_of(receipt: &Receipt) -> Revocation {
-    Revocation { version: V1, revokes: receipt.id(), reason: "done".into(), revoked_at: at(150) }
+    Revocation {
+        version: V1,
+        revokes: receipt.id(),
+        reason: "done".into(),
+        cascade: false,
+        revoked_at: at(150),
+    }
 }
 
 fn authorize(receipt: &Value, key: &SigningKey, instructions: Option<&str>) -> Result<(), Refused> {

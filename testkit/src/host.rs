@@ -232,6 +232,7 @@ impl Host {
             temporary_directory: None,
             tee: None,
             model: None,
+            delegatee: None,
         };
         change(&mut terms);
         let signed = terms.sign(&self.user).unwrap();
@@ -246,6 +247,7 @@ impl Host {
             revokes: receipt.id(),
             reason: reason.into(),
             revoked_at: self.now(),
+            cascade: false,
         };
         let revocation = Signed::new(body, &self.user).unwrap();
         self.submit(receipt, &json::value(&revocation), Event::Revocation { revocation });
@@ -316,6 +318,7 @@ impl Host {
             log_reads: false,
             model: self.model.clone().map(Box::new),
             watched: None,
+            parent_session: None,
         }));
         let ending = Ending {
             cause: Cause::Exited,

@@ -172,6 +172,9 @@ impl Judged<'_> {
             }
         };
         let keys = Vec::from_iter(audit.acta_keys.iter().map(String::as_str)).join(", ");
+        let ancestors = audit.receipt.iter().flat_map(|receipt| receipt.lineage().skip(1));
+        let chain =
+            String::from_iter(ancestors.map(|ancestor| format!("under {}, ", ancestor.id())));
         let links = audit.links.iter().map(|link| {
             let backing =
                 if link.hardware_backed { "hardware-backed" } else { "NOT hardware-backed" };
@@ -180,7 +183,11 @@ impl Judged<'_> {
         let layers = [
             (
                 "Receipt",
-                format!("{}, signed by {}", contents.delegation_id, self.trust.signer.thumbprint()),
+                format!(
+                    "{}, {chain}signed by {}",
+                    contents.delegation_id,
+                    self.trust.signer.thumbprint()
+                ),
             ),
             ("Revocation", revocation),
             (
@@ -265,7 +272,10 @@ impl Judged<'_> {
 }
 
 fn outcome(session: &Session) -> String {
-    let counts = format!("{} allowed, {} denied", session.allowed, session.denials);
+    let mut counts = format!("{} allowed, {} denied", session.allowed, session.denials);
+    if let signed @ 1.. = session.micro_receipts.signed.len() {
+        counts += &format!(", {}", counted(signed as u64, "micro-receipt"));
+    }
     match session.ending {
         Some(ending) => {
             format!("{counts}, {}; {}", counted(ending.reads, "read"), describe_cause(&ending))

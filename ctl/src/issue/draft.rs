@@ -9,18 +9,20 @@ use anyhow::{Context as _, Result};
 use drp_common::verdict::Operation::{self, Create, Delete, Read, Run, Write};
 use drp_protocol::compile::Compiled;
 use drp_protocol::digest::Digest;
-use drp_protocol::receipt::Scope;
+use drp_protocol::receipt::{Limits, Scope, Terms, TimeWindow};
 use drp_protocol::scope::{Boundary, Entry, Glob, Resource, Verb};
 
 use super::protections::Protections;
 use super::{deny, paths, programs, repository};
 
 /// The terms of a receipt, kept apart by where they came from so that the review can say.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Draft {
     /// What the user asked for.
     pub grants: Vec<Entry>,
     pub boundaries: Vec<Boundary>,
+    /// The boundaries of a parent.
+    pub inherited: Vec<Boundary>,
     /// The names beside single files under which they can be saved.
     pub for_saving: Vec<Entry>,
     pub from_presets: Vec<Entry>,
@@ -37,6 +39,21 @@ pub struct Draft {
 }
 
 impl Draft {
+    /// With no limits, pins or delegatee.
+    pub fn terms(&self, instructions: String, window: TimeWindow) -> Terms {
+        Terms {
+            scope: self.scope(),
+            boundaries: self.boundaries(),
+            window,
+            instructions,
+            limits: Limits::default(),
+            temporary_directory: self.temporary_directory.clone(),
+            tee: None,
+            model: None,
+            delegatee: None,
+        }
+    }
+
     pub fn scope(&self) -> Scope {
         let (mut scope, mut seen) = (Scope::default(), HashSet::new());
         for entry in self.entries() {
@@ -55,6 +72,7 @@ impl Draft {
         let all = self
             .boundaries
             .iter()
+            .chain(&self.inherited)
             .cloned()
             .chain(self.protections.secret.iter().chain(&self.protections.fixed).cloned());
         let mut seen = HashSet::new();

@@ -11,7 +11,7 @@ use super::draft::{Draft, not_in};
 use super::protections::{Needs, SSH_SETTINGS};
 use super::{defaults, paths, preset};
 
-#[derive(clap::Args)]
+#[derive(clap::Args, Default)]
 pub struct Grants {
     /// Add a preset, by name or file. `coding` is for development in the current directory
     #[arg(long, value_name = "NAME")]
@@ -49,8 +49,27 @@ pub struct Grants {
     lift: Vec<String>,
 }
 
+impl Grants {
+    /// These alone.
+    pub fn only(connect: &[String], deny: &[PathBuf], lift: &[String]) -> Self {
+        Self {
+            connect: connect.to_vec(),
+            deny: deny.to_vec(),
+            lift: lift.to_vec(),
+            ..Self::default()
+        }
+    }
+}
+
 impl Draft {
     pub fn new(flags: &Grants, key: &Path, receipt: &Path, socket: &Path) -> Result<Self> {
+        let mut draft = Self::granting(flags, socket)?;
+        draft.protect(flags, key, receipt)?;
+        Ok(draft)
+    }
+
+    /// With none of the default boundaries yet.
+    pub fn granting(flags: &Grants, socket: &Path) -> Result<Self> {
         let mut draft = Self::default();
         for (patterns, operations) in
             [(defaults::SYSTEM_READS, &[Read][..]), (defaults::SYSTEM_DEVICES, &[Read, Write])]
@@ -68,17 +87,25 @@ impl Draft {
         }
         draft.add_flags(flags)?;
         draft.add_why(socket)?;
+        Ok(draft)
+    }
+
+    /// Adds the default boundaries, less those that are lifted.
+    pub fn protect(&mut self, flags: &Grants, key: &Path, receipt: &Path) -> Result<()> {
         let needs = Needs {
-            trees: draft.trees(),
-            ssh: draft.add_ssh_settings()?,
-            caches: !draft.caches.is_empty(),
+            trees: self.trees(),
+            ssh: self.add_ssh_settings()?,
+            caches: !self.caches.is_empty(),
         };
-        draft.protections.add_defaults(key, receipt, &needs)?;
+        self.protections.add_defaults(key, receipt, &needs)?;
+        self.lift_all(flags)
+    }
+
+    pub fn lift_all(&mut self, flags: &Grants) -> Result<()> {
         flags
             .lift
             .iter()
-            .try_for_each(|given| draft.lift(given).with_context(|| format!("--lift {given}")))?;
-        Ok(draft)
+            .try_for_each(|given| self.lift(given).with_context(|| format!("--lift {given}")))
     }
 
     fn add_flags(&mut self, flags: &Grants) -> Result<()> {

@@ -73,7 +73,7 @@ pub struct Needs {
     pub caches: bool,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Protections {
     /// Credentials and the signing key.
     pub secret: Vec<Boundary>,
@@ -104,7 +104,7 @@ impl Protections {
                 .filter(|path| path.is_symlink())
                 .for_each(|link| self.hide(link_and_target(&link, &[])));
         }
-        self.hide(link_and_target(&paths::absolute(key)?, &[]));
+        self.hide_key(key)?;
         self.hide_environment_files(&here);
         if needs.ssh {
             let directory = home.join(".ssh");
@@ -122,6 +122,11 @@ impl Protections {
         }
         self.fix(&paths::absolute(receipt)?);
         self.fix(&here.join(input::DEFAULT_RECEIPT));
+        Ok(())
+    }
+
+    pub fn hide_key(&mut self, key: &Path) -> Result<()> {
+        self.hide(link_and_target(&paths::absolute(key)?, &[]));
         Ok(())
     }
 

@@ -104,6 +104,14 @@ pub fn grant(draft: &mut Draft, here: &Path) -> Result<()> {
     Ok(())
 }
 
+/// Keeps the hooks of the repository that `here` is in as they are, and grants nothing.
+pub fn fix_hooks(draft: &mut Draft, here: &Path) -> Result<()> {
+    let mut granting = Draft::default();
+    grant(&mut granting, here)?;
+    draft.protections.fixed.extend(granting.protections.fixed);
+    Ok(())
+}
+
 /// Keeps the settings of the repository and its submodules as they are.
 pub fn fix_settings(draft: &mut Draft, here: &Path) -> Result<()> {
     let home = input::home()?;

@@ -57,6 +57,9 @@ pub fn lines(draft: &Draft, terms: &Terms, signer: &PublicKey) -> Vec<String> {
         let verb = boundary.verb.as_ref().map_or("touch".to_owned(), verb_in_words);
         lines.push(format!("  {verb} {}", in_words(&boundary.resource, draft)));
     }
+    lines.extend((!draft.inherited.is_empty()).then(|| {
+        format!("  do what any of the {} boundaries of its parent denies", draft.inherited.len())
+    }));
     let (untouched, unread): (Vec<_>, Vec<_>) =
         draft.protections.secret.iter().cloned().partition(|boundary| boundary.verb.is_none());
     for (lead, boundaries) in [
@@ -72,6 +75,15 @@ pub fn lines(draft: &Draft, terms: &Terms, signer: &PublicKey) -> Vec<String> {
         }
     }
 
+    lines.extend(terms.delegatee.iter().flat_map(|key| {
+        [
+            String::new(),
+            format!(
+                "Whoever holds the key {} may hand parts of this on to sub-agents.",
+                key.thumbprint()
+            ),
+        ]
+    }));
     lines.extend(pins::review(terms));
     lines.extend([String::new(), "Its instructions are:".to_owned()]);
     lines.extend(
@@ -105,7 +117,7 @@ fn caution(entry: &Entry) -> Option<String> {
 }
 
 /// Each resource once, in order, with what may be done to it: "read, write and delete".
-fn by_resource(entries: &[Entry]) -> Vec<(String, &Resource)> {
+pub fn by_resource(entries: &[Entry]) -> Vec<(String, &Resource)> {
     let mut groups: Vec<(Vec<String>, &Resource)> = Vec::new();
     let mut places: HashMap<String, usize> = HashMap::new();
     for entry in entries {

@@ -25,23 +25,18 @@ use crate::client::Daemon;
 use crate::output;
 
 /// When this returns, the kernel holds this process to the receipt. The parent is told the
-/// session's id through `to_parent`.
+/// session's id through `to_parent`. There is no `launcher` for a sub-agent, which may outlive its
+/// own, and whose programs the outermost launcher already sees to.
 pub fn confine(
     daemon: &Daemon,
     request: &LaunchRequest,
-    launcher: Pid,
+    launcher: Option<Pid>,
     to_parent: UnixStream,
     program: &Path,
 ) -> Result<Command> {
-    // The daemon ends the session if the launcher is killed. This works while no daemon runs.
-    prctl::set_pdeathsig(Signal::SIGKILL)?;
-    ensure!(getppid() == launcher, "the launcher has ended");
-    drop_privileges().context("cannot give up privileges")?;
-    filter::apply().context("cannot apply the seccomp filter")?;
-    close_inherited_on_exec().context("cannot close inherited descriptors")?;
-
+    give_up_privileges(launcher)?;
     let launched: Launched = daemon.post("/v1/sessions", request).context("launch refused")?;
-    let held_starts = launched.show_programs.then(starts::hold).transpose();
+    let held_starts = (launched.show_programs && launcher.is_some()).then(starts::hold).transpose();
     let held_starts = held_starts.context("cannot have programs hashed; grant them with --run")?;
     handover::send(&to_parent, &launched.token.unverified().session_id, held_starts)?;
     launched.warnings.iter().for_each(output::note);
@@ -60,6 +55,18 @@ pub fn confine(
         }
     }
     Ok(command)
+}
+
+/// Applies the parts of the sandbox that a process can only apply to itself.
+pub fn give_up_privileges(launcher: Option<Pid>) -> Result<()> {
+    drop_capabilities().context("cannot give up privileges")?;
+    if let Some(launcher) = launcher {
+        // The daemon ends the session if the launcher is killed. This works while no daemon runs.
+        prctl::set_pdeathsig(Signal::SIGKILL)?;
+        ensure!(getppid() == launcher, "the launcher has ended");
+    }
+    filter::apply().context("cannot apply the seccomp filter")?;
+    close_inherited_on_exec().context("cannot close inherited descriptors")
 }
 
 /// This process is confined by now, so a receipt cannot have a directory made that it does not grant.
@@ -82,7 +89,7 @@ pub fn exec(command: &mut Command, name: &OsStr, arguments: &[OsString]) -> io::
 }
 
 /// With `no_new_privs`, neither a set-uid program nor being root brings a capability back.
-fn drop_privileges() -> Result<()> {
+fn drop_capabilities() -> Result<()> {
     prctl::set_no_new_privs()?;
     let (mut held, allowed) =
         (capabilities(None)?, CapabilitySet::from_bits_retain(SESSION_CAPABILITIES));
@@ -101,7 +108,7 @@ fn close_inherited_on_exec() -> nix::Result<()> {
 }
 
 /// A descriptor that survives the exec, for text that nobody can change.
-fn sealed(name: &str, text: &str) -> Result<RawFd> {
+pub fn sealed(name: &str, text: &str) -> Result<RawFd> {
     let mut file = File::from(memfd_create(name, MFdFlags::MFD_ALLOW_SEALING)?);
     file.write_all(text.as_bytes())?;
     file.rewind()?;

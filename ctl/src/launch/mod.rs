@@ -1,11 +1,11 @@
 //! `drpctl launch`. The launcher forks. The child has itself confined and becomes the command; the
 //! parent stays outside the session, stands in for the child, and says how it ended.
 
-mod child;
+pub mod child;
 mod filter;
 mod git_watch;
 mod handover;
-mod parent;
+pub mod parent;
 mod progress;
 mod starts;
 mod summary;
@@ -55,6 +55,7 @@ pub struct Arguments {
 }
 
 pub fn run(daemon: &Daemon, arguments: &Arguments) -> Result<ExitCode> {
+    let is_inside = is_inside_session();
     let request = LaunchRequest {
         receipt: input::receipt_text(&arguments.receipt.receipt)?,
         instructions: arguments.instructions.as_deref().map(input::instructions).transpose()?,
@@ -71,7 +72,7 @@ pub fn run(daemon: &Daemon, arguments: &Arguments) -> Result<ExitCode> {
         instructions_file: arguments
             .instructions
             .as_deref()
-            .filter(|path| can_be_watched(path))
+            .filter(|path| !is_inside && can_be_watched(path))
             .map(for_daemon)
             .transpose()?,
     };
@@ -82,7 +83,8 @@ pub fn run(daemon: &Daemon, arguments: &Arguments) -> Result<ExitCode> {
         return Ok(NOT_FOUND.into());
     };
 
-    let git = GitWatch::begin();
+    // The outermost launcher watches, and may read what this one may not.
+    let git = (!is_inside).then(GitWatch::begin).flatten();
     let (from_child, to_parent) = UnixStream::pair()?;
     let (signals, launcher) = (Signals::block()?, getpid());
     #[expect(unsafe_code, reason = "the child must run our code before it execs")]
@@ -92,7 +94,13 @@ pub fn run(daemon: &Daemon, arguments: &Arguments) -> Result<ExitCode> {
             signals.restore()?;
             // Hashing a model takes as long as it takes.
             let daemon = &if request.model.is_some() { daemon.patient() } else { daemon.clone() };
-            let mut command = child::confine(daemon, &request, launcher, to_parent, &program)?;
+            let mut command = child::confine(
+                daemon,
+                &request,
+                Some(launcher).filter(|_| !is_inside),
+                to_parent,
+                &program,
+            )?;
             let error = child::exec(&mut command, name, rest);
             output::note(format_args!("cannot start {}: {error}", program.display()));
             Ok(if error.kind() == io::ErrorKind::NotFound { NOT_FOUND } else { CANNOT_EXECUTE }
@@ -112,6 +120,14 @@ pub fn run(daemon: &Daemon, arguments: &Arguments) -> Result<ExitCode> {
             }
             Ok(end.repeat())
         }
+    }
+}
+
+/// The daemon knows for itself. This only decides what is worth asking for.
+pub fn is_inside_session() -> bool {
+    match std::fs::read_to_string("/proc/self/cgroup") {
+        Ok(membership) => membership.lines().any(|line| line.starts_with("0::/drp/")),
+        Err(error) => error.kind() == io::ErrorKind::PermissionDenied,
     }
 }
 

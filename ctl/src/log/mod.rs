@@ -103,7 +103,14 @@ fn describe(Record { entry, payload, .. }: &Record) -> String {
         Event::Receipt { .. } => {
             format!("anchored {}", entry.delegation_id.map(String::from).unwrap_or_default())
         }
-        Event::Revocation { revocation } => format!("{:?}", revocation.unverified().reason),
+        Event::Revocation { revocation } => {
+            let revocation = revocation.unverified();
+            format!(
+                "{:?}{}",
+                revocation.reason,
+                if revocation.cascade { ", with all that is delegated under it" } else { "" }
+            )
+        }
         Event::Commitment(committed) => {
             let model = &committed.commitment.unverified().model;
             format!("{:?} version {:?}", model.model_id, model.model_version)
@@ -115,6 +122,9 @@ fn describe(Record { entry, payload, .. }: &Record) -> String {
         Event::Launch { command, .. } => output::command(command),
         Event::LaunchRefused { command, refused } => {
             format!("{} {}", refused.reason, output::command(command))
+        }
+        Event::MicroReceipt { micro_receipt } => {
+            format!("once: {}", micro_receipt.unverified().action)
         }
         Event::Denial(denial) => describe_denial(denial),
         Event::Allowed(allowed) => allowed.action.clone(),

@@ -48,7 +48,8 @@ pub fn run(daemon: &Daemon, arguments: &Arguments) -> Result<()> {
         report["denials"][index]["flags"] = json!(flags);
     }
     if lines.iter().any(|line| line.starts_with("  Allow: ")) {
-        lines.extend([String::new(), "The flags are for `drpctl issue`, outside the session. A new receipt takes a new launch.".to_owned()]);
+        lines.extend([String::new(), "The flags are for `drpctl issue`, outside the session. A new receipt takes a new launch.".to_owned(),
+"While the session runs, `drpctl request ACTION` asks its user to allow one action once.".to_owned()]);
     }
     if why.lost > 0 {
         lines.push(format!("{} came too fast to be itemized.", counted(why.lost, "more denial")));

@@ -12,7 +12,7 @@ use drp_protocol::scope::{Action, Endpoint, Glob, Resource, Verb};
 use drp_protocol::text::is_deceptive;
 
 /// From here up, a listener's port was most likely picked by the kernel, and will differ next time.
-const FIRST_EPHEMERAL_PORT: u16 = 32768;
+pub const FIRST_EPHEMERAL_PORT: u16 = 32768;
 
 const RESOLVERS: [&str; 3] = ["/nscd/socket", "/io.systemd.Resolve", "/avahi-daemon/socket"];
 

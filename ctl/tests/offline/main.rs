@@ -5,6 +5,7 @@
 mod acta;
 mod audit;
 mod collateral;
+mod delegation;
 mod home;
 mod pins;
 mod presets;

@@ -2,6 +2,7 @@
 
 mod attestation;
 mod evidence;
+mod scope;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -56,6 +57,7 @@ pub fn router(daemon: Arc<Daemon>) -> Router {
         .route("/v1/revocations", post(revoke_receipt))
         .merge(attestation::routes())
         .merge(evidence::routes())
+        .merge(scope::routes())
         .fallback(async || {
             Failure(Reason::NotFound.because("there is no such route; see docs/api.md"))
         })
@@ -78,16 +80,17 @@ async fn status(State(daemon): Shared) -> Json<Status> {
     })
 }
 
-async fn start_session(State(daemon): Shared, caller: Caller, body: Body) -> Reply<Launched> {
-    let mut turn = caller.turn(Lane::Work).await;
-    let request: LaunchRequest = read_json(&daemon, body).await?;
+async fn start_session(State(daemon): Shared, peer: Peer, body: Body) -> Reply<Launched> {
+    let mut turn = peer.turn(Lane::Work).await;
+    let (caller, inside, request) =
+        scope::read_delegated::<LaunchRequest>(&daemon, peer, body).await?;
     if request.model.is_some() {
         // The first turn is held meanwhile, which bounds the requests that wait in memory.
         drop(std::mem::replace(&mut turn, caller.turn(Lane::Measuring).await));
     }
     let launch = move |daemon: &Arc<Daemon>| {
         let _turn = turn;
-        launch::launch(daemon, caller.uid, &caller.process, &request)
+        launch::launch(daemon, caller.uid, &caller.process, inside, &request)
     };
     Ok(Json(daemon.blocking(launch).await?))
 }
@@ -101,33 +104,23 @@ async fn list_sessions(State(daemon): Shared, caller: Caller) -> Json<Vec<Sessio
     Json(daemon.blocking(list).await)
 }
 
-async fn stop_session(
-    State(daemon): Shared,
-    caller: Caller,
-    Path(id): Path<String>,
-) -> Reply<Ended> {
-    end_of(&daemon, caller, id, Some(Cause::Stopped)).await
+async fn stop_session(State(daemon): Shared, peer: Peer, Path(id): Path<String>) -> Reply<Ended> {
+    end_of(&daemon, peer, id, Some(Cause::Stopped)).await
 }
 
-async fn await_session(
-    State(daemon): Shared,
-    caller: Caller,
-    Path(id): Path<String>,
-) -> Reply<Ended> {
-    end_of(&daemon, caller, id, None).await
+async fn await_session(State(daemon): Shared, peer: Peer, Path(id): Path<String>) -> Reply<Ended> {
+    end_of(&daemon, peer, id, None).await
 }
 
-async fn end_of(
-    daemon: &Arc<Daemon>,
-    caller: Caller,
-    id: String,
-    halt: Option<Cause>,
-) -> Reply<Ended> {
+async fn end_of(daemon: &Arc<Daemon>, peer: Peer, id: String, halt: Option<Cause>) -> Reply<Ended> {
     let find = move |daemon: &Arc<Daemon>| {
         let state = &mut *daemon.lock();
         let is_wanted =
-            |session: &&Session| session.info.session_id == id && caller.may_see(session.info.uid);
+            |session: &&Session| session.info.session_id == id && peer.may_see(state, session);
         let Some(session) = state.sessions.values().chain(&state.ended).find(is_wanted) else {
+            if !matches!(peer, Peer::Outside(_)) {
+                return Err(not_from_outside().0);
+            }
             let id = excerpt(&id);
             return Err(Reason::NotFound
                 .because(format_args!("you have no session `{id}`; `drpctl ps` lists them")));
@@ -147,18 +140,28 @@ async fn explain(
     query: Result<Query<WhyQuery>, QueryRejection>,
 ) -> Reply<Why> {
     let WhyQuery { session } = read_query(query)?;
+    as_asker(&daemon, peer, session, why::explain).await
+}
+
+/// Works on a session that a user names, or on the peer's own.
+async fn as_asker<T: Send + 'static>(
+    daemon: &Arc<Daemon>,
+    peer: Peer,
+    session: Option<String>,
+    work: impl FnOnce(&Daemon, Asker) -> Result<T, Refused> + Send + 'static,
+) -> Reply<T> {
     let turn = peer.turn(Lane::Work).await;
     let (asker, pause) = match peer {
         Peer::Outside(caller) => (Asker::User { uid: caller.uid, session }, Duration::ZERO),
-        Peer::Inside(cgroup) => (Asker::Session { cgroup, session }, PAUSE),
+        Peer::Inside(cgroup, _) => (Asker::Session { cgroup, session }, PAUSE),
         Peer::Unknown => return Err(not_from_outside()),
     };
-    let explain = move |daemon: &Arc<Daemon>| {
+    let work = move |daemon: &Arc<Daemon>| {
         let _turn = turn;
         std::thread::sleep(pause);
-        why::explain(daemon, asker)
+        work(daemon, asker)
     };
-    Ok(Json(daemon.blocking(explain).await?))
+    Ok(Json(daemon.blocking(work).await?))
 }
 
 async fn hash_program(State(daemon): Shared, caller: Caller, body: Body) -> Reply<Digest> {
@@ -212,9 +215,17 @@ async fn read_json<T: DeserializeOwned + Send + 'static>(
     daemon: &Arc<Daemon>,
     body: Body,
 ) -> Result<T, Refused> {
-    let bytes = tokio::time::timeout(PATIENCE, axum::body::to_bytes(body, MAX_REQUEST)).await;
+    read_within(daemon, body, MAX_REQUEST).await
+}
+
+async fn read_within<T: DeserializeOwned + Send + 'static>(
+    daemon: &Arc<Daemon>,
+    body: Body,
+    limit: usize,
+) -> Result<T, Refused> {
+    let bytes = tokio::time::timeout(PATIENCE, axum::body::to_bytes(body, limit)).await;
     let parse = move |_: &Arc<Daemon>| -> anyhow::Result<T> {
-        let bytes = bytes?.with_context(|| format!("the limit is {} MiB", MAX_REQUEST >> 20))?;
+        let bytes = bytes?.with_context(|| format!("the limit is {} KiB", limit >> 10))?;
         Ok(serde_json::from_value(json::parse_any_length(str::from_utf8(&bytes)?)?)?)
     };
     daemon.blocking(parse).await.map_err(|error| {
@@ -235,6 +246,7 @@ impl IntoResponse for Failure {
     fn into_response(self) -> Response {
         let status = match self.0.reason {
             Reason::BadRequest | Reason::MalformedReceipt => StatusCode::BAD_REQUEST,
+            Reason::RequestTooSoon => StatusCode::TOO_MANY_REQUESTS,
             Reason::NotFound => StatusCode::NOT_FOUND,
             Reason::LogUnavailable | Reason::ResourcesExhausted | Reason::QuoteUnavailable => {
                 StatusCode::SERVICE_UNAVAILABLE

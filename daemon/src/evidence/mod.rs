@@ -22,6 +22,7 @@ use tokio::sync::Notify;
 pub use self::docket::{Docket, without_repeats};
 use crate::daemon::{Daemon, State, lock};
 use crate::kernel::{Rings, boot_clock};
+use crate::rehearsal::Notes;
 use crate::{limits, readiness};
 
 /// More than a ring can hold, so that one intake takes all that was there when it began.
@@ -60,13 +61,20 @@ pub struct Desk {
     rings: Rings,
     /// By cgroup. One stays until its session's end is in the log.
     pub dockets: BTreeMap<u64, (Arc<SessionSigner>, Docket)>,
+    /// Likewise, for what is not logged.
+    pub rehearsals: BTreeMap<u64, Notes>,
     /// Whether the last write from here failed.
     pub is_log_failing: bool,
 }
 
 impl Evidence {
     pub fn new(rings: Rings) -> Self {
-        let desk = Desk { rings, dockets: BTreeMap::new(), is_log_failing: false };
+        let desk = Desk {
+            rings,
+            dockets: BTreeMap::new(),
+            rehearsals: BTreeMap::new(),
+            is_log_failing: false,
+        };
         Self { desk: Mutex::new(desk), bell: Notify::new() }
     }
 
@@ -76,7 +84,12 @@ impl Evidence {
 
     fn file(&self, desk: &mut Desk, decisions: impl IntoIterator<Item = Decision>) {
         let mut denials = Vec::new();
-        for Decision { cgroup, action, reason, pid, time, count } in decisions {
+        for decision in decisions {
+            if let Some(notes) = desk.rehearsals.get_mut(&decision.cgroup) {
+                notes.add(decision);
+                continue;
+            }
+            let Decision { cgroup, action, reason, pid, time, count } = decision;
             let Some(docket) = desk.docket(cgroup) else { continue };
             let at = docket.time_at(time);
             match reason {

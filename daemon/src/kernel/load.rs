@@ -41,6 +41,9 @@ const PINNED_MAPS: &[&str] = &[
     "ALLOWED",
     "TALLIES",
     "LATEST_SET",
+    "PERMITS",
+    "UNSPENT",
+    "PARENTS",
 ];
 
 /// Hooks that a kernel may lack, because the same actions reach the `xattr` hooks there.

@@ -16,9 +16,9 @@ use aya::maps::{Array, HashMap, Map, MapData, MapError, RingBuf};
 use aya_log::EbpfLogger;
 use drp_common::event::{self, Header};
 use drp_common::hashing::Hashed;
-use drp_common::maps::{Lease, MAX_SESSIONS, Meter, ProgramKey, Session, Tally};
+use drp_common::maps::{Lease, MAX_SESSIONS, Meter, Permit, ProgramKey, Session, Tally};
 use drp_common::relay::{Call, CallKey, NamedAddress};
-use drp_common::verdict::{Refusal, Verdict};
+use drp_common::verdict::{Operation, Refusal, Verdict};
 use drp_protocol::compile::Compiled;
 use drp_protocol::digest::Digest;
 use rustix::time::{ClockId, clock_gettime};
@@ -45,11 +45,27 @@ macro_rules! plain {
         unsafe impl aya::Pod for Plain<$kind> {}
     )*};
 }
-plain!(Session, Lease, Meter, Tally, ProgramKey, Verdict, Hashed, CallKey, Call, NamedAddress);
+plain!(
+    Permit,
+    Session,
+    Lease,
+    Meter,
+    Tally,
+    ProgramKey,
+    Verdict,
+    Hashed,
+    CallKey,
+    Call,
+    NamedAddress
+);
 
 /// The boot clock, on which the kernel measures deadlines.
 pub fn boot_clock() -> Duration {
     clock_gettime(ClockId::Boottime).try_into().unwrap_or(Duration::MAX)
+}
+
+fn nanoseconds(time: Duration) -> u64 {
+    time.as_nanos().try_into().unwrap_or(u64::MAX)
 }
 
 pub struct Kernel {
@@ -57,6 +73,9 @@ pub struct Kernel {
     leases: Array<MapData, Plain<Lease>>,
     meters: Array<MapData, Plain<Meter>>,
     tallies: Array<MapData, Plain<Tally>>,
+    permits: Array<MapData, Plain<Permit>>,
+    unspent: Array<MapData, u64>,
+    parents: Array<MapData, u64>,
     policies: Policies,
     /// What is in `sessions`, by cgroup.
     installed: BTreeMap<u64, Session>,
@@ -80,6 +99,9 @@ impl Kernel {
             leases: take(&mut ebpf, "LEASES")?,
             meters: take(&mut ebpf, "METERS")?,
             tallies: take(&mut ebpf, "TALLIES")?,
+            permits: take(&mut ebpf, "PERMITS")?,
+            unspent: take(&mut ebpf, "UNSPENT")?,
+            parents: take(&mut ebpf, "PARENTS")?,
             sessions,
             installed,
         };
@@ -105,10 +127,12 @@ impl Kernel {
         let slot = (0..MAX_SESSIONS)
             .find(|slot| !taken.contains(slot))
             .ok_or(Full("table of sessions"))?;
-        let deadline = deadline.as_nanos().try_into().unwrap_or(u64::MAX);
+        let deadline = nanoseconds(deadline);
         self.leases.set(slot, Plain(Lease { deadline, state: Lease::ACTIVE }), 0)?;
         self.meters.set(slot, Plain(Meter::default()), 0)?;
         self.tallies.set(slot, Plain(tally), 0)?;
+        self.permits.set(slot, Plain(Permit::NONE), 0)?;
+        self.parents.set(slot, 0, 0)?;
 
         let session =
             Session { token_digest: token.0, slot, policy: self.policies.acquire(scope)? };
@@ -118,6 +142,33 @@ impl Kernel {
         }
         self.installed.insert(cgroup, session);
         Ok(())
+    }
+
+    /// Lets the session in `parent` signal this one.
+    pub fn set_parent(&mut self, cgroup: u64, parent: Option<u64>) -> Result<()> {
+        Ok(self.parents.set(self.slot(cgroup)?, parent.unwrap_or(0), 0)?)
+    }
+
+    /// Lets the session do one thing once, in place of any such thing before.
+    pub fn permit(
+        &mut self,
+        cgroup: u64,
+        operation: Operation,
+        name: &[u8],
+        deadline: Duration,
+    ) -> Result<()> {
+        let mut permit = Permit {
+            deadline: nanoseconds(deadline),
+            operation: operation as u32,
+            length: name.len() as u32,
+            ..Permit::NONE
+        };
+        permit.name.get_mut(..name.len()).context("the name is too long")?.copy_from_slice(name);
+        let slot = self.slot(cgroup)?;
+        // While a hook could see half of it, there is nothing to spend.
+        self.unspent.set(slot, 0, 0)?;
+        self.permits.set(slot, Plain(permit), 0)?;
+        Ok(self.unspent.set(slot, nanoseconds(boot_clock()), 0)?)
     }
 
     pub fn lease(&self, cgroup: u64) -> Result<Lease> {

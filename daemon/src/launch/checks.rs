@@ -6,11 +6,10 @@ use drp_protocol::compile::Compiled;
 use drp_protocol::log::{Event, TimeStatus};
 use drp_protocol::reason::{Reason, Refused};
 use drp_protocol::receipt::Receipt;
-use drp_protocol::revocation::Revocation;
 use drp_protocol::signed::Signed;
 use drp_protocol::verify::{self, Authorization, Facts};
 
-use crate::daemon::{Daemon, State};
+use crate::daemon::Daemon;
 use crate::degraded::{self, Stamping};
 use crate::process::Process;
 use crate::trust;
@@ -28,7 +27,7 @@ pub struct Approved<'a> {
 
 /// Checks 1 and 2.
 pub fn authenticate(daemon: &Daemon, uid: u32, receipt: &Receipt) -> Result<(), Refused> {
-    let revocation = revocation_of(&daemon.lock(), receipt)?;
+    let revocation = daemon.lock().revocation_for(receipt)?;
     let trusted = trust::keys_for(&daemon.config.trust_dir, uid);
     let facts = Facts {
         revocation: revocation.as_ref().map(Signed::unverified),
@@ -57,7 +56,7 @@ pub fn approve<'a>(
     let time = daemon.clock.read();
     // The signer was just found to be trusted, and revocation is looked at again under the lock.
     let facts =
-        Facts { revocation: None, trusted: std::slice::from_ref(receipt.signer()), now: time.now };
+        Facts { revocation: None, trusted: std::slice::from_ref(receipt.user()), now: time.now };
     let verified = verify::verify(receipt, &facts)?;
     // Checks 4 to 6 are the kernel's, on each action. Here they must prove enforceable.
     let scope = Compiled::enforceable(receipt.terms(), &daemon.own_boundaries)?;
@@ -83,17 +82,6 @@ pub fn approve<'a>(
         agent,
         request,
     })
-}
-
-/// Check 1 comes before the signature, so it holds for either id that an altered receipt has.
-pub fn revocation_of(
-    state: &State,
-    receipt: &Receipt,
-) -> Result<Option<Signed<Revocation>>, Refused> {
-    match state.revocation_of(receipt.id())? {
-        None if receipt.claimed_id() != receipt.id() => state.revocation_of(receipt.claimed_id()),
-        found => Ok(found),
-    }
 }
 
 pub fn check_caller(caller: &Process, uid: u32) -> Result<(), Refused> {

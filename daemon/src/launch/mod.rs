@@ -20,32 +20,37 @@ use drp_protocol::signed::Signed;
 use drp_protocol::token::{self, Launch};
 use drp_protocol::{json, verify};
 
-pub use self::checks::authenticate;
-use self::checks::{Approved, approve, check_caller, revocation_of};
+use self::checks::{Approved, check_caller};
+pub use self::checks::{approve, authenticate};
 use self::quote::Quoted;
 use self::warnings::warnings;
 use crate::cgroup::Cgroup;
-use crate::daemon::{Daemon, internal, log_failure};
+use crate::daemon::{Daemon, internal};
 use crate::evidence::{Docket, session_keys};
 use crate::kernel::Full;
-use crate::limits;
 use crate::model::{self, Admitted, Watch};
 use crate::process::Process;
 use crate::session::{self, Session};
+use crate::{delegation, limits};
 
 /// How much of a command is kept, in bytes.
 const MAX_COMMAND: usize = 4096;
 
-/// Confines `caller` under the receipt, or logs why not.
+/// Confines `caller` under the receipt, or logs why not. `inside` is the cgroup of the session that
+/// it is in, if it is in one.
 pub fn launch(
     daemon: &Arc<Daemon>,
     uid: u32,
     caller: &Process,
+    inside: Option<u64>,
     request: &LaunchRequest,
 ) -> Result<Launched, Refused> {
     let command = shortened(&request.command);
     let receipt = Receipt::parse(&request.receipt);
     let launched = receipt.as_ref().map_err(Refused::clone).and_then(|receipt| {
+        inside.map_or(Ok(()), |cgroup| {
+            delegation::check_launch(&daemon.lock(), cgroup, receipt, request)
+        })?;
         let mut approved = approve(daemon, uid, receipt, request)?;
         check_caller(caller, uid)?;
         let admitted = model::admit(daemon, uid, caller, receipt, request)?;
@@ -55,7 +60,13 @@ pub fn launch(
         }
         let launcher =
             request.end_with_parent.then(|| caller.parent()).transpose().map_err(internal)?;
-        start(daemon, uid, caller, launcher.as_ref(), &approved, admitted, &command)
+        start(
+            daemon,
+            Origin { uid, caller, launcher: launcher.as_ref(), inside },
+            &approved,
+            admitted,
+            &command,
+        )
     });
     launched.inspect_err(|refused| {
         tracing::info!(uid, "refused a launch: {refused}");
@@ -70,11 +81,18 @@ pub fn launch(
     })
 }
 
+/// Who a launch is for.
+struct Origin<'a> {
+    uid: u32,
+    caller: &'a Process,
+    /// The caller's parent, if the session is to end with that.
+    launcher: Option<&'a Process>,
+    inside: Option<u64>,
+}
+
 fn start(
     daemon: &Arc<Daemon>,
-    uid: u32,
-    caller: &Process,
-    launcher: Option<&Process>,
+    Origin { uid, caller, launcher, inside }: Origin<'_>,
     approved: &Approved<'_>,
     Admitted { evidence, watched }: Admitted,
     command: &[String],
@@ -99,23 +117,18 @@ fn start(
     let mut guard = daemon.lock();
     let state = &mut *guard;
     // A revocation, or drift in another session, may have come since they were looked for.
-    verify::check_not_revoked(revocation_of(state, receipt)?.as_ref().map(Signed::unverified))?;
+    verify::check_not_revoked(state.revocation_for(receipt)?.as_ref().map(Signed::unverified))?;
+    inside.map_or(Ok(()), |cgroup| {
+        delegation::check_launch(state, cgroup, receipt, approved.request)
+    })?;
+    let parent_session =
+        inside.and_then(|cgroup| Some(state.sessions.get(&cgroup)?.info.session_id.clone()));
     if digest_of(&model::unblocked(daemon, state, receipt.id())?) != digest_of(&evidence) {
         return Err(Reason::ModelUnavailable.because(
             "the receipt's model was committed to or reauthorized just now; launch again",
         ));
     }
-    let anchoring = NewEntry {
-        delegation_id: Some(receipt.id()),
-        submitter: Submitter::User {
-            key: receipt.signer().thumbprint(),
-            stamp: approved.stamping.token.clone(),
-        },
-        uid,
-        event: Event::Receipt { receipt: receipt.to_json() },
-    };
-    let anchored = daemon.append_once(state, receipt.id(), anchoring)?;
-    let anchor = state.ledger.anchor(anchored).map_err(log_failure)?;
+    let anchor = delegation::anchor(daemon, state, uid, receipt, approved.stamping.token.clone())?;
 
     let time = daemon.clock.read();
     verify::check_window(receipt, time.now)?;
@@ -140,12 +153,13 @@ fn start(
         .map_err(|error| internal(format_args!("cannot make a cgroup: {error}")))?;
     let mut session = Session::new(
         token.unverified(),
+        receipt,
         caller.pid,
         launcher.map(|launcher| launcher.pid),
         command.to_vec(),
         cgroup.clone(),
     );
-    session.watch = watch;
+    (session.watch, session.info.parent_session) = (watch, parent_session.clone());
     let event = Event::Launch {
         command: command.to_vec(),
         pid: caller.pid,
@@ -156,6 +170,7 @@ fn start(
         log_reads: approved.request.log_reads,
         model: evidence.map(Box::new),
         watched,
+        parent_session,
     };
     let tally = Tally {
         reports_reads: approved.request.log_reads.into(),
@@ -172,6 +187,7 @@ fn start(
             None => internal(error),
         })
         .and(is_key_kept)
+        .and_then(|()| state.kernel.set_parent(cgroup.id, inside).map_err(internal))
         .and_then(|()| limits::apply(&cgroup, receipt.terms().limits))
         .and_then(|()| daemon.append(state, vec![signer.entry(event)]))
         .inspect_err(|_| {

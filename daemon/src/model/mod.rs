@@ -166,7 +166,7 @@ pub fn reauthorize(
     }
     let entry = NewEntry {
         delegation_id: Some(receipt.id()),
-        submitter: Submitter::User { key: receipt.signer().thumbprint(), stamp: None },
+        submitter: Submitter::User { key: receipt.user().thumbprint(), stamp: None },
         uid,
         event: Event::Reauthorization { reauthorization: signed.clone() },
     };

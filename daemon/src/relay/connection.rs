@@ -84,6 +84,9 @@ impl Connection<'_> {
         if let Some(name) = known.iter().find(|name| hosts.decide(&self.named(name)).is_ok()) {
             return Ok(name.clone());
         }
+        if let Some(name) = known.iter().find(|name| self.visitor.spend_permit(&self.named(name))) {
+            return Ok(name.clone());
+        }
         if known.is_empty() {
             // It was an earlier relay that told the session the address.
             for name in hosts.exact_names(self.wanted.port()) {

@@ -58,7 +58,7 @@ pub async fn reply(
     }
     let asked = parse(message);
     let verdict = asked.as_ref().map(|(_, name)| match is_host_name(name) {
-        true => visitor.hosts.question(name),
+        true => visitor.question(name),
         false => Question::Refused(Refusal::NotInScope),
     });
     let server_verdict = visitor.hosts.decide(&peer);
@@ -113,6 +113,13 @@ async fn addresses(
     verdict: Question,
     kind: QTYPE,
 ) -> Result<Vec<IpAddr>, Unresolved> {
+    if let (Some(stand_in), Question::Refused(Refusal::NotInScope)) = (&visitor.stand_in, verdict)
+        && is_host_name(name)
+        && !is_search_attempt(name, &SEARCH_DOMAINS)
+    {
+        let address = stand_in.address_for(name).ok_or(Unresolved::TryAgain)?;
+        return Ok(Vec::from_iter((kind == QTYPE::TYPE(TYPE::A)).then_some(address)));
+    }
     if let Question::Refused(refusal) = verdict {
         if !is_search_attempt(name, &SEARCH_DOMAINS) {
             visitor.deny(Attempt::Resolve(name.to_owned()), refusal.into());

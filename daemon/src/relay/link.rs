@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use anyhow::{Context as _, Result, bail};
 use drp_protocol::hosts::Hosts;
+use drp_protocol::scope::Endpoint;
 use tokio::io::BufReader;
 use tokio::net::UnixStream;
 use tokio::net::unix::OwnedReadHalf;
@@ -32,7 +33,7 @@ pub struct Link {
 #[derive(Default)]
 struct State {
     /// What a new relay must be told.
-    sessions: BTreeMap<u64, Hosts>,
+    sessions: BTreeMap<u64, Order>,
     /// `None` while no relay runs.
     orders: Option<mpsc::UnboundedSender<Order>>,
     /// One for each order that has not been answered.
@@ -60,9 +61,28 @@ impl State {
 
 impl Link {
     pub fn open(&self, cgroup: u64, hosts: Hosts) -> impl Future<Output = bool> + use<> {
+        self.remember(cgroup, Order::Open { cgroup, hosts, is_rehearsal: false })
+    }
+
+    pub fn open_rehearsal(&self, cgroup: u64, hosts: Hosts) -> impl Future<Output = bool> + use<> {
+        self.remember(cgroup, Order::Open { cgroup, hosts, is_rehearsal: true })
+    }
+
+    fn remember(&self, cgroup: u64, order: Order) -> impl Future<Output = bool> + use<> {
         let mut state = lock(&self.state);
-        state.sessions.insert(cgroup, hosts.clone());
-        state.order(Order::Open { cgroup, hosts })
+        state.sessions.insert(cgroup, order.clone());
+        state.order(order)
+    }
+
+    /// A new relay is not told of this, since it may have been used.
+    pub fn permit(
+        &self,
+        cgroup: u64,
+        peer: &Endpoint,
+        lifetime: Duration,
+    ) -> impl Future<Output = bool> + use<> {
+        let (name, port) = (peer.name().unwrap_or_default().to_owned(), *peer.ports.start());
+        lock(&self.state).order(Order::Permit { cgroup, name, port, lifetime })
     }
 
     /// When this is done, the session's decisions have all been heard of.
@@ -127,8 +147,8 @@ impl Link {
         let serving = {
             let state = &mut *lock(&self.state);
             (state.orders, state.stuck) = (Some(orders), Arc::clone(&stuck));
-            for (cgroup, hosts) in state.sessions.clone() {
-                drop(state.order(Order::Open { cgroup, hosts }));
+            for order in state.sessions.clone().into_values() {
+                drop(state.order(order));
             }
             state.order(Order::Serve)
         };

@@ -1,6 +1,7 @@
 //! What the daemon and the relay say to each other: a line of JSON at a time.
 
 use std::io;
+use std::time::Duration;
 
 use drp_protocol::hosts::Hosts;
 use drp_protocol::reason::Reason;
@@ -16,12 +17,13 @@ pub enum Order {
     Open {
         cgroup: u64,
         hosts: Hosts,
+        /// Whether a stand-in takes the connections that are not granted.
+        is_rehearsal: bool,
     },
+    /// Lets the session make one connection to a name, in place of any such before.
+    Permit { cgroup: u64, name: String, port: u16, lifetime: Duration },
     /// Ends the session's connections, at once unless it is done `gently`.
-    Close {
-        cgroup: u64,
-        gently: bool,
-    },
+    Close { cgroup: u64, gently: bool },
     /// Every running session has been opened.
     Serve,
 }

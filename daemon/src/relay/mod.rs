@@ -10,6 +10,7 @@ mod gate;
 pub mod link;
 mod messages;
 mod privileges;
+mod stand_in;
 mod steering;
 mod visitor;
 
@@ -72,10 +73,16 @@ impl Relay {
             self.steering.inherited().context("cannot read the steered addresses")?;
         while let Some(order) = messages::receive(&mut orders, u64::MAX).await? {
             match order {
-                Order::Open { cgroup, hosts } => {
-                    let visitor = Visitor::new(cgroup, hosts, &self.steering, &self.reports);
+                Order::Open { cgroup, hosts, is_rehearsal } => {
+                    let mut visitor = Visitor::new(cgroup, hosts, &self.steering, &self.reports);
+                    visitor.stand_in = is_rehearsal.then(Default::default);
                     visitor.settle_in(inherited.remove(&cgroup).unwrap_or_default());
                     lock(&self.visitors).insert(cgroup, Arc::new(visitor));
+                }
+                Order::Permit { cgroup, name, port, lifetime } => {
+                    if let Some(visitor) = lock(&self.visitors).get(&cgroup) {
+                        visitor.permit(&name, port, lifetime);
+                    }
                 }
                 Order::Close { cgroup, gently } => {
                     if let Some(visitor) = lock(&self.visitors).remove(&cgroup) {
@@ -121,6 +128,9 @@ impl Relay {
                 match wanted.port() {
                     DNS_PORT => {
                         drop(visitor.while_present(dns::converse(&visitor, stream, wanted)).await)
+                    }
+                    _ if stand_in::takes(&visitor, wanted) => {
+                        drop(visitor.while_present(stand_in::serve(&visitor, stream, wanted)).await)
                     }
                     _ => connection::carry(&visitor, stream, wanted).await,
                 }

@@ -17,8 +17,10 @@ use tokio::sync::{OnceCell, OwnedSemaphorePermit, Semaphore, mpsc, watch};
 use tokio::time::Instant;
 
 use super::messages::Report;
+use super::stand_in::StandIn;
 use super::steering::Steering;
 use crate::daemon::lock;
+use crate::kernel::boot_clock;
 
 /// How many connections a session may have open, and how many questions unanswered.
 const AT_ONCE: usize = 512;
@@ -46,6 +48,10 @@ type Told = (IpAddr, Option<String>);
 
 pub struct Visitor {
     pub hosts: Hosts,
+    /// Only a rehearsal has one.
+    pub stand_in: Option<StandIn>,
+    /// The one connection that a micro-receipt allows, until it is made or lapses.
+    permit: Mutex<Option<(Endpoint, Duration)>>,
     cgroup: u64,
     steering: Arc<Steering>,
     reports: mpsc::UnboundedSender<Report>,
@@ -67,6 +73,8 @@ impl Visitor {
     ) -> Self {
         Self {
             hosts,
+            stand_in: None,
+            permit: Mutex::default(),
             cgroup,
             steering: Arc::clone(steering),
             reports: reports.clone(),
@@ -84,12 +92,40 @@ impl Visitor {
     pub fn settle_in(&self, inherited: Vec<IpAddr>) {
         *lock(&self.told) = Some(inherited.into_iter().map(|address| (address, None)).collect());
         if self.hosts.has_names() {
-            let file = std::fs::read("/etc/hosts").unwrap_or_default();
-            for (address, name) in hosts_file(&String::from_utf8_lossy(&file)) {
-                if is_public(address) && self.hosts.question(&name) == Question::Granted {
-                    self.tell(&name, address);
-                }
+            self.tell_listed();
+        }
+    }
+
+    fn tell_listed(&self) {
+        for (address, name) in hosts_file() {
+            if is_public(address) && self.question(&name) == Question::Granted {
+                self.tell(&name, address);
             }
+        }
+    }
+
+    pub fn permit(&self, name: &str, port: u16, lifetime: Duration) {
+        *lock(&self.permit) = Some((
+            Endpoint::named(Transport::Tcp, name, port),
+            boot_clock().saturating_add(lifetime),
+        ));
+        self.tell_listed();
+    }
+
+    /// Says whether there was a permit for `peer`. There is none afterwards.
+    pub fn spend_permit(&self, peer: &Endpoint) -> bool {
+        lock(&self.permit)
+            .take_if(|(permitted, deadline)| permitted == peer && boot_clock() < *deadline)
+            .is_some()
+    }
+
+    /// Decides a question by the scope, or else by the permit.
+    pub fn question(&self, name: &str) -> Question {
+        match &*lock(&self.permit) {
+            Some((peer, deadline)) if peer.name() == Some(name) && boot_clock() < *deadline => {
+                Question::Granted
+            }
+            _ => self.hosts.question(name),
         }
     }
 
@@ -227,7 +263,11 @@ fn resolve(name: &str) -> Addresses {
     Ok(addresses)
 }
 
-fn hosts_file(text: &str) -> impl Iterator<Item = (IpAddr, String)> {
+pub fn hosts_file() -> Vec<(IpAddr, String)> {
+    hosts_in(&String::from_utf8_lossy(&std::fs::read("/etc/hosts").unwrap_or_default())).collect()
+}
+
+fn hosts_in(text: &str) -> impl Iterator<Item = (IpAddr, String)> {
     let lines = text.lines().filter_map(|line| {
         let mut words = line.split('#').next()?.split_whitespace();
         let address = words.next()?.parse::<IpAddr>().ok()?.to_canonical();
@@ -244,7 +284,7 @@ mod tests {
     fn the_hosts_file_gives_every_name_of_a_line() {
         let text = "# 192.0.2.9 no.test\n192.0.2.1\tA.test b # c\r\nnonsense d\n\n2001:db8::1 e";
         let found: Vec<String> =
-            hosts_file(text).map(|(address, name)| format!("{address} {name}")).collect();
+            hosts_in(text).map(|(address, name)| format!("{address} {name}")).collect();
         assert_eq!(found, ["192.0.2.1 a.test", "192.0.2.1 b", "2001:db8::1 e"]);
     }
 }

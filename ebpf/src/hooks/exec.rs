@@ -48,7 +48,12 @@ pub fn bprm_check_security(context: LsmContext) -> i32 {
         let is_same =
             matches!((by_path, name.outcome()), (Ok(first), Ok(second)) if first == second);
         let decision = decision.and(if is_same { Ok(()) } else { Err(Refusal::Unresolved) });
-        decision.map_err(|refusal| caller.refuse_name(File, Run, refusal, &name))?;
+        let is_unknown = decision == Err(Refusal::HashMismatch)
+            || (decision == Err(Refusal::HashUnavailable)
+                && caller.session.policy.denies_content == 0);
+        if !(is_unknown && is_same && caller.has_permit(Run, &name)) {
+            decision.map_err(|refusal| caller.refuse_name(File, Run, refusal, &name))?;
+        }
         caller.allow(File, Run, &name)
     })
 }
@@ -105,8 +110,8 @@ pub fn mmap_file(context: LsmContext) -> i32 {
         }
         let mut name = caller.claim_name(File, Run)?;
         name.match_path(caller, path);
-        if is_loader {
-            caller.require(File, Read, &name)?;
+        if is_loader && let Err(refusal) = name.outcome().and_then(|verdict| verdict.decide(Read)) {
+            return Err(caller.refuse_name(File, Read, refusal, &name));
         }
         let decision = name.outcome().and_then(|verdict| {
             if is_for_loader { verdict.decide_place() } else { verdict.decide_mapping() }

@@ -100,7 +100,9 @@ pub fn require_open(caller: &Caller, file: Typed, is_new: bool) -> Decision {
     if matches!(file_type(file.follow(Field::FileInode).address()), Some(S_IFBLK) | None) {
         return Err(caller.refuse_name(File, Read, Refusal::NeverGranted, &name));
     }
-    if writes && !is_new {
+    if is_new {
+        caller.keep_permit_for_open(false);
+    } else if writes {
         caller.allow(File, Write, &name)?;
     }
     if reads { caller.allow(File, Read, &name) } else { Ok(()) }
@@ -180,7 +182,11 @@ pub fn path_mknod(context: LsmContext) -> i32 {
         } else if is_set_id(context.arg(2)) {
             refuse_set_id(caller, entry(&context))
         } else {
-            require_path(caller, Write, entry(&context))
+            let Some(name) = permit_path(caller, Write, entry(&context))? else { return Ok(()) };
+            caller.keep_permit_for_open(false);
+            caller.allow(File, Write, &name)?;
+            caller.keep_permit_for_open(!name.verdict.grants(Write));
+            Ok(())
         }
     })
 }

@@ -41,6 +41,7 @@ pub fn path_rename(context: LsmContext) -> i32 {
             require_no_gain(caller, new_dentry, &new, &old)?;
         }
         require_no_gain(caller, old_dentry, &old, &new)?;
+        note_needs(caller, &old)?;
 
         caller.allow(File, Delete, &old)?;
         if leaves_something {
@@ -66,10 +67,22 @@ pub fn path_link(context: LsmContext) -> i32 {
             return Err(caller.refuse_name(File, Write, refusal, &old));
         }
         require_no_gain(caller, argument(0), &old, &new)?;
+        note_needs(caller, &old)?;
         // Whatever is written through the new name is written to the old one too.
         caller.allow(File, Write, &old)?;
         caller.allow(File, Write, &new)
     })
+}
+
+/// A scope that is drawn from a rehearsal must give the old name all that it gives the new one.
+#[inline(always)]
+fn note_needs(caller: &Caller, old: &Buffer) -> Decision {
+    if caller.rehearses() && old.verdict.is_full() {
+        caller.allow(File, Read, old)?;
+        caller.allow(File, Write, old)?;
+        caller.allow(File, Delete, old)?;
+    }
+    Ok(())
 }
 
 #[inline(always)]

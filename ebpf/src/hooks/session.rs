@@ -8,6 +8,7 @@ use drp_common::verdict::Refusal;
 
 use crate::caller::{Caller, Errno, in_session};
 use crate::kernel::{Address, cgroup_of_task};
+use crate::maps::PARENTS;
 
 /// The kernel is only choosing how much of a `/proc` file to show.
 const PTRACE_MODE_NOAUDIT: u32 = 0x04;
@@ -49,7 +50,16 @@ pub fn task_kill(context: LsmContext) -> i32 {
     if Address::argument_is_null(&context, 3) == Some(false) {
         return 0;
     }
-    only_within_session(&context)
+    in_session(|caller| {
+        let target = cgroup_of_task(Address::argument(&context, 0));
+        let parent = || PARENTS.get(Caller::of(target?)?.session.slot).copied();
+        // A session may signal the sub-agents that it has launched.
+        if target == Some(caller.cgroup) || parent() == Some(caller.cgroup) {
+            Ok(())
+        } else {
+            Err(never(caller, Process, Write))
+        }
+    })
 }
 
 #[lsm(hook = "task_setnice")]

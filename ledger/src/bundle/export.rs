@@ -4,6 +4,7 @@ use drp_protocol::acta::statement;
 use drp_protocol::digest::Digest;
 use drp_protocol::json;
 use drp_protocol::log::Event;
+use drp_protocol::receipt::Receipt;
 use drp_protocol::signed::Signed;
 use drp_protocol::text::excerpt;
 use drp_protocol::version::V1;
@@ -118,9 +119,7 @@ impl Ledger {
             revocation: selection.revocation.as_ref().map(list),
             chains: self.chains(&selection)?,
         };
-        let Event::Receipt { receipt } = selection.anchor.open()?.1.event else {
-            return Err(selection.anchor.damaged("does not hold a receipt"));
-        };
+        let receipt = receipt_in(&selection.anchor)?.to_json();
         let mut page =
             Page { next: Some(Position { tree_size: size, from: 0 }), ..Page::default() };
         page.push(&Line::Contents(Box::new(Signed::new(contents.clone(), host.daemon_key)?)));
@@ -231,7 +230,7 @@ impl Ledger {
                 _ => {}
             }
         }
-        let revocation = self.last_of_kind(Event::REVOCATION, Some(receipt), size)?;
+        let revocation = self.revocation_within(&receipt_in(&anchor)?, size)?;
         Ok(Selection { receipt, session, anchor, revocation, size })
     }
 
@@ -287,6 +286,14 @@ impl Ledger {
     }
 }
 
+fn receipt_in(anchor: &Stored) -> Result<Receipt, Error> {
+    let read = match anchor.open()?.1.event {
+        Event::Receipt { receipt } => Receipt::parse(&json::canonical(&receipt)).ok(),
+        _ => None,
+    };
+    read.ok_or_else(|| anchor.damaged("does not hold a receipt"))
+}
+
 fn exhibit(
     page: &mut Page,
     stored: &Stored,
@@ -301,6 +308,7 @@ fn exhibit(
         disclosed: Vec::new(),
         launch: None,
         revocation: None,
+        micro_receipt: None,
     };
     // Anyone can be refused a launch under another's receipt, and their command is their own.
     if !disclose.is_empty() && reader.is_none_or(|reader| reader == payload.uid) {
@@ -312,6 +320,7 @@ fn exhibit(
             exhibit.launch = Some(Launch { token: *token, quote, manifests, model });
         }
         Event::Revocation { revocation } => exhibit.revocation = Some(revocation),
+        Event::MicroReceipt { micro_receipt } => exhibit.micro_receipt = Some(micro_receipt),
         _ => {}
     }
     page.push(&Line::Record(Box::new(exhibit)));

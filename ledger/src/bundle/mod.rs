@@ -16,6 +16,7 @@ use drp_protocol::acta::keys::KeySet;
 use drp_protocol::digest::Digest;
 use drp_protocol::keys::PublicKey;
 use drp_protocol::log::{Checkpoint, Head};
+use drp_protocol::micro::MicroReceipt;
 use drp_protocol::model::Evidence;
 use drp_protocol::revocation::Revocation;
 use drp_protocol::signed::Signed;
@@ -81,6 +82,8 @@ struct Exhibit<J> {
     launch: Option<Launch>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     revocation: Option<Signed<Revocation>>,
+    #[serde(default, rename = "microReceipt", skip_serializing_if = "Option::is_none")]
+    micro_receipt: Option<Signed<MicroReceipt>>,
 }
 
 #[derive(Serialize, Deserialize)]

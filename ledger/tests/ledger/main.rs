@@ -5,6 +5,7 @@
 mod bundles;
 mod crashes;
 mod lying_hosts;
+mod micro_receipts;
 mod platforms;
 mod scene;
 mod store;

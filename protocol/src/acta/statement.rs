@@ -72,6 +72,12 @@ pub enum Body {
     /// The session began, changed hands or ended.
     #[serde(rename = "protectmcp:lifecycle")]
     Lifecycle(Lifecycle),
+    /// The user signed a micro-receipt.
+    #[serde(rename = "drp:micro-receipt")]
+    MicroReceipt {
+        /// Its digest.
+        micro_receipt_digest: Digest,
+    },
     /// Actions that were allowed before were allowed again.
     #[serde(rename = "drp:repeats")]
     Repeats {
@@ -224,6 +230,9 @@ pub fn about(
                 mrenclave: mrenclave.clone(),
                 after_crash: *after_crash,
             })]
+        }
+        Event::MicroReceipt { micro_receipt } => {
+            vec![Body::MicroReceipt { micro_receipt_digest: micro_receipt.digest() }]
         }
         Event::End(ending) => vec![Body::Lifecycle(Lifecycle::SessionEnd(*ending))],
         Event::Receipt { .. }

@@ -29,6 +29,29 @@ pub const MAX_CELLS: usize = 4 << 20;
 /// The automaton would be past a limit.
 struct TooLarge;
 
+impl From<TooLarge> for Refused {
+    fn from(_: TooLarge) -> Self {
+        Reason::UnenforceableScope.because(format_args!(
+            "the scope's automaton is past the limit of {MAX_STATES} states or {} MiB; grant \
+             directories rather than many long paths, and use fewer wildcards after a `**`",
+            MAX_CELLS >> 18
+        ))
+    }
+}
+
+/// Rules before they are laid into a table.
+pub(crate) struct Automaton {
+    /// The first is the start.
+    pub states: Vec<dfa::State>,
+    pub programs: BTreeMap<Digest, Verdict>,
+}
+
+impl Automaton {
+    pub fn of(rules: &Rules) -> Result<Self, Refused> {
+        Ok(automaton(rules, None)?)
+    }
+}
+
 /// Rules in the form that the kernel is given.
 #[derive(Clone, Debug)]
 pub struct Compiled {
@@ -40,14 +63,17 @@ pub struct Compiled {
 impl Compiled {
     /// Compiles `rules`.
     pub fn new(rules: Rules) -> Result<Self, Refused> {
-        match compile(&rules) {
-            Ok((cells, programs)) => Ok(Self { rules, cells, programs }),
-            Err(TooLarge) => Err(Reason::UnenforceableScope.because(format_args!(
-                "the scope's automaton is past the limit of {MAX_STATES} states or {} MiB; grant \
-                 directories rather than many long paths, and use fewer wildcards after a `**`",
-                MAX_CELLS >> 18
-            ))),
-        }
+        Self::with(rules, None)
+    }
+
+    /// The same for a rehearsal, in which a peer that is not granted is reached through the relay.
+    pub fn for_rehearsal(rules: Rules) -> Result<Self, Refused> {
+        Self::with(rules, Some(Feature::Rehearsal))
+    }
+
+    fn with(rules: Rules, feature: Option<Feature>) -> Result<Self, Refused> {
+        let Automaton { states, programs } = automaton(&rules, feature)?;
+        Ok(Self { cells: pack::pack(&states, &moves::find(&states))?, rules, programs })
     }
 
     /// Compiles a receipt's rules and any further boundaries, or says why they cannot be enforced.
@@ -119,21 +145,10 @@ impl Compiled {
     }
 }
 
-fn compile(rules: &Rules) -> Result<(Vec<u32>, BTreeMap<Digest, Verdict>), TooLarge> {
-    let grants = rules.grants.iter().map(|entry| match entry.verb {
-        Verb::Kernel(operation) => (&entry.resource, Verdict::granting(operation)),
-        Verb::Application(_) => (&entry.resource, Verdict::SILENT),
-    });
-    let boundaries = rules.boundaries.iter().map(|boundary| {
-        let operations = boundary.resource.operations().iter().copied();
-        let denied = operations
-            .filter(|&one| boundary.verb.as_ref().is_none_or(|verb| *verb == Verb::Kernel(one)));
-        (&boundary.resource, denied.fold(Verdict::SILENT, |all, one| all | Verdict::denying(one)))
-    });
-
+fn automaton(rules: &Rules, feature: Option<Feature>) -> Result<Automaton, TooLarge> {
     let mut patterns = Patterns::new();
     let mut programs: BTreeMap<Digest, Verdict> = BTreeMap::new();
-    for (resource, verdict) in grants.chain(boundaries) {
+    for (resource, verdict) in rules.verdicts() {
         match resource {
             Resource::File(glob) | Resource::Unix(glob) => patterns.add_path(glob, verdict)?,
             Resource::Network(peers) => {
@@ -147,8 +162,8 @@ fn compile(rules: &Rules) -> Result<(Vec<u32>, BTreeMap<Digest, Verdict>), TooLa
         }
     }
     rules.grants.iter().try_for_each(|entry| add_implied(&mut patterns, entry))?;
-    let dfa = dfa::determinize(&patterns.merge_tails())?;
-    Ok((pack::pack(&dfa, &moves::find(&dfa))?, programs))
+    feature.map_or(Ok(()), |feature| patterns.add_feature(feature))?;
+    Ok(Automaton { states: dfa::determinize(&patterns.merge_tails())?, programs })
 }
 
 /// Adds what an entry means for names other than its own.

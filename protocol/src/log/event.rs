@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::acta::keys::Jwk;
+use crate::micro::MicroReceipt;
 use crate::model::{Changes, Committed, Drift, Evidence, Reauthorization, Watched};
 use crate::reason::{Reason, Refused};
 use crate::revocation::Revocation;
@@ -61,6 +62,9 @@ pub enum Event {
         /// The files whose change ends the session.
         #[serde(default, skip_serializing_if = "Option::is_none")]
         watched: Option<Watched>,
+        /// The session that it was launched from inside.
+        #[serde(default, rename = "parentSession", skip_serializing_if = "Option::is_none")]
+        parent_session: Option<String>,
     },
     /// A launch is refused.
     LaunchRefused {
@@ -69,6 +73,12 @@ pub enum Event {
         /// Why.
         #[serde(flatten)]
         refused: Refused,
+    },
+    /// The user lets a session do one action once.
+    MicroReceipt {
+        /// The signed record.
+        #[serde(rename = "microReceipt")]
+        micro_receipt: Signed<MicroReceipt>,
     },
     /// An action was denied.
     Denial(Denial),
@@ -129,6 +139,7 @@ impl Event {
             Self::Reauthorization { .. } => Self::REAUTHORIZATION,
             Self::Launch { .. } => Self::LAUNCH,
             Self::LaunchRefused { .. } => Self::LAUNCH_REFUSED,
+            Self::MicroReceipt { .. } => "micro-receipt",
             Self::Denial(_) => "denial",
             Self::Allowed(_) => "allowed",
             Self::Repeats { .. } => "repeats",

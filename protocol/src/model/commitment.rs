@@ -120,10 +120,10 @@ impl Reauthorization {
         commitment: &Signed<Commitment>,
         receipt: &Receipt,
     ) -> Result<&'a Self, Refused> {
-        let cause = match signed.verify(receipt.signer()) {
+        let cause = match signed.verify(receipt.user()) {
             None => format!(
                 "only the key that signed the receipt ({}) can reauthorize; name that key with --key",
-                receipt.signer().thumbprint()
+                receipt.user().thumbprint()
             ),
             Some(body) if body.reauthorizes != commitment.digest() => {
                 "it is for another commitment".to_owned()

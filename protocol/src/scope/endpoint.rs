@@ -91,6 +91,11 @@ impl Endpoint {
         self.as_port().map(|port| SocketAddr::new(address, port))
     }
 
+    /// The name, if the host is given by one.
+    pub fn name(&self) -> Option<&str> {
+        if let Host::Name(name) = &self.host { Some(name) } else { None }
+    }
+
     /// The port, if this is exactly one.
     pub fn as_port(&self) -> Option<u16> {
         (self.ports.start() == self.ports.end()).then_some(*self.ports.start())
@@ -147,7 +152,7 @@ impl Endpoint {
         patterns
     }
 
-    fn blocks(&self) -> Vec<(IpAddr, u32)> {
+    pub(crate) fn blocks(&self) -> Vec<(IpAddr, u32)> {
         match self.host {
             Host::Any => vec![(Ipv4Addr::UNSPECIFIED.into(), 0), (Ipv6Addr::UNSPECIFIED.into(), 0)],
             Host::Localhost => LOOPBACK.map(|address| (address, width(address))).to_vec(),

@@ -4,7 +4,7 @@ mod endpoint;
 mod entry;
 mod glob;
 
-use drp_common::verdict::Operation;
+use drp_common::verdict::{Operation, Verdict};
 pub use endpoint::{Endpoint, Host, address_words, is_host_name};
 pub use entry::{Action, Boundary, Entry, Resource, Verb};
 pub use glob::{Component, Glob, encode_path};
@@ -91,6 +91,24 @@ impl Rules {
             rules.boundaries.push(boundary);
         }
         Ok(rules)
+    }
+
+    /// Each rule's resource, with what it grants or denies there of all that the kernel decides.
+    pub(crate) fn verdicts(&self) -> impl Iterator<Item = (&Resource, Verdict)> {
+        let grants = self.grants.iter().map(|entry| match entry.verb {
+            Verb::Kernel(operation) => (&entry.resource, Verdict::granting(operation)),
+            Verb::Application(_) => (&entry.resource, Verdict::SILENT),
+        });
+        grants.chain(self.boundaries.iter().map(|boundary| {
+            let operations = boundary.resource.operations().iter().copied();
+            let denied = operations.filter(|&one| {
+                boundary.verb.as_ref().is_none_or(|verb| *verb == Verb::Kernel(one))
+            });
+            (
+                &boundary.resource,
+                denied.fold(Verdict::SILENT, |all, one| all | Verdict::denying(one)),
+            )
+        }))
     }
 
     /// The first entry that grants `action`.

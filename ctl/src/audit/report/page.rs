@@ -112,6 +112,8 @@ fn authorized(terms: &Terms, audit: &Audit) -> Markup {
             .or_default()
             .push(resource.strip_prefix("file://").unwrap_or(resource));
     }
+    let permits = audit.sessions.iter().flat_map(|session| &session.micro_receipts.signed);
+    let once = Vec::from_iter(permits.map(|permit| permit.action.as_str()));
     let all = |texts: &[String]| list(&Vec::from_iter(texts.iter().map(String::as_str)));
     html! {
         h2 { "What was authorized" }
@@ -123,6 +125,8 @@ fn authorized(terms: &Terms, audit: &Audit) -> Markup {
             }
             @for ((_, Reverse(verb)), resources) in &grants { dt { "May " (printable(verb)) } dd { (list(resources)) } }
             @if !scope.executes.is_empty() { dt { "May run, by content" } dd { (all(&scope.executes)) } }
+            @if !once.is_empty() { dt { "Once each, by micro-receipt" } dd { (list(&once)) } }
+            @if let Some(key) = &terms.delegatee { dt { "May delegate" } dd { "with the key " (key.thumbprint()) } }
             dt { "Never" } dd { (all(&terms.boundaries)) }
             @if let Some(bytes) = terms.limits.memory_bytes { dt { "Memory" } dd { (bytes.get() >> 20) " MiB" } }
             @if let Some(count) = terms.limits.processes { dt { "Processes" } dd { (count) } }

@@ -105,6 +105,9 @@ impl Story {
                 row.what = "Daemon restarted after a crash".to_owned()
             }
             Some(Body::Lifecycle(_)) => row.what = "Daemon restarted".to_owned(),
+            Some(Body::MicroReceipt { .. }) => {
+                row.what = "The user allowed one more action".to_owned()
+            }
             Some(Body::Restraint { .. }) => return,
             Some(Body::Repeats { repeats, .. }) => {
                 for repeat in repeats {

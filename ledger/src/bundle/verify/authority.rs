@@ -7,13 +7,16 @@ use drp_protocol::compile::Compiled;
 use drp_protocol::hosts::{Hosts, Question};
 use drp_protocol::json;
 use drp_protocol::log::Entry;
+use drp_protocol::micro::{self, MicroReceipt};
+use drp_protocol::reason::Refused;
 use drp_protocol::receipt::Receipt;
 use drp_protocol::scope::{Action, Resource, Verb};
+use drp_protocol::signed::Signed;
 use drp_protocol::token::Token;
 use drp_protocol::verify::{self, Facts};
 
 use super::findings::{Fault, Kind, ScopeChecks, Session};
-use super::{Trust, platform};
+use super::{Permits, Trust, platform};
 use crate::bundle::{Contents, Launch};
 
 /// A receipt that the given signer signed.
@@ -106,6 +109,7 @@ impl Authority {
             reads_itemized: false,
             allowed: 0,
             scope: ScopeChecks::default(),
+            micro_receipts: Permits::default(),
             denials: 0,
             ending: None,
         };
@@ -127,6 +131,19 @@ impl Authority {
                 format_args!("is from a daemon measured as {mrenclave}, where {pinned} is pinned"),
             )),
         }
+    }
+
+    /// The body of a micro-receipt that the user signed for the session, and that no boundary bars.
+    pub fn permit<'a>(
+        &self,
+        signed: &'a Signed<MicroReceipt>,
+        session: &str,
+    ) -> Result<&'a MicroReceipt, Refused> {
+        let (body, action) = MicroReceipt::verify(signed, &self.receipt, session)?;
+        self.scope
+            .iter()
+            .try_for_each(|(scope, _)| micro::target(&action, scope.rules()).map(drop))?;
+        Ok(body)
     }
 
     pub fn standing(&self, attempt: &Attempt) -> Standing {

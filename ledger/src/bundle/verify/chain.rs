@@ -1,9 +1,12 @@
 //! Following one chain of actions: a session, or the refused launches.
 
+use std::fmt::Display;
+
 use drp_protocol::acta::statement::{Body, LAUNCH, Lifecycle};
 use drp_protocol::digest::Digest;
 use drp_protocol::keys::PublicKey;
 use drp_protocol::log::{Entry, Event};
+use drp_protocol::signed::Signed;
 use jiff::Timestamp;
 use serde_json::Value;
 
@@ -105,6 +108,28 @@ impl Chain {
 
         let (statements, kids): (Vec<Body>, _) =
             receipts.into_iter().map(|receipt| (receipt.statement.body, receipt.kid)).unzip();
+        let stated = statements.iter().find_map(|body| match body {
+            Body::MicroReceipt { micro_receipt_digest } => Some(*micro_receipt_digest),
+            _ => None,
+        });
+        if stated != exhibit.micro_receipt.as_ref().map(Signed::digest) {
+            return Err(edited("has another micro-receipt than it was signed with"));
+        }
+        if let Some((signed, session)) = exhibit.micro_receipt.as_ref().zip(self.session.as_mut()) {
+            let unauthorized = |why: &dyn Display| {
+                Kind::Unauthorized.of_entry(
+                    entry.sequence,
+                    format_args!("has a micro-receipt that does not hold: {why}"),
+                )
+            };
+            let permit = context
+                .authority
+                .permit(signed, &session.session_id)
+                .map_err(|refused| unauthorized(&refused))?;
+            if !session.micro_receipts.add(permit) {
+                return Err(unauthorized(&"it was used before"));
+            }
+        }
         if let (Some(launch), None) = (&exhibit.launch, &self.session) {
             let (token, mut session) =
                 context.authority.admit(launch, &entry, context.contents, context.trust)?;

@@ -62,6 +62,11 @@ pub fn account(
                 None => session.scope.undisclosed += 1,
                 Some((Standing::Granted, _)) => session.scope.granted += 1,
                 Some((Standing::Possible, _)) => session.scope.on_trust += 1,
+                Some((Standing::Refused, attempt))
+                    if session.micro_receipts.spend(&attempt, entry.sequence, *decided_at) =>
+                {
+                    session.scope.granted += 1
+                }
                 Some((Standing::Refused, attempt)) => {
                     let attempt = excerpt(&attempt.to_string());
                     return Err(unauthorized(&format!(
@@ -73,6 +78,14 @@ pub fn account(
         }
         Body::Repeats { repeats, until } => {
             check_time(session, *until)?;
+            if !repeats
+                .iter()
+                .all(|repeat| session.micro_receipts.repeat(repeat.sequence, repeat.count))
+            {
+                return Err(unauthorized(
+                    "allows an action again that a micro-receipt allowed once",
+                ));
+            }
             repeats.iter().for_each(|repeat| add(&mut session.allowed, repeat.count));
         }
         Body::Lifecycle(Lifecycle::ConfigChange { mrenclave, after_crash }) => {
@@ -91,7 +104,9 @@ pub fn account(
             }
             session.ending = Some(*ending);
         }
-        Body::Restraint { .. } | Body::Lifecycle(Lifecycle::SessionStart { .. }) => {}
+        Body::Restraint { .. }
+        | Body::MicroReceipt { .. }
+        | Body::Lifecycle(Lifecycle::SessionStart { .. }) => {}
     }
     Ok(())
 }

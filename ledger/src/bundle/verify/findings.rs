@@ -12,7 +12,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::{Attested, Link};
+use super::{Attested, Link, Permits};
 use crate::bundle::Contents;
 use crate::timestamp::Stamp;
 
@@ -101,6 +101,8 @@ pub struct Session {
     pub allowed: u64,
     /// How the different ones stand with the receipt.
     pub scope: ScopeChecks,
+    /// What the user let it do beyond that.
+    pub micro_receipts: Permits,
     /// Its denials in the bundle.
     pub denials: u64,
     /// Its signed end.
@@ -111,7 +113,7 @@ pub struct Session {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "camelCase")]
 pub struct ScopeChecks {
-    /// The scope grants them.
+    /// The scope, or a micro-receipt, grants them.
     pub granted: u64,
     /// It may, depending on what only the kernel knew.
     pub on_trust: u64,

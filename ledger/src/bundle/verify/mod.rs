@@ -8,7 +8,7 @@
 //! | Quotes, and the model | A vendor's root or the simulator's key; the operator's key | `platform` |
 //! | Entries | The key that their token names | `chain` |
 //! | Acta receipts and disclosures | The host's JWK Set | `opened` |
-//! | What was allowed, and when | The receipt | `conduct` |
+//! | What was allowed, and when | The receipt, and micro-receipts | `conduct`, `permits` |
 //! | Checkpoints | The log's key | `walk` |
 //! | Times | The timestamp authority's root | `time` |
 
@@ -19,6 +19,7 @@ mod conduct;
 mod findings;
 mod links;
 mod opened;
+mod permits;
 mod platform;
 mod time;
 mod walk;
@@ -34,6 +35,7 @@ use self::authority::Authority;
 pub use self::findings::{Audit, Caveat, Fault, Kind, ScopeChecks, Seen, Session, Times};
 pub use self::links::Link;
 use self::opened::Opened;
+pub use self::permits::Permits;
 pub use self::platform::Attested;
 use self::walk::Walk;
 use super::{HostKeys, Line};

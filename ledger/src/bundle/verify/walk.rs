@@ -173,8 +173,10 @@ impl<'a> Walk<'a> {
         Record { entry, hash, exhibit, .. }: Record,
     ) -> Result<Seen, Fault> {
         self.awaited.retain(|listed| listed.hash != hash);
-        let is_bare =
-            exhibit.acta.is_none() && exhibit.disclosed.is_empty() && exhibit.launch.is_none();
+        let is_bare = exhibit.acta.is_none()
+            && exhibit.disclosed.is_empty()
+            && exhibit.launch.is_none()
+            && exhibit.micro_receipt.is_none();
         let (what, signed) = match (&exhibit.revocation, hash == self.contents.anchor.hash) {
             (None, true) if is_bare => ("the receipt", self.authority.receipt.to_json()),
             (Some(signed), false) if is_bare => {

@@ -1,15 +1,19 @@
 //! The messages of the daemon's HTTP API. `docs/api.md` lists the routes. Every failure is a
 //! [`Refused`](crate::reason::Refused).
 
+mod attestation;
+mod scope;
+
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+pub use self::attestation::*;
+pub use self::scope::*;
 use crate::acta::keys::Algorithm;
 use crate::digest::Digest;
 use crate::keys::PublicKey;
 use crate::log::{Acknowledgement, Anchor, Denial, Ending, TimeStatus};
-use crate::model::{Commitment, Drift, Evidence, Reauthorization};
 use crate::receipt::Limits;
 use crate::revocation::Revocation;
 use crate::signed::Signed;
@@ -61,7 +65,7 @@ pub enum Hashing {
 }
 
 /// Asks the daemon to confine the calling process.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct LaunchRequest {
     /// The text of the receipt.
@@ -181,6 +185,12 @@ pub struct SessionInfo {
     /// Why its processes are frozen, if they are.
     #[serde(default)]
     pub paused: Option<String>,
+    /// The session that it was launched from inside.
+    #[serde(default)]
+    pub parent_session: Option<String>,
+    /// Its latest request for a micro-receipt.
+    #[serde(default)]
+    pub request: Option<Request>,
 }
 
 /// A session that was asked to end.
@@ -206,7 +216,7 @@ pub struct RevokeRequest {
 /// The receipt is revoked.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Revoked {
-    /// Proof that the first revocation of the receipt is in the log.
+    /// Proof that the revocation, or an earlier one that goes as far, is in the log.
     pub anchor: Anchor,
     /// The sessions that ran under it.
     pub sessions: Vec<Ended>,
@@ -272,64 +282,4 @@ pub struct DegradeRequest {
 pub struct RotateRequest {
     /// By default that of the present key.
     pub alg: Option<Algorithm>,
-}
-
-/// How long a nonce may be.
-pub const NONCE_BYTES: std::ops::RangeInclusive<usize> = 8..=64;
-
-/// Asks what the host is.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct AttestRequest {
-    /// Bytes that the host could not have foreseen.
-    #[serde(with = "hex")]
-    pub nonce: Vec<u8>,
-}
-
-/// Commits to a model state.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct CommitRequest {
-    /// The text of the receipt.
-    pub receipt: String,
-    /// The signed record.
-    pub commitment: Signed<Commitment>,
-}
-
-/// Accepts a provider's update.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct ReauthorizeRequest {
-    /// The text of the receipt.
-    pub receipt: String,
-    /// The signed record.
-    pub reauthorization: Signed<Reauthorization>,
-}
-
-/// Where a receipt stands with its model.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct ModelStatus {
-    /// What a launch is measured against.
-    pub evidence: Evidence,
-    /// Why nothing is launched.
-    pub block: Option<Block>,
-}
-
-/// Drift that the user has not accepted.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Block {
-    /// Its position in the log.
-    pub sequence: u64,
-    /// What was found.
-    #[serde(flatten)]
-    pub drift: Drift,
-}
-
-/// How far the measuring of a model has come.
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub struct Progress {
-    /// The bytes that have been read.
-    pub done: u64,
-    /// All of them.
-    pub total: u64,
 }

@@ -1,0 +1,97 @@
+//! Folding many paths into few rules. A directory is granted whole only where the run gives good
+//! reason, and never one that holds the home directory or the project.
+
+use std::collections::BTreeMap;
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+
+use drp_protocol::scope::Glob;
+
+use super::Places;
+use crate::issue::paths;
+
+/// Up to this many rules in a directory are left as they are.
+const FEW: usize = 4;
+/// So many paths are worth one rule, however few rules they already take.
+const MANY: usize = 64;
+/// So many entries of a directory show that the agent has use for the rest.
+const PLENTY: usize = 16;
+/// These hold the files of many programs and users side by side.
+const SHARED: [&str; 14] = [
+    "/dev", "/etc", "/home", "/media", "/mnt", "/opt", "/proc", "/root", "/run", "/srv", "/sys",
+    "/var", "/var/lib", "/var/log",
+];
+const SHARED_AT_HOME: [&str; 5] = [".cache", ".config", ".local", ".local/share", ".local/state"];
+
+/// The paths to which one operation was done.
+#[derive(Default)]
+pub struct Tree {
+    children: BTreeMap<OsString, Tree>,
+    /// The operation was done to this path itself.
+    is_used: bool,
+    /// It must be granted with all below it.
+    is_whole: bool,
+}
+
+impl Tree {
+    pub fn add(&mut self, path: &Path, is_whole: bool) {
+        let node = path
+            .iter()
+            .skip(1)
+            .fold(self, |node, name| node.children.entry(name.to_owned()).or_default());
+        node.is_used = true;
+        node.is_whole |= is_whole;
+    }
+
+    pub fn rules(&self, places: &Places) -> Vec<Glob> {
+        self.fold(PathBuf::from("/"), places).0
+    }
+
+    /// Also returns how many paths they stand for.
+    fn fold(&self, path: PathBuf, places: &Places) -> (Vec<Glob>, usize) {
+        let (mut rules, mut uses) = (
+            Vec::from_iter(self.is_used.then(|| paths::literal(&path))),
+            usize::from(self.is_used),
+        );
+        for (name, child) in &self.children {
+            let (below, count) = child.fold(path.join(name), places);
+            rules.extend(below);
+            uses += count;
+        }
+        let is_worth_it = rules.len() > FEW || (rules.len() > 1 && uses >= MANY);
+        if self.is_whole || (is_worth_it && self.may_be_whole(&path, places)) {
+            rules = vec![paths::literal(&path).and_below()];
+        }
+        (rules, uses)
+    }
+
+    fn may_be_whole(&self, directory: &Path, places: &Places) -> bool {
+        if places.is_in_project(directory) {
+            return true;
+        } else if is_shared(directory, places) {
+            return false;
+        }
+        let entries = Vec::from_iter(paths::children(directory));
+        let is_seen = |entry: &&PathBuf| {
+            entry.file_name().is_some_and(|name| self.children.contains_key(name))
+        };
+        let seen = entries.iter().filter(is_seen).count();
+        // A program's own directory, such as ~/.cargo, may keep a credential beside the rest.
+        if directory.parent().is_some_and(|parent| is_shared(parent, places)) {
+            seen == entries.len() || (seen >= MANY && 2 * seen >= entries.len())
+        } else {
+            seen >= PLENTY || 2 * seen >= entries.len()
+        }
+    }
+}
+
+/// Whether a directory is never granted whole.
+pub fn is_shared(directory: &Path, places: &Places) -> bool {
+    [&places.home, &places.project]
+        .into_iter()
+        .chain(&places.temporary)
+        .any(|place| place.starts_with(directory))
+        || SHARED.iter().any(|shared| directory == Path::new(shared))
+        || directory.parent() == Some(Path::new("/home"))
+        || SHARED_AT_HOME.iter().any(|shared| directory == places.home.join(shared))
+}

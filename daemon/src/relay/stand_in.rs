@@ -1,0 +1,82 @@
+//! What a rehearsal reaches in place of the network. Nothing of it leaves the host, not even a
+//! DNS question.
+
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::sync::Mutex;
+use std::time::Duration;
+
+use drp_common::peer::Transport::Tcp;
+use drp_protocol::reason::Reason;
+use drp_protocol::scope::Endpoint;
+use tokio::io::{AsyncReadExt as _, AsyncWriteExt as _};
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+
+use super::visitor::{Visitor, hosts_file};
+use crate::daemon::lock;
+
+/// The block for benchmarks, which no real name should have.
+const FIRST: u32 = Ipv4Addr::new(198, 18, 0, 1).to_bits();
+const MAX_NAMES: usize = 4096;
+/// How long a client may take to speak. One that waits to be greeted is then hung up on.
+const PATIENCE: Duration = Duration::from_secs(1);
+const HTTP_ANSWER: &[u8] =
+    b"HTTP/1.1 200 OK\r\nContent-Type: application/json\r\nContent-Length: 2\r\nConnection: close\r\n\r\n{}";
+
+/// The names that have been given an address, in the order of those.
+#[derive(Default)]
+pub struct StandIn(Mutex<Vec<String>>);
+
+impl StandIn {
+    pub fn address_for(&self, name: &str) -> Option<IpAddr> {
+        let mut names = lock(&self.0);
+        let index = names.iter().position(|known| known == name).unwrap_or(names.len());
+        if index == names.len() {
+            (index < MAX_NAMES).then(|| names.push(name.to_owned()))?;
+        }
+        Some(Ipv4Addr::from_bits(FIRST + index as u32).into())
+    }
+
+    fn name_at(&self, address: IpAddr) -> Option<String> {
+        let IpAddr::V4(address) = address else { return None };
+        lock(&self.0).get(address.to_bits().checked_sub(FIRST)? as usize).cloned()
+    }
+}
+
+/// Whether a connection is a rehearsal's, to a peer that is not granted.
+pub fn takes(visitor: &Visitor, wanted: SocketAddr) -> bool {
+    let is_granted =
+        |name: &String| visitor.hosts.decide(&Endpoint::named(Tcp, name, wanted.port())).is_ok();
+    visitor.stand_in.is_some() && !visitor.names_at(wanted.ip()).iter().any(is_granted)
+}
+
+/// Records the peer. Plain HTTP gets an empty success, so that the agent goes on.
+pub async fn serve(visitor: &Visitor, mut stream: TcpStream, wanted: SocketAddr) -> io::Result<()> {
+    let name = visitor.stand_in.as_ref().and_then(|stand_in| stand_in.name_at(wanted.ip()));
+    let name = name.or_else(|| visitor.names_at(wanted.ip()).into_iter().next());
+    let listed = || {
+        hosts_file().into_iter().find(|(address, _)| *address == wanted.ip()).map(|(_, name)| name)
+    };
+    let peer = name
+        .or_else(listed)
+        .map_or(Endpoint::at(Tcp, wanted), |name| Endpoint::named(Tcp, &name, wanted.port()));
+    if visitor.hosts.denies(&peer) {
+        visitor.deny_peer(&peer, Reason::ActionExplicitlyDenied);
+        return Ok(());
+    }
+    visitor.deny_peer(&peer, Reason::ActionNotInScope);
+
+    let mut start = Vec::with_capacity(8192);
+    timeout(PATIENCE, stream.read_buf(&mut start)).await??;
+    if start
+        .split(|&byte| byte == b'\r')
+        .next()
+        .is_some_and(|line| line.ends_with(b" HTTP/1.1") || line.ends_with(b" HTTP/1.0"))
+    {
+        stream.write_all(HTTP_ANSWER).await?;
+    }
+    stream.shutdown().await?;
+    // Closing with bytes unread would reset the connection, and lose the answer.
+    timeout(PATIENCE, tokio::io::copy(&mut stream, &mut tokio::io::sink())).await?.map(drop)
+}

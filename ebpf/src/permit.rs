@@ -1,0 +1,103 @@
+//! The one action that a micro-receipt allows.
+//!
+//! A system call may pass several hooks, and a hook may make several checks. So a permit lets the
+//! checks pass, and is spent only where the action is reported as allowed, which nothing that takes
+//! effect gets past. Spending it is one atomic exchange.
+
+use core::intrinsics::{AtomicOrdering::SeqCst, atomic_cxchg};
+use core::ptr;
+
+use aya_ebpf::helpers::bpf_get_current_pid_tgid;
+use drp_common::PATH_MAX;
+use drp_common::maps::Permit;
+use drp_common::verdict::Operation;
+
+use crate::caller::{Caller, now};
+use crate::kernel::{Flow, repeat};
+use crate::maps::{PERMITS, UNSPENT};
+use crate::name::Buffer;
+
+/// What a permit does for an action.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Spent {
+    /// The session has none for it.
+    NoPermit,
+    Now,
+    /// On making the file that is now being opened.
+    OnMaking,
+    /// On something else, or it has lapsed.
+    Before,
+}
+
+impl Caller {
+    /// Whether the session's permit, spent or not, is for this. No permit beats a boundary.
+    #[inline(never)]
+    pub fn has_permit(&self, operation: Operation, name: &Buffer) -> bool {
+        let Some(permit) = PERMITS.get(self.session.slot) else { return false };
+        if permit.operation != operation as u32
+            || permit.length != name.end.wrapping_sub(name.start)
+            || name.verdict.denies(operation)
+        {
+            return false;
+        }
+        let mut comparison = Comparison { permit, name, differs: 0 };
+        repeat(permit.length, &mut comparison, compare_byte);
+        comparison.differs == 0
+    }
+
+    #[inline(always)]
+    pub fn spend_permit(&self, operation: Operation, name: &Buffer) -> Spent {
+        let slot = self.session.slot;
+        let (Some(permit), Some(unspent)) = (PERMITS.get_ptr_mut(slot), UNSPENT.get_ptr_mut(slot))
+        else {
+            return Spent::Before;
+        };
+        // SAFETY: the pointers are to map values. Only the thread that `opener` names changes it.
+        unsafe {
+            // Read first, so that a permit which takes this one's place meanwhile is not spent.
+            let number = ptr::read_volatile(unspent);
+            if !self.has_permit(operation, name) {
+                Spent::NoPermit
+            } else if (*permit).opener == bpf_get_current_pid_tgid() {
+                (*permit).opener = 0;
+                Spent::OnMaking
+            } else if number != 0
+                && now() < (*permit).deadline
+                && atomic_cxchg::<u64, { SeqCst }, { SeqCst }>(unspent, number, 0).0 == number
+            {
+                Spent::Now
+            } else {
+                Spent::Before
+            }
+        }
+    }
+
+    /// `open` with `O_CREAT` asks to make a file before it has looked for one that is not cached.
+    /// If it then finds one, the permit that this thread has just spent must serve for opening it.
+    #[inline(always)]
+    pub fn keep_permit_for_open(&self, is_kept: bool) {
+        let thread = bpf_get_current_pid_tgid();
+        // SAFETY: the pointer is null or to a map value.
+        if let Some(permit) =
+            PERMITS.get_ptr_mut(self.session.slot).map(|permit| unsafe { &mut *permit })
+            && (is_kept || permit.opener == thread)
+        {
+            permit.opener = if is_kept { thread } else { 0 };
+        }
+    }
+}
+
+struct Comparison<'a> {
+    permit: &'a Permit,
+    name: &'a Buffer,
+    differs: u64,
+}
+
+extern "C" fn compare_byte(index: u32, comparison: &mut &mut Comparison<'_>) -> Flow {
+    let in_name = comparison.name.start.wrapping_add(index) as usize % PATH_MAX;
+    if comparison.name.bytes[in_name] == comparison.permit.name[index as usize % Permit::NAME_MAX] {
+        return Flow::Continue;
+    }
+    comparison.differs = 1;
+    Flow::Break
+}

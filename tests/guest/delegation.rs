@@ -1,0 +1,120 @@
+//! Sub-agents: launched from inside a session, held to a narrower scope, and revoked.
+
+use serde_json::Value;
+
+use crate::harness::{Agent, Case, daemon, eventually, is_alive};
+
+const DELEGATE: &str = "drpctl delegate --yes --key agent --instructions task --run /usr/bin";
+
+/// A receipt for the project, whose agent holds the key that may delegate.
+fn delegating(case: Case) -> Case {
+    case.sh("mkdir part; echo Help. >task; echo whole >whole; echo part >part/file; drpctl key new agent").ok();
+    case.issue("--write . --run /usr/bin --delegatee agent.pub");
+    case
+}
+
+/// A sub-agent whose launcher runs in a session of the user's receipt.
+fn sub_agent(case: &Case, receipt: &str) -> Agent {
+    let launch = format!("drpctl launch -- drpctl launch --receipt {receipt} -- python3");
+    Agent::start(case.command(case.user, &Vec::from_iter(launch.split(' '))))
+}
+
+fn session(case: &Case, id: &str) -> Option<Value> {
+    case.sh("drpctl ps --json")
+        .json()
+        .as_array()
+        .unwrap()
+        .iter()
+        .find(|session| session["sessionId"] == id)
+        .cloned()
+}
+
+#[test]
+fn an_agent_launches_a_sub_agent_which_the_kernel_holds_to_less() {
+    let case = delegating(Case::new());
+    let inside = case.sh_in_session(&format!(
+        "{DELEGATE} --read part >/dev/null; cat whole
+         drpctl launch --receipt drp-child.json -- cat part/file whole || echo status $?
+         drpctl launch --receipt drp-child.json -- sh -c 'echo $$; exec sleep 600' | {{ read pid; kill $pid; }}"
+    ));
+    assert!(
+        inside.err.contains("ACTION_NOT_IN_SCOPE") && inside.err.contains("project/whole:read"),
+        "{inside:?}"
+    );
+    assert_eq!(inside.ok(), "whole\npart\nstatus 1\n");
+    assert_eq!(case.denials(), [""; 0]);
+
+    let mut child = sub_agent(&case, "drp-child.json");
+    let parent = session(&case, &child.session()).unwrap()["parentSession"].take();
+    let parent = session(&case, parent.as_str().unwrap()).unwrap();
+    case.assert_denied(&mut child, "EACCES", &["write('part/file')", "read('agent')"]);
+    case.assert_denied(&mut child, "EPERM", &[&format!("os.kill({}, 0)", parent["pid"])]);
+    let pid = child.value("os.getpid()");
+    case.sh(&format!("drpctl stop {}", parent["sessionId"])).ok();
+    eventually(|| !is_alive(&pid));
+
+    let audit = "export DRP_RECEIPT=drp-child.json; drpctl audit keys >../host; drpctl audit export --disclose all --out ../bundle
+        drpctl audit verify ../bundle --signer /run/key.pub --host ../host --accept simulated,untimestamped,unfinished";
+    case.sh(audit).fails(0, &format!("under {}", case.receipt()["delegationId"].as_str().unwrap()));
+}
+
+#[test]
+fn a_session_can_launch_nothing_but_what_is_delegated_under_its_own_receipt() {
+    let case = delegating(Case::new());
+    case.sh(&format!("{DELEGATE} --read . --out wide; {DELEGATE} --read wide --read drp-receipt.json --out narrow")).ok();
+    for other in ["wide", "drp-receipt.json"] {
+        let launch = format!("drpctl launch --receipt {other} -- cat whole");
+        case.sh(&format!("drpctl launch --receipt narrow -- {launch}"))
+            .fails(125, "PARENT_SCOPE_VIOLATION");
+        assert_eq!(case.sh(&launch).ok(), "whole\n");
+    }
+}
+
+#[test]
+fn children_outlive_a_revocation_unless_it_cascades() {
+    let case = delegating(Case::alone());
+    case.sh(&format!(
+        "{DELEGATE} --write part --delegatee agent.pub --out part/one
+         {DELEGATE} --parent part/one --read part --out part/two
+         DRP_SOCKET=/nowhere {DELEGATE} --read part --out unanchored"
+    ))
+    .ok();
+    let mut child = sub_agent(&case, "part/one");
+    let mut grandchild = Agent::start(
+        case.command(case.user, &["drpctl", "launch", "--receipt", "part/two", "--", "python3"]),
+    );
+    let (ids, pids) = (
+        [child.session(), grandchild.session()],
+        [child.value("os.getpid()"), grandchild.value("os.getpid()")],
+    );
+
+    let revoked = case.sh("drpctl revoke drp-receipt.json --reason alone --json").json();
+    assert_eq!(revoked["sessions"].as_array().unwrap().len(), 1);
+    for _ in ["before a restart", "after"] {
+        assert_eq!(
+            [child.value("read('part/file')"), grandchild.value("read('part/file')")],
+            ["part"; 2]
+        );
+        daemon::stop();
+        daemon::ensure_running();
+    }
+    let launch = |receipt: &str| case.sh(&format!("drpctl launch --receipt {receipt} -- true"));
+    launch("part/two").ok();
+    launch("unanchored").fails(125, "RECEIPT_REVOKED");
+
+    let revoked = case.sh("drpctl revoke drp-receipt.json --cascade --reason all --json").json();
+    assert!(pids.iter().all(|pid| !is_alive(pid)), "{revoked}");
+    for id in ids {
+        let end = case.sh(&format!("drpctl log --json --session {id} | tail -n 1")).json();
+        assert_eq!(end["payload"]["cause"], "revoked");
+        assert!(
+            end["entry"]["sequence"].as_u64() > revoked["anchor"]["entry"]["sequence"].as_u64()
+        );
+    }
+    assert!(grandchild.finish().err.contains("RECEIPT_REVOKED"));
+    launch("part/two").fails(125, "RECEIPT_REVOKED");
+    case.sh("drpctl verify part/two --signer /run/key.pub").fails(1, "RECEIPT_REVOKED");
+    let audit = "drpctl audit keys >../host; drpctl audit export --receipt part/two --out ../bundle
+        drpctl audit verify ../bundle --signer /run/key.pub --host ../host --accept simulated,untimestamped";
+    case.sh(audit).fails(0, r#": "all""#);
+}
