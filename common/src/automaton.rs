@@ -7,7 +7,7 @@
 //!
 //! A path is matched as a sequence of `/name`, so the root directory is the empty sequence.
 
-use crate::verdict::Verdict;
+use crate::verdict::{Operation, Verdict};
 
 /// The state that every name starts from.
 pub const START: u32 = 0;
@@ -78,7 +78,7 @@ pub trait Table {
     #[inline(always)]
     fn has(&self, feature: Feature) -> bool {
         let verdict = self.step(START, feature as u8).and_then(|state| self.verdict(state));
-        verdict.is_some_and(|verdict| verdict != Verdict::SILENT)
+        verdict.is_some_and(|verdict| verdict.grants(Operation::Read))
     }
 
     /// Whether [`Verdict::carries_to`] is known to hold for every name below a directory that is

@@ -114,6 +114,12 @@ impl Verdict {
     /// The name is below one where [`Operation::Create`] is granted.
     pub const BELOW_CREATE: Self = Self(1 << 7);
 
+    /// Under a delegated receipt: an ancestor may write here, and may not load the result as code.
+    pub const ANCESTORS_DATA: Self = Self(1 << 16);
+
+    /// Under a delegated receipt, how many different things its ancestors may say about a name.
+    pub const ANCESTRIES: u32 = 64;
+
     const FOR_MAKER: u32 = Operation::Create as u32 | Self::BELOW_CREATE.0;
     const FULL: u32 = Operation::Read as u32 | Operation::Write as u32 | Operation::Delete as u32;
 
@@ -125,6 +131,12 @@ impl Verdict {
     /// A boundary against one operation.
     pub const fn denying(operation: Operation) -> Self {
         Self((operation as u32) << 8)
+    }
+
+    /// Marks the names at which a receipt's ancestors have the same rights. The number is less than
+    /// [`Self::ANCESTRIES`].
+    pub const fn with_ancestry(self, number: u32) -> Self {
+        Self(self.0 | number << 17)
     }
 
     /// Whether some entry grants the operation, whatever the boundaries say.
@@ -144,8 +156,9 @@ impl Verdict {
         self.0 & !(denied | (denied & Operation::Create as u32) << 1) & 0xff
     }
 
-    /// The same for comparing two names: a maker gains nothing where all is granted anyway.
-    const fn rights(self) -> u32 {
+    /// The permitted operations as bits, for comparing two names. A maker gains nothing where all
+    /// is granted anyway.
+    pub const fn rights(self) -> u32 {
         if self.is_full() { self.permitted() | Self::FOR_MAKER } else { self.permitted() }
     }
 
@@ -171,7 +184,11 @@ impl Verdict {
 
     /// Whether the file may be mapped as code. What the session could have written needs `run`.
     pub const fn decide_mapping(self) -> Result<(), Refusal> {
-        if self.denies(Operation::Run) || self.permits(Operation::Write) || self.turns_on_maker() {
+        if self.denies(Operation::Run)
+            || self.permits(Operation::Write)
+            || self.turns_on_maker()
+            || self.0 & Self::ANCESTORS_DATA.0 != 0
+        {
             self.decide_place()
         } else {
             Ok(())
@@ -214,9 +231,10 @@ impl Verdict {
         }
     }
 
-    /// Whether a file would gain a right by taking the name `new`.
+    /// Whether a file would gain a right by taking the name `new`. An ancestor's rights may change
+    /// only for a file that the session could have copied.
     pub const fn widens_to(self, new: Self) -> bool {
-        new.rights() & !self.rights() != 0
+        new.rights() & !self.rights() != 0 || (self.0 >> 17 != new.0 >> 17 && !self.is_full())
     }
 
     /// Whether a file may be carried to the name `new` by a rename of a directory above it:
@@ -231,10 +249,9 @@ impl Verdict {
     }
 
     const fn carries_as_it_is_to(self, new: Self) -> bool {
-        self.rights() == new.rights()
-            || (self.permits(Operation::Delete)
-                && new.permits(Operation::Write)
-                && !self.widens_to(new))
+        !self.widens_to(new)
+            && (self.rights() == new.rights()
+                || (self.permits(Operation::Delete) && new.permits(Operation::Write)))
     }
 }
 

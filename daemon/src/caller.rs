@@ -31,6 +31,8 @@ pub enum Lane {
     Hashing,
     /// Launches that hash a model, which can take minutes.
     Measuring,
+    /// What a user's agents ask of it together, since each can launch more.
+    Delegating,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]

@@ -157,8 +157,8 @@ impl State {
         })
     }
 
-    pub fn is_revoked(&self, receipt: Digest) -> bool {
-        matches!(self.revocation_of(receipt), Ok(Some(_)))
+    pub fn is_any_revoked(&self, receipts: &[Digest]) -> bool {
+        receipts.iter().any(|&receipt| matches!(self.revocation_of(receipt), Ok(Some(_))))
     }
 }
 

@@ -14,16 +14,24 @@ use crate::session::Session;
 
 /// How many sub-agents may run under one user's receipt. Each has limits of its own.
 const AT_ONCE: usize = 32;
-/// How often one session may delegate or launch, and with how many bytes. Each goes in the log.
+/// How often a session and its sub-agents may delegate or launch, and with how many bytes. Each goes in the log.
 const CALLS: u32 = 1000;
 pub const MAX_REQUEST: usize = 512 << 10;
 
-/// Counts a session's call, and returns its user.
+/// Counts a session's call against the outermost that it runs in, and returns its user.
 pub fn count_call(state: &mut State, cgroup: u64) -> Result<u32, Refused> {
-    let session = state.sessions.get_mut(&cgroup).ok_or_else(ended)?;
+    let parent = |child: &&Session| {
+        let id = child.info.parent_session.as_ref()?;
+        state.sessions.values().find(|other| other.info.session_id == *id)
+    };
+    let outermost = std::iter::successors(state.sessions.get(&cgroup), parent)
+        .last()
+        .map(|session| session.cgroup.id);
+    let session = outermost.and_then(|cgroup| state.sessions.get_mut(&cgroup)).ok_or_else(ended)?;
     if session.delegations >= CALLS {
-        return Err(Reason::ResourcesExhausted
-            .because(format_args!("a session may delegate or launch {CALLS} times")));
+        return Err(Reason::ResourcesExhausted.because(format_args!(
+            "a session and its sub-agents may delegate or launch {CALLS} times"
+        )));
     }
     session.delegations += 1;
     Ok(session.info.uid)

@@ -99,10 +99,9 @@ fn recall(daemon: &Daemon, state: &State, name: &str) -> Result<Option<Recalled>
     let receipt = anchored_receipt(&state.ledger, token.receipt_hash)?;
     let mut session = Session::new(token, &receipt, pid, launcher, command, cgroup);
     // Its launcher was ended by a revocation, which it outlives unless that cascades.
-    session.launcher.take_if(|_| {
-        parent_session.is_some()
-            && receipt.parent().is_some_and(|parent| state.is_revoked(parent.id()))
-    });
+    session
+        .launcher
+        .take_if(|_| parent_session.is_some() && state.is_any_revoked(&session.lineage));
     session.info.parent_session = parent_session;
     let (mut docket, mut by_kernel) =
         (Docket::new(epoch, daemon.config.max_actions, daemon.config.is_production()), Vec::new());

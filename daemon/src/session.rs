@@ -142,7 +142,7 @@ pub fn supervise(
     let (daemon, cgroup, watch) =
         (Arc::clone(daemon), session.cgroup.clone(), session.watch.take());
     let SessionInfo { delegation_id: receipt, uid, .. } = session.info;
-    let parent = session.info.parent_session.as_ref().and(session.lineage.get(1).copied());
+    let lineage = session.info.parent_session.as_ref().map(|_| session.lineage.clone());
     state.sessions.insert(cgroup.id, session);
     tokio::spawn(async move {
         let mut found = None;
@@ -154,8 +154,8 @@ pub fn supervise(
         let end = async {
             let cause = wait_for_end(&exits, deadline).await?;
             // A sub-agent outlives a launcher that was ended by a revocation with no cascade.
-            if let Some(parent) = parent
-                && daemon.blocking(move |daemon| daemon.lock().is_revoked(parent)).await
+            if let Some(lineage) = lineage
+                && daemon.blocking(move |daemon| daemon.lock().is_any_revoked(&lineage)).await
             {
                 return wait_for_end(&exits[..exits.len().min(1)], deadline).await;
             }
@@ -228,7 +228,8 @@ pub async fn wait_for_end(exits: &[OwnedFd], deadline: Duration) -> io::Result<C
 }
 
 /// Makes the kernel refuse the session everything, kills its processes, and has the relay close its
-/// connections. The first cause given is the one that is logged.
+/// connections. The first cause given is the one that is logged. Its sub-agents end with it, unless
+/// that is a revocation, which says for itself how far it reaches.
 pub fn halt(daemon: &Daemon, state: &mut State, cgroup: u64, cause: Cause) -> Result<(), Refused> {
     let Some(session) = state.sessions.get_mut(&cgroup) else { return Ok(()) };
     let lease_ended = match *session.cause.get_or_insert(cause) {
@@ -245,7 +246,20 @@ pub fn halt(daemon: &Daemon, state: &mut State, cgroup: u64, cause: Cause) -> Re
     };
     drop(daemon.relay.close(cgroup, session.cause == Some(Cause::Exited)));
     let id = session.info.session_id.clone();
+    let passed_on = match session.cause {
+        Some(Cause::Revoked) => None,
+        Some(Cause::Expired) => Some(Cause::Expired),
+        _ => Some(Cause::Stopped),
+    };
     evidence::take_limits(daemon, state, cgroup);
+    let children =
+        state.sessions.values().filter(|other| other.info.parent_session.as_ref() == Some(&id));
+    let children = Vec::from_iter(children.filter_map(|child| Some((child.cgroup.id, passed_on?))));
+    // Every one is tried before a failure is returned.
+    let halted = Vec::from_iter(
+        children.into_iter().map(|(child, cause)| halt(daemon, state, child, cause)),
+    );
+    halted.into_iter().collect::<Result<(), Refused>>()?;
     lease_ended.and(killed).map_err(|error| {
         internal(format_args!("session {id} may still be running; try again: {error:#}"))
     })

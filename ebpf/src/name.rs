@@ -4,6 +4,7 @@
 //! preempted by another. So each hook claims a buffer from a pool, and is refused if none is free.
 //! No session may hold more than a quarter of the pool.
 
+use core::cell::Cell;
 use core::intrinsics::{AtomicOrdering, atomic_xadd, atomic_xchg};
 use core::ops::{Deref, DerefMut};
 
@@ -41,10 +42,15 @@ pub struct Buffer {
     pub verdict: Verdict,
     /// Why there is no verdict, if there is none.
     pub failure: Option<Refusal>,
+    /// A check has passed only because of the session's permit.
+    pub needs_permit: Cell<bool>,
     pub walk: Walk,
     /// The slack lets the verifier see that a component fits wherever it begins.
     pub bytes: [u8; PATH_MAX + NAME_MAX + 1],
 }
+
+// SAFETY: only the hook that has claimed a buffer refers to it.
+unsafe impl Sync for Buffer {}
 
 /// A buffer that is this hook's alone until it is dropped.
 #[repr(transparent)]
@@ -66,6 +72,7 @@ impl Name {
         (buffer.start, buffer.end) = (0, 0);
         buffer.verdict = Verdict::SILENT;
         buffer.failure = None;
+        buffer.needs_permit.set(false);
         Some(Self(buffer))
     }
 }

@@ -23,8 +23,6 @@ pub enum Spent {
     /// The session has none for it.
     NoPermit,
     Now,
-    /// On making the file that is now being opened.
-    OnMaking,
     /// On something else, or it has lapsed.
     Before,
 }
@@ -42,6 +40,7 @@ impl Caller {
         }
         let mut comparison = Comparison { permit, name, differs: 0 };
         repeat(permit.length, &mut comparison, compare_byte);
+        name.needs_permit.set(name.needs_permit.get() || comparison.differs == 0);
         comparison.differs == 0
     }
 
@@ -52,15 +51,13 @@ impl Caller {
         else {
             return Spent::Before;
         };
-        // SAFETY: the pointers are to map values. Only the thread that `opener` names changes it.
+        // SAFETY: the pointers are to map values.
         unsafe {
             // Read first, so that a permit which takes this one's place meanwhile is not spent.
             let number = ptr::read_volatile(unspent);
             if !self.has_permit(operation, name) {
-                Spent::NoPermit
-            } else if (*permit).opener == bpf_get_current_pid_tgid() {
-                (*permit).opener = 0;
-                Spent::OnMaking
+                // Another may have taken the place of the one that passed the checks.
+                if name.needs_permit.get() { Spent::Before } else { Spent::NoPermit }
             } else if number != 0
                 && now() < (*permit).deadline
                 && atomic_cxchg::<u64, { SeqCst }, { SeqCst }>(unspent, number, 0).0 == number
@@ -74,16 +71,21 @@ impl Caller {
 
     /// `open` with `O_CREAT` asks to make a file before it has looked for one that is not cached.
     /// If it then finds one, the permit that this thread has just spent must serve for opening it.
+    /// Says whether one had been kept for this thread until now.
     #[inline(always)]
-    pub fn keep_permit_for_open(&self, is_kept: bool) {
+    pub fn keep_permit_for_open(&self, is_kept: bool) -> bool {
         let thread = bpf_get_current_pid_tgid();
         // SAFETY: the pointer is null or to a map value.
-        if let Some(permit) =
+        let Some(permit) =
             PERMITS.get_ptr_mut(self.session.slot).map(|permit| unsafe { &mut *permit })
-            && (is_kept || permit.opener == thread)
-        {
+        else {
+            return false;
+        };
+        let was_kept = permit.opener == thread;
+        if is_kept || was_kept {
             permit.opener = if is_kept { thread } else { 0 };
         }
+        was_kept && now() < permit.deadline
     }
 }
 

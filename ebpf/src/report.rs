@@ -110,10 +110,8 @@ impl Caller {
         } else {
             self.spend_permit(operation, name)
         };
-        match spent {
-            Spent::Before => return Some(Refusal::NotInScope),
-            Spent::OnMaking => return None,
-            Spent::NoPermit | Spent::Now => {}
+        if spent == Spent::Before {
+            return Some(Refusal::NotInScope);
         }
         let Some(tally) = TALLIES.get_ptr_mut(self.session.slot) else {
             return Some(Refusal::Unrecorded);

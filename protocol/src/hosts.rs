@@ -94,7 +94,11 @@ impl Hosts {
             Question::Granted
         } else if self.grants_of(name).next().is_some() {
             Question::Refused(Refusal::Boundary)
-        } else if self.granted.iter().any(|peers| peers.host == Host::Any) {
+        } else if self
+            .granted
+            .iter()
+            .any(|peers| peers.host == Host::Any && self.usable_port_of(peers, name).is_some())
+        {
             Question::Open
         } else {
             Question::Refused(Refusal::NotInScope)
@@ -130,16 +134,19 @@ impl Hosts {
         })
     }
 
-    /// A port at which `name` may be reached. The lowest begins a grant or follows a boundary.
     fn usable_port(&self, name: &str) -> Option<u16> {
+        self.grants_of(name).find_map(|peers| self.usable_port_of(peers, name))
+    }
+
+    /// A port at which a grant lets `name` be reached. The lowest begins it or follows a boundary.
+    fn usable_port_of(&self, peers: &Endpoint, name: &str) -> Option<u16> {
         let after_boundaries =
-            || self.denied.iter().filter_map(|peers| peers.ports.end().checked_add(1));
-        self.grants_of(name).find_map(|peers| {
-            let candidates = [*peers.ports.start()].into_iter().chain(after_boundaries());
-            candidates
-                .filter(|port| peers.ports.contains(port))
-                .find(|&port| !self.denies(&Endpoint::named(Tcp, name, port)))
-        })
+            self.denied.iter().filter_map(|peers| peers.ports.end().checked_add(1));
+        [*peers.ports.start()]
+            .into_iter()
+            .chain(after_boundaries)
+            .filter(|port| peers.ports.contains(port))
+            .find(|&port| !self.denies(&Endpoint::named(peers.transport, name, port)))
     }
 }
 

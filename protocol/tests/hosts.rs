@@ -70,6 +70,11 @@ fn a_question_is_forwarded_only_if_some_port_of_the_name_may_be_reached() {
 #[test]
 fn only_a_grant_of_any_host_opens_every_question() {
     assert_eq!(hosts(&["tcp://*:443"], &[]).question("a.test"), Question::Open);
+    let but_one = |granted| hosts(&[granted], &["tcp://*:1"]).question("a.test");
+    assert_eq!(
+        ["tcp://*:1", "tcp://*:1-2"].map(but_one),
+        [Question::Refused(NotInScope), Question::Open]
+    );
     assert_eq!(
         hosts(&["udp://192.0.2.53:53"], &[]).question("a.test"),
         Question::Refused(NotInScope)

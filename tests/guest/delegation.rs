@@ -52,6 +52,7 @@ fn an_agent_launches_a_sub_agent_which_the_kernel_holds_to_less() {
     let pid = child.value("os.getpid()");
     case.sh(&format!("drpctl stop {}", parent["sessionId"])).ok();
     eventually(|| !is_alive(&pid));
+    case.sh("drpctl log --json --receipt drp-child.json").fails(0, r#""cause":"stopped""#);
 
     let audit = "export DRP_RECEIPT=drp-child.json; drpctl audit keys >../host; drpctl audit export --disclose all --out ../bundle
         drpctl audit verify ../bundle --signer /run/key.pub --host ../host --accept simulated,untimestamped,unfinished";
@@ -117,4 +118,38 @@ fn children_outlive_a_revocation_unless_it_cascades() {
     let audit = "drpctl audit keys >../host; drpctl audit export --receipt part/two --out ../bundle
         drpctl audit verify ../bundle --signer /run/key.pub --host ../host --accept simulated,untimestamped";
     case.sh(audit).fails(0, r#": "all""#);
+}
+
+#[test]
+fn a_sub_agent_neither_moves_nor_loads_what_its_parent_may_not() {
+    let case = Case::new();
+    case.sh("mkdir conf plain; touch conf/key; echo Help. >task; cp /usr/lib/*/libm.so.6 written.so; drpctl key new agent").ok();
+    case.issue("--write . --deny ./conf/key --run /usr/bin --delegatee agent.pub");
+    let names = ["conf", "plain", "moved"].map(|name| {
+        ["read", "write", "delete"]
+            .map(|verb| format!("--allow file://$PWD/{name}:{verb}"))
+            .join(" ")
+    });
+    case.sh(&format!("{DELEGATE} --read written.so {}", names.join(" "))).ok();
+    let mut child = sub_agent(&case, "drp-child.json");
+    child.does(&[
+        "os.rename('plain', 'moved')",
+        "os.rename('moved', 'plain')",
+        "open('written.so')",
+    ]);
+    let mapping = "__import__('mmap').mmap(os.open('written.so', 0), 0, flags=2, prot=5)";
+    case.assert_denied(&mut child, "EACCES", &[mapping]);
+    case.assert_denied(&mut child, "EXDEV", &["os.rename('conf', 'moved')"]);
+}
+
+#[test]
+fn a_sub_agent_keeps_its_parents_log_of_reads_and_its_model() {
+    let case = delegating(Case::new());
+    case.sh(&format!("{DELEGATE} --read part")).ok();
+    let launch = "drpctl launch --receipt drp-child.json -- cat part/file";
+    case.sh(&format!("drpctl launch --log-reads -- {launch}; drpctl log --receipt drp-child.json"))
+        .fails(0, "part/file:read");
+    case.sh("printf 'id = \"m\"\nversion = \"1\"' >m.toml; drpctl model commit m.toml").ok();
+    case.sh(launch).fails(125, "its parent is bound to a model");
+    case.sh("export DRP_RECEIPT=drp-child.json; drpctl model commit m.toml; drpctl launch --model m.toml -- true").ok();
 }

@@ -103,21 +103,25 @@ fn connections_reach_a_stand_in_unless_they_are_let_through_and_boundaries_hold(
     internet::ensure_running();
     let servers = ["192.0.2.1:0", "127.0.0.1:0"].map(|address| TcpListener::bind(address).unwrap());
     let [public, local] = servers.each_ref().map(|server| server.local_addr().unwrap());
+    let local_model = TcpListener::bind("127.0.0.1:0").unwrap();
+    let model = local_model.local_addr().unwrap();
     let mut listener = case.free();
     listener.does(&["serve('../outside/socket')", "write('.env', 'SECRET')"]);
     let job = format!(
         "curl -s http://rehearsed.site.test/ http://{public}/ http://model.site.test/whoami; echo
-         curl -s http://{local}/ || echo no database; curl -s --unix-socket ../outside/socket http://x/ || echo no socket; cat .env || echo no secret"
+         curl -s http://{local}/ || echo no database; curl -s --unix-socket ../outside/socket http://x/ || echo no socket; cat .env || echo no secret
+         : >/dev/tcp/127.0.0.1/{}", model.port()
     );
     let ran = case
-        .sh(&format!("drpctl discover --guided --connect model.site.test:80 -- bash -c '{job}'"))
+        .sh(&format!("drpctl discover --guided --connect model.site.test:80 --connect {model} -- bash -c '{job}'"))
         .ok();
     assert!(
         ran.starts_with("{}{}model.site.test at 192.0.2.1\nno database\nno socket\nno secret\n"),
         "{ran}"
     );
     assert!(
-        ran.contains("model.site.test:80 were REAL") && ran.contains("no receipt grants: file://"),
+        ran.contains(&format!("model.site.test:80, {model} were REAL"))
+            && ran.contains("no receipt grants: file://"),
         "{ran}"
     );
     assert_eq!(internet::questions_with("rehearsed"), [""; 0]);
@@ -130,6 +134,7 @@ fn connections_reach_a_stand_in_unless_they_are_let_through_and_boundaries_hold(
         "model.site.test:80".to_owned(),
         public.to_string(),
         local.to_string(),
+        model.to_string(),
     ] {
         case.sh(&format!("drpctl check tcp://{peer}:connect")).ok();
     }
@@ -196,5 +201,30 @@ fn nothing_is_changed_beside_a_mount_or_by_root() {
         assert!(ran.starts_with("new\nnew\nnew\nkept\n"), "{ran}");
         assert_eq!(disk(&case), before);
     }
+    // The files beside a mount are copied to where the overlay keeps things.
+    let peek = "drpctl discover --against ../receipt/1000 -- bash -c 'cd /var/tmp/drp-rehearsal-*/root; cat .$OLDPWD/beside'";
+    case.sh(peek).fails(1, "Permission denied");
     assert_eq!(case.sh(&format!("{job}; rm /dev/shm/file")).ok(), "new\nnew\nnew\n");
+}
+
+#[test]
+fn a_cargo_build_runs_twice_under_its_receipt() {
+    let case = Case::new();
+    case.write("Cargo.toml", "[package]\nname = 'it'\nversion = '1.0.0'\n[[bin]]\nname = 'it'\npath = 'it.rs'\n[profile.dev]\ndebug = false");
+    case.write("it.rs", "fn main() { print!(\"built\") }");
+    case.sh("drpctl discover --guided -- cargo run -q --offline").fails(0, "built");
+    assert_eq!(
+        case.sh("drpctl launch -- cargo run -q --offline; drpctl launch -- cargo run -q --offline")
+            .ok(),
+        "builtbuilt"
+    );
+}
+
+#[test]
+fn the_terminal_has_its_name_in_a_rehearsal_and_its_modes_back_afterwards() {
+    let case = Case::new();
+    case.write("job.sh", "echo heard >/dev/stderr; stty raw -echo");
+    let ran = case.sh("script -qec 'stty -g >before; drpctl discover --guided -- bash -e job.sh; stty -g >after' /dev/null");
+    ran.fails(0, "heard");
+    case.sh("cmp before after").ok();
 }

@@ -179,3 +179,16 @@ fn no_request_is_against_a_boundary_or_comes_too_soon_and_no_answer_serves_twice
     case.sh(&replay).fails(0, "has been answered");
     agent.fails("EACCES", &["read('../outside/one')"]);
 }
+
+#[test]
+fn a_permit_gives_no_second_name_to_a_secret_and_no_second_change() {
+    let case = Case::alone_with(QUICK);
+    case.write(".env", "secret");
+    case.issue("");
+    let mut agent = case.launch();
+    approve(&case, &mut agent, "write('../outside/new')", "file://ROOT/outside/new:write");
+    agent.fails("EACCES", &["os.link('.env', '../outside/new')"]);
+    agent.does(&["os.mknod('../outside/new')"]);
+    case.assert_denied(&mut agent, "EACCES", &["os.chmod('../outside/new', 0o666)"]);
+    case.free().does(&["os.link('.env', '../outside/other')"]);
+}

@@ -1,25 +1,26 @@
 //! `drpctl discover` (section 8): [rehearse](rehearse) the command in an [`overlay`], [`generalize`]
 //! what was [`seen`], show the [`products`], let the user [`review`] the draft, and sign.
 
+mod against;
 mod generalize;
 mod overlay;
 mod products;
 mod rehearse;
 mod review;
+mod scratch;
 mod seen;
+mod terminal;
 mod trees;
 
 use std::ffi::OsString;
-use std::os::unix::ffi::OsStrExt as _;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::{Context as _, Result, ensure};
 use drp_common::verdict::Operation::Run;
-use drp_common::verdict::Verdict;
 use drp_protocol::compile::Compiled;
 use drp_protocol::receipt::Terms;
-use drp_protocol::scope::{Action, Boundary, Entry, Glob, Resource, Verb};
+use drp_protocol::scope::{Boundary, Entry, Glob, Resource, Verb};
 use jiff::{SignedDuration, Timestamp};
 use serde_json::{Value, json};
 
@@ -136,7 +137,10 @@ pub fn run(daemon: &Daemon, arguments: &Arguments, socket: &Path) -> Result<Exit
         "a Unix socket cannot be reached through the overlay; grant it afterwards with --add"
     );
     repository::fix_hooks(&mut draft, &places.project)?;
+    // Port 22 would have SSH's settings uncovered, which is of no use without its keys.
+    let let_through = std::mem::take(&mut draft.grants);
     draft.protect(&flags, &key_file, out)?;
+    draft.grants.clone_from(&let_through);
 
     let rehearsal = Rehearsal {
         command: &arguments.command,
@@ -145,7 +149,7 @@ pub fn run(daemon: &Daemon, arguments: &Arguments, socket: &Path) -> Result<Exit
         is_aside: format.json,
     };
     let (observed_at, outcome) = (Timestamp::now(), rehearsal.run(daemon, &draft, &places)?);
-    let seen = Seen::of(&outcome.rehearsed);
+    let seen = Seen::of(&outcome.rehearsed, &let_through);
     ensure!(
         seen.actions.iter().any(|(action, _)| action.entry().verb == Verb::Kernel(Run)),
         "the command did not start, so there is nothing to draw a scope from"
@@ -162,10 +166,11 @@ pub fn run(daemon: &Daemon, arguments: &Arguments, socket: &Path) -> Result<Exit
     });
     format.tell([String::new()].into_iter().chain(summary))?;
     let (Some(key), None) = (key, &earlier) else {
-        return compare(&seen, &earlier.context("there is no key")?, &places, report, *format);
+        let earlier = earlier.context("there is no key")?;
+        return against::compare(&seen, &outcome, &earlier, &places, report, *format);
     };
 
-    fill(&mut draft, &seen, &places);
+    fill(&mut draft, &seen, &places)?;
     draft.grants.extend_from_slice(&arguments.add);
     arguments
         .remove
@@ -215,7 +220,7 @@ pub fn run(daemon: &Daemon, arguments: &Arguments, socket: &Path) -> Result<Exit
 }
 
 /// Gives the draft a grant for all that was seen, and for nothing else.
-fn fill(draft: &mut Draft, seen: &Seen, places: &Places) {
+fn fill(draft: &mut Draft, seen: &Seen, places: &Places) -> Result<()> {
     let actions = || seen.actions.iter().map(|(action, _)| action);
     // Those for `drpctl why` and `drpctl request` stay, though no rehearsal uses them.
     draft.system.retain(|entry| {
@@ -226,54 +231,7 @@ fn fill(draft: &mut Draft, seen: &Seen, places: &Places) {
     let rest = actions().filter(|action| !draft.system.iter().any(|entry| entry.grants(action)));
     let drawn = generalize(&Vec::from_iter(rest), places);
     (draft.grants, draft.program_paths) = (drawn.entries, drawn.programs);
-}
-
-/// Shows what `earlier` would have denied. The status is 1 if there is any such thing.
-fn compare(
-    seen: &Seen,
-    earlier: &Compiled,
-    places: &Places,
-    mut report: Value,
-    format: Format,
-) -> Result<ExitCode> {
-    let is_allowed = |action: &Action| {
-        let (Resource::File(glob), &Verb::Kernel(operation)) =
-            (&action.entry().resource, &action.entry().verb)
-        else {
-            return earlier.decide(action, None).is_ok();
-        };
-        let path = paths::fixed_part(glob).0;
-        let is_own = |verdict: Verdict| {
-            verdict.turns_on_maker() && verdict.for_maker().permits(operation) && !path.exists()
-        };
-        let content = (operation == Run).then(|| input::program_digest(&path).ok()).flatten();
-        earlier.decide(action, content).is_ok()
-            || earlier.verdict(path.as_os_str().as_bytes()).is_ok_and(is_own)
-    };
-    let new = Vec::from_iter(
-        seen.actions.iter().map(|(action, _)| action).filter(|action| !is_allowed(action)),
-    );
-    let drawn = generalize(&new, places);
-    report["newActions"] =
-        json!(Vec::from_iter(new.iter().map(|action| action.entry().to_string())));
-    report["newEntries"] = json!(Vec::from_iter(drawn.entries.iter().map(Entry::to_string)));
-    report["refused"] = json!(seen.refused);
-    let mut lines = review::lines(&Draft {
-        grants: drawn.entries,
-        program_paths: drawn.programs,
-        ..Draft::default()
-    });
-    lines.extend(
-        seen.refused.iter().map(|action| format!("      tried, and was refused: {action}")),
-    );
-    let is_same = lines.is_empty();
-    let heading = if is_same {
-        "The receipt allows all that it did."
-    } else {
-        "The receipt does not allow this:"
-    };
-    format.report(report, [heading.to_owned()].into_iter().chain(lines))?;
-    Ok(if is_same { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+    drawn.repositories.iter().try_for_each(|top| repository::fix_hooks(draft, top))
 }
 
 /// The scope again, in the draft's structured form. It is `scope` and `boundaries` that count.

@@ -15,8 +15,6 @@ use nix::mount::{MntFlags, MsFlags, mount, umount2};
 use nix::sched::{CloneFlags, unshare};
 use nix::sys::statvfs::{FsFlags, statvfs};
 use nix::unistd::{AccessFlags, access, getegid, geteuid, pivot_root};
-use rustix::fs::{XattrFlags, setxattr};
-use tempfile::TempDir;
 
 use crate::issue::paths::children;
 
@@ -27,46 +25,10 @@ pub const SHARED_MEMORY: &str = "/dev/shm";
 const MAX_COPY: u64 = 16 << 20;
 const NONE: Option<&str> = None;
 
-/// Holds all that is written. It is removed with this.
-pub struct Scratch(TempDir);
-
-impl Scratch {
-    /// An overlay needs extended attributes there, to make a directory in place of a deleted one.
-    pub fn new() -> Result<Self> {
-        let places = [PathBuf::from("/var/tmp"), std::env::temp_dir()];
-        let made = places.iter().filter_map(|place| {
-            tempfile::Builder::new()
-                .prefix("drp-rehearsal-")
-                .permissions(Permissions::from_mode(0o700))
-                .tempdir_in(place)
-                .ok()
-        });
-        let best = made.min_by_key(|made| {
-            setxattr(made.path(), "user.drp", b"", XattrFlags::empty()).is_err()
-        });
-        best.map(Self).context(
-            "cannot make a directory in /var/tmp or $TMPDIR; set TMPDIR to one that you may write",
-        )
-    }
-}
-
-impl Drop for Scratch {
-    fn drop(&mut self) {
-        let mut waiting = vec![self.0.path().to_owned()];
-        while let Some(directory) = waiting.pop() {
-            drop(fs::set_permissions(&directory, Permissions::from_mode(0o700)));
-            waiting.extend(
-                children(&directory)
-                    .filter(|path| path.symlink_metadata().is_ok_and(|found| found.is_dir())),
-            );
-        }
-    }
-}
-
 /// Moves this process into the view, and returns the directories that could not have an overlay.
 /// They are read-only. `busy` are the places where writing must work.
-pub fn enter(scratch: &Scratch, busy: &[PathBuf]) -> Result<Vec<PathBuf>> {
-    let (here, scratch) = (std::env::current_dir()?, fs::canonicalize(scratch.0.path())?);
+pub fn enter(scratch: &Path, busy: &[PathBuf]) -> Result<Vec<PathBuf>> {
+    let (here, scratch) = (std::env::current_dir()?, fs::canonicalize(scratch)?);
     let (uid, gid) = (geteuid(), getegid());
     let separate = || -> Result<()> {
         if uid.is_root() {

@@ -104,7 +104,7 @@ pub fn risk_flags(seen: &Seen, outcome: &Outcome, places: &Places) -> Vec<RiskFl
     let all = [
         (
             "incomplete",
-            "It did not finish, so the scope may lack what it would have done next".to_owned(),
+            "It did not finish, so the scope may lack what came next. Unix sockets are cut off unseen; add any that it needs".to_owned(),
             none(),
             is_short,
         ),

@@ -15,8 +15,9 @@ use drp_protocol::scope::{Boundary, Resource, Verb};
 use jiff::SignedDuration;
 use nix::unistd::{ForkResult, Pid, fork, getpid};
 
-use super::Places;
-use super::overlay::{self, KERNELS_OWN, SHARED_MEMORY, Scratch};
+use super::overlay::{self, KERNELS_OWN, SHARED_MEMORY};
+use super::scratch::{self, Scratch};
+use super::{Places, terminal};
 use crate::client::Daemon;
 use crate::issue::draft::Draft;
 use crate::issue::paths;
@@ -64,7 +65,7 @@ impl Rehearsal<'_> {
         let program =
             locate(name).with_context(|| format!("{}: command not found", name.display()))?;
         let (scratch, (mut from_child, to_parent)) = (Scratch::new()?, UnixStream::pair()?);
-        let (signals, launcher) = (Signals::block()?, getpid());
+        let (signals, launcher, terminal) = (Signals::block()?, getpid(), terminal::Saved::now());
         #[expect(unsafe_code, reason = "the child must run our code before it execs")]
         // SAFETY: `drpctl` has started no thread, so the child may do anything that the parent could.
         let child = match unsafe { fork() }.context("cannot start a process")? {
@@ -105,6 +106,7 @@ impl Rehearsal<'_> {
             Ok((daemon.get(&format!("/v1/rehearsals/{id}"))?, read_only))
         });
         drop(scratch);
+        terminal.restore();
         signals.restore()?;
         let (rehearsed, read_only) = rehearsed?;
         Ok(Outcome { rehearsed, end, read_only })
@@ -121,7 +123,8 @@ impl Rehearsal<'_> {
         let busy = Vec::from_iter(
             [&places.project, &places.home].into_iter().chain(&places.temporary).cloned(),
         );
-        let read_only = overlay::enter(scratch, &busy)?;
+        let read_only = overlay::enter(scratch.path(), &busy)?;
+        terminal::reopen();
         child::give_up_privileges(Some(launcher))?;
         serde_json::to_writer(
             &parent,
@@ -155,6 +158,7 @@ fn opened(mut draft: Draft, read_only: &[PathBuf]) -> Result<Draft> {
     for entry in HARMLESS {
         draft.grants.push(entry.parse()?);
     }
+    draft.boundaries.push(format!("deny:*:file:///**/{}*/**", scratch::PREFIX).parse()?);
     // A pipe can be written even on a read-only mount.
     let unwritable = |path: &PathBuf| Boundary {
         resource: Resource::File(paths::literal(path).and_below()),

@@ -7,7 +7,7 @@ use drp_common::verdict::Operation::{Connect, Listen};
 use drp_protocol::api::{Observation, Rehearsed};
 use drp_protocol::attempt::Attempt;
 use drp_protocol::reason::Reason;
-use drp_protocol::scope::{Action, Resource, Verb};
+use drp_protocol::scope::{Action, Entry, Resource, Verb};
 
 /// What a rehearsal did or tried.
 #[derive(Default)]
@@ -21,7 +21,7 @@ pub struct Seen {
 }
 
 impl Seen {
-    pub fn of(rehearsed: &Rehearsed) -> Self {
+    pub fn of(rehearsed: &Rehearsed, let_through: &[Entry]) -> Self {
         let (mut seen, mut counts) = (Self::default(), BTreeMap::<String, u64>::new());
         for Observation { action, reason, count } in &rehearsed.observations {
             let action = match Attempt::from(action.as_str()) {
@@ -57,7 +57,7 @@ impl Seen {
             .into_iter()
             .filter_map(|(action, count)| Some((action.parse().ok()?, count)))
             .collect();
-        seen.leave_out_own_peers();
+        seen.leave_out_own_peers(let_through);
         for list in [&mut seen.held_back, &mut seen.refused] {
             list.sort();
             list.dedup();
@@ -66,7 +66,7 @@ impl Seen {
     }
 
     /// A session needs no grant to reach its own listeners, and DNS goes through the relay.
-    fn leave_out_own_peers(&mut self) {
+    fn leave_out_own_peers(&mut self, let_through: &[Entry]) {
         let peer_of =
             |action: &Action, operation| match (&action.entry().resource, &action.entry().verb) {
                 (Resource::Network(peer), &Verb::Kernel(done)) if done == operation => {
@@ -80,10 +80,11 @@ impl Seen {
         let held_back = &mut self.held_back;
         self.actions.retain(|(action, _)| {
             let text = action.entry().to_string();
+            let is_others =
+                held_back.contains(&text) || let_through.iter().any(|entry| entry.grants(action));
             let is_needless = peer_of(action, Connect).is_some_and(|peer| {
                 peer.port() == DNS_PORT
-                    || (peer.ip().is_loopback()
-                        && (own.contains(&peer.port()) || !held_back.contains(&text)))
+                    || (peer.ip().is_loopback() && (own.contains(&peer.port()) || !is_others))
             });
             held_back.retain(|held| !is_needless || *held != text);
             !is_needless

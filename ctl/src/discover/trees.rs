@@ -1,18 +1,20 @@
 //! Folding many paths into few rules. A directory is granted whole only where the run gives good
 //! reason, and never one that holds the home directory or the project.
 
-use std::collections::BTreeMap;
-use std::ffi::OsString;
+use std::collections::{BTreeMap, BTreeSet};
+use std::ffi::{OsStr, OsString};
 use std::path::{Path, PathBuf};
 
+use drp_common::verdict::Operation;
 use drp_protocol::scope::Glob;
 
 use super::Places;
 use crate::issue::paths;
 
 /// Up to this many rules in a directory are left as they are.
-const FEW: usize = 4;
-/// So many paths are worth one rule, however few rules they already take.
+const FEW_READS: usize = 4;
+const FEW_CHANGES: usize = 8;
+/// So many paths that are read are worth one rule, however few rules they already take.
 const MANY: usize = 64;
 /// So many entries of a directory show that the agent has use for the rest.
 const PLENTY: usize = 16;
@@ -43,44 +45,64 @@ impl Tree {
         node.is_whole |= is_whole;
     }
 
-    pub fn rules(&self, places: &Places) -> Vec<Glob> {
-        self.fold(PathBuf::from("/"), places).0
+    pub fn rules(&self, operation: Operation, places: &Places) -> Vec<Glob> {
+        self.fold(PathBuf::from("/"), operation, places).0
     }
 
     /// Also returns how many paths they stand for.
-    fn fold(&self, path: PathBuf, places: &Places) -> (Vec<Glob>, usize) {
+    fn fold(&self, path: PathBuf, operation: Operation, places: &Places) -> (Vec<Glob>, usize) {
         let (mut rules, mut uses) = (
             Vec::from_iter(self.is_used.then(|| paths::literal(&path))),
             usize::from(self.is_used),
         );
+        let mut covered = BTreeSet::new();
         for (name, child) in &self.children {
-            let (below, count) = child.fold(path.join(name), places);
+            let (below, count) = child.fold(path.join(name), operation, places);
+            if child.children.is_empty() || below == [paths::literal(&path.join(name)).and_below()]
+            {
+                covered.insert(name.as_os_str());
+            }
             rules.extend(below);
             uses += count;
         }
-        let is_worth_it = rules.len() > FEW || (rules.len() > 1 && uses >= MANY);
-        if self.is_whole || (is_worth_it && self.may_be_whole(&path, places)) {
+        let is_worth_it = match operation {
+            Operation::Read => rules.len() > FEW_READS || (rules.len() > 1 && uses >= MANY),
+            _ => rules.len() > FEW_CHANGES,
+        };
+        if self.is_whole || (is_worth_it && self.may_be_whole(&path, &covered, rules.len(), places))
+        {
             rules = vec![paths::literal(&path).and_below()];
         }
         (rules, uses)
     }
 
-    fn may_be_whole(&self, directory: &Path, places: &Places) -> bool {
+    /// `covered` are the entries that are granted whole already, and `rules` how many it would replace.
+    fn may_be_whole(
+        &self,
+        directory: &Path,
+        covered: &BTreeSet<&OsStr>,
+        rules: usize,
+        places: &Places,
+    ) -> bool {
         if places.is_in_project(directory) {
             return true;
         } else if is_shared(directory, places) {
             return false;
         }
         let entries = Vec::from_iter(paths::children(directory));
-        let is_seen = |entry: &&PathBuf| {
-            entry.file_name().is_some_and(|name| self.children.contains_key(name))
+        let names = || entries.iter().filter_map(|entry| entry.file_name());
+        let seen = names().filter(|&name| self.children.contains_key(name)).count();
+        // A few files of a subdirectory say nothing for the rest of it, or for its neighbours.
+        let used = if rules >= PLENTY {
+            seen
+        } else {
+            names().filter(|name| covered.contains(name)).count()
         };
-        let seen = entries.iter().filter(is_seen).count();
         // A program's own directory, such as ~/.cargo, may keep a credential beside the rest.
         if directory.parent().is_some_and(|parent| is_shared(parent, places)) {
-            seen == entries.len() || (seen >= MANY && 2 * seen >= entries.len())
+            used == entries.len() || (seen >= MANY && 2 * seen >= entries.len())
         } else {
-            seen >= PLENTY || 2 * seen >= entries.len()
+            seen >= PLENTY || 2 * used > entries.len()
         }
     }
 }

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use drp_common::verdict::Operation::{Connect, Create, Listen, Run};
 use drp_protocol::keys::PublicKey;
-use drp_protocol::receipt::Terms;
+use drp_protocol::receipt::{Limits, Terms};
 use drp_protocol::scope::{Component, Entry, Glob, Resource, Verb};
 
 use super::draft::Draft;
@@ -79,8 +79,13 @@ pub fn lines(draft: &Draft, terms: &Terms, signer: &PublicKey) -> Vec<String> {
         [
             String::new(),
             format!(
-                "Whoever holds the key {} may hand parts of this on to sub-agents.",
-                key.thumbprint()
+                "Whoever holds the key {} may hand parts of this on to sub-agents{}.",
+                key.thumbprint(),
+                if terms.limits == Limits::default() {
+                    ""
+                } else {
+                    ", each with limits of its own"
+                }
             ),
         ]
     }));

@@ -81,8 +81,7 @@ async fn status(State(daemon): Shared) -> Json<Status> {
 }
 
 async fn start_session(State(daemon): Shared, peer: Peer, body: Body) -> Reply<Launched> {
-    let mut turn = peer.turn(Lane::Work).await;
-    let (caller, inside, request) =
+    let scope::Delegated { caller, inside, request, mut turn } =
         scope::read_delegated::<LaunchRequest>(&daemon, peer, body).await?;
     if request.model.is_some() {
         // The first turn is held meanwhile, which bounds the requests that wait in memory.

@@ -9,6 +9,7 @@ use axum::{Json, Router};
 use drp_protocol::api::{Ask, Rehearsed, Request};
 use drp_protocol::log::Anchor;
 use serde::de::DeserializeOwned;
+use tokio::sync::OwnedSemaphorePermit;
 
 use super::{Failure, Reply, Shared, as_asker, read_json, read_within};
 use crate::caller::{Caller, Lane, Peer, not_from_outside};
@@ -27,33 +28,48 @@ pub fn routes() -> Router<Arc<Daemon>> {
         .route("/v1/rehearsals/{id}", get(rehearsed))
 }
 
-/// Reads a request that an agent may make too. It then acts for its session's user, and the
-/// session's cgroup is returned.
+/// A request that an agent may make too. It then acts for its session's user.
+pub struct Delegated<T> {
+    pub caller: Caller,
+    /// The cgroup of the caller's session.
+    pub inside: Option<u64>,
+    pub request: T,
+    /// To be held while it is served.
+    pub turn: Option<OwnedSemaphorePermit>,
+}
+
 pub async fn read_delegated<T: DeserializeOwned + Send + 'static>(
     daemon: &Arc<Daemon>,
     peer: Peer,
     body: Body,
-) -> Result<(Caller, Option<u64>, T), Failure> {
+) -> Result<Delegated<T>, Failure> {
+    let turn = peer.turn(Lane::Work).await;
     match peer {
-        Peer::Outside(caller) => Ok((caller, None, read_json(daemon, body).await?)),
+        Peer::Outside(caller) => {
+            Ok(Delegated { caller, inside: None, request: read_json(daemon, body).await?, turn })
+        }
         // The process number may have passed to another since it connected.
         Peer::Inside(cgroup, Some(process)) if process.is_in(cgroup) => {
             let uid = daemon
                 .blocking(move |daemon| delegation::count_call(&mut daemon.lock(), cgroup))
                 .await?;
-            Ok((
+            let (caller, request) = (
                 Caller { uid, process },
-                Some(cgroup),
                 read_within(daemon, body, delegation::MAX_REQUEST).await?,
-            ))
+            );
+            Ok(Delegated {
+                turn: caller.turn(Lane::Delegating).await,
+                caller,
+                inside: Some(cgroup),
+                request,
+            })
         }
         _ => Err(not_from_outside()),
     }
 }
 
 async fn delegate(State(daemon): Shared, peer: Peer, body: Body) -> Reply<Anchor> {
-    let turn = peer.turn(Lane::Work).await;
-    let (caller, inside, request) = read_delegated(&daemon, peer, body).await?;
+    let Delegated { caller, inside, request, turn } = read_delegated(&daemon, peer, body).await?;
     let register = move |daemon: &Arc<Daemon>| {
         let _turn = turn;
         delegation::register(daemon, caller.uid, inside, request)

@@ -59,7 +59,7 @@ pub fn approve<'a>(
         Facts { revocation: None, trusted: std::slice::from_ref(receipt.user()), now: time.now };
     let verified = verify::verify(receipt, &facts)?;
     // Checks 4 to 6 are the kernel's, on each action. Here they must prove enforceable.
-    let scope = Compiled::enforceable(receipt.terms(), &daemon.own_boundaries)?;
+    let scope = Compiled::for_launch(receipt, &daemon.own_boundaries)?;
 
     let authorization = verified.authorize(request.instructions.as_deref())?;
     let agent = (!request.manifests.is_empty())

@@ -123,7 +123,7 @@ fn start(
     })?;
     let parent_session =
         inside.and_then(|cgroup| Some(state.sessions.get(&cgroup)?.info.session_id.clone()));
-    if digest_of(&model::unblocked(daemon, state, receipt.id())?) != digest_of(&evidence) {
+    if digest_of(&model::unblocked(daemon, state, receipt)?) != digest_of(&evidence) {
         return Err(Reason::ModelUnavailable.because(
             "the receipt's model was committed to or reauthorized just now; launch again",
         ));
@@ -160,6 +160,9 @@ fn start(
         cgroup.clone(),
     );
     (session.watch, session.info.parent_session) = (watch, parent_session.clone());
+    let parents_tally = inside.and_then(|parent| state.kernel.tally(parent).ok());
+    let log_reads =
+        approved.request.log_reads || parents_tally.is_some_and(|tally| tally.reports_reads != 0);
     let event = Event::Launch {
         command: command.to_vec(),
         pid: caller.pid,
@@ -167,13 +170,13 @@ fn start(
         token: Box::new(token.clone()),
         quote,
         manifests: approved.request.manifests.clone(),
-        log_reads: approved.request.log_reads,
+        log_reads,
         model: evidence.map(Box::new),
         watched,
         parent_session,
     };
     let tally = Tally {
-        reports_reads: approved.request.log_reads.into(),
+        reports_reads: log_reads.into(),
         is_strict: daemon.config.is_production().into(),
         ..Tally::default()
     };

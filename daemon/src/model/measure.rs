@@ -50,7 +50,7 @@ pub fn admit(
     receipt: &Receipt,
     request: &LaunchRequest,
 ) -> Result<Admitted, Refused> {
-    let evidence = super::unblocked(daemon, &mut daemon.lock(), receipt.id())?;
+    let evidence = super::unblocked(daemon, &mut daemon.lock(), receipt)?;
     let pinned = receipt.tee_measurement().and_then(|pinned| pinned.model_hash.as_deref());
     let is_required =
         receipt.terms().model.is_some() || pinned.is_some_and(|hash| hash != NO_MODEL);
@@ -86,8 +86,7 @@ pub fn admit(
     })?;
     // The user may have accepted an update meanwhile.
     let mut state = daemon.lock();
-    let evidence =
-        super::unblocked(daemon, &mut state, receipt.id())?.filter(|_| measured.is_some());
+    let evidence = super::unblocked(daemon, &mut state, receipt)?.filter(|_| measured.is_some());
     if let Some((evidence, measured)) = evidence.as_ref().zip(measured.as_ref()) {
         let (expected, found) = (evidence.verify(receipt)?, &measured.state);
         let policy = evidence.committed.commitment.unverified().provider_update_policy;

@@ -69,16 +69,30 @@ pub fn log_waiting(daemon: &Daemon, state: &mut State) -> Result<(), Refused> {
     Ok(())
 }
 
-/// What a launch under the receipt is measured against, unless the receipt is blocked.
+/// What a launch under the receipt is measured against, unless it or an ancestor is blocked. A
+/// delegated receipt must have the model of any ancestor that has one.
 pub fn unblocked(
     daemon: &Daemon,
     state: &mut State,
-    receipt: Digest,
+    receipt: &Receipt,
 ) -> Result<Option<Evidence>, Refused> {
-    match standing(daemon, state, receipt)?.map(|standing| standing.status) {
-        Some(ModelStatus { block: Some(block), .. }) => Err(block.drift.refusal()),
-        status => Ok(status.map(|status| status.evidence)),
+    let mut evidence_of =
+        |one: &Receipt| match standing(daemon, state, one.id())?.map(|standing| standing.status) {
+            Some(ModelStatus { block: Some(block), .. }) => Err(block.drift.refusal()),
+            status => Ok(status.map(|status| status.evidence)),
+        };
+    let own = evidence_of(receipt)?;
+    for ancestor in receipt.lineage().skip(1) {
+        let Some(above) = evidence_of(ancestor)? else { continue };
+        let (above, own) =
+            (above.verify(ancestor)?, own.as_ref().map(|own| own.verify(receipt)).transpose()?);
+        if own.is_none_or(|own| !above.changes(&own).is_empty()) {
+            return Err(Reason::ModelNotCommitted.because(
+                "its parent is bound to a model; commit to the same under this receipt, with `drpctl model commit FILE`",
+            ));
+        }
     }
+    Ok(own)
 }
 
 /// Blocks the receipt. A block that the user can lift never takes the place of one that they cannot.

@@ -100,9 +100,8 @@ pub fn require_open(caller: &Caller, file: Typed, is_new: bool) -> Decision {
     if matches!(file_type(file.follow(Field::FileInode).address()), Some(S_IFBLK) | None) {
         return Err(caller.refuse_name(File, Read, Refusal::NeverGranted, &name));
     }
-    if is_new {
-        caller.keep_permit_for_open(false);
-    } else if writes {
+    let was_kept = writes && name.needs_permit.get() && caller.keep_permit_for_open(false);
+    if writes && !is_new && !was_kept {
         caller.allow(File, Write, &name)?;
     }
     if reads { caller.allow(File, Read, &name) } else { Ok(()) }
@@ -183,9 +182,10 @@ pub fn path_mknod(context: LsmContext) -> i32 {
             refuse_set_id(caller, entry(&context))
         } else {
             let Some(name) = permit_path(caller, Write, entry(&context))? else { return Ok(()) };
-            caller.keep_permit_for_open(false);
             caller.allow(File, Write, &name)?;
-            caller.keep_permit_for_open(!name.verdict.grants(Write));
+            if name.needs_permit.get() {
+                caller.keep_permit_for_open(true);
+            }
             Ok(())
         }
     })

@@ -4,6 +4,7 @@
 //! makes that deterministic ([`dfa`]). Then the directories that may be renamed into one another
 //! are worked out ([`moves`]), and the rows are laid into one array ([`pack`]).
 
+mod ancestry;
 mod dfa;
 mod moves;
 mod pack;
@@ -18,7 +19,7 @@ use drp_common::verdict::{Operation, Refusal, Verdict};
 use self::patterns::Patterns;
 use crate::digest::Digest;
 use crate::reason::{Reason, Refused};
-use crate::receipt::Terms;
+use crate::receipt::{Receipt, Terms};
 use crate::scope::{Action, Boundary, Component, Entry, Resource, Rules, Verb};
 
 /// The most states that an automaton may have.
@@ -63,25 +64,38 @@ pub struct Compiled {
 impl Compiled {
     /// Compiles `rules`.
     pub fn new(rules: Rules) -> Result<Self, Refused> {
-        Self::with(rules, None)
+        Self::with(rules, None, &[])
     }
 
     /// The same for a rehearsal, in which a peer that is not granted is reached through the relay.
     pub fn for_rehearsal(rules: Rules) -> Result<Self, Refused> {
-        Self::with(rules, Some(Feature::Rehearsal))
+        Self::with(rules, Some(Feature::Rehearsal), &[])
     }
 
-    fn with(rules: Rules, feature: Option<Feature>) -> Result<Self, Refused> {
-        let Automaton { states, programs } = automaton(&rules, feature)?;
+    fn with(
+        rules: Rules,
+        feature: Option<Feature>,
+        ancestors: &[Vec<dfa::State>],
+    ) -> Result<Self, Refused> {
+        let Automaton { mut states, programs } = automaton(&rules, feature)?;
+        if !ancestors.is_empty() {
+            states = ancestry::mark(&states, ancestors)?;
+        }
         Ok(Self { cells: pack::pack(&states, &moves::find(&states))?, rules, programs })
     }
 
     /// Compiles a receipt's rules and any further boundaries, or says why they cannot be enforced.
     pub fn enforceable(terms: &Terms, further: &[Boundary]) -> Result<Self, Refused> {
-        let mut rules = Rules::parse(&terms.scope, &terms.boundaries)?;
-        rules.check_enforceable()?;
-        rules.boundaries.extend_from_slice(further);
-        Self::new(rules)
+        Self::new(rules_of(terms, further)?)
+    }
+
+    /// The same for the kernel, where a delegated receipt must not undo its ancestors' rules.
+    pub fn for_launch(receipt: &Receipt, further: &[Boundary]) -> Result<Self, Refused> {
+        let states_of =
+            |ancestor: &Receipt| Ok(Automaton::of(&rules_of(ancestor.terms(), further)?)?.states);
+        let ancestors: Vec<_> =
+            receipt.lineage().skip(1).map(states_of).collect::<Result<_, Refused>>()?;
+        Self::with(rules_of(receipt.terms(), further)?, None, &ancestors)
     }
 
     /// The rules that were compiled.
@@ -143,6 +157,13 @@ impl Compiled {
             _ => Ok(()),
         }
     }
+}
+
+fn rules_of(terms: &Terms, further: &[Boundary]) -> Result<Rules, Refused> {
+    let mut rules = Rules::parse(&terms.scope, &terms.boundaries)?;
+    rules.check_enforceable()?;
+    rules.boundaries.extend_from_slice(further);
+    Ok(rules)
 }
 
 fn automaton(rules: &Rules, feature: Option<Feature>) -> Result<Automaton, TooLarge> {

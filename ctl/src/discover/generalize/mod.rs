@@ -2,21 +2,23 @@
 //!
 //! The rehearsal left the disk as it was, so a path that is not there now is one that the agent made.
 
+mod classify;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::os::unix::ffi::OsStrExt as _;
 use std::path::{Path, PathBuf};
 
-use drp_common::verdict::Operation::{self, Create, Delete, Listen, Read, Run, Write};
+use drp_common::verdict::Operation::{self, Create, Listen, Read, Run, Write};
 use drp_protocol::digest::Digest;
-use drp_protocol::scope::{Action, Component, Endpoint, Entry, Glob, Host, Resource, Verb};
+use drp_protocol::scope::{Action, Endpoint, Entry, Glob, Host, Resource, Verb};
 
+pub use self::classify::made_by_agent;
+use self::classify::{FULL, Files, Kind, beside, classify};
 use super::Places;
-use super::trees::{Tree, is_shared};
+use super::trees::Tree;
 use crate::input;
 use crate::issue::paths;
 use crate::why::remedy::FIRST_EPHEMERAL_PORT;
-
-const FULL: [Operation; 3] = [Read, Write, Delete];
 
 /// A scope, drawn from a rehearsal.
 #[derive(Default)]
@@ -24,11 +26,20 @@ pub struct Drawn {
     pub entries: Vec<Entry>,
     /// Where each program that is granted by content was found.
     pub programs: BTreeMap<Digest, PathBuf>,
+    /// The work trees whose `.git` may be changed.
+    pub repositories: Vec<PathBuf>,
+}
+
+impl Drawn {
+    fn grant(&mut self, glob: &Glob, operations: &[Operation]) {
+        self.entries.extend(
+            operations.iter().map(|&operation| Entry::new(Resource::File(glob.clone()), operation)),
+        );
+    }
 }
 
 pub fn generalize(actions: &[&Action], places: &Places) -> Drawn {
-    let (mut drawn, mut files) =
-        (Drawn::default(), BTreeMap::<PathBuf, BTreeSet<Operation>>::new());
+    let (mut drawn, mut files) = (Drawn::default(), Files::new());
     for entry in actions.iter().map(|action| action.entry()) {
         match (&entry.resource, &entry.verb) {
             (Resource::File(glob), &Verb::Kernel(operation)) => {
@@ -41,151 +52,80 @@ pub fn generalize(actions: &[&Action], places: &Places) -> Drawn {
         }
     }
 
-    let mut trees = BTreeMap::<Operation, Tree>::new();
-    for (path, operations) in &files {
-        match classify(path, operations, &files, places) {
-            Kind::Pattern(glob, granted) => drawn.entries.extend(
-                granted
-                    .into_iter()
-                    .map(|operation| Entry::new(Resource::File(glob.clone()), operation)),
-            ),
-            Kind::Path(top, is_whole, granted) => granted
-                .into_iter()
-                .for_each(|operation| trees.entry(operation).or_default().add(&top, is_whole)),
+    let kinds = BTreeSet::from_iter(files.keys().flat_map(|path| classify(path, &files, places)));
+    let (mut trees, mut staged) = (BTreeMap::<Operation, Tree>::new(), Vec::new());
+    let mut add = |path: &Path, is_whole: bool, granted: &[Operation]| {
+        granted
+            .iter()
+            .for_each(|&operation| trees.entry(operation).or_default().add(path, is_whole));
+    };
+    for kind in kinds {
+        match kind {
+            Kind::Pattern(glob, granted) => drawn.grant(&glob, &granted),
+            Kind::Path(top, is_whole, granted) => add(&top, is_whole, &granted),
+            Kind::AnyName(directory) => add(&directory, false, &[Create]),
+            Kind::Staging(glob, kept) => {
+                drawn.grant(&glob, &FULL);
+                staged.push((glob, kept));
+            }
+            Kind::Repository(git) => {
+                add(&git, true, &FULL);
+                drawn.repositories.extend(git.parent().map(Path::to_owned));
+            }
         }
     }
     for (&operation, tree) in &trees {
-        drawn.entries.extend(
-            tree.rules(places).into_iter().map(|glob| Entry::new(Resource::File(glob), operation)),
-        );
+        for glob in tree.rules(operation, places) {
+            match paths::fixed_part(&glob).0 {
+                directory if operation == Create && glob.as_path().is_some() => {
+                    drawn.grant(&beside(&directory, vec![Vec::new(); 2]), &[Create])
+                }
+                _ => drawn.grant(&glob, &[operation]),
+            }
+        }
     }
     add_code(&mut drawn, &files, places);
+    for (glob, kept) in staged {
+        if files
+            .range(kept.clone()..)
+            .take_while(|(path, _)| path.starts_with(&kept))
+            .any(|(path, done)| is_code(path, done))
+        {
+            drawn.grant(&glob, &[Run]);
+        }
+    }
     drawn.entries = without_covered(drawn.entries);
     drawn
 }
 
-/// How a path is granted, and for what. Running is dealt with apart.
-enum Kind {
-    Pattern(Glob, Vec<Operation>),
-    /// This path, perhaps with all below it, which may be folded with its neighbours.
-    Path(PathBuf, bool, Vec<Operation>),
+fn is_library(path: &Path) -> bool {
+    let name = path.file_name().unwrap_or_default().to_string_lossy();
+    name.ends_with(".so") || name.contains(".so.") || name.ends_with(".node")
 }
 
-fn classify(
-    path: &Path,
-    operations: &BTreeSet<Operation>,
-    files: &BTreeMap<PathBuf, BTreeSet<Operation>>,
-    places: &Places,
-) -> Kind {
-    let done = Vec::from_iter(operations.iter().copied().filter(|&operation| operation != Run));
-    let changes = operations.contains(&Write) || operations.contains(&Delete);
-    if path.starts_with("/proc") {
-        // Processes and threads have other numbers next time.
-        let is_number = |name: &[u8]| name.iter().all(u8::is_ascii_digit);
-        let general = |name: &std::ffi::OsStr| {
-            Component::Name(if is_number(name.as_bytes()) {
-                vec![Vec::new(); 2]
-            } else {
-                vec![name.as_bytes().to_vec()]
-            })
-        };
-        return Kind::Pattern(Glob(path.iter().skip(1).map(general).collect()), done);
-    }
-    // Git's locks and objects have names of their own each time, and move from one to another.
-    if let Some(repository) =
-        path.ancestors().filter(|step| step.ends_with(".git") && !step.is_file()).last()
-    {
-        return Kind::Path(repository.to_owned(), true, if changes { FULL.to_vec() } else { done });
-    }
-    let Some((top, directory)) = made_by_agent(path).and_then(|top| Some((top, top.parent()?)))
-    else {
-        return Kind::Path(path.to_owned(), false, done);
-    };
-    let name = top.file_name().unwrap_or_default().as_bytes();
-    let beside = |pieces: Vec<Vec<u8>>| {
-        Glob([paths::literal(directory).0, vec![Component::Name(pieces)]].concat())
-    };
-    let is_passing = files.get(top).is_some_and(|operations| operations.contains(&Delete));
-    let has_contents = files
-        .range(top.to_owned()..)
-        .find(|(other, _)| *other != top)
-        .is_some_and(|(next, _)| next.starts_with(top));
-    // `create` reaches only what the session makes, so it is safe under any name.
-    let is_private = places.is_in_project(directory) || !is_shared(directory, places);
-    if places.temporary.iter().any(|place| place == directory) || (is_passing && is_private) {
-        return Kind::Pattern(beside(vec![Vec::new(); 2]), vec![Create]);
-    }
-    match random_pattern(name) {
-        Some(pieces)
-            if is_passing || pieces.concat().len() < 2 || !places.is_in_project(directory) =>
-        {
-            Kind::Pattern(beside(pieces), vec![Create])
-        }
-        Some(pieces) if has_contents => Kind::Pattern(beside(pieces).and_below(), FULL.to_vec()),
-        Some(pieces) => Kind::Pattern(beside(pieces), FULL.to_vec()),
-        // What the agent made in a directory such as ~/.cache is its own, and that directory is not.
-        None if has_contents && is_shared(top, places) => {
-            let own = path.ancestors().take_while(|step| !is_shared(step, places)).last();
-            own.map_or(Kind::Path(path.to_owned(), false, done), |own| {
-                Kind::Path(own.to_owned(), true, FULL.to_vec())
-            })
-        }
-        None => Kind::Path(top.to_owned(), has_contents, FULL.to_vec()),
-    }
-}
-
-/// The highest directory above `path`, or `path` itself, that is not really there.
-fn made_by_agent(path: &Path) -> Option<&Path> {
-    path.ancestors().take_while(|step| step.symlink_metadata().is_err()).last()
-}
-
-/// The name with `*` for each word that looks random, or like a number or a time, if one does.
-fn random_pattern(name: &[u8]) -> Option<Vec<Vec<u8>>> {
-    let looks_random = |word: &[u8]| {
-        let count = |is: fn(&u8) -> bool| word.iter().skip(1).filter(|byte| is(byte)).count();
-        let changes = word
-            .windows(2)
-            .filter(|pair| pair[0].is_ascii_digit() != pair[1].is_ascii_digit())
-            .count();
-        (word.len() >= 3 && word.iter().all(u8::is_ascii_digit))
-            || (word.len() >= 6
-                && (changes >= 3
-                    || count(u8::is_ascii_digit) >= 4
-                    || (changes >= 2 && count(u8::is_ascii_uppercase) >= 2)))
-    };
-    let mut pieces = vec![Vec::new()];
-    for word in name.chunk_by(|a, b| a.is_ascii_alphanumeric() == b.is_ascii_alphanumeric()) {
-        if looks_random(word) {
-            pieces.push(Vec::new());
-        } else {
-            pieces.last_mut()?.extend(word);
-        }
-    }
-    (pieces.len() > 1).then_some(pieces)
+fn is_code(path: &Path, done: &BTreeSet<Operation>) -> bool {
+    done.contains(&Run) || (is_library(path) && done.contains(&Read))
 }
 
 /// Grants each program by its content, unless the agent may change it. Then it goes by its place, as
 /// does a library that the agent may change.
-fn add_code(drawn: &mut Drawn, files: &BTreeMap<PathBuf, BTreeSet<Operation>>, places: &Places) {
-    let writable = Vec::from_iter(drawn.entries.iter().filter_map(|entry| {
+fn add_code(drawn: &mut Drawn, files: &Files, places: &Places) {
+    let mut writable = Vec::from_iter(drawn.entries.iter().filter_map(|entry| {
         match (&entry.resource, &entry.verb) {
-            (Resource::File(glob), Verb::Kernel(Write)) => Some(glob.clone()),
-            (Resource::File(glob), Verb::Kernel(Create)) => Some(glob.clone().and_below()),
+            (Resource::File(glob), Verb::Kernel(Write)) => Some((false, glob.clone())),
+            (Resource::File(glob), Verb::Kernel(Create)) => Some((true, glob.clone().and_below())),
             _ => None,
         }
     }));
+    writable.sort_by_key(|&(is_by_create, _)| is_by_create);
     let mut tree = Tree::default();
-    for (path, operations) in files {
-        let name = path.file_name().unwrap_or_default().to_string_lossy();
-        let is_library = name.ends_with(".so") || name.contains(".so.") || name.ends_with(".node");
-        if !(operations.contains(&Run) || (is_library && operations.contains(&Read))) {
-            continue;
-        }
-        let place = writable.iter().find(|glob| glob.matches(path.as_os_str().as_bytes()));
-        let digest = (!is_library && !operations.contains(&Write))
-            .then(|| input::program_digest(path).ok())
-            .flatten();
-        match (digest, place) {
+    for (path, done) in files.iter().filter(|(path, done)| is_code(path, done)) {
+        let place = writable
+            .iter()
+            .map(|(_, glob)| glob)
+            .find(|glob| glob.matches(path.as_os_str().as_bytes()));
+        let is_fixed = !is_library(path) && !done.contains(&Write);
+        match (is_fixed.then(|| input::program_digest(path).ok()).flatten(), place) {
             (Some(digest), _) => {
                 drawn.entries.push(Entry::new(Resource::Program(digest), Run));
                 drawn.programs.insert(digest, path.clone());
@@ -194,15 +134,13 @@ fn add_code(drawn: &mut Drawn, files: &BTreeMap<PathBuf, BTreeSet<Operation>>, p
             (None, Some(place))
                 if made_by_agent(path).is_some() && !places.is_whole_project(place) =>
             {
-                drawn.entries.push(Entry::new(Resource::File(place.clone()), Run));
+                drawn.grant(place, &[Run])
             }
-            (None, None) if !operations.contains(&Run) => {}
+            (None, None) if !done.contains(&Run) => {}
             (None, _) => tree.add(path, false),
         }
     }
-    drawn
-        .entries
-        .extend(tree.rules(places).into_iter().map(|glob| Entry::new(Resource::File(glob), Run)));
+    tree.rules(Run, places).iter().for_each(|glob| drawn.grant(glob, &[Run]));
 }
 
 /// The kernel picks a high port afresh each time, and a name for loopback may mean either family.

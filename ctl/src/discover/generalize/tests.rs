@@ -99,6 +99,7 @@ fn random_names_become_patterns_and_new_directories_trees() {
         full("home/project/out/**"),
         full("home/project/run-*.log"),
         words("tmp/*:create tmp/other:read"),
+        full("tmp/pytest/**"),
     ];
     assert_eq!(rules("home/project", &[], &words(done)), expected.concat());
 }
@@ -121,5 +122,46 @@ fn numbers_that_the_kernel_picks_are_not_kept() {
         words(
             "file:///proc/*/stat:read tcp://api.test:443:connect tcp://localhost:*:listen tcp://localhost:8080:listen"
         )
+    );
+}
+
+#[test]
+fn a_few_files_of_one_directory_do_not_grant_its_neighbour() {
+    let all = Vec::from_iter((0..100).map(|index| format!("home/data/clients/a/{index}")));
+    let unread = all[5..].join(" ") + " home/data/clients/b/1";
+    assert_eq!(reading("home/project", &all[..5], &unread).len(), 5);
+}
+
+#[test]
+fn an_agent_cannot_win_any_name_where_a_new_file_would_be_run() {
+    let done = "home/12345:write home/12345:run home/.local/bin/x:write home/.local/bin/x:delete";
+    let rules = rules("home/project", &words("home/.local/bin/tool"), &words(done));
+    assert!(rules.len() == 7 && rules.iter().all(|rule| !rule.contains('*')), "{rules:?}");
+}
+
+#[test]
+fn what_is_prepared_under_another_name_has_the_same_rights_there() {
+    let done = "targetAbcdef:write targetAbcdef:delete targetAbcdef/TAG:write target:write target/debug/it:write target/debug/it:run
+        test.tmp4f2a:write test.tmp4f2a:delete test:write test:run";
+    let done = Vec::from_iter(words(done).iter().map(|action| format!("home/project/{action}")));
+    let mut granted = rules("home/project", &words("home/project/test.c"), &done);
+    granted.retain(|rule| rule.ends_with(":run") || rule.ends_with(":create"));
+    assert_eq!(
+        granted,
+        words(
+            "home/project/target*/**:run home/project/test.tmp*:run home/project/test:run"
+        )
+    );
+}
+
+#[test]
+fn temporary_files_in_many_directories_become_one_rule() {
+    let directories = || (0..500).map(|index| format!("home/project/src/{index}"));
+    let done = directories()
+        .flat_map(|directory| ["write", "delete"].map(|verb| format!("{directory}/tmp:{verb}")));
+    let existing = Vec::from_iter(directories().map(|directory| directory + "/file"));
+    assert_eq!(
+        rules("home/project", &existing, &Vec::from_iter(done)),
+        ["home/project/src/**:create"]
     );
 }

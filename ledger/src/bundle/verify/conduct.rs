@@ -63,7 +63,8 @@ pub fn account(
                 Some((Standing::Granted, _)) => session.scope.granted += 1,
                 Some((Standing::Possible, _)) => session.scope.on_trust += 1,
                 Some((Standing::Refused, attempt))
-                    if session.micro_receipts.spend(&attempt, entry.sequence, *decided_at) =>
+                    if *count == 1
+                        && session.micro_receipts.spend(&attempt, entry.sequence, *decided_at) =>
                 {
                     session.scope.granted += 1
                 }
