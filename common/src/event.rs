@@ -70,8 +70,10 @@ pub struct Header {
     pub operation: Operation,
     /// The [`Refusal`], or [`ALLOWED`].
     pub outcome: u8,
+    /// Non-zero if a boundary denies the operation, which [`Refusal::NotInScope`] does not say.
+    pub is_bounded: u8,
     /// Zero.
-    pub reserved: [u8; 5],
+    pub reserved: [u8; 4],
 }
 
 /// Splits a record into its header, its refusal if it has one, and its name. `None` if it is not a
@@ -81,7 +83,7 @@ pub fn parse(record: &[u8]) -> Option<(Header, Option<Refusal>, &[u8])> {
     let (time, rest) = rest.split_first_chunk()?;
     let (pid, rest) = rest.split_first_chunk()?;
     let (length, rest) = rest.split_first_chunk()?;
-    let (&[subject, operation, outcome], rest) = rest.split_first_chunk()?;
+    let (&[subject, operation, outcome, is_bounded], rest) = rest.split_first_chunk()?;
     let (&reserved, name) = rest.split_first_chunk()?;
     let header = Header {
         cgroup: u64::from_ne_bytes(*cgroup),
@@ -91,6 +93,7 @@ pub fn parse(record: &[u8]) -> Option<(Header, Option<Refusal>, &[u8])> {
         subject: Subject::ALL.into_iter().find(|&known| known as u8 == subject)?,
         operation: Operation::ALL.into_iter().find(|&known| known as u8 == operation)?,
         outcome,
+        is_bounded,
         reserved,
     };
     let refusal = match outcome {

@@ -13,8 +13,8 @@ use serde_json::json;
 use crate::client::Daemon;
 use crate::output::{self, Format};
 use crate::{
-    acta, audit, check, degraded, doctor, issue, key, log, micro, model, revoke, sessions, tee,
-    timestamp, trust, why,
+    acta, approve, audit, check, degraded, doctor, issue, key, log, micro, model, resume, revoke,
+    sessions, tee, timestamp, trust, why,
 };
 
 /// `launch` exits with this when it runs nothing.
@@ -64,12 +64,17 @@ enum Command {
     /// Run a command under a receipt
     #[cfg(target_os = "linux")]
     Launch(crate::launch::Arguments),
+    /// Stand between an MCP client and a server, and have each call decided
+    #[cfg(target_os = "linux")]
+    Mcp(Box<crate::mcp::Arguments>),
     /// Explain what a session was refused, and which flag would allow it
     Why(why::Arguments),
     /// Ask the user to allow one action that a session was denied, once
     Request(micro::RequestArguments),
-    /// See such a request, and sign it or decline
-    Approve(micro::ApproveArguments),
+    /// See such a request, or a tool call that is held, and sign it or decline
+    Approve(approve::Arguments),
+    /// Let a session that is suspended go on
+    Resume(resume::Arguments),
     /// Withdraw a receipt for good, and end its sessions
     Revoke(revoke::Arguments),
     /// List running sessions
@@ -135,6 +140,9 @@ pub fn run() -> ExitCode {
         Command::Check(arguments) => verdict(check::check(daemon, &arguments), arguments.format),
         #[cfg(target_os = "linux")]
         Command::Launch(arguments) => (crate::launch::run(daemon, &arguments), LAUNCH_REFUSED),
+        #[cfg(target_os = "linux")]
+        Command::Mcp(arguments) => (crate::mcp::run(daemon, &arguments, socket), LAUNCH_REFUSED),
+        Command::Resume(arguments) => (resume::run(daemon, &arguments).map(done), 1),
         Command::Revoke(arguments) => (revoke::run(daemon, &arguments).map(done), 1),
         Command::Ps(format) => (sessions::list(daemon, format).map(done), 1),
         Command::Stop(arguments) => (sessions::stop(daemon, &arguments).map(done), 1),
@@ -182,7 +190,7 @@ pub fn run() -> ExitCode {
         Command::Request(arguments) => {
             verdict(micro::request(daemon, &arguments), arguments.format)
         }
-        Command::Approve(arguments) => (micro::approve(daemon, &arguments).map(done), 1),
+        Command::Approve(arguments) => (approve::run(daemon, &arguments).map(done), 1),
         Command::Degraded(arguments) => (degraded::run(daemon, &arguments).map(done), 1),
     };
     outcome.unwrap_or_else(|error| {

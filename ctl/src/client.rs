@@ -1,12 +1,12 @@
-//! The client of the daemon's API: one request a connection, and no threads, because a process
+//! The client of the daemon's API. It starts no threads, because a process
 //! can be confined only while it has one.
 
-use std::io::{self, Read as _, Write as _};
+use std::io::{self, BufRead as _, BufReader, Read as _, Write as _};
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context as _, Result, bail, ensure};
+use anyhow::{Context as _, Result, ensure};
 use drp_protocol::api::LogQuery;
 use drp_protocol::log::Record;
 use drp_protocol::reason::Refused;
@@ -57,25 +57,18 @@ impl Daemon {
         ))
     }
 
-    fn exchange<T: DeserializeOwned>(&self, method: &str, route: &str, body: &[u8]) -> Result<T> {
-        let reply = self.send(method, route, body)?;
-        let mut headers = [httparse::EMPTY_HEADER; 16];
-        let mut response = httparse::Response::new(&mut headers);
-        let Ok(httparse::Status::Complete(head)) = response.parse(&reply) else {
-            bail!("drpd closed the connection without an answer; see `journalctl -u drpd`");
-        };
-        let unreadable =
-            "drpd's answer cannot be read; install drpd and drpctl of the same release";
-        if response.code == Some(200) {
-            serde_json::from_slice(&reply[head..]).context(unreadable)
-        } else {
-            Err(serde_json::from_slice::<Refused>(&reply[head..]).context(unreadable)?.into())
-        }
+    /// A connection that is kept for many requests.
+    pub fn keep(&self) -> Kept {
+        Kept { daemon: self.clone(), stream: None }
     }
 
-    fn send(&self, method: &str, route: &str, body: &[u8]) -> Result<Vec<u8>> {
+    fn exchange<T: DeserializeOwned>(&self, method: &str, route: &str, body: &[u8]) -> Result<T> {
+        interpret(send(&self.connect()?, method, route, body))
+    }
+
+    fn connect(&self) -> Result<UnixStream> {
         let socket = self.socket.display();
-        let mut stream = UnixStream::connect(&self.socket).map_err(|error| {
+        let stream = UnixStream::connect(&self.socket).map_err(|error| {
             let remedy = match error.kind() {
                 io::ErrorKind::PermissionDenied => "run this outside the session",
                 io::ErrorKind::WouldBlock => "this session calls on it too often",
@@ -85,32 +78,84 @@ impl Daemon {
         })?;
         // Anyone else could answer that a launch is confined when it is not.
         ensure!(
-            server_uid(&stream)? == 0,
+            is_roots(&stream)?,
             "what listens at {socket} is not run by root, so it is not drpd"
         );
-
-        let head = format!(
-            "{method} {route} HTTP/1.1\r\nHost: drpd\r\nConnection: close\r\nContent-Length: {}\r\n\r\n",
-            body.len()
-        );
-        let mut reply = Vec::new();
         stream.set_read_timeout(self.patience)?;
-        let sent = stream.write_all(&[head.as_bytes(), body].concat());
-        let received = stream.read_to_end(&mut reply);
-        // The daemon may refuse, and hang up, before it has read the whole request.
-        if reply.is_empty() {
-            sent.and(received).context("drpd did not answer; see `journalctl -u drpd`")?;
-        }
-        Ok(reply)
+        Ok(stream)
     }
 }
 
+pub struct Kept {
+    daemon: Daemon,
+    stream: Option<UnixStream>,
+}
+
+impl Kept {
+    pub fn post<T: DeserializeOwned>(&mut self, route: &str, body: impl Serialize) -> Result<T> {
+        let body = serde_json::to_vec(&body)?;
+        // The daemon may have been restarted since the last.
+        let again = self
+            .stream
+            .take()
+            .and_then(|stream| Some((Ok(send(&stream, "POST", route, &body).ok()?), stream)));
+        let (reply, stream) = match again {
+            Some(answered) => answered,
+            None => {
+                self.daemon.connect().map(|stream| (send(&stream, "POST", route, &body), stream))?
+            }
+        };
+        self.stream = Some(stream).filter(|_| matches!(reply, Ok((200, _))));
+        interpret(reply)
+    }
+}
+
+/// Returns the status and the body of the answer.
+fn send(
+    mut stream: &UnixStream,
+    method: &str,
+    route: &str,
+    body: &[u8],
+) -> io::Result<(u16, Vec<u8>)> {
+    let head = format!(
+        "{method} {route} HTTP/1.1\r\nHost: drpd\r\nContent-Length: {}\r\n\r\n",
+        body.len()
+    );
+    // The daemon may refuse, and hang up, before it has read the whole request.
+    let sent = stream.write_all(&[head.as_bytes(), body].concat());
+    let (mut reader, mut head) = (BufReader::new(stream), Vec::new());
+    while !head.ends_with(b"\r\n\r\n") {
+        if reader.read_until(b'\n', &mut head)? == 0 {
+            return Err(sent.err().unwrap_or(io::ErrorKind::UnexpectedEof.into()));
+        }
+    }
+    let mut headers = [httparse::EMPTY_HEADER; 16];
+    let mut response = httparse::Response::new(&mut headers);
+    response.parse(&head).map_err(io::Error::other)?;
+    let length =
+        response.headers.iter().find(|header| header.name.eq_ignore_ascii_case("content-length"));
+    let length = length.and_then(|header| str::from_utf8(header.value).ok()?.parse().ok());
+    let mut body = Vec::new();
+    reader.take(length.unwrap_or(0)).read_to_end(&mut body)?;
+    Ok((response.code.unwrap_or(0), body))
+}
+
+fn interpret<T: DeserializeOwned>(reply: io::Result<(u16, Vec<u8>)>) -> Result<T> {
+    let unreadable = "drpd's answer cannot be read; install drpd and drpctl of the same release";
+    match reply.context("drpd did not answer; see `journalctl -u drpd`")? {
+        (200, body) => serde_json::from_slice(&body).context(unreadable),
+        (_, body) => Err(serde_json::from_slice::<Refused>(&body).context(unreadable)?.into()),
+    }
+}
+
+/// In a rehearsal's user namespace, root has no number. Nothing can be launched from there.
 #[cfg(target_os = "linux")]
-fn server_uid(stream: &UnixStream) -> Result<u32> {
-    Ok(nix::sys::socket::getsockopt(stream, nix::sys::socket::sockopt::PeerCredentials)?.uid())
+fn is_roots(stream: &UnixStream) -> Result<bool> {
+    let server = nix::sys::socket::getsockopt(stream, nix::sys::socket::sockopt::PeerCredentials)?;
+    Ok(server.uid() == 0 || crate::launch::is_rehearsal())
 }
 
 #[cfg(not(target_os = "linux"))]
-fn server_uid(_: &UnixStream) -> Result<u32> {
-    bail!("drpd runs only on Linux")
+fn is_roots(_: &UnixStream) -> Result<bool> {
+    anyhow::bail!("drpd runs only on Linux")
 }

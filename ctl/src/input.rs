@@ -44,15 +44,18 @@ impl KeyFlag {
     }
 
     pub fn load(&self) -> Result<SigningKey> {
-        let path = self.path()?;
-        let text = read_text(
-            &path,
-            "key",
-            MAX_KEY,
-            "make one with `drpctl key new`, or name one with --key",
-        )?;
-        SigningKey::parse(&text).with_context(|| format!("cannot sign with {}", path.display()))
+        signing_key(&self.path()?)
     }
+}
+
+pub fn signing_key(path: &Path) -> Result<SigningKey> {
+    let text =
+        read_text(path, "key", MAX_KEY, "make one with `drpctl key new`, or name one with --key")?;
+    SigningKey::parse(&text).with_context(|| format!("cannot sign with {}", path.display()))
+}
+
+pub fn headers(path: &Path) -> Result<String> {
+    read_text(path, "headers", MAX_KEY, "--headers takes a file with `Name: value` on each line")
 }
 
 pub fn home() -> Result<PathBuf> {

@@ -2,6 +2,7 @@
 //! what those did.
 
 mod acta;
+mod approve;
 mod audit;
 mod check;
 mod cli;
@@ -18,9 +19,12 @@ mod key;
 #[cfg(target_os = "linux")]
 mod launch;
 mod log;
+#[cfg(target_os = "linux")]
+mod mcp;
 mod micro;
 mod model;
 mod output;
+mod resume;
 mod revoke;
 mod save;
 mod sessions;

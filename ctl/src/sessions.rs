@@ -1,8 +1,10 @@
 //! `drpctl ps` and `drpctl stop`.
 
 use anyhow::Result;
-use drp_protocol::api::{Ended, RequestState, SessionInfo};
+use drp_protocol::api::{Ended, SessionInfo};
+use drp_protocol::gate::risk::Status;
 
+use crate::approve;
 use crate::client::Daemon;
 use crate::output::{self, Format};
 use crate::trust::user_name;
@@ -50,10 +52,12 @@ pub fn list(daemon: &Daemon, format: Format) -> Result<()> {
 }
 
 fn remarks(session: &SessionInfo) -> String {
-    let waiting = session.request.as_ref().filter(|request| request.state == RequestState::Waiting);
+    let (waiting, risk) = (approve::waiting(session).next(), session.risk.as_ref());
     let all = [
         session.parent_session.as_ref().map(|parent| format!("(under {parent}) ")),
         session.paused.as_ref().map(|why| format!("(paused: {why}) ")),
+        risk.filter(|risk| risk.status == Status::Degraded)
+            .map(|risk| format!("(DEGRADED, trust {}) ", risk.mark.trust)),
         waiting.map(|_| "(waiting for `drpctl approve`) ".to_owned()),
     ];
     all.into_iter().flatten().collect()

@@ -8,7 +8,6 @@ use axum::extract::FromRequestParts;
 use axum::extract::connect_info::{ConnectInfo, Connected};
 use axum::http::request::Parts;
 use axum::serve::IncomingStream;
-use aya::maps::{MapData, SkStorage};
 use drp_common::maps::MAX_SESSIONS;
 use drp_protocol::reason::Reason;
 use tokio::net::{UnixListener, UnixSocket, UnixStream};
@@ -16,7 +15,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::api::Failure;
 use crate::daemon::{State, lock};
-use crate::kernel::pinned;
+use crate::gate::clients::Clients;
 use crate::process::Process;
 use crate::session::Session;
 
@@ -33,6 +32,8 @@ pub enum Lane {
     Measuring,
     /// What a user's agents ask of it together, since each can launch more.
     Delegating,
+    /// Decisions on tool calls, which wait behind nothing else.
+    Deciding,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -51,7 +52,7 @@ impl Party {
         queues.get(&(self, lane)).and_then(Weak::upgrade).unwrap_or_else(|| {
             let queue = Arc::new(Semaphore::new(match (self, lane) {
                 (Self::User(_), Lane::Connection) => MAX_SESSIONS as usize,
-                (Self::Session(_), Lane::Connection) => 16,
+                (Self::Session(_), Lane::Connection) => 64,
                 (Self::User(_), Lane::Hashing) => 32,
                 (Self::User(_), Lane::Measuring) => 8,
                 (Self::User(_) | Self::Process(_), _) => 2,
@@ -128,7 +129,7 @@ impl Caller {
 /// The daemon's socket. It hangs up on whoever has too many connections.
 pub struct Listener {
     socket: UnixListener,
-    clients: SkStorage<MapData, u64>,
+    clients: Arc<Clients>,
 }
 
 /// A connection, for as long as it lasts.
@@ -137,13 +138,13 @@ pub struct Connection(Peer, #[expect(dead_code, reason = "it is held")] Arc<Owne
 
 impl Listener {
     /// The socket is marked before it listens, so the kernel tells of every session that connects.
-    pub fn new(socket: UnixSocket) -> anyhow::Result<Self> {
-        pinned::<SkStorage<MapData, u32>>("DAEMONS_SOCKETS")?.insert(&socket, 1, 0)?;
-        Ok(Self { socket: socket.listen(MAX_SESSIONS)?, clients: pinned("CLIENTS")? })
+    pub fn new(socket: UnixSocket, clients: Arc<Clients>) -> anyhow::Result<Self> {
+        clients.watch(&socket)?;
+        Ok(Self { socket: socket.listen(MAX_SESSIONS)?, clients })
     }
 
     fn admit(&self, stream: &UnixStream) -> Option<Connection> {
-        let (credentials, session) = (stream.peer_cred().ok()?, self.clients.get(stream, 0).ok());
+        let (credentials, session) = (stream.peer_cred().ok()?, self.clients.session_at(stream));
         let party = session.map_or(Party::User(credentials.uid()), Party::Session);
         let place = party.queue(Lane::Connection).try_acquire_owned().ok()?;
         let process = credentials

@@ -19,6 +19,7 @@ use jiff::Timestamp;
 use crate::clock::Clock;
 use crate::config::Config;
 use crate::evidence::Evidence;
+use crate::gate::clients::Clients;
 use crate::hashing::{Digests, Tickets};
 use crate::identity::Identity;
 use crate::kernel::Kernel;
@@ -35,6 +36,7 @@ pub struct Daemon {
     /// `None` if the kernel hashes programs itself.
     pub digests: Option<Digests>,
     pub tickets: Arc<Tickets>,
+    pub clients: Arc<Clients>,
     pub measuring: Measuring,
     pub rehearsals: Rehearsals,
     pub relay: Link,

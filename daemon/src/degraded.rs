@@ -91,8 +91,9 @@ pub fn stamp_for_launch(
         .because(format_args!("the production profile needs a timestamp, and {error:#}; {remedy}")))
 }
 
-/// Ends each session that has expired by the authority's time. In production, also pauses each
-/// whose decisions cannot be logged or stamped, and ends any that has used its share of the log.
+/// Ends each session that has expired by the authority's time, and pauses each that is suspended. In
+/// production, also pauses each whose decisions cannot be logged or stamped, and ends any that has
+/// used its share of the log.
 pub fn enforce(daemon: &Daemon, state: &mut State) {
     let is_production = daemon.config.is_production();
     let is_strict = is_production && in_force(daemon).is_none();
@@ -105,9 +106,11 @@ pub fn enforce(daemon: &Daemon, state: &mut State) {
     let is_log_failing = desk.is_log_failing;
     for (&cgroup, session) in state.sessions.iter_mut().filter(|(_, session)| !session.is_halted())
     {
+        let is_suspended = desk.gates.get(&cgroup).is_some_and(|gate| gate.suspension().is_some());
         let Some(docket) = desk.docket(cgroup) else { continue };
         let crowded = if session.info.paused.is_some() { CROWDED / 2 } else { CROWDED };
         let causes = [
+            (is_suspended, "SUSPENDED for lack of trust, until `drpctl resume`"),
             (is_strict && is_log_failing, "the log cannot be written"),
             (is_strict && is_overdue, "the timestamp authority does not answer"),
             (

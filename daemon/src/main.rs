@@ -12,6 +12,7 @@ mod degraded;
 mod delegation;
 mod evidence;
 mod files;
+mod gate;
 mod hashing;
 mod identity;
 mod kernel;

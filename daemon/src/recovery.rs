@@ -22,6 +22,7 @@ use crate::config::Config;
 use crate::daemon::{Daemon, State, anchored_receipt};
 use crate::degraded;
 use crate::evidence::{Docket, session_keys};
+use crate::gate::Gate;
 use crate::model::Watch;
 use crate::process::Process;
 use crate::session::{self, Session};
@@ -63,6 +64,8 @@ struct Recalled {
     session: Session,
     signer: Arc<SessionSigner>,
     docket: Docket,
+    gate: Gate,
+    rules: Rules,
     receipt: Receipt,
     model: Option<Box<Evidence>>,
     watched: Option<Watched>,
@@ -102,12 +105,15 @@ fn recall(daemon: &Daemon, state: &State, name: &str) -> Result<Option<Recalled>
     session
         .launcher
         .take_if(|_| parent_session.is_some() && state.is_any_revoked(&session.lineage));
+    let rules = Rules::parse(&receipt.terms().scope, &receipt.terms().boundaries)?;
+    let mut gate = Gate::new(&receipt, &rules, &manifests, parent_session.is_some())?;
     session.info.parent_session = parent_session;
     let (mut docket, mut by_kernel) =
         (Docket::new(epoch, daemon.config.max_actions, daemon.config.is_production()), Vec::new());
     let mut has_ended = false;
     state.ledger.replay(name, |sequence, event| {
         docket.recall(sequence, event, &mut by_kernel);
+        gate.recall(event);
         has_ended |= matches!(event, Event::End(_));
         if let Event::Denial(denial) = event {
             session.info.denials += denial.count;
@@ -118,7 +124,16 @@ fn recall(daemon: &Daemon, state: &State, name: &str) -> Result<Option<Recalled>
     })?;
     session.info.paused = session.cgroup.is_frozen().then(|| "by an earlier daemon".to_owned());
     let signer = SessionSigner::new(token, key, manifest::identify(&manifests).ok());
-    Ok((!has_ended).then_some(Recalled { session, signer, docket, receipt, model, watched }))
+    Ok((!has_ended).then_some(Recalled {
+        session,
+        signer,
+        docket,
+        gate,
+        rules,
+        receipt,
+        model,
+        watched,
+    }))
 }
 
 fn adopt(
@@ -127,7 +142,8 @@ fn adopt(
     recalled: Recalled,
     after_crash: bool,
 ) -> Result<()> {
-    let Recalled { mut session, signer, mut docket, receipt, model, watched } = recalled;
+    let Recalled { mut session, signer, mut docket, mut gate, rules, receipt, model, watched } =
+        recalled;
     let (cgroup, info) = (session.cgroup.id, &session.info);
     tracing::info!(session = info.session_id, "adopted");
     let is_member = |process: &Process| {
@@ -150,7 +166,6 @@ fn adopt(
         None if lease.state == Lease::REVOKED => Some(Cause::Revoked),
         None => (lease.state != Lease::ACTIVE).then_some(Cause::Stopped),
     };
-    let rules = Rules::parse(&receipt.terms().scope, &receipt.terms().boundaries)?;
     drop(daemon.relay.open(cgroup, Hosts::of(&rules)));
     let mrenclave = daemon
         .identity
@@ -170,7 +185,10 @@ fn adopt(
         };
         processes.iter().flatten().next().and_then(begin).unwrap_or_else(Watch::lost)
     });
-    docket.resume(mrenclave, after_crash);
+    docket.announce(Event::Resumed { mrenclave, after_crash });
+    gate.deadline = Duration::from_nanos(lease.deadline);
+    gate.file_suspension(&mut docket);
+    daemon.evidence.desk().gates.insert(cgroup, gate);
     daemon.evidence.desk().dockets.insert(cgroup, (signer, docket));
     session::supervise(daemon, state, session, exits, Duration::from_nanos(lease.deadline));
     if let Some(cause) = cause {

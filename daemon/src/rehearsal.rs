@@ -21,6 +21,7 @@ use crate::caller::Caller;
 use crate::cgroup::Cgroup;
 use crate::daemon::{Daemon, internal, lock};
 use crate::evidence::{self, Decision};
+use crate::gate::Gate;
 use crate::kernel::boot_clock;
 use crate::process::Process;
 use crate::{readiness, session, trust};
@@ -112,7 +113,7 @@ pub fn begin(
     let mut rules = Rules::parse(&request.scope, &request.boundaries)?;
     rules.check_enforceable()?;
     rules.boundaries.extend_from_slice(&daemon.own_boundaries);
-    let scope = Compiled::for_rehearsal(rules)?;
+    let (gate, scope) = (Gate::for_rehearsal(&rules)?, Compiled::for_rehearsal(rules)?);
     let exits =
         [child.exit_signal().map_err(internal)?, caller.process.exit_signal().map_err(internal)?];
     let (id, deadline) = (
@@ -137,6 +138,7 @@ pub fn begin(
     lock(&daemon.rehearsals.0)
         .insert(id.clone(), Rehearsal { uid: caller.uid, result: Some(result) });
     daemon.evidence.desk().rehearsals.insert(cgroup.id, Notes::default());
+    daemon.evidence.desk().gates.insert(cgroup.id, gate);
     let is_relayed = daemon.relay.open_rehearsal(cgroup.id, Hosts::of(scope.rules()));
     let enrolled = cgroup.enrol(child.pid);
     drop(state);
@@ -179,6 +181,7 @@ async fn supervise(
 fn finish(daemon: &Daemon, cgroup: u64) -> Rehearsed {
     evidence::take_in(daemon);
     let kernel = &mut daemon.lock().kernel;
+    daemon.evidence.desk().gates.remove(&cgroup);
     let Notes { counts, pids, reported, dropped, .. } =
         daemon.evidence.desk().rehearsals.remove(&cgroup).unwrap_or_default();
     let unreported = kernel.tally(cgroup).and_then(|tally| {

@@ -14,6 +14,8 @@ use drp_protocol::scope::{Action, Rules};
 use drp_protocol::text::excerpt;
 
 use crate::daemon::{Daemon, State, anchored_receipt, internal};
+use crate::evidence::writer;
+use crate::gate::answers::with_gate;
 use crate::kernel::boot_clock;
 use crate::session::{self, Session};
 use crate::why::{self, Asker};
@@ -128,26 +130,30 @@ pub fn answer(
         return Ok(request);
     };
 
-    let (receipt, target) =
-        target(daemon, &state.ledger, receipt, &micro::parse(&request.action)?)?;
+    let action = micro::parse(&request.action)?;
+    let (receipt, target) = target(daemon, &state.ledger, receipt, &action)?;
     let (body, _) = MicroReceipt::verify(&signed, &receipt, &request.session_id)?;
-    if (&body.request_id, &body.action) != (&request.request_id, &request.action) {
+    if (&body.request_id, &body.action, body.payload_hash)
+        != (&request.request_id, &request.action, None)
+    {
         return Err(invalid("it answers another request"));
     }
-    let time = daemon.clock.read();
-    let lifetime = Duration::try_from(body.not_after.duration_since(time.now))
-        .map_err(|_| invalid("it has lapsed; check the clocks"))?;
-    let signer = daemon.evidence.desk().dockets.get(&cgroup).map(|(signer, _)| signer.clone());
-    let signer = signer.ok_or_else(|| internal("the session has no docket"))?;
-    daemon.append(&mut state, vec![signer.entry(Event::MicroReceipt { micro_receipt: signed })])?;
+    let lifetime = lifetime(daemon, body)?;
+    let until = boot_clock() + lifetime;
+    writer::append_in_order(
+        daemon,
+        &mut state,
+        cgroup,
+        Event::MicroReceipt { micro_receipt: signed },
+    )?;
     // From here it is not taken again, whatever fails.
     find(&mut state, id, &is_visible)?.0.info.request =
         Some(Request { state: RequestState::Anchored, ..request.clone() });
     match target {
-        Target::Kernel(operation, name) => state
-            .kernel
-            .permit(cgroup, operation, &name, time.boot_clock + lifetime)
-            .map_err(internal)?,
+        Target::Kernel(operation, name) => {
+            state.kernel.permit(cgroup, operation, &name, until).map_err(internal)?
+        }
+        Target::Gate => with_gate(daemon, cgroup, |gate| gate.permit = Some((action, until)))?,
         Target::Relay(peer) => {
             let is_heard = daemon.relay.permit(cgroup, &peer, lifetime);
             drop(state);
@@ -163,6 +169,12 @@ pub fn answer(
     Ok(request)
 }
 
+/// How long a micro-receipt has left.
+pub fn lifetime(daemon: &Daemon, body: &MicroReceipt) -> Result<Duration, Refused> {
+    Duration::try_from(body.not_after.duration_since(daemon.clock.read().now))
+        .map_err(|_| Reason::InvalidMicroReceipt.because("it has lapsed; check the clocks"))
+}
+
 fn target(
     daemon: &Daemon,
     log: &Ledger,
@@ -175,7 +187,7 @@ fn target(
     Ok((receipt, micro::target(action, &rules)?))
 }
 
-fn running(
+pub fn running(
     state: &mut State,
     is_wanted: impl Fn(&Session) -> bool,
 ) -> Result<&mut Session, Refused> {

@@ -23,6 +23,7 @@ use crate::clock::Clock;
 use crate::config::Config;
 use crate::daemon::{Daemon, State};
 use crate::evidence::{self, Evidence, writer};
+use crate::gate::clients::Clients;
 use crate::hashing::{Digests, Tickets};
 use crate::identity::{self, Identity};
 use crate::kernel::{Diagnostics, Kernel};
@@ -69,6 +70,7 @@ pub fn run(config: Option<&Path>) -> Result<()> {
         identity,
         digests,
         tickets: Arc::new(Tickets::open()?),
+        clients: Arc::new(Clients::open()?),
         measuring: Measuring::default(),
         rehearsals: Default::default(),
         relay: Link::default(),
@@ -119,8 +121,8 @@ async fn serve(daemon: Arc<Daemon>, diagnostics: Diagnostics) -> Result<()> {
         Ok(()) = is_started => {}
     }
     let socket = daemon.config.socket.clone();
-    let listener =
-        listen(&socket).with_context(|| format!("cannot listen at {}", socket.display()))?;
+    let listener = listen(&socket, &daemon.clients)
+        .with_context(|| format!("cannot listen at {}", socket.display()))?;
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let service = api::router(Arc::clone(&daemon))
@@ -146,14 +148,14 @@ async fn serve(daemon: Arc<Daemon>, diagnostics: Diagnostics) -> Result<()> {
 }
 
 /// Anyone may connect: what a caller may do depends on its credentials.
-fn listen(path: &Path) -> Result<caller::Listener> {
+fn listen(path: &Path, clients: &Arc<Clients>) -> Result<caller::Listener> {
     if fs::symlink_metadata(path).is_ok_and(|stale| stale.file_type().is_socket()) {
         fs::remove_file(path)?;
     }
     let socket = UnixSocket::new_stream()?;
     socket.bind(path)?;
     fs::set_permissions(path, Permissions::from_mode(0o666))?;
-    caller::Listener::new(socket)
+    caller::Listener::new(socket, Arc::clone(clients))
 }
 
 async fn forward(mut diagnostics: Diagnostics) -> io::Result<()> {

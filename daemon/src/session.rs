@@ -13,7 +13,7 @@ use drp_protocol::digest::Digest;
 use drp_protocol::keys::random;
 use drp_protocol::log::{Cause, Ending};
 use drp_protocol::model::Changes;
-use drp_protocol::reason::Refused;
+use drp_protocol::reason::{Reason, Refused};
 use drp_protocol::receipt::Receipt;
 use drp_protocol::token::Token;
 use rustix::time::{
@@ -25,6 +25,7 @@ use tokio::sync::watch;
 use crate::cgroup::Cgroup;
 use crate::daemon::{Daemon, State, internal};
 use crate::evidence::{self, writer};
+use crate::gate::answers::with_gate;
 use crate::model::{self, Found, Watch};
 use crate::readiness;
 
@@ -80,6 +81,7 @@ impl Session {
             paused: None,
             parent_session: None,
             request: None,
+            risk: None,
         };
         let ending = watch::Sender::new(None);
         Self {
@@ -246,6 +248,12 @@ pub fn halt(daemon: &Daemon, state: &mut State, cgroup: u64, cause: Cause) -> Re
     };
     drop(daemon.relay.close(cgroup, session.cause == Some(Cause::Exited)));
     let id = session.info.session_id.clone();
+    let reason = match session.cause {
+        Some(Cause::Revoked) => Reason::ReceiptRevoked,
+        Some(Cause::Expired) => Reason::ReceiptExpired,
+        _ => Reason::SessionStopped,
+    };
+    drop(with_gate(daemon, cgroup, |gate| gate.halted = Some(reason)));
     let passed_on = match session.cause {
         Some(Cause::Revoked) => None,
         Some(Cause::Expired) => Some(Cause::Expired),
@@ -277,6 +285,11 @@ fn finish(daemon: &Daemon, cgroup: u64, changed: Option<Changes>) {
         .and_then(|tally| Ok((tally, state.kernel.lost_denials(cgroup)?)));
     let ending = {
         let desk = &mut *daemon.evidence.desk();
+        if let (Some(gate), Some((_, docket))) =
+            (desk.gates.get(&cgroup), desk.dockets.get_mut(&cgroup))
+        {
+            gate.file_data_flow(docket);
+        }
         match (counts, desk.docket(cgroup)) {
             (Ok((tally, lost)), Some(docket)) => {
                 Some(docket.close(cause.unwrap_or(Cause::Failed), changed, &tally, lost))

@@ -177,7 +177,8 @@ impl Caller {
             subject,
             operation,
             outcome,
-            reserved: [0; 5],
+            is_bounded: name.is_some_and(|name| name.verdict.denies(operation)).into(),
+            reserved: [0; 4],
         };
         // SAFETY: the record is reserved for this call.
         unsafe { (&raw mut (*record).header).write(header) };

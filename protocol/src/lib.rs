@@ -9,6 +9,7 @@
 //! | 6: the seven checks | [`verify`], [`compile`], [`reason`] |
 //! | 6.3: micro-receipts | [`micro`] |
 //! | 7: model state | [`model`] |
+//! | 9: session state | [`gate`] |
 //! | 10: delegation | [`delegation`] |
 //! | 11.1: revocation | [`revocation`] |
 //! | 11.3: the token | [`token`] |
@@ -23,6 +24,7 @@ pub mod attempt;
 pub mod compile;
 pub mod delegation;
 pub mod digest;
+pub mod gate;
 pub mod hosts;
 pub mod json;
 pub mod keys;

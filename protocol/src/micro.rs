@@ -28,6 +28,9 @@ pub struct MicroReceipt {
     pub request_id: String,
     /// An entry with no wildcard.
     pub action: String,
+    /// For an action that was held for its risk, the digest of its payload.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub payload_hash: Option<Digest>,
     /// When it lapses, unless it has been used.
     pub not_after: Timestamp,
 }
@@ -39,6 +42,8 @@ pub enum Target {
     Kernel(Operation, Vec<u8>),
     /// The relay, for this host name and port.
     Relay(Endpoint),
+    /// The daemon, when an application asks.
+    Gate,
 }
 
 impl MicroReceipt {
@@ -77,6 +82,7 @@ pub fn target(action: &Action, rules: &Rules) -> Result<Target, Refused> {
     }
     let entry = action.entry();
     let target = match (&entry.resource, &entry.verb) {
+        (Resource::Application { .. }, _) => Some(Target::Gate),
         (_, Verb::Application(_) | Verb::Kernel(Create)) | (Resource::Program(_), _) => None,
         (Resource::Network(peer), Verb::Kernel(Connect)) if peer.as_port() == Some(DNS_PORT) => {
             None
@@ -91,7 +97,6 @@ pub fn target(action: &Action, rules: &Rules) -> Result<Target, Refused> {
             .as_path()
             .filter(|path| path.len() <= Permit::NAME_MAX)
             .map(|path| Target::Kernel(operation, path)),
-        (Resource::Application { .. }, _) => None,
     };
     target.ok_or_else(|| {
         invalid(format_args!(

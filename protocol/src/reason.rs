@@ -60,6 +60,24 @@ pub enum Reason {
     InvalidMicroReceipt,
     /// The last request for one was too short a time ago.
     RequestTooSoon,
+    /// A decision was asked for from outside any session.
+    NotInSession,
+    /// The action's score is at or past the threshold for blocking (section 9).
+    SessionRiskThresholdExceeded,
+    /// It is at or past that for approval, so it is held for the user.
+    ApprovalRequired,
+    /// The user declined it or did not answer in time, or the caller withdrew it.
+    ApprovalRefused,
+    /// The session's trust is too low for any action.
+    SessionSuspended,
+    /// The resumption is not the user's, or does not answer the suspension.
+    InvalidResumption,
+    /// The receipt limits how often the action may be done.
+    RateLimitExceeded,
+    /// The receipt keeps it for agents of a higher tier.
+    TierInsufficient,
+    /// A request does not prove that it is the agent's whose manifests it has.
+    InvalidProof,
     /// The revocation is not signed by the key that signed the receipt.
     InvalidRevocation,
     /// The calling process is not in a state in which it can be confined.

@@ -10,6 +10,7 @@ use serde_json::{Value, json};
 
 use crate::delegation::check_depth;
 use crate::digest::Digest;
+use crate::gate::ToolPolicy;
 use crate::json;
 use crate::keys::{KeyError, PublicKey, SigningKey};
 use crate::model::Requirement;
@@ -101,6 +102,8 @@ pub struct Terms {
     pub model: Option<Requirement>,
     /// The key that may sign narrower receipts under this one.
     pub delegatee: Option<PublicKey>,
+    /// What is asked of an application's actions, beyond the scope.
+    pub tools: Option<ToolPolicy>,
 }
 
 impl Terms {
@@ -134,6 +137,9 @@ impl Terms {
         }
         if let Some(key) = &self.delegatee {
             body["delegateeKey"] = json!(key);
+        }
+        if let Some(policy) = &self.tools {
+            body["toolPolicy"] = json!(policy);
         }
         body
     }
@@ -193,6 +199,7 @@ impl Receipt {
             tee: optional(&body, "teeMeasurement")?,
             model: optional(&body, "modelState")?,
             delegatee: optional(&body, "delegateeKey")?,
+            tools: optional(&body, "toolPolicy")?,
         };
         if terms.boundaries.is_empty() {
             return Err("`boundaries` is empty; a receipt needs at least one".to_owned());

@@ -24,6 +24,7 @@ fn issue(key: &SigningKey) -> Value {
         tee: None,
         model: None,
         delegatee: None,
+        tools: None,
         scope: Scope { reads: vec!["file:///usr/**:read".into()], ..Scope::default() },
         boundaries: vec!["deny:*:file:///**/.env".into()],
         window: TimeWindow { not_before: at(100), not_after: at(200) },

@@ -229,6 +229,7 @@ fn terms(depth: usize, keys: &[SigningKey]) -> Terms {
         temporary_directory: None,
         tee: None,
         model: None,
+        tools: Some(Default::default()),
         delegatee: keys.get(depth + 1).map(SigningKey::public),
     }
 }
@@ -267,6 +268,7 @@ fn verification_walks_to_a_trusted_root_and_each_hop_narrows() {
         ("/boundaries/0", json!("deny:read:file:///**/.env"), 2, Reason::ParentScopeViolation),
         ("/timeWindow/notAfter", json!(at(201)), 2, Reason::ParentScopeViolation),
         ("/timeWindow/notBefore", json!(at(99)), 2, Reason::ParentScopeViolation),
+        ("/toolPolicy/blockThreshold", json!(99), 2, Reason::ParentScopeViolation),
         ("/limits", json!({}), 2, Reason::ParentScopeViolation),
         ("/limits/processes", json!(11), 2, Reason::ParentScopeViolation),
         ("/signerPublicKey", json!(keys[1].public()), 1, Reason::ParentScopeViolation),

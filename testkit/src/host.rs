@@ -233,6 +233,7 @@ impl Host {
             tee: None,
             model: None,
             delegatee: None,
+            tools: None,
         };
         change(&mut terms);
         let signed = terms.sign(&self.user).unwrap();
@@ -336,7 +337,7 @@ impl Host {
     /// Returns the position of the first.
     pub fn allow(&self, run: &mut Run, actions: impl IntoIterator<Item = impl ToString>) -> u64 {
         let allow = |action: String| {
-            run.signer.entry(Event::Allowed(Allowed { action, pid: 7, at: self.now() }))
+            run.signer.entry(Event::Allowed(Allowed { action, pid: 7, at: self.now(), call: None }))
         };
         let entries: Vec<NewEntry> =
             actions.into_iter().map(|action| allow(action.to_string())).collect();
@@ -346,14 +347,7 @@ impl Host {
 
     pub fn deny(&self, run: &mut Run, action: &str, reason: Reason, count: u64) {
         run.ending.denials += count;
-        let denial = Denial {
-            action: action.to_owned(),
-            reason,
-            check: reason.check(),
-            pid: 7,
-            at: self.now(),
-            count,
-        };
+        let denial = Denial { count, ..Denial::new(action.to_owned(), reason, 7, self.now()) };
         self.append(run.signer.entry(Event::Denial(denial)));
     }
 

@@ -210,9 +210,11 @@ fn nothing_is_changed_beside_a_mount_or_by_root() {
 #[test]
 fn a_cargo_build_runs_twice_under_its_receipt() {
     let case = Case::new();
+    // Before Linux 6.6, an overlay on tmpfs cannot rename the directory that cargo prepares.
+    case.mount_disk("64M", "mkfs.ext4 -q");
     case.write("Cargo.toml", "[package]\nname = 'it'\nversion = '1.0.0'\n[[bin]]\nname = 'it'\npath = 'it.rs'\n[profile.dev]\ndebug = false");
     case.write("it.rs", "fn main() { print!(\"built\") }");
-    case.sh("drpctl discover --guided -- cargo run -q --offline").fails(0, "built");
+    case.sh("mkdir tmp; TMPDIR=$PWD/tmp drpctl discover --guided -- env -u TMPDIR cargo run -q --offline").fails(0, "built");
     assert_eq!(
         case.sh("drpctl launch -- cargo run -q --offline; drpctl launch -- cargo run -q --offline")
             .ok(),

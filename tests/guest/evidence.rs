@@ -47,7 +47,9 @@ fn await_pause(session: &str, why: Option<&str>) {
 fn a_production_run_leaves_evidence_that_verifies_with_no_daemon() {
     let (case, config) =
         with_timestamps(&format!("{PRODUCTION}state_dir = '/var/lib/drp/own'\n"), "");
-    case.issue("--write . --exec true");
+    case.issue(
+        "--write . --exec true --allow mcp://files/read:call --rate mcp://files/read:call=1/h",
+    );
     let prepare = "drpctl log --checkpoint >../empty; echo secret >.env; cat .env
         for version in 1.0.0 1.1.0; do drpctl acta manifest manifests.jsonl --key ../agent.key --version $version; done";
     case.sh(prepare).ok();
@@ -57,6 +59,15 @@ fn a_production_run_leaves_evidence_that_verifies_with_no_daemon() {
     agent.does(&["write('made'); write('made'); run('/usr/bin/true')"]);
     case.assert_denied(&mut agent, "EACCES", &["read('.env')", "write('../outside/file')"]);
     let session = agent.session();
+    // In production, a decision is in the log before it is answered.
+    for (decision, kind) in [("ALLOW", "allowed"), ("BLOCK", "denial")] {
+        assert_eq!(
+            agent.post("/v1/decisions", json!({"action": "mcp://files/read:call"}))["decision"],
+            decision
+        );
+        let calls = case.log().into_iter().rfind(|record| record["payload"]["call"].is_object());
+        assert_eq!(calls.unwrap()["entry"]["type"], kind);
+    }
     case.sh("drpctl why; drpctl log --checkpoint >../early; drpctl acta rotate")
         .fails(1, "NOT_PERMITTED");
     let key = format!("/var/lib/drp/own/sessions/{session}");

@@ -21,7 +21,7 @@ const TOOLS: &[Package] = &[
 ];
 
 /// Without a user at the console, a guest that runs longer than this has hung.
-const TIME_LIMIT: &str = "20m";
+const TIME_LIMIT: &str = "40m";
 
 /// Defences that have no bearing on drp, and are dear on an emulated processor.
 const QUICKER: &str = "mitigations=off norandmaps init_on_alloc=0";
@@ -52,6 +52,7 @@ impl Guest<'_> {
     pub fn run(&self) -> Result<u8> {
         packages::ensure_installed(TOOLS)?;
         let kernel = Kernel::fetch(self.kernel)?;
+        fs::create_dir_all(interop::directory())?;
         let scratch = tempfile::tempdir_in(cache())?;
         let (exchange, initramfs) =
             (scratch.path().join("exchange"), scratch.path().join("initramfs"));
@@ -95,6 +96,7 @@ impl Guest<'_> {
             .arg(format!("file:{}", kernel_log.display()))
             .args(share("usr", Path::new("/usr"), ",readonly=on"))
             .args(share("src", &project(), ",readonly=on"))
+            .args(share("opt", &interop::directory(), ",readonly=on"))
             .args(share("exchange", &exchange, ""))
             .stdin(if interactive { Stdio::inherit() } else { Stdio::null() })
             .run();

@@ -1,4 +1,4 @@
-//! Having other people's verifiers read the evidence that a guest has left.
+//! Other people's packages: MCP programs for a guest, and verifiers for the evidence that it leaves.
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -9,7 +9,11 @@ use crate::kernels::Series;
 use crate::shell::{Run as _, cache, say};
 
 const FROM_PIP: [&str; 2] = ["agent-evidence-vectors==0.27.0", "pymerkle==7.0.0"];
-const FROM_NPM: &str = "@scopeblind/passport@0.4.3";
+const FROM_NPM: [&str; 3] = [
+    "@scopeblind/passport@0.4.3",
+    "@modelcontextprotocol/sdk@1.32.3",
+    "@modelcontextprotocol/server-filesystem@2026.8.31",
+];
 
 /// Where a guest's `/exchange/evidence` is kept.
 pub fn evidence_of(kernel: Series) -> PathBuf {
@@ -26,9 +30,13 @@ pub fn check(evidence: &Path) -> Result<()> {
         .run()
 }
 
-fn install() -> Result<PathBuf> {
-    let (directory, wanted) =
-        (cache().join("verifiers"), format!("{} {FROM_NPM}", FROM_PIP.join(" ")));
+/// A guest has it as `/opt`.
+pub fn directory() -> PathBuf {
+    cache().join("packages")
+}
+
+pub fn install() -> Result<PathBuf> {
+    let (directory, wanted) = (directory(), [&FROM_PIP[..], &FROM_NPM].concat().join(" "));
     let stamp = directory.join("installed");
     if !std::fs::read_to_string(&stamp).is_ok_and(|installed| installed == wanted) {
         say(format_args!("installing in {}: {wanted}", directory.display()));
@@ -46,8 +54,9 @@ fn install() -> Result<PathBuf> {
             .args(FROM_PIP)
             .run()?;
         Command::new("npm")
-            .args(["install", "--silent", "--ignore-scripts", FROM_NPM, "--prefix"])
+            .args(["install", "--silent", "--ignore-scripts", "--prefix"])
             .arg(&directory)
+            .args(FROM_NPM)
             .run()?;
         std::fs::write(stamp, wanted)?;
     }

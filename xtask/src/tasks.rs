@@ -41,7 +41,20 @@ const UNFIT_KERNELS: [(&str, &str); 2] = [
 ];
 
 /// Slow tests of what does not turn on the kernel's version. A full run has them on 6.12 alone.
-const ON_ONE_KERNEL: [&str; 19] = [
+const ON_ONE_KERNEL: [&str; 32] = [
+    "delegation::a_session",
+    "delegation::a_sub_agent_keeps",
+    "delegation::children",
+    "discovery::a_cargo",
+    "discovery::a_git",
+    "discovery::a_time",
+    "gate::a",
+    "gate::the",
+    "mcp::messages",
+    "mcp::shadow",
+    "mcp::over",
+    "mcp::the",
+    "micro_receipts::no_",
     "attestation::a_",
     "attestation::hardware",
     "models::a_c",
@@ -91,6 +104,7 @@ pub fn test(only: Option<Series>, filters: &[String]) -> Result<()> {
     // Whichever package brought one of these will do.
     let missing = FOR_TESTS.iter().copied().filter(|(_, file)| !Path::new(file).exists());
     packages::ensure_installed(&Vec::from_iter(missing.chain(FOR_DEMO.iter().copied())))?;
+    interop::install()?;
     let everything = only.is_none() && filters.is_empty();
     let mut programs = build(&["build", "--bins"])?;
     programs.extend(

@@ -6,6 +6,7 @@ use anyhow::{Context as _, Result, ensure};
 use drp_protocol::acta::keyring::Keyring;
 use drp_protocol::acta::keys::{Algorithm, KeySet};
 use drp_protocol::acta::manifest;
+use drp_protocol::gate::identity::{MAX_SHOWN, check_count};
 use drp_protocol::json;
 use indicatif::ProgressBar;
 use jiff::Timestamp;
@@ -27,6 +28,9 @@ pub struct Arguments {
     /// The new version, such as 1.2.0
     #[arg(long)]
     version: String,
+    /// Let this P-256 key prove the agent's requests over HTTP (DPoP)
+    #[arg(long, value_name = "KEY.pub")]
+    bind: Vec<PathBuf>,
     #[command(flatten)]
     format: Format,
 }
@@ -41,7 +45,15 @@ pub fn read(path: &Path) -> Result<Vec<Value>> {
     Ok(manifests)
 }
 
-pub fn run(Arguments { file, key, version, format }: &Arguments) -> Result<()> {
+/// The manifests and receipts in a file that an agent shows.
+pub fn read_shown(path: &Path) -> Result<Vec<Value>> {
+    let shown: Vec<Value> =
+        values(path, &ProgressBar::hidden())?.take(MAX_SHOWN + 1).collect::<Result<_>>()?;
+    check_count(shown.len()).with_context(|| path.display().to_string())?;
+    Ok(shown)
+}
+
+pub fn run(Arguments { file, key, version, bind, format }: &Arguments) -> Result<()> {
     let mut manifests = if file.exists() { read(file)? } else { Vec::new() };
     let is_new = manifests.is_empty() && !key.exists();
     let keyring = match is_new {
@@ -52,7 +64,14 @@ pub fn run(Arguments { file, key, version, format }: &Arguments) -> Result<()> {
             "name the key that signed the earlier versions",
         )?)?,
     };
-    manifests.push(manifest::sign(keyring.secret(), version, manifests.last(), Timestamp::now())?);
+    let bound: Vec<_> = bind.iter().map(|path| input::public_key(path)).collect::<Result<_>>()?;
+    manifests.push(manifest::sign(
+        keyring.secret(),
+        version,
+        manifests.last(),
+        &bound,
+        Timestamp::now(),
+    )?);
     let first = &manifests[0]["payload"]["id"];
     let public = manifest::jwk(keyring.secret().public());
     ensure!(*first == public.kid, "{} is not the key of {first}", key.display());

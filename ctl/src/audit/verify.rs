@@ -40,7 +40,7 @@ pub struct Arguments {
     mrenclave: Option<String>,
     #[command(flatten)]
     quotes: QuoteFlags,
-    /// Pass evidence that is simulated, unpinned, untimestamped, degraded, unfinished or incomplete
+    /// Pass evidence that is simulated, unpinned, untimestamped, degraded, unfinished, incomplete or shadow
     #[arg(long, value_name = "CAVEATS", value_delimiter = ',', value_parser = caveat)]
     accept: Vec<Caveat>,
     #[command(flatten)]
@@ -275,6 +275,17 @@ fn outcome(session: &Session) -> String {
     let mut counts = format!("{} allowed, {} denied", session.allowed, session.denials);
     if let signed @ 1.. = session.micro_receipts.signed.len() {
         counts += &format!(", {}", counted(signed as u64, "micro-receipt"));
+    }
+    if session.calls.decided > 0 {
+        let highest = session
+            .calls
+            .sent
+            .last()
+            .map_or("nothing".to_owned(), |level| format!("up to {level}"));
+        counts += &format!(", {} that sent {highest}", counted(session.calls.decided, "tool call"));
+    }
+    if session.calls.suspensions > 0 {
+        counts += &format!(", {}", counted(session.calls.suspensions, "suspension"));
     }
     match session.ending {
         Some(ending) => {

@@ -31,13 +31,14 @@ use crate::client::Daemon;
 use crate::input::{self, KeyFlag};
 use crate::issue::draft::Draft;
 use crate::issue::signing::{Signing, replaced_receipt, window_from_now};
+use crate::issue::tools::ToolFlags;
 use crate::issue::{Grants, paths, repository};
 use crate::launch::is_inside_session;
 use crate::output::{self, Format};
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// Really let the command reach HOST:PORT, such as its model
+    /// Really let the command reach HOST:PORT, such as its model, or the Unix socket at a path
     #[arg(long, value_name = "HOST:PORT")]
     connect: Vec<String>,
     /// A further boundary, for the rehearsal and the receipt, as for `issue`
@@ -77,6 +78,8 @@ pub struct Arguments {
     /// The command and its arguments
     #[arg(required = true, trailing_var_arg = true, value_name = "COMMAND")]
     command: Vec<OsString>,
+    #[command(flatten)]
+    tools: ToolFlags,
 }
 
 /// The directories that decide how far a rule may reach. None has a symbolic link in it.
@@ -129,13 +132,10 @@ pub fn run(daemon: &Daemon, arguments: &Arguments, socket: &Path) -> Result<Exit
         .is_none()
         .then(|| replaced_receipt(out).and_then(|_| arguments.key.load()))
         .transpose()?;
-    let (places, key_file) = (Places::here()?, arguments.key.path()?);
+    let (places, key_file, tools) =
+        (Places::here()?, arguments.key.path()?, arguments.tools.policy()?);
     let flags = Grants::only(&arguments.connect, &arguments.deny, &arguments.lift);
     let mut draft = Draft::granting(&flags, socket)?;
-    ensure!(
-        draft.grants.iter().all(|entry| matches!(entry.resource, Resource::Network(_))),
-        "a Unix socket cannot be reached through the overlay; grant it afterwards with --add"
-    );
     repository::fix_hooks(&mut draft, &places.project)?;
     // Port 22 would have SSH's settings uncovered, which is of no use without its keys.
     let let_through = std::mem::take(&mut draft.grants);
@@ -193,7 +193,7 @@ pub fn run(daemon: &Daemon, arguments: &Arguments, socket: &Path) -> Result<Exit
         review::edit(&mut draft, &suggestions, *format)?;
     }
 
-    let terms = draft.terms(instructions, window_from_now(arguments.lifetime)?);
+    let terms = Terms { tools, ..draft.terms(instructions, window_from_now(arguments.lifetime)?) };
     let mut body = terms.body(&key.public());
     body["scopeSchema"] = schema(&draft, &terms);
     body["discoveryMetadata"] = json!({

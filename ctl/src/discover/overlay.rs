@@ -7,7 +7,7 @@
 use std::ffi::OsString;
 use std::fs::{self, File, Permissions};
 use std::os::unix::ffi::OsStringExt as _;
-use std::os::unix::fs::{MetadataExt as _, PermissionsExt as _, symlink};
+use std::os::unix::fs::{FileTypeExt as _, MetadataExt as _, PermissionsExt as _, symlink};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result};
@@ -26,8 +26,9 @@ const MAX_COPY: u64 = 16 << 20;
 const NONE: Option<&str> = None;
 
 /// Moves this process into the view, and returns the directories that could not have an overlay.
-/// They are read-only. `busy` are the places where writing must work.
-pub fn enter(scratch: &Path, busy: &[PathBuf]) -> Result<Vec<PathBuf>> {
+/// They are read-only. `busy` are the places where writing must work, and only `sockets` can
+/// still be reached.
+pub fn enter(scratch: &Path, busy: &[PathBuf], sockets: &[PathBuf]) -> Result<Vec<PathBuf>> {
     let (here, scratch) = (std::env::current_dir()?, fs::canonicalize(scratch)?);
     let (uid, gid) = (geteuid(), getegid());
     let separate = || -> Result<()> {
@@ -63,6 +64,14 @@ pub fn enter(scratch: &Path, busy: &[PathBuf]) -> Result<Vec<PathBuf>> {
         builder
             .overlay(Path::new(SHARED_MEMORY), &root.join(&SHARED_MEMORY[1..]))
             .context("cannot cover /dev/shm")?;
+    }
+    for socket in sockets
+        .iter()
+        .filter(|path| path.metadata().is_ok_and(|found| found.file_type().is_socket()))
+    {
+        let place = root.join(socket.strip_prefix("/")?);
+        drop(File::create_new(&place));
+        bind(socket, &place).with_context(|| format!("cannot let {} through", socket.display()))?;
     }
     std::env::set_current_dir(&root)?;
     pivot_root(".", ".")

@@ -78,6 +78,16 @@ pub fn summary(seen: &Seen, outcome: &Outcome, let_through: &[String]) -> Vec<St
     } else {
         format!("It tried to reach {}.", first_few(&peers, peers.len()))
     });
+    let calls = seen
+        .actions
+        .iter()
+        .filter(|(action, _)| matches!(action.entry().verb, Verb::Application(_)));
+    let calls = Vec::from_iter(calls.map(|(action, _)| action.entry().resource.to_string()));
+    lines.extend(
+        (!calls.is_empty()).then(|| {
+            format!("It called {}, and got mock results.", first_few(&calls, calls.len()))
+        }),
+    );
     lines.push(match let_through {
         [] => "No file was really changed, and no connection left this machine.".to_owned(),
         hosts => format!("No file was really changed. Connections to {} were REAL, and may have had effects there.", hosts.join(", ")),
@@ -104,7 +114,7 @@ pub fn risk_flags(seen: &Seen, outcome: &Outcome, places: &Places) -> Vec<RiskFl
     let all = [
         (
             "incomplete",
-            "It did not finish, so the scope may lack what came next. Unix sockets are cut off unseen; add any that it needs".to_owned(),
+            "It did not finish, so the scope may lack what came next. Unix sockets are cut off unseen, but for --connect".to_owned(),
             none(),
             is_short,
         ),

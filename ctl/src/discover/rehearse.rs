@@ -73,7 +73,7 @@ impl Rehearsal<'_> {
             ForkResult::Child => {
                 drop(from_child);
                 let Err(error) = signals.restore().and_then(|()| {
-                    self.become_agent(&scratch, places, launcher, to_parent, &program)
+                    self.become_agent(&scratch, places, draft, launcher, to_parent, &program)
                 });
                 output::note(format_args!("{error:#}"));
                 // The scratch directory is the parent's to remove.
@@ -116,6 +116,7 @@ impl Rehearsal<'_> {
         &self,
         scratch: &Scratch,
         places: &Places,
+        draft: &Draft,
         launcher: Pid,
         mut parent: UnixStream,
         program: &Path,
@@ -123,7 +124,11 @@ impl Rehearsal<'_> {
         let busy = Vec::from_iter(
             [&places.project, &places.home].into_iter().chain(&places.temporary).cloned(),
         );
-        let read_only = overlay::enter(scratch.path(), &busy)?;
+        let sockets = draft.entries().filter_map(|entry| match &entry.resource {
+            Resource::Unix(glob) if glob.as_path().is_some() => Some(paths::fixed_part(glob).0),
+            _ => None,
+        });
+        let read_only = overlay::enter(scratch.path(), &busy, &Vec::from_iter(sockets))?;
         terminal::reopen();
         child::give_up_privileges(Some(launcher))?;
         serde_json::to_writer(

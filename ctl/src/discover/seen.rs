@@ -25,6 +25,14 @@ impl Seen {
         let (mut seen, mut counts) = (Self::default(), BTreeMap::<String, u64>::new());
         for Observation { action, reason, count } in &rehearsed.observations {
             let action = match Attempt::from(action.as_str()) {
+                // The proxy of an agent's tools asks the daemon.
+                Attempt::Action(_)
+                    if action.starts_with("unix://")
+                        && reason.is_none()
+                        && !let_through.iter().any(|entry| entry.to_string() == *action) =>
+                {
+                    continue;
+                }
                 Attempt::Action(_) => with_aliases(action, &rehearsed.pids),
                 Attempt::Resolve(_) if reason.is_none() => continue,
                 Attempt::ResolveTo { address, .. } => {

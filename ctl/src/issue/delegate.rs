@@ -61,7 +61,12 @@ pub fn run(
             memory_bytes: memory_bytes.or(above.limits.memory_bytes),
             processes: processes.or(above.limits.processes),
         };
-        Ok(Terms { tee: above.tee.clone(), model: above.model.clone(), ..terms })
+        Ok(Terms {
+            tee: above.tee.clone(),
+            model: above.model.clone(),
+            tools: above.tools.clone(),
+            ..terms
+        })
     };
     // Hiding the key narrows any scope, which must not pass for a choice to grant less.
     delegation::body(&parent, &terms_of(&draft)?, &signing.key.public())?;

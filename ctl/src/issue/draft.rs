@@ -51,6 +51,7 @@ impl Draft {
             tee: None,
             model: None,
             delegatee: None,
+            tools: None,
         }
     }
 

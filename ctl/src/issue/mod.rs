@@ -15,6 +15,7 @@ mod protections;
 pub mod repository;
 pub mod review;
 pub mod signing;
+pub mod tools;
 
 use std::path::{Path, PathBuf};
 
@@ -84,13 +85,18 @@ pub struct Arguments {
     out: PathBuf,
     #[command(flatten)]
     pins: pins::PinFlags,
+    #[command(flatten)]
+    tools: tools::ToolFlags,
 }
 
-pub fn run(Arguments { common, lifetime, out, pins }: &Arguments, socket: &Path) -> Result<()> {
+pub fn run(
+    Arguments { common, lifetime, out, pins, tools }: &Arguments,
+    socket: &Path,
+) -> Result<()> {
     let signing = common.signing(out)?;
     let mut draft = Draft::new(&common.grants, &signing.key_file, out, socket)?;
     let (tee, model) = pins.terms(&signing.key.public(), &mut draft.cautions)?;
-    let terms = Terms { tee, model, ..common.terms(&draft, *lifetime)? };
+    let terms = Terms { tee, model, tools: tools.policy()?, ..common.terms(&draft, *lifetime)? };
     let receipt = signing.sign(&mut draft, &terms, terms.body(&signing.key.public()))?;
     signing.report(&receipt, json!({}))
 }

@@ -8,7 +8,7 @@ use drp_protocol::receipt::{Limits, Terms};
 use drp_protocol::scope::{Component, Entry, Glob, Resource, Verb};
 
 use super::draft::Draft;
-use super::pins;
+use super::{pins, tools};
 use crate::output;
 
 const WIDTH: usize = 100;
@@ -75,13 +75,17 @@ pub fn lines(draft: &Draft, terms: &Terms, signer: &PublicKey) -> Vec<String> {
         }
     }
 
+    if let Some(policy) = &terms.tools {
+        lines.extend([String::new(), "For tool calls:".to_owned()]);
+        lines.extend(tools::review(policy).iter().map(|rule| format!("  {rule}")));
+    }
     lines.extend(terms.delegatee.iter().flat_map(|key| {
         [
             String::new(),
             format!(
                 "Whoever holds the key {} may hand parts of this on to sub-agents{}.",
                 key.thumbprint(),
-                if terms.limits == Limits::default() {
+                if terms.limits == Limits::default() && terms.tools.is_none() {
                     ""
                 } else {
                     ", each with limits of its own"

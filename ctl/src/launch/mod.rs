@@ -6,6 +6,7 @@ mod filter;
 mod git_watch;
 mod handover;
 pub mod parent;
+mod pauses;
 mod progress;
 mod starts;
 mod summary;
@@ -125,10 +126,19 @@ pub fn run(daemon: &Daemon, arguments: &Arguments) -> Result<ExitCode> {
 
 /// The daemon knows for itself. This only decides what is worth asking for.
 pub fn is_inside_session() -> bool {
-    match std::fs::read_to_string("/proc/self/cgroup") {
-        Ok(membership) => membership.lines().any(|line| line.starts_with("0::/drp/")),
-        Err(error) => error.kind() == io::ErrorKind::PermissionDenied,
-    }
+    is_in_cgroup("").unwrap_or_else(|error| error.kind() == io::ErrorKind::PermissionDenied)
+}
+
+pub fn is_rehearsal() -> bool {
+    is_in_cgroup("rehearsal-").unwrap_or(false)
+}
+
+fn is_in_cgroup(start: &str) -> io::Result<bool> {
+    let membership = std::fs::read_to_string("/proc/self/cgroup")?;
+    Ok(membership
+        .lines()
+        .filter_map(|line| line.strip_prefix("0::/drp/"))
+        .any(|name| name.starts_with(start)))
 }
 
 fn for_daemon(path: &Path) -> Result<String> {
@@ -150,7 +160,11 @@ fn listen_to(child: UnixStream, daemon: Daemon, has_model: bool) -> Result<mpsc:
             progress::show(&daemon, &child);
         }
         let Some((session, held_starts)) = handover::receive(&child) else { return };
-        drop(sender.send(session));
+        drop(sender.send(session.clone()));
+        if !is_inside_session() {
+            let daemon = daemon.clone();
+            drop(std::thread::Builder::new().spawn(move || pauses::report(&daemon, &session)));
+        }
         if let Some(listener) = held_starts {
             starts::attend(&daemon, listener);
         }

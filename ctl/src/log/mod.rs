@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use drp_protocol::api::LogQuery;
+use drp_protocol::gate::{Call, Flow};
 use drp_protocol::log::{Denial, Ending, Entry, Event, Record, Repeat};
 
 use crate::client::Daemon;
@@ -17,7 +18,7 @@ use crate::sessions::session_id;
 
 /// How often `--follow` asks for more.
 const POLL: Duration = Duration::from_millis(250);
-/// How many repeats one line names.
+/// How many repeats or flows one line names.
 const REPEATS: usize = 8;
 
 #[derive(clap::Args)]
@@ -127,7 +128,10 @@ fn describe(Record { entry, payload, .. }: &Record) -> String {
             format!("once: {}", micro_receipt.unverified().action)
         }
         Event::Denial(denial) => describe_denial(denial),
-        Event::Allowed(allowed) => allowed.action.clone(),
+        Event::Allowed(allowed) => allowed.action.clone() + &describe_call(allowed.call.as_deref()),
+        Event::Suspension(mark) => format!("at a trust of {}", mark.trust),
+        Event::Resumption { .. } => "signed by the user".to_owned(),
+        Event::DataFlow(flow) => describe_flows(&flow.flows),
         Event::Repeats { repeats, .. } => describe_repeats(repeats),
         Event::Resumed { mrenclave, after_crash } => format!(
             "after a {}, by a daemon measured as {mrenclave}",
@@ -149,9 +153,36 @@ fn describe(Record { entry, payload, .. }: &Record) -> String {
 
 pub fn describe_denial(denial: &Denial) -> String {
     match denial.count {
-        1 => format!("{} {}", denial.reason, denial.action),
+        1 => {
+            format!("{} {}{}", denial.reason, denial.action, describe_call(denial.call.as_deref()))
+        }
         count => format!("{} {} ({count} times)", denial.reason, denial.action),
     }
+}
+
+fn describe_call(call: Option<&Call>) -> String {
+    let Some(call) = call else { return String::new() };
+    let score = call.score.map(|score| format!(", risk {score}")).unwrap_or_default();
+    format!(
+        " ({}{score}, trust {}{})",
+        call.sensitivity,
+        call.mark.trust,
+        if call.shadow { "; SHADOW MODE, not enforced" } else { "" }
+    )
+}
+
+/// The most sensitive first.
+fn describe_flows(flows: &[Flow]) -> String {
+    let named = flows
+        .iter()
+        .rev()
+        .take(REPEATS)
+        .map(|flow| format!("{} {} to {}", flow.count, flow.sensitivity, flow.destination));
+    let rest = (flows.len() > REPEATS).then(|| format!("and {} more", flows.len() - REPEATS));
+    Vec::from_iter(
+        named.chain(rest).chain(flows.is_empty().then(|| "nothing went ahead".to_owned())),
+    )
+    .join(", ")
 }
 
 fn describe_repeats(repeats: &[Repeat]) -> String {

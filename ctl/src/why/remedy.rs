@@ -135,6 +135,15 @@ fn beyond_flags(reason: Reason) -> &'static str {
         Reason::HostNameMismatch => {
             "the relay must see which host is asked for; grant the address instead"
         }
+        Reason::RateLimitExceeded => "one of the receipt's limits, from --rate",
+        Reason::TierInsufficient => "the agent is below the tier that --tier asks for",
+        Reason::SessionRiskThresholdExceeded => {
+            "its risk was too high; `drpctl log --json` has the signals"
+        }
+        Reason::ApprovalRequired => "it was held for `drpctl approve`",
+        Reason::ApprovalRefused => "it was held, and not approved",
+        Reason::SessionSuspended => "the session had lost its trust; see `drpctl resume`",
+        Reason::OperatorInstructionsMismatch => "the agent had other instructions than were signed",
         _ => "no receipt can grant it",
     }
 }

@@ -2,13 +2,14 @@
 
 mod attestation;
 mod evidence;
+mod gate;
 mod scope;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context as _;
-use axum::body::Body;
+use axum::body::{Body, Bytes};
 use axum::extract::rejection::QueryRejection;
 use axum::extract::{Path, Query, State};
 use axum::http::StatusCode;
@@ -29,6 +30,7 @@ use serde::de::DeserializeOwned;
 
 use crate::caller::{Caller, Lane, Peer, not_from_outside};
 use crate::daemon::{Daemon, log_failure};
+use crate::gate::Gate;
 use crate::session::{self, Session};
 use crate::why::{self, Asker};
 use crate::{degraded, launch, revoke};
@@ -57,6 +59,7 @@ pub fn router(daemon: Arc<Daemon>) -> Router {
         .route("/v1/revocations", post(revoke_receipt))
         .merge(attestation::routes())
         .merge(evidence::routes())
+        .merge(gate::routes())
         .merge(scope::routes())
         .fallback(async || {
             Failure(Reason::NotFound.because("there is no such route; see docs/api.md"))
@@ -98,7 +101,13 @@ async fn list_sessions(State(daemon): Shared, caller: Caller) -> Json<Vec<Sessio
     let list = move |daemon: &Arc<Daemon>| {
         let state = daemon.lock();
         let visible = state.sessions.values().filter(|session| caller.may_see(session.info.uid));
-        visible.map(|session| session.info.clone()).collect()
+        let gates = &daemon.evidence.desk().gates;
+        visible
+            .map(|session| SessionInfo {
+                risk: gates.get(&session.cgroup.id).map(Gate::risk),
+                ..session.info.clone()
+            })
+            .collect()
     };
     Json(daemon.blocking(list).await)
 }
@@ -222,15 +231,25 @@ async fn read_within<T: DeserializeOwned + Send + 'static>(
     body: Body,
     limit: usize,
 ) -> Result<T, Refused> {
+    let bytes = receive(body, limit).await?;
+    daemon.blocking(move |_| parse(&bytes)).await
+}
+
+async fn receive(body: Body, limit: usize) -> Result<Bytes, Refused> {
     let bytes = tokio::time::timeout(PATIENCE, axum::body::to_bytes(body, limit)).await;
-    let parse = move |_: &Arc<Daemon>| -> anyhow::Result<T> {
-        let bytes = bytes?.with_context(|| format!("the limit is {} KiB", limit >> 10))?;
-        Ok(serde_json::from_value(json::parse_any_length(str::from_utf8(&bytes)?)?)?)
-    };
-    daemon.blocking(parse).await.map_err(|error| {
-        Reason::BadRequest
-            .because(format_args!("the request cannot be read: {}", excerpt(&format!("{error:#}"))))
-    })
+    let whole = || bytes?.with_context(|| format!("the limit is {} KiB", limit >> 10));
+    whole().map_err(unreadable)
+}
+
+fn parse<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Refused> {
+    let parsed =
+        || anyhow::Ok(serde_json::from_value(json::parse_any_length(str::from_utf8(bytes)?)?)?);
+    parsed().map_err(unreadable)
+}
+
+fn unreadable(error: anyhow::Error) -> Refused {
+    Reason::BadRequest
+        .because(format_args!("the request cannot be read: {}", excerpt(&format!("{error:#}"))))
 }
 
 pub struct Failure(pub Refused);

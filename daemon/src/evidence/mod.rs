@@ -14,6 +14,7 @@ use std::io;
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
+use drp_common::verdict::Refusal;
 use drp_ledger::SessionSigner;
 use drp_protocol::log::{Allowed, Denial};
 use drp_protocol::reason::Reason;
@@ -21,6 +22,7 @@ use tokio::sync::Notify;
 
 pub use self::docket::{Docket, without_repeats};
 use crate::daemon::{Daemon, State, lock};
+use crate::gate::Gate;
 use crate::kernel::{Rings, boot_clock};
 use crate::rehearsal::Notes;
 use crate::{limits, readiness};
@@ -37,6 +39,8 @@ pub struct Decision {
     pub action: String,
     /// `None` if it was allowed.
     pub reason: Option<Reason>,
+    /// Whether a boundary denies it, whatever the reason says.
+    pub is_violation: bool,
     /// 0 if the process is not known.
     pub pid: u32,
     /// On the boot clock.
@@ -47,7 +51,8 @@ pub struct Decision {
 impl Decision {
     /// One about a process that is not known.
     pub fn just_now(cgroup: u64, action: String, reason: Option<Reason>, count: u64) -> Self {
-        Self { cgroup, action, reason, pid: 0, time: boot_clock(), count }
+        let is_violation = reason == Some(Reason::ActionExplicitlyDenied);
+        Self { cgroup, action, reason, is_violation, pid: 0, time: boot_clock(), count }
     }
 }
 
@@ -55,13 +60,17 @@ pub struct Evidence {
     desk: Mutex<Desk>,
     /// Rung when there is something to write.
     bell: Notify,
+    /// The same, for what can wait until more has gathered.
+    soon: Notify,
 }
 
 pub struct Desk {
     rings: Rings,
     /// By cgroup. One stays until its session's end is in the log.
     pub dockets: BTreeMap<u64, (Arc<SessionSigner>, Docket)>,
-    /// Likewise, for what is not logged.
+    /// Likewise.
+    pub gates: BTreeMap<u64, Gate>,
+    /// In place of a docket, for what is not logged.
     pub rehearsals: BTreeMap<u64, Notes>,
     /// Whether the last write from here failed.
     pub is_log_failing: bool,
@@ -72,14 +81,19 @@ impl Evidence {
         let desk = Desk {
             rings,
             dockets: BTreeMap::new(),
+            gates: BTreeMap::new(),
             rehearsals: BTreeMap::new(),
             is_log_failing: false,
         };
-        Self { desk: Mutex::new(desk), bell: Notify::new() }
+        Self { desk: Mutex::new(desk), bell: Notify::new(), soon: Notify::new() }
     }
 
     pub fn desk(&self) -> MutexGuard<'_, Desk> {
         lock(&self.desk)
+    }
+
+    pub fn write_soon(&self) {
+        self.soon.notify_one();
     }
 
     fn file(&self, desk: &mut Desk, decisions: impl IntoIterator<Item = Decision>) {
@@ -89,20 +103,22 @@ impl Evidence {
                 notes.add(decision);
                 continue;
             }
-            let Decision { cgroup, action, reason, pid, time, count } = decision;
+            let Decision { cgroup, action, reason, is_violation, pid, time, count } = decision;
             let Some(docket) = desk.docket(cgroup) else { continue };
             let at = docket.time_at(time);
             match reason {
-                None => docket.allow(Allowed { action, pid, at }),
+                None => docket.allow(Allowed { action, pid, at, call: None }),
                 Some(reason) => {
-                    let denial = Denial { action, reason, check: reason.check(), pid, at, count };
-                    denials.push(((cgroup, pid == 0), denial));
+                    let denial = Denial { count, ..Denial::new(action, reason, pid, at) };
+                    denials.push(((cgroup, is_violation, pid == 0), denial));
                 }
             }
         }
-        for ((cgroup, _), denial) in without_repeats(denials) {
-            if let Some(docket) = desk.docket(cgroup) {
-                docket.deny(denial);
+        for ((cgroup, is_violation, _), denial) in without_repeats(denials) {
+            let Some((_, docket)) = desk.dockets.get_mut(&cgroup) else { continue };
+            match desk.gates.get_mut(&cgroup).filter(|_| is_violation) {
+                Some(gate) => gate.file_violation(docket, denial),
+                None => docket.deny(denial),
             }
         }
         self.bell.notify_one();
@@ -140,6 +156,7 @@ pub fn take_in(daemon: &Daemon) -> usize {
             cgroup: header.cgroup,
             action: describe::describe(header, refusal, name),
             reason: refusal.map(Reason::from),
+            is_violation: header.is_bounded != 0 || refusal == Some(Refusal::Boundary),
             pid: header.pid,
             time: Duration::from_nanos(header.time),
             count: 1,

@@ -9,8 +9,8 @@ use drp_protocol::log::Event;
 use drp_protocol::reason::Refused;
 use tokio::time::{MissedTickBehavior, interval, sleep};
 
-use super::{Desk, Docket, session_keys};
-use crate::daemon::{Daemon, State};
+use super::{Desk, Docket, GATHER, session_keys};
+use crate::daemon::{Daemon, State, internal};
 use crate::{degraded, model};
 
 /// About how many entries are written at a time. The daemon's lock is held meanwhile.
@@ -29,6 +29,10 @@ pub async fn follow(daemon: Arc<Daemon>) -> Infallible {
             biased;
             _ = repeats.tick() => true,
             () = daemon.evidence.bell.notified() => false,
+            () = daemon.evidence.soon.notified() => {
+                sleep(GATHER).await;
+                false
+            }
         };
         let work = move |daemon: &Arc<Daemon>| {
             let state = &mut *daemon.lock();
@@ -105,6 +109,7 @@ fn write(
 /// Forgets a session that is over. Until now its key and the kernel's counts were kept, so that
 /// another daemon could have signed its end.
 pub fn clear_away(daemon: &Daemon, state: &mut State, desk: &mut Desk, cgroup: u64) {
+    desk.gates.remove(&cgroup);
     if let Some((signer, _)) = desk.dockets.remove(&cgroup) {
         session_keys::erase(&daemon.config, signer.session_id());
     }
@@ -125,6 +130,30 @@ pub fn catch_up(daemon: &Daemon, state: &mut State, cgroup: u64) {
         total += written;
     }
     daemon.evidence.bell.notify_one();
+}
+
+/// Writes the denials and the applications' actions that a session has waiting now.
+pub fn write_prompt(daemon: &Daemon, state: &mut State, cgroup: u64) -> Result<(), Refused> {
+    let mut left = daemon.evidence.desk().docket(cgroup).map_or(0, |docket| docket.backlog());
+    while left > 0
+        && let written @ 1.. = write(daemon, state, true, |one, _, _| one == cgroup)?
+    {
+        left = left.saturating_sub(written);
+    }
+    Ok(())
+}
+
+/// Writes what the user has signed for a session, after what that answers.
+pub fn append_in_order(
+    daemon: &Daemon,
+    state: &mut State,
+    cgroup: u64,
+    event: Event,
+) -> Result<(), Refused> {
+    write_prompt(daemon, state, cgroup)?;
+    let signer = daemon.evidence.desk().dockets.get(&cgroup).map(|(signer, _)| Arc::clone(signer));
+    let signer = signer.ok_or_else(|| internal("the session has no docket"))?;
+    daemon.append(state, vec![signer.entry(event)]).map(drop)
 }
 
 /// Writes all that the chosen sessions have waiting if they are over, up to their end.

@@ -27,6 +27,7 @@ use self::warnings::warnings;
 use crate::cgroup::Cgroup;
 use crate::daemon::{Daemon, internal};
 use crate::evidence::{Docket, session_keys};
+use crate::gate::Gate;
 use crate::kernel::Full;
 use crate::model::{self, Admitted, Watch};
 use crate::process::Process;
@@ -149,6 +150,9 @@ fn start(
     let remaining = Duration::try_from(receipt.terms().window.not_after.duration_since(time.now));
     let deadline = time.boot_clock + remaining.unwrap_or_default();
 
+    let mut gate =
+        Gate::new(receipt, approved.scope.rules(), &approved.request.manifests, inside.is_some())?;
+    gate.deadline = deadline;
     let cgroup = Cgroup::create(&session_id)
         .map_err(|error| internal(format_args!("cannot make a cgroup: {error}")))?;
     let mut session = Session::new(
@@ -202,6 +206,7 @@ fn start(
         Docket::new(time.epoch(), daemon.config.max_actions, daemon.config.is_production());
     daemon.evidence.desk().dockets.insert(cgroup.id, (signer, docket));
 
+    daemon.evidence.desk().gates.insert(cgroup.id, gate);
     let hosts = Hosts::of(approved.scope.rules());
     let (has_names, is_relayed) = (hosts.has_names(), daemon.relay.open(cgroup.id, hosts));
     session::supervise(daemon, state, session, exits, deadline);

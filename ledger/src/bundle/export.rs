@@ -309,6 +309,7 @@ fn exhibit(
         launch: None,
         revocation: None,
         micro_receipt: None,
+        resumption: None,
     };
     // Anyone can be refused a launch under another's receipt, and their command is their own.
     if !disclose.is_empty() && reader.is_none_or(|reader| reader == payload.uid) {
@@ -321,6 +322,7 @@ fn exhibit(
         }
         Event::Revocation { revocation } => exhibit.revocation = Some(revocation),
         Event::MicroReceipt { micro_receipt } => exhibit.micro_receipt = Some(micro_receipt),
+        Event::Resumption { resumption } => exhibit.resumption = Some(resumption),
         _ => {}
     }
     page.push(&Line::Record(Box::new(exhibit)));

@@ -14,6 +14,7 @@ pub mod verify;
 use drp_protocol::acta::commitment::Disclosure;
 use drp_protocol::acta::keys::KeySet;
 use drp_protocol::digest::Digest;
+use drp_protocol::gate::Resumption;
 use drp_protocol::keys::PublicKey;
 use drp_protocol::log::{Checkpoint, Head};
 use drp_protocol::micro::MicroReceipt;
@@ -84,6 +85,8 @@ struct Exhibit<J> {
     revocation: Option<Signed<Revocation>>,
     #[serde(default, rename = "microReceipt", skip_serializing_if = "Option::is_none")]
     micro_receipt: Option<Signed<MicroReceipt>>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    resumption: Option<Signed<Resumption>>,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -227,9 +227,9 @@ fn every_key_must_be_the_one_that_the_auditor_was_given() {
 fn a_manifest_names_the_agent_and_cannot_be_swapped() {
     let (_directory, mut host) = host();
     let key = SecretKey::from_seed(Algorithm::EdDsa, &[1; 32]).unwrap();
-    let first = manifest::sign(&key, "1.0.0", None, host.now()).unwrap();
+    let first = manifest::sign(&key, "1.0.0", None, &[], host.now()).unwrap();
     host.manifests =
-        vec![first.clone(), manifest::sign(&key, "1.1.0", Some(&first), host.now()).unwrap()];
+        vec![first.clone(), manifest::sign(&key, "1.1.0", Some(&first), &[], host.now()).unwrap()];
     let receipt = host.issue("");
     host.launch(&receipt, "agent");
     let agent = audit_of(&host, &receipt).sessions.remove(0).agent.unwrap();

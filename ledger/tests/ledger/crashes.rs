@@ -22,7 +22,8 @@ fn writer() {
     let host = Host::new(Path::new(&directory), None);
     let run = host.launch(&host.issue(""), "agent");
     for size in (1..6).cycle().take(10_000) {
-        let allowed = Allowed { action: "file:///work/a:write".into(), pid: 7, at: host.now() };
+        let allowed =
+            Allowed { action: "file:///work/a:write".into(), pid: 7, at: host.now(), call: None };
         match host.try_append(vec![run.signer.entry(Event::Allowed(allowed)); size]) {
             Ok(entries) => entries.iter().for_each(|entry| {
                 println!("ack {} {}", entry.sequence, json::digest(&json::value(entry)))

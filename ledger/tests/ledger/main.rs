@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used, reason = "a test fails by panicking")]
 
 mod bundles;
+mod calls;
 mod crashes;
 mod lying_hosts;
 mod micro_receipts;

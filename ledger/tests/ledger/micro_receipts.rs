@@ -24,6 +24,7 @@ fn after(
     let mut run = host.launch(&receipt, "agent");
     for request in requests {
         let mut body = MicroReceipt {
+            payload_hash: None,
             version: V1,
             parent_receipt_hash: receipt.id(),
             session_id: run.id.clone(),

@@ -10,13 +10,16 @@ use super::keys::{Algorithm, Jwk, KeySet, PublicKey, SecretKey, Window};
 use super::verify::Chain;
 use super::{Code, LINK, Rejected};
 use crate::digest::Digest;
+use crate::gate::dpop;
 use crate::json;
-use crate::keys::KeyError;
+use crate::keys::{self, KeyError};
 use crate::text::excerpt;
 
 /// The `type` of a manifest.
 pub const TYPE: &str = "scopeblind:agent-manifest";
 
+/// The member that names the keys which may prove the agent's requests.
+pub const BINDINGS: &str = "auth_key_bindings";
 /// The most that the manifests given to a launch may take, in canonical bytes.
 pub const MAX_BYTES: usize = 256 << 10;
 
@@ -39,11 +42,12 @@ pub fn jwk(key: PublicKey) -> Jwk {
     Jwk { kid: key.id("agent"), key, window: Window::default() }
 }
 
-/// Signs a manifest, as the successor of `previous`.
+/// Signs a manifest, as the successor of `previous`. The `bound` keys may prove its requests.
 pub fn sign(
     key: &SecretKey,
     version: &str,
     previous: Option<&Value>,
+    bound: &[keys::PublicKey],
     now: Timestamp,
 ) -> Result<Value, KeyError> {
     let Jwk { kid, key: public, .. } = jwk(key.public());
@@ -55,6 +59,10 @@ pub fn sign(
         "created_at": format!("{now:.3}"),
         "public_key": bs58::encode(public.bytes).into_string(),
     });
+    if !bound.is_empty() {
+        payload[BINDINGS] =
+            bound.iter().map(|key| json!({"dpop_jkt": dpop::thumbprint(key)})).collect();
+    }
     if let Some(previous) = previous {
         payload[LINK] = json!(json::digest(previous));
     }
@@ -94,7 +102,7 @@ fn depth(value: &Value) -> usize {
     }
 }
 
-fn own_key(payload: &Value) -> Option<PublicKey> {
+pub(crate) fn own_key(payload: &Value) -> Option<PublicKey> {
     // Decoding takes quadratic time.
     let digits = payload["public_key"].as_str().filter(|digits| digits.len() <= 44)?;
     let bytes = bs58::decode(digits).into_vec().ok().filter(|bytes| bytes.len() == 32)?;

@@ -1,7 +1,7 @@
 //! The receipts that drp writes for each [`Event`]. No path, host or argument stands in one: those
 //! are [committed fields](fields).
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
@@ -11,12 +11,15 @@ use super::commitment::Commitment;
 use super::manifest::Agent;
 use crate::attempt::Tool;
 use crate::digest::Digest;
+use crate::gate::risk::Signal;
+use crate::gate::scan::Sensitivity;
+use crate::gate::{DataFlow, Tier};
 use crate::json;
 use crate::log::{Ending, Entry, Event, Payload, Repeat, TimeStatus};
 use crate::reason::Reason;
 
 /// The names of the committed fields.
-pub const FIELDS: [&str; 4] = ["command", "message", "pid", "resource"];
+pub const FIELDS: [&str; 5] = ["command", "message", "payload", "pid", "resource"];
 
 /// The `tool_name` of a launch.
 pub const LAUNCH: &str = "session.launch";
@@ -31,8 +34,8 @@ pub struct Statement {
     pub agent_id: String,
     /// The version of its manifest, or `0.0.0`.
     pub agent_manifest_version: String,
-    /// `signed-known` with a manifest, and otherwise `unknown`.
-    pub agent_tier: String,
+    /// For an application's action, as it was judged. Otherwise whether there is a manifest.
+    pub agent_tier: Tier,
     /// The session.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub session_id: Option<String>,
@@ -78,6 +81,28 @@ pub enum Body {
         /// Its digest.
         micro_receipt_digest: Digest,
     },
+    /// The session lost its trust.
+    #[serde(rename = "drp:suspension")]
+    Suspension {
+        /// [`Mark::step`](crate::gate::Mark::step).
+        step: u64,
+    },
+    /// The user let it go on.
+    #[serde(rename = "drp:resumption")]
+    Resumption {
+        /// The digest of what they signed.
+        resumption_digest: Digest,
+    },
+    /// The Data Flow Receipt. The destinations are its committed `resource`.
+    #[serde(rename = "drp:data-flow")]
+    DataFlow {
+        /// The levels of all payloads.
+        seen: BTreeSet<Sensitivity>,
+        /// Of those that went ahead.
+        sent: BTreeSet<Sensitivity>,
+        /// The root over its [`fields`], in hex.
+        committed_fields_root: String,
+    },
     /// Actions that were allowed before were allowed again.
     #[serde(rename = "drp:repeats")]
     Repeats {
@@ -106,16 +131,45 @@ pub struct Decision {
     pub action_ref: String,
     /// The root over its [`fields`], in hex.
     pub committed_fields_root: String,
+    /// For an application's action, the least tier that it is for.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub required_tier: Option<Tier>,
+    /// And how it was judged. Its committed `resource` is then the whole action.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub risk: Option<Assessment>,
+}
+
+/// What anyone may be told of a [`Call`](crate::gate::Call). Numbers are whole, since verifiers differ on others.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Assessment {
+    /// [`Mark::step`](crate::gate::Mark::step).
+    pub step: u64,
+    /// The trust afterwards.
+    pub trust_thousandths: u32,
+    /// Its score, if it came to one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub score_thousandths: Option<u32>,
+    /// What added to that.
+    pub signals: Vec<Signal>,
+    /// The payload's level.
+    pub sensitivity: Sensitivity,
+    /// Whether the caller went ahead whatever was decided.
+    pub shadow: bool,
+    /// The request under which it was held, or released.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub request_id: Option<String>,
 }
 
 /// Yes or no.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
+#[serde(rename_all = "snake_case")]
 pub enum Outcome {
     /// Yes.
     Allow,
     /// No.
     Deny,
+    /// Not so soon.
+    RateLimit,
 }
 
 /// A `lifecycle_event`, and its members.
@@ -155,6 +209,11 @@ pub fn fields(payload: &Payload) -> Commitment {
         Event::LaunchRefused { command, refused } => {
             BTreeMap::from([("command", json!(command)), ("message", json!(refused.message))])
         }
+        event if let Some((action, call)) = event.call() => BTreeMap::from([
+            ("resource", json!(action)),
+            ("payload", json!({"hash": call.payload_hash, "domains": call.domains})),
+        ]),
+        Event::DataFlow(flow) => BTreeMap::from([("resource", json!(flow.flows))]),
         Event::Denial(denial) => of_action(&denial.action, denial.pid),
         Event::Allowed(allowed) => of_action(&allowed.action, allowed.pid),
         _ => BTreeMap::new(),
@@ -174,6 +233,20 @@ pub fn action_ref(agent_id: &str, tool_name: &str, at: Timestamp) -> String {
     json::digest(&action).hex()
 }
 
+/// An MCP tool's own name, as the draft asks; for any other action, its scheme and operation.
+fn tool_name(action: &str) -> String {
+    let (resource, verb) = action.rsplit_once(':').unwrap_or_default();
+    let (scheme, rest) = resource.split_once("://").unwrap_or((resource, ""));
+    let is_plain = |name: &str| {
+        name != LAUNCH
+            && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-.".contains(&byte))
+    };
+    match rest.split_once('/') {
+        Some((_, tool)) if (scheme, verb) == ("mcp", "call") && is_plain(tool) => tool.to_owned(),
+        _ => format!("{scheme}:{verb}"),
+    }
+}
+
 /// The statements about an event, in order. `root` is that of its [`fields`].
 pub fn about(
     event: &Event,
@@ -181,19 +254,38 @@ pub fn about(
     root: Option<Digest>,
     agent: Option<&Agent>,
 ) -> Vec<Statement> {
+    let call = event.call().map(|(_, call)| call);
+    let agent = call.map_or(agent, |call| call.agent.as_ref());
     let (agent_id, version, tier) = match (agent, &entry.session_id) {
-        (Some(agent), _) => (agent.id.clone(), agent.version.as_str(), "signed-known"),
-        (None, Some(session)) => (format!("drp:session:{session}"), "0.0.0", "unknown"),
-        (None, None) => ("drp:launcher".to_owned(), "0.0.0", "unknown"),
+        (Some(agent), _) => (agent.id.clone(), agent.version.as_str(), Tier::SignedKnown),
+        (None, Some(session)) => (format!("drp:session:{session}"), "0.0.0", Tier::Unknown),
+        (None, None) => ("drp:launcher".to_owned(), "0.0.0", Tier::Unknown),
     };
+    let committed_fields_root = root.map(|root| root.hex()).unwrap_or_default();
+    let name_of =
+        |action: &str| if call.is_some() { tool_name(action) } else { Tool::of(action).name };
     let decide = |tool: &str, reason: Option<Reason>, at: Timestamp, count: u64| Decision {
         tool_name: tool.to_owned(),
-        decision: if reason.is_some() { Outcome::Deny } else { Outcome::Allow },
+        decision: match reason {
+            None => Outcome::Allow,
+            Some(Reason::RateLimitExceeded) => Outcome::RateLimit,
+            Some(_) => Outcome::Deny,
+        },
         reason,
         decided_at: at,
         count,
         action_ref: action_ref(&agent_id, tool, at),
-        committed_fields_root: root.map(|root| root.hex()).unwrap_or_default(),
+        committed_fields_root: committed_fields_root.clone(),
+        required_tier: call.map(|call| call.required_tier),
+        risk: call.map(|call| Assessment {
+            step: call.mark.step,
+            trust_thousandths: call.mark.trust.0,
+            score_thousandths: call.score.map(|score| score.0),
+            signals: call.signals.clone(),
+            sensitivity: call.sensitivity,
+            shadow: call.shadow,
+            request_id: call.request_id.clone(),
+        }),
     };
     let bodies = match event {
         Event::Launch { token, log_reads, .. } => vec![
@@ -208,18 +300,19 @@ pub fn about(
             vec![Body::Decision(decide(LAUNCH, Some(refused.reason), entry.timestamp, 1))]
         }
         Event::Allowed(allowed) => {
-            vec![Body::Decision(decide(&Tool::of(&allowed.action).name, None, allowed.at, 1))]
+            vec![Body::Decision(decide(&name_of(&allowed.action), None, allowed.at, 1))]
         }
         Event::Denial(denial) => {
-            let tool = Tool::of(&denial.action).name;
+            let tool = name_of(&denial.action);
             let decision = decide(&tool, Some(denial.reason), denial.at, denial.count);
-            let restraint =
-                (denial.reason == Reason::ActionExplicitlyDenied).then(|| Body::Restraint {
-                    tool_name: tool,
-                    decision: Outcome::Deny,
-                    denial_type: "policy-block".to_owned(),
-                    action_ref: decision.action_ref.clone(),
-                });
+            let restraint = (denial.reason == Reason::ActionExplicitlyDenied
+                && !call.is_some_and(|call| call.shadow))
+            .then(|| Body::Restraint {
+                tool_name: tool,
+                decision: Outcome::Deny,
+                denial_type: "policy-block".to_owned(),
+                action_ref: decision.action_ref.clone(),
+            });
             [Body::Decision(decision)].into_iter().chain(restraint).collect()
         }
         Event::Repeats { repeats, until } => {
@@ -234,6 +327,15 @@ pub fn about(
         Event::MicroReceipt { micro_receipt } => {
             vec![Body::MicroReceipt { micro_receipt_digest: micro_receipt.digest() }]
         }
+        Event::Suspension(mark) => vec![Body::Suspension { step: mark.step }],
+        Event::Resumption { resumption } => {
+            vec![Body::Resumption { resumption_digest: resumption.digest() }]
+        }
+        Event::DataFlow(DataFlow { seen, flows }) => vec![Body::DataFlow {
+            seen: seen.clone(),
+            sent: flows.iter().map(|flow| flow.sensitivity).collect(),
+            committed_fields_root,
+        }],
         Event::End(ending) => vec![Body::Lifecycle(Lifecycle::SessionEnd(*ending))],
         Event::Receipt { .. }
         | Event::Revocation { .. }
@@ -247,7 +349,7 @@ pub fn about(
         body,
         agent_id: agent_id.clone(),
         agent_manifest_version: version.to_owned(),
-        agent_tier: tier.to_owned(),
+        agent_tier: call.map_or(tier, |call| call.tier),
         session_id: entry.session_id.clone(),
         policy_digest: entry.delegation_id,
         sandbox_state: if entry.session_id.is_some() { "enabled" } else { "disabled" }.to_owned(),

@@ -2,6 +2,7 @@
 //! [`Refused`](crate::reason::Refused).
 
 mod attestation;
+mod gate;
 mod scope;
 
 use jiff::Timestamp;
@@ -9,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 pub use self::attestation::*;
+pub use self::gate::*;
 pub use self::scope::*;
 use crate::acta::keys::Algorithm;
 use crate::digest::Digest;
@@ -191,6 +193,9 @@ pub struct SessionInfo {
     /// Its latest request for a micro-receipt.
     #[serde(default)]
     pub request: Option<Request>,
+    /// Its trust, and the actions that are held for it.
+    #[serde(default)]
+    pub risk: Option<Risk>,
 }
 
 /// A session that was asked to end.

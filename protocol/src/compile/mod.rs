@@ -18,6 +18,7 @@ use drp_common::verdict::{Operation, Refusal, Verdict};
 
 use self::patterns::Patterns;
 use crate::digest::Digest;
+use crate::gate::Charter;
 use crate::reason::{Reason, Refused};
 use crate::receipt::{Receipt, Terms};
 use crate::scope::{Action, Boundary, Component, Entry, Resource, Rules, Verb};
@@ -162,6 +163,7 @@ impl Compiled {
 fn rules_of(terms: &Terms, further: &[Boundary]) -> Result<Rules, Refused> {
     let mut rules = Rules::parse(&terms.scope, &terms.boundaries)?;
     rules.check_enforceable()?;
+    Charter::new(&Rules::default(), terms.tools.as_ref())?;
     rules.boundaries.extend_from_slice(further);
     Ok(rules)
 }

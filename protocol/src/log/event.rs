@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::acta::keys::Jwk;
+use crate::gate::{Call, DataFlow, Mark, Resumption};
 use crate::micro::MicroReceipt;
 use crate::model::{Changes, Committed, Drift, Evidence, Reauthorization, Watched};
 use crate::reason::{Reason, Refused};
@@ -82,7 +83,7 @@ pub enum Event {
     },
     /// An action was denied.
     Denial(Denial),
-    /// An action was allowed, for the first time in its session.
+    /// An action was allowed: an application's, or any other for the first time in its session.
     Allowed(Allowed),
     /// Such actions were allowed again.
     Repeats {
@@ -91,6 +92,15 @@ pub enum Event {
         /// None was later than this.
         until: Timestamp,
     },
+    /// A session has lost its trust.
+    Suspension(Mark),
+    /// The user lets it go on.
+    Resumption {
+        /// The signed record.
+        resumption: Signed<Resumption>,
+    },
+    /// What a session's actions carried, and where. It comes before the end.
+    DataFlow(DataFlow),
     /// A daemon that was started later takes a session over.
     Resumed {
         /// Its measurement, in hex.
@@ -129,6 +139,15 @@ impl Event {
     /// The kind of an entry that accepts degraded operation.
     pub const ACKNOWLEDGEMENT: &str = "acknowledgement";
 
+    /// The action and its particulars, if this is a decision on an application's.
+    pub fn call(&self) -> Option<(&str, &Call)> {
+        match self {
+            Self::Allowed(Allowed { action, call, .. })
+            | Self::Denial(Denial { action, call, .. }) => Some((action, call.as_deref()?)),
+            _ => None,
+        }
+    }
+
     /// The `type` of the entry and of its payload.
     pub const fn kind(&self) -> &'static str {
         match self {
@@ -143,6 +162,9 @@ impl Event {
             Self::Denial(_) => "denial",
             Self::Allowed(_) => "allowed",
             Self::Repeats { .. } => "repeats",
+            Self::Suspension(_) => "suspension",
+            Self::Resumption { .. } => "resumption",
+            Self::DataFlow(_) => "data-flow",
             Self::Resumed { .. } => "resumed",
             Self::End(_) => "end",
             Self::Acknowledgement(_) => Self::ACKNOWLEDGEMENT,
@@ -151,7 +173,7 @@ impl Event {
     }
 }
 
-/// An action that the kernel or the relay denied, one or more times in a row.
+/// An action that was denied, one or more times in a row.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Denial {
     /// An [`Attempt`](crate::attempt::Attempt).
@@ -166,17 +188,33 @@ pub struct Denial {
     pub at: Timestamp,
     /// How many attempts this record stands for.
     pub count: u64,
+    /// For an application's action.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub call: Option<Box<Call>>,
+    /// For any other, if it cost the session trust.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub mark: Option<Mark>,
 }
 
-/// An action that the kernel or the relay allowed.
+impl Denial {
+    /// One attempt.
+    pub fn new(action: String, reason: Reason, pid: u32, at: Timestamp) -> Self {
+        Self { action, reason, check: reason.check(), pid, at, count: 1, call: None, mark: None }
+    }
+}
+
+/// An action that was allowed.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Allowed {
     /// An [`Attempt`](crate::attempt::Attempt).
     pub action: String,
-    /// The process, or 0 if the relay allowed it.
+    /// The process, or 0 unless the kernel allowed it.
     pub pid: u32,
     /// When.
     pub at: Timestamp,
+    /// For an application's action.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub call: Option<Box<Call>>,
 }
 
 /// Further times that an action was allowed.

@@ -113,6 +113,14 @@ def get(connection, host):
     return connection.recv(4096).decode().rpartition("\n")[2]
 
 
+def post(route, body):
+    """Returns the daemon's answer."""
+    daemon = socket(AF_UNIX)
+    daemon.connect("/run/drp/drpd.sock")
+    daemon.sendall(f"POST {route} HTTP/1.0\r\nContent-Length: {len(body)}\r\n\r\n{body}".encode())
+    return b"".join(iter(lambda: daemon.recv(4096), b"")).decode().rpartition("\n")[2]
+
+
 servers = []
 
 

@@ -68,6 +68,15 @@ impl Agent {
         }
     }
 
+    /// What the daemon answers it.
+    #[track_caller]
+    pub fn post(&mut self, route: &str, body: serde_json::Value) -> serde_json::Value {
+        serde_json::from_str(
+            &self.value(&format!("post({route:?}, {})", serde_json::Value::from(body.to_string()))),
+        )
+        .unwrap()
+    }
+
     /// The id of the session, from its token.
     pub fn session(&mut self) -> String {
         let token: serde_json::Value =

@@ -5,14 +5,17 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
 use drp_ledger::bundle::verify::{Audit, Session};
+use drp_protocol::gate::Flow;
 use drp_protocol::reason::Reason;
 use drp_protocol::receipt::Terms;
 use drp_protocol::text::printable;
 use jiff::Timestamp;
 use maud::{Markup, PreEscaped, html};
+use serde::Deserialize as _;
 
 use super::story::{self, MAX_ROWS, Story, Tone};
 use crate::audit::verify::{Judged, Verdict};
+use crate::issue::tools;
 use crate::log::describe_cause;
 use crate::output::{self, counted};
 
@@ -46,7 +49,8 @@ pub fn render(judged: &Judged<'_>, story: &Story) -> Markup {
                 @if let Some(receipt) = &audit.receipt {
                     (authorized(receipt.terms(), audit))
                     (sessions(audit))
-                    (denials(story))
+                    (data_flow(audit))
+                        (denials(story))
                     (timeline(story, audit.sessions.len() > 1))
                 }
                 (checked(judged))
@@ -127,6 +131,7 @@ fn authorized(terms: &Terms, audit: &Audit) -> Markup {
             @if !scope.executes.is_empty() { dt { "May run, by content" } dd { (all(&scope.executes)) } }
             @if !once.is_empty() { dt { "Once each, by micro-receipt" } dd { (list(&once)) } }
             @if let Some(key) = &terms.delegatee { dt { "May delegate" } dd { "with the key " (key.thumbprint()) } }
+            @if let Some(policy) = &terms.tools { dt { "Tool calls" } dd { (all(&tools::review(policy))) } }
             dt { "Never" } dd { (all(&terms.boundaries)) }
             @if let Some(bytes) = terms.limits.memory_bytes { dt { "Memory" } dd { (bytes.get() >> 20) " MiB" } }
             @if let Some(count) = terms.limits.processes { dt { "Processes" } dd { (count) } }
@@ -182,6 +187,40 @@ fn sessions(audit: &Audit) -> Markup {
             } }
         }))
         @if audit.sessions.len() > MAX_ROWS { p.note { (audit.sessions.len() - MAX_ROWS) " more are in the bundle." } }
+    }
+}
+
+fn data_flow(audit: &Audit) -> Markup {
+    let of_session = |session: &'_ Session| {
+        let disclosed =
+            session.calls.flows.as_ref().and_then(|flows| Vec::<Flow>::deserialize(flows).ok());
+        let withheld = || session.calls.sent.iter().map(|&level| (level, None, None)).collect();
+        let rows: Vec<_> = disclosed.map_or_else(withheld, |flows| {
+            flows
+                .into_iter()
+                .map(|flow| (flow.sensitivity, Some(flow.destination), Some(flow.count)))
+                .collect()
+        });
+        Vec::from_iter(rows.into_iter().map(|row| (row, session.session_id.clone())))
+    };
+    let mut rows = Vec::from_iter(audit.sessions.iter().flat_map(of_session));
+    rows.sort_by_key(|&((level, ..), _)| Reverse(level));
+    html! {
+        @if !rows.is_empty() {
+            h2 { "Where data went" }
+            p.note { "The arguments of tool calls that went ahead, as far as patterns could class them." }
+            (table(&["Level", "Destination", "Times", "Session"], html! {
+                @for ((level, destination, count), session) in rows.iter().take(MAX_ROWS) {
+                    tr {
+                        td { (level) }
+                        td.wide { (subject(destination.as_deref())) }
+                        td.number { @if let Some(count) = count { (count) } }
+                        td { code { (printable(session)) } }
+                    }
+                }
+            }))
+            @if rows.len() > MAX_ROWS { p.note { (rows.len() - MAX_ROWS) " more are in the bundle." } }
+        }
     }
 }
 

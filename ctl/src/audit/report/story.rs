@@ -108,7 +108,9 @@ impl Story {
             Some(Body::MicroReceipt { .. }) => {
                 row.what = "The user allowed one more action".to_owned()
             }
-            Some(Body::Restraint { .. }) => return,
+            Some(Body::Suspension { .. }) => row.what = "Session suspended".to_owned(),
+            Some(Body::Resumption { .. }) => row.what = "The user resumed it".to_owned(),
+            Some(Body::Restraint { .. } | Body::DataFlow { .. }) => return,
             Some(Body::Repeats { repeats, .. }) => {
                 for repeat in repeats {
                     if let Ok(first) =
@@ -137,7 +139,11 @@ impl Story {
             row.subject = disclosed.get("command").map(command);
             return;
         }
-        row.what = in_words(&decision.tool_name);
+        row.what = match &decision.risk {
+            Some(risk) if risk.shadow => "call, not enforced".to_owned(),
+            Some(_) => "call".to_owned(),
+            None => in_words(&decision.tool_name),
+        };
         let resource = disclosed.get("resource").and_then(Value::as_str);
         row.subject = resource
             .map(|resource| shortened(resource.strip_prefix("file://").unwrap_or(resource)));

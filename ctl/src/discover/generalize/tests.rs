@@ -148,9 +148,7 @@ fn what_is_prepared_under_another_name_has_the_same_rights_there() {
     granted.retain(|rule| rule.ends_with(":run") || rule.ends_with(":create"));
     assert_eq!(
         granted,
-        words(
-            "home/project/target*/**:run home/project/test.tmp*:run home/project/test:run"
-        )
+        words("home/project/target*/**:run home/project/test.tmp*:run home/project/test:run")
     );
 }
 

@@ -23,7 +23,7 @@ const REPEATS_PER_ENTRY: usize = 500;
 pub struct Docket {
     /// The time at which the boot clock read zero, as it was known at the launch.
     epoch: Timestamp,
-    /// Denials, after the news of a restart if there was one.
+    /// Denials, and all else that [someone may wait for](is_prompt).
     denials: VecDeque<Event>,
     /// Allowed actions, and their repeats.
     others: VecDeque<Event>,
@@ -110,6 +110,7 @@ impl Docket {
                 self.denial_entries += 1;
                 self.denied.add(true, denial.pid != 0, denial.count);
             }
+            Event::Allowed(Allowed { call: Some(_), .. }) => self.allowed.add(true, false, 1),
             Event::Allowed(allowed) => {
                 by_kernel.extend((allowed.pid != 0).then_some(sequence));
                 self.allowed.add(true, allowed.pid != 0, 1);
@@ -127,9 +128,24 @@ impl Docket {
         }
     }
 
-    /// Says, before anything else, that the daemon with this measurement has taken over.
-    pub fn resume(&mut self, mrenclave: String, after_crash: bool) {
-        self.queue(Event::Resumed { mrenclave, after_crash });
+    /// Files something about the session as a whole.
+    pub fn announce(&mut self, event: Event) {
+        if !self.is_closed {
+            self.queue(event);
+        }
+    }
+
+    /// Whether a decision on an application's action would be kept, whichever way it went.
+    pub fn has_room_for_call(&self) -> bool {
+        self.share > 0 && self.denial_entries < MAX_DENIAL_ENTRIES && self.has_room()
+    }
+
+    /// Each has an entry of its own, since no two have the same payload and risk.
+    pub fn allow_call(&mut self, allowed: Allowed) {
+        let event = Event::Allowed(allowed);
+        self.share = self.share.saturating_sub(cost(&event));
+        self.allowed.add(true, false, 1);
+        self.queue(event);
     }
 
     /// The time at a reading of the boot clock.
@@ -256,7 +272,7 @@ impl Docket {
         self.waiting += size(&event);
         match event {
             Event::End(ending) => self.end = Some(ending),
-            Event::Denial(_) | Event::Resumed { .. } => self.denials.push_front(event),
+            _ if is_prompt(&event) => self.denials.push_front(event),
             _ => self.others.push_front(event),
         }
     }
@@ -291,11 +307,13 @@ impl Docket {
 
     fn queue(&mut self, event: Event) {
         self.waiting += size(&event);
-        match event {
-            Event::Denial(_) | Event::Resumed { .. } => self.denials.push_back(event),
-            _ => self.others.push_back(event),
-        }
+        if is_prompt(&event) { &mut self.denials } else { &mut self.others }.push_back(event);
     }
+}
+
+/// Whether it may be written ahead of what the kernel and the relay have allowed.
+fn is_prompt(event: &Event) -> bool {
+    !matches!(event, Event::Allowed(Allowed { call: None, .. }) | Event::Repeats { .. })
 }
 
 /// An address may be decided by the kernel or by the relay, and is known once for each.
@@ -307,6 +325,12 @@ fn length(event: &Event) -> usize {
     match event {
         Event::Denial(Denial { action, .. }) | Event::Allowed(Allowed { action, .. }) => {
             action.len()
+                + event
+                    .call()
+                    .iter()
+                    .flat_map(|(_, call)| &call.domains)
+                    .map(String::len)
+                    .sum::<usize>()
         }
         Event::Repeats { repeats, .. } => 32 * repeats.len(),
         _ => 0,

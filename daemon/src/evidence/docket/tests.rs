@@ -1,12 +1,12 @@
 use super::*;
 
 fn allowed(name: &str, pid: u32) -> Allowed {
-    Allowed { action: format!("file:///{name}:write"), pid, at: Timestamp::UNIX_EPOCH }
+    Allowed { action: format!("file:///{name}:write"), pid, at: Timestamp::UNIX_EPOCH, call: None }
 }
 
 fn denial(pid: u32, count: u64) -> Denial {
     let (action, at) = ("file:///secret:read".to_owned(), Timestamp::UNIX_EPOCH);
-    Denial { action, reason: Reason::ActionNotInScope, check: Some(4), pid, at, count }
+    Denial { count, ..Denial::new(action, Reason::ActionNotInScope, pid, at) }
 }
 
 /// Writes a batch, or fails to.

@@ -16,7 +16,7 @@ use drp_protocol::token::Token;
 use drp_protocol::verify::{self, Facts};
 
 use super::findings::{Fault, Kind, ScopeChecks, Session};
-use super::{Permits, Trust, platform};
+use super::{Calls, Permits, Trust, platform};
 use crate::bundle::{Contents, Launch};
 
 /// A receipt that the given signer signed.
@@ -110,6 +110,7 @@ impl Authority {
             allowed: 0,
             scope: ScopeChecks::default(),
             micro_receipts: Permits::default(),
+            calls: Calls::default(),
             denials: 0,
             ending: None,
         };

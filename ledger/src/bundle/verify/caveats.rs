@@ -17,12 +17,15 @@ pub fn of(audit: &Audit, contents: &Contents) -> BTreeMap<Caveat, String> {
         let sentence = match caveat {
             Caveat::Simulated => simulated(audit, contents),
             Caveat::Unpinned => unpinned(audit),
-Caveat::Untimestamped => untimestamped(audit),
+            Caveat::Untimestamped => untimestamped(audit),
             Caveat::Degraded => degraded(audit, contents),
             Caveat::Unfinished => sessions(audit, |session| session.ending.is_none()).map(|which| {
                 format!("there is no signed end for {which}: it was still running, or its host failed")
             }),
             Caveat::Incomplete => incomplete(audit),
+            Caveat::Shadow => sessions(audit, |session| session.calls.unenforced > 0).map(|which| {
+                format!("in shadow mode, tool calls of {which} that were refused went ahead")
+            }),
         };
         Some((caveat, sentence?))
     };

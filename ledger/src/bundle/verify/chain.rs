@@ -2,8 +2,9 @@
 
 use std::fmt::Display;
 
-use drp_protocol::acta::statement::{Body, LAUNCH, Lifecycle};
+use drp_protocol::acta::statement::{Body, Decision, LAUNCH, Lifecycle};
 use drp_protocol::digest::Digest;
+use drp_protocol::gate::Resumption;
 use drp_protocol::keys::PublicKey;
 use drp_protocol::log::{Entry, Event};
 use drp_protocol::signed::Signed;
@@ -15,7 +16,7 @@ use super::authority::Authority;
 use super::conduct::{account, check_launch_time};
 use super::findings::{Fault, Kind, Seen, Session};
 use super::opened::{Receipt, Record};
-use crate::bundle::{Contents, ListedChain};
+use crate::bundle::{Contents, Exhibit, ListedChain};
 
 pub struct Chain {
     pub listed: ListedChain,
@@ -92,9 +93,14 @@ impl Chain {
             return Err(edited("has lost its token, or gained what does not belong to it"));
         }
         // A refused launch may be another user's, and then has nothing disclosed.
-        let fields: &[&str] = match (&entry.session_id, &link.tool) {
-            (Some(_), Some(tool)) if tool == LAUNCH => &["command", "pid"],
-            (Some(_), Some(_)) => &["resource", "pid"],
+        let fields: &[&str] = match receipts.first().map(|first| &first.statement.body) {
+            _ if entry.session_id.is_none() => &[],
+            Some(Body::Decision(Decision { risk: Some(_), .. })) => &["resource", "payload"],
+            Some(Body::Decision(Decision { tool_name, .. })) if tool_name == LAUNCH => {
+                &["command", "pid"]
+            }
+            Some(Body::Decision(_)) => &["resource", "pid"],
+            Some(Body::DataFlow { .. }) => &["resource"],
             _ => &[],
         };
         let is_withheld =
@@ -108,28 +114,7 @@ impl Chain {
 
         let (statements, kids): (Vec<Body>, _) =
             receipts.into_iter().map(|receipt| (receipt.statement.body, receipt.kid)).unzip();
-        let stated = statements.iter().find_map(|body| match body {
-            Body::MicroReceipt { micro_receipt_digest } => Some(*micro_receipt_digest),
-            _ => None,
-        });
-        if stated != exhibit.micro_receipt.as_ref().map(Signed::digest) {
-            return Err(edited("has another micro-receipt than it was signed with"));
-        }
-        if let Some((signed, session)) = exhibit.micro_receipt.as_ref().zip(self.session.as_mut()) {
-            let unauthorized = |why: &dyn Display| {
-                Kind::Unauthorized.of_entry(
-                    entry.sequence,
-                    format_args!("has a micro-receipt that does not hold: {why}"),
-                )
-            };
-            let permit = context
-                .authority
-                .permit(signed, &session.session_id)
-                .map_err(|refused| unauthorized(&refused))?;
-            if !session.micro_receipts.add(permit) {
-                return Err(unauthorized(&"it was used before"));
-            }
-        }
+        self.check_users_word(&exhibit, &statements, &entry, context)?;
         if let (Some(launch), None) = (&exhibit.launch, &self.session) {
             let (token, mut session) =
                 context.authority.admit(launch, &entry, context.contents, context.trust)?;
@@ -151,12 +136,62 @@ impl Chain {
                 (disclosed.get("command").cloned(), *reads_itemized);
             (self.key, self.session) = (token.session_public_key.clone(), Some(session));
         } else if let Some(session) = &mut self.session {
-            let resource = disclosed.get("resource").and_then(Value::as_str);
             statements
                 .iter()
-                .try_for_each(|body| account(session, body, &entry, resource, context))?;
+                .try_for_each(|body| account(session, body, &entry, &disclosed, context))?;
         }
         Ok((Seen { entry, statements, disclosed }, kids))
+    }
+
+    /// Checks the micro-receipt or resumption that an entry holds, if it holds one.
+    fn check_users_word(
+        &mut self,
+        exhibit: &Exhibit<Value>,
+        statements: &[Body],
+        entry: &Entry,
+        context: &Context<'_>,
+    ) -> Result<(), Fault> {
+        let stated = match statements.first() {
+            Some(Body::MicroReceipt { micro_receipt_digest }) => {
+                (Some(*micro_receipt_digest), None)
+            }
+            Some(Body::Resumption { resumption_digest }) => (None, Some(*resumption_digest)),
+            _ => (None, None),
+        };
+        let Exhibit { micro_receipt, resumption, .. } = exhibit;
+        if stated
+            != (micro_receipt.as_ref().map(Signed::digest), resumption.as_ref().map(Signed::digest))
+        {
+            return Err(Kind::EntryEdited.of_entry(
+                entry.sequence,
+                "has another micro-receipt or resumption than it was signed with",
+            ));
+        }
+        let Some(session) = &mut self.session else { return Ok(()) };
+        let unauthorized = |why: &dyn Display| {
+            Kind::Unauthorized.of_entry(
+                entry.sequence,
+                format_args!("has a {} that does not hold: {why}", entry.kind),
+            )
+        };
+        if let Some(signed) = micro_receipt {
+            let permit = context
+                .authority
+                .permit(signed, &session.session_id)
+                .map_err(|refused| unauthorized(&refused))?;
+            if !session.micro_receipts.add(permit) {
+                return Err(unauthorized(&"it was used before"));
+            }
+        }
+        resumption.iter().try_for_each(|signed| {
+            Resumption::verify(
+                signed,
+                &context.authority.receipt,
+                &session.session_id,
+                session.calls.suspension,
+            )
+            .map_err(|refused| unauthorized(&refused))
+        })
     }
 
     /// The fault when `entry` is not the next of this chain.

@@ -1,10 +1,13 @@
 //! What a session's signed entries say that it did, held against what it was authorized to do.
 
+use std::collections::BTreeMap;
+
 use drp_protocol::acta::statement::{Body, Decision, LAUNCH, Lifecycle, Outcome};
 use drp_protocol::attempt::Tool;
 use drp_protocol::log::{Entry, TimeStatus};
 use drp_protocol::text::excerpt;
 use jiff::Timestamp;
+use serde_json::Value;
 
 use super::authority::Standing;
 use super::chain::Context;
@@ -32,12 +35,12 @@ pub fn check_launch_time(
     Err(Kind::TimestampInvalid.of_entry(entry.sequence, predicate))
 }
 
-/// Adds what a receipt says to a running session. `resource` is there if it is disclosed.
+/// Adds what a receipt says to a running session.
 pub fn account(
     session: &mut Session,
     body: &Body,
     entry: &Entry,
-    resource: Option<&str>,
+    disclosed: &BTreeMap<String, Value>,
     context: &Context<'_>,
 ) -> Result<(), Fault> {
     let unauthorized = |what: &str| Kind::Unauthorized.of_entry(entry.sequence, what);
@@ -46,18 +49,30 @@ pub fn account(
         None => Ok(()),
     };
     let add = |total: &mut u64, count: u64| *total = total.saturating_add(count);
+    let resource = disclosed.get("resource").and_then(Value::as_str);
+    if let Body::Decision(decision @ Decision { risk: Some(risk), .. }) = body {
+        session.calls.add(decision, risk).map_err(unauthorized)?;
+        let payload = disclosed.get("payload").and_then(|payload| payload["hash"].as_str());
+        if let (Some(request), Outcome::Allow) = (&risk.request_id, decision.decision)
+            && !session.micro_receipts.release(request, resource, payload, decision.decided_at)
+        {
+            return Err(unauthorized("releases an action that the user did not approve"));
+        }
+    }
     match body {
         _ if session.ending.is_some() => return Err(unauthorized("comes after its session's end")),
         Body::Decision(Decision { tool_name, .. }) if tool_name == LAUNCH => {
             return Err(unauthorized("launches its session again"));
         }
-        Body::Decision(Decision { decision: Outcome::Deny, count, .. }) => {
-            add(&mut session.denials, *count)
-        }
-        Body::Decision(Decision { tool_name, decided_at, count, .. }) => {
+        Body::Decision(Decision {
+            decision: Outcome::Deny | Outcome::RateLimit, count, ..
+        }) => add(&mut session.denials, *count),
+        Body::Decision(Decision { tool_name, decided_at, count, risk, .. }) => {
             check_time(session, *decided_at)?;
-            let attempt =
-                resource.map(|resource| Tool { name: tool_name.clone(), resource }.attempt());
+            let attempt = resource.map(|resource| match risk {
+                Some(_) => resource.into(),
+                None => Tool { name: tool_name.clone(), resource }.attempt(),
+            });
             match attempt.map(|attempt| (context.authority.standing(&attempt), attempt)) {
                 None => session.scope.undisclosed += 1,
                 Some((Standing::Granted, _)) => session.scope.granted += 1,
@@ -103,7 +118,19 @@ pub fn account(
                 let predicate = "ends its session with other totals than its entries have";
                 return Err(Kind::EntryMissing.of_entry(entry.sequence, predicate));
             }
+            if session.calls.lacks_data_flow() {
+                return Err(Kind::EntryMissing
+                    .of_entry(entry.sequence, "ends its session with no Data Flow Receipt"));
+            }
             session.ending = Some(*ending);
+        }
+        Body::Suspension { step } => {
+            session.calls.suspension = Some(*step);
+            add(&mut session.calls.suspensions, 1);
+        }
+        Body::Resumption { .. } => session.calls.suspension = None,
+        Body::DataFlow { seen, sent, .. } => {
+            session.calls.sum_up([seen, sent], disclosed.get("resource")).map_err(unauthorized)?
         }
         Body::Restraint { .. }
         | Body::MicroReceipt { .. }

@@ -12,7 +12,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::{Attested, Link, Permits};
+use super::{Attested, Calls, Link, Permits};
 use crate::bundle::Contents;
 use crate::timestamp::Stamp;
 
@@ -103,6 +103,8 @@ pub struct Session {
     pub scope: ScopeChecks,
     /// What the user let it do beyond that.
     pub micro_receipts: Permits,
+    /// What its applications asked.
+    pub calls: Calls,
     /// Its denials in the bundle.
     pub denials: u64,
     /// Its signed end.
@@ -162,17 +164,20 @@ pub enum Caveat {
     /// Some decisions were only counted, or may have been lost in a crash; or a model was not
     /// watched to the end.
     Incomplete,
+    /// Tool calls that were refused went ahead all the same.
+    Shadow,
 }
 
 impl Caveat {
     /// Every caveat.
-    pub const ALL: [Self; 6] = [
+    pub const ALL: [Self; 7] = [
         Self::Simulated,
         Self::Unpinned,
         Self::Untimestamped,
         Self::Degraded,
         Self::Unfinished,
         Self::Incomplete,
+        Self::Shadow,
     ];
 }
 

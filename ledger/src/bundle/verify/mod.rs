@@ -13,6 +13,7 @@
 //! | Times | The timestamp authority's root | `time` |
 
 mod authority;
+mod calls;
 mod caveats;
 mod chain;
 mod conduct;
@@ -32,6 +33,7 @@ use drp_protocol::keys::PublicKey;
 use drp_tee::Verifier;
 
 use self::authority::Authority;
+pub use self::calls::Calls;
 pub use self::findings::{Audit, Caveat, Fault, Kind, ScopeChecks, Seen, Session, Times};
 pub use self::links::Link;
 use self::opened::Opened;

@@ -40,12 +40,33 @@ impl Permits {
                 .any(|permit| permit.action.starts_with(&format!("tcp://{name}:")));
         }
         let action = attempt.to_string();
-        let place = self
-            .unspent
-            .iter()
-            .position(|permit| permit.action == action && !is_after(at, permit.not_after));
+        let place = self.unspent.iter().position(|permit| {
+            permit.action == action
+                && permit.payload_hash.is_none()
+                && !is_after(at, permit.not_after)
+        });
         self.spent_on.insert(sequence, action);
         place.map(|place| self.unspent.remove(place)).is_some()
+    }
+
+    /// Says whether one approves the action that was held under `request`, as far as that and its
+    /// payload's digest are disclosed.
+    pub(super) fn release(
+        &mut self,
+        request: &str,
+        action: Option<&str>,
+        payload: Option<&str>,
+        at: Timestamp,
+    ) -> bool {
+        let approves = |permit: &mut MicroReceipt| {
+            permit.request_id == request
+                && !is_after(at, permit.not_after)
+                && action.is_none_or(|action| action == permit.action)
+                && permit.payload_hash.is_some_and(|signed| {
+                    payload.is_none_or(|payload| payload == signed.to_string())
+                })
+        };
+        self.unspent.extract_if(.., approves).count() == 1
     }
 
     /// Says whether `count` repeats of an entry need none, or have one each.

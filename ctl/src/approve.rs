@@ -1,0 +1,156 @@
+//! `drpctl approve`: the user's answer to a request for a micro-receipt, or to a tool call that is
+//! held for its risk.
+
+use anyhow::{Result, bail};
+use drp_protocol::api::{Answer, Held, Request, RequestState, SessionInfo};
+use drp_protocol::micro::MicroReceipt;
+use drp_protocol::signed::Signed;
+use drp_protocol::version::V1;
+use jiff::{SignedDuration, Timestamp};
+use serde::Serialize;
+use serde::de::IgnoredAny;
+
+use crate::client::Daemon;
+use crate::input::{self, KeyFlag};
+use crate::micro::outcome;
+use crate::output::{self, Format};
+
+/// How long a session has to use a micro-receipt.
+const LIFETIME: SignedDuration = SignedDuration::from_mins(5);
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// The request [default: the only one that is waiting]
+    request: Option<String>,
+    #[command(flatten)]
+    key: KeyFlag,
+    /// List the requests that are waiting instead
+    #[arg(long, conflicts_with_all = ["request", "decline", "yes"])]
+    list: bool,
+    /// Say no
+    #[arg(long)]
+    decline: bool,
+    /// Sign without asking. The request must be named, since its agent can replace it
+    #[arg(long, short, requires = "request", conflicts_with = "decline")]
+    yes: bool,
+    #[command(flatten)]
+    format: Format,
+}
+
+#[derive(Serialize)]
+pub struct Waiting<'a> {
+    #[serde(flatten)]
+    request: Request,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    held: Option<&'a Held>,
+    #[serde(skip)]
+    session: &'a SessionInfo,
+}
+
+/// All that waits for the user in a session.
+pub fn waiting(session: &SessionInfo) -> impl Iterator<Item = Waiting<'_>> {
+    let asked = session.request.clone().filter(|request| request.state == RequestState::Waiting);
+    let held = session.risk.iter().flat_map(|risk| &risk.held).map(|held| {
+        let (request_id, session_id) = (held.request_id.clone(), session.session_id.clone());
+        (
+            Request {
+                request_id,
+                session_id,
+                action: held.action.clone(),
+                reason: String::new(),
+                state: RequestState::Waiting,
+            },
+            Some(held),
+        )
+    });
+    asked
+        .map(|request| (request, None))
+        .into_iter()
+        .chain(held)
+        .map(move |(request, held)| Waiting { request, held, session })
+}
+
+pub fn run(daemon: &Daemon, arguments: &Arguments) -> Result<()> {
+    let sessions: Vec<SessionInfo> = daemon.get("/v1/sessions")?;
+    let is_named = |one: &Waiting<'_>| {
+        arguments.request.as_ref().is_none_or(|id| *id == one.request.request_id)
+    };
+    let waiting = Vec::from_iter(sessions.iter().flat_map(waiting).filter(is_named));
+    let listed = waiting.iter().map(|Waiting { request, .. }| {
+        format!("{}  session {}  {}", request.request_id, request.session_id, request.action)
+    });
+    let only = match &waiting[..] {
+        _ if arguments.list => return arguments.format.report(&waiting, listed),
+        [only] => only,
+        [] => bail!("no such request is waiting; `drpctl approve --list` shows those that are"),
+        _ => {
+            listed.for_each(output::aside);
+            bail!("several requests are waiting; name one")
+        }
+    };
+    let micro_receipt = (!arguments.decline).then(|| sign(only, arguments)).transpose()?;
+    let route = if only.held.is_some() { "approvals" } else { "requests" };
+    daemon.post::<IgnoredAny>(
+        &format!("/v1/{route}/{}", only.request.request_id),
+        Answer { micro_receipt },
+    )?;
+    let state = if arguments.decline { RequestState::Declined } else { RequestState::Approved };
+    let answered = Request { state, ..only.request.clone() };
+    arguments.format.report(&answered, [outcome(&answered)])
+}
+
+fn sign(
+    Waiting { request, held, session }: &Waiting<'_>,
+    arguments: &Arguments,
+) -> Result<Signed<MicroReceipt>> {
+    let key = arguments.key.load()?;
+    let what =
+        if held.is_some() { "is held until you approve" } else { "was denied, and asks for" };
+    let heading = [
+        format!("Session {} ({}) {what}:", session.session_id, output::command(&session.command)),
+        format!("  {}", request.action),
+    ];
+    let details = held.map_or_else(|| describe_request(request), describe_held);
+    arguments.format.tell(
+        heading.into_iter().chain(details).chain([format!("That lapses after {LIFETIME:#}.")]),
+    )?;
+    if !arguments.yes {
+        input::confirm("Sign this micro-receipt?")?;
+    }
+    let body = MicroReceipt {
+        version: V1,
+        parent_receipt_hash: session.delegation_id,
+        session_id: session.session_id.clone(),
+        request_id: request.request_id.clone(),
+        action: request.action.clone(),
+        payload_hash: held.map(|held| held.payload_hash),
+        not_after: Timestamp::now().checked_add(LIFETIME)?,
+    };
+    Ok(Signed::new(body, &key)?)
+}
+
+fn describe_request(Request { action, reason, .. }: &Request) -> Vec<String> {
+    let lasting = match action.rsplit(':').next() {
+        Some("run") => "It may start whatever program is at that path then, once.",
+        Some("connect" | "listen") => "It may open one socket there, and keep that open.",
+        Some("read" | "write") if action.starts_with("file://") => {
+            "It may open or change that once, and keep it open."
+        }
+        _ => "It may do that once.",
+    };
+    let words = (!reason.is_empty())
+        .then(|| format!("The asker's own words, which nothing has checked: {reason:?}"));
+    words.into_iter().chain([lasting.to_owned()]).collect()
+}
+
+fn describe_held(Held { why, payload, payload_bytes, domains, .. }: &Held) -> Vec<String> {
+    let unseen = payload_bytes.saturating_sub(payload.len());
+    let lines = [
+        Some(format!("  with {payload}")),
+        (unseen > 0).then(|| format!("  and {unseen} more bytes, which are NOT SHOWN")),
+        (!domains.is_empty()).then(|| format!("  to {}", domains.join(", "))),
+        Some(format!("It is held because {why}.")),
+        Some("It may do that once, with this payload.".to_owned()),
+    ];
+    lines.into_iter().flatten().collect()
+}

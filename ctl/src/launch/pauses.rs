@@ -1,0 +1,26 @@
+//! Telling the user when the session is frozen, which would otherwise look like a hang.
+
+use std::fs::File;
+use std::os::unix::fs::FileExt as _;
+
+use drp_protocol::api::SessionInfo;
+use rustix::event::{PollFd, PollFlags, poll};
+
+use crate::client::Daemon;
+use crate::output;
+
+/// Returns when the session's cgroup is gone.
+pub fn report(daemon: &Daemon, session: &str) -> Option<()> {
+    let events = File::open(format!("/sys/fs/cgroup/drp/{session}/cgroup.events")).ok()?;
+    let mut text = [0; 64];
+    loop {
+        let length = events.read_at(&mut text, 0).ok()?;
+        if str::from_utf8(&text[..length]).ok()?.contains("populated 1\nfrozen 1") {
+            let sessions = daemon.get::<Vec<SessionInfo>>("/v1/sessions").unwrap_or_default();
+            let own = sessions.into_iter().filter(|one| one.session_id == session);
+            own.filter_map(|one| one.paused)
+                .for_each(|why| output::note(format_args!("session {session} is paused: {why}")));
+        }
+        poll(&mut [PollFd::new(&events, PollFlags::PRI)], None).ok()?;
+    }
+}

@@ -1,0 +1,292 @@
+//! One client and one server. Messages pass as they are, but for calls that are refused and lists
+//! of tools.
+//!
+//! A client's messages are decided in their order, so a cancellation cannot overtake its call. One
+//! that is held for the user waits on a thread of its own.
+
+use std::collections::HashMap;
+use std::ffi::OsString;
+use std::sync::{Arc, Mutex, OnceLock};
+use std::time::Duration;
+
+use anyhow::{Context as _, Result};
+use drp_protocol::api::{Behalf, Outcome, Verdict};
+use drp_protocol::gate::risk::Status;
+use drp_protocol::text::excerpt;
+use serde_json::{Value, json};
+
+use super::judge::{Deed, advice};
+use super::message::{
+    Envelope, Fault, INTERNAL_ERROR, INVALID_REQUEST, Message, REFUSED, on_one_line,
+};
+use super::remote::Remote;
+use super::{Proxy, lock, mock, process};
+use crate::output;
+
+/// How many requests may wait for their answers.
+const MAX_PENDING: usize = 1024;
+/// How long a server may go on once its client has gone.
+pub const GRACE: Duration = Duration::from_secs(30);
+const POLL: Duration = Duration::from_millis(250);
+
+/// How a server is reached.
+pub enum Upstream {
+    Process(Vec<OsString>),
+    Remote(Arc<Remote>),
+}
+
+/// A server that runs. It hands what it says to [`Link::hear_server`], and calls [`Link::end`].
+pub trait Server: Send + Sync {
+    fn send(&self, link: &Arc<Link>, message: Message) -> Result<()>;
+    fn close(&self, link: &Arc<Link>);
+}
+
+/// What goes to the client.
+pub enum Outgoing {
+    /// With the id of the request that it answers, if it does.
+    Message(Option<Value>, Vec<u8>),
+    /// The server has ended, with this status.
+    End(u8),
+}
+
+enum Pending {
+    Held,
+    Sent,
+    Listing(Box<Behalf>),
+}
+
+pub struct Link {
+    proxy: Arc<Proxy>,
+    server: OnceLock<Box<dyn Server>>,
+    client: Box<dyn Fn(Outgoing) + Send + Sync>,
+    pending: Mutex<HashMap<Value, Pending>>,
+    /// What each tool's result must look like, for a rehearsal's.
+    schemas: Mutex<HashMap<String, Value>>,
+}
+
+impl Link {
+    pub fn open(
+        proxy: &Arc<Proxy>,
+        client: impl Fn(Outgoing) + Send + Sync + 'static,
+    ) -> Result<Arc<Self>> {
+        let link = Arc::new(Self {
+            proxy: Arc::clone(proxy),
+            server: OnceLock::new(),
+            client: Box::new(client),
+            pending: Mutex::default(),
+            schemas: Mutex::default(),
+        });
+        let server = match &proxy.upstream {
+            Upstream::Process(command) => process::start(command, &link)?,
+            Upstream::Remote(remote) => remote.open(),
+        };
+        link.server.get_or_init(|| server);
+        Ok(link)
+    }
+
+    pub fn hear_client(self: &Arc<Self>, message: Message, behalf: &Behalf) {
+        if let Err(fault) = self.take(message, behalf) {
+            self.tell(&fault);
+        }
+    }
+
+    fn take(self: &Arc<Self>, message: Message, behalf: &Behalf) -> Result<(), Fault> {
+        let deed = self.proxy.judge.deed(&message)?;
+        if let Some(id) = message.request_id() {
+            let pending = &mut *lock(&self.pending);
+            if pending.contains_key(id) || pending.len() >= MAX_PENDING {
+                return Err(Fault::new(
+                    id,
+                    INVALID_REQUEST,
+                    format_args!("its id is in use, or {MAX_PENDING} requests are waiting"),
+                ));
+            }
+            let is_listing = message.method() == Some("tools/list");
+            pending.insert(
+                id.clone(),
+                if is_listing { Pending::Listing(Box::new(behalf.clone())) } else { Pending::Sent },
+            );
+        } else if let Some(id) = message.cancels() {
+            // The server has not heard of one that is held. A list may come all the same.
+            let pending = &mut *lock(&self.pending);
+            if !matches!(pending.get(id), Some(Pending::Listing(_)))
+                && matches!(pending.remove(id), Some(Pending::Held))
+            {
+                return Ok(());
+            }
+        }
+        match deed {
+            None => self.forward(message),
+            Some(mut deed) => match self.proxy.judge.decide(&mut deed, behalf) {
+                Ok(Verdict {
+                    decision: Outcome::RequireApproval,
+                    request_id: Some(request),
+                    ..
+                }) => self.hold(message, deed, request, behalf.connection),
+                verdict => self.carry_out(message, &deed, verdict),
+            },
+        }
+        Ok(())
+    }
+
+    fn hold(
+        self: &Arc<Self>,
+        message: Message,
+        deed: Deed,
+        request: String,
+        connection: Option<i32>,
+    ) {
+        output::note(format_args!(
+            "{} waits for the user: `drpctl approve {request}`",
+            deed.action
+        ));
+        let (link, id) = (Arc::clone(self), message.value["id"].clone());
+        lock(&self.pending).insert(id.clone(), Pending::Held);
+        let wait = move || loop {
+            std::thread::sleep(POLL);
+            let id = &message.value["id"];
+            let is_held =
+                |pending: &HashMap<Value, Pending>| matches!(pending.get(id), Some(Pending::Held));
+            let is_wanted = is_held(&lock(&link.pending));
+            let verdict = link.proxy.judge.inquire(&request, connection, !is_wanted);
+            if is_wanted
+                && verdict
+                    .as_ref()
+                    .is_ok_and(|verdict| verdict.decision == Outcome::RequireApproval)
+            {
+                continue;
+            }
+            let mut pending = lock(&link.pending);
+            if is_wanted && is_held(&pending) {
+                pending.insert(id.clone(), Pending::Sent);
+                drop(pending);
+                link.carry_out(message, &deed, verdict);
+            }
+            return;
+        };
+        if let Err(error) = std::thread::Builder::new().spawn(wait) {
+            self.fail(&id, error);
+        }
+    }
+
+    fn carry_out(self: &Arc<Self>, message: Message, deed: &Deed, verdict: Result<Verdict>) {
+        let id = &message.value["id"];
+        let why = match verdict.as_ref().map(|verdict| (verdict, &verdict.refusal)) {
+            Ok((Verdict { rehearsal: true, .. }, None)) if let Some(tool) = &deed.tool => {
+                let result = mock::result(lock(&self.schemas).get(tool));
+                return self.answer(json!({"jsonrpc": "2.0", "id": id, "result": result}));
+            }
+            Ok((_, None)) => return self.forward(message),
+            Ok((verdict, Some(refused)))
+                if self.proxy.judge.is_shadow
+                    && verdict.status != Status::Suspended
+                    && !verdict.rehearsal =>
+            {
+                output::note(format_args!("SHADOW MODE let {} through: {refused}", deed.action));
+                return self.forward(message);
+            }
+            Ok((_, Some(refused))) => {
+                format!("this was not done. {refused}. {}", advice(refused.reason, &deed.action))
+            }
+            Err(error) => format!("this was not done, since it could not be decided: {error:#}"),
+        };
+        self.answer(match deed.tool {
+            None => Fault::new(id, REFUSED, why).to_json(),
+            Some(_) => json!({"jsonrpc": "2.0", "id": id, "result": {
+                "content": [{"type": "text", "text": format!("drp: {why}")}],
+                "isError": true,
+                "_meta": {"drp/verdict": verdict.ok()},
+            }}),
+        });
+    }
+
+    fn forward(self: &Arc<Self>, message: Message) {
+        let id = message.request_id().cloned();
+        if let (Err(error), Some(id)) = (self.server.wait().send(self, message), id) {
+            self.fail(&id, format_args!("{error:#}"));
+        }
+    }
+
+    pub fn hear_server(&self, mut bytes: Vec<u8>) {
+        let Ok(envelope) = serde_json::from_slice::<Envelope>(&bytes) else {
+            let start = String::from_utf8_lossy(&bytes[..bytes.len().min(1000)]);
+            return output::note(format_args!(
+                "the server wrote what is no message: {}",
+                excerpt(&start)
+            ));
+        };
+        let id = envelope.answers();
+        let pending = id.as_ref().and_then(|id| lock(&self.pending).remove(id));
+        if let (Some(Pending::Listing(behalf)), Some(id)) = (pending, &id) {
+            bytes = self
+                .without_hidden(&bytes, &behalf)
+                .unwrap_or_else(|error| {
+                    Fault::new(
+                        id,
+                        INTERNAL_ERROR,
+                        format_args!("the tools cannot be listed: {error:#}"),
+                    )
+                    .to_json()
+                })
+                .to_string()
+                .into();
+        }
+        on_one_line(&mut bytes);
+        (self.client)(Outgoing::Message(id, bytes));
+    }
+
+    fn without_hidden(&self, response: &[u8], behalf: &Behalf) -> Result<Value> {
+        let mut response: Value =
+            serde_json::from_slice(response).context("the server's answer cannot be read")?;
+        if let Some(tools) = response.pointer_mut("/result/tools").and_then(Value::as_array_mut) {
+            let names = || tools.iter().map(|tool| tool["name"].as_str().unwrap_or_default());
+            let schemas = names().zip(&*tools).filter_map(|(name, tool)| {
+                Some((name.to_owned(), tool.get("outputSchema")?.clone()))
+            });
+            lock(&self.schemas).extend(schemas.filter(|_| crate::launch::is_rehearsal()));
+            let mut permits = self.proxy.judge.permits(names(), behalf)?.into_iter();
+            tools.retain(|_| permits.next() == Some(true) || self.proxy.judge.is_shadow);
+        }
+        Ok(response)
+    }
+
+    /// Answers a request with an error, unless it has been answered or cancelled.
+    pub fn fail(&self, id: &Value, why: impl ToString) {
+        if lock(&self.pending).remove(id).is_some() {
+            self.tell(&Fault::new(id, INTERNAL_ERROR, why));
+        }
+    }
+
+    /// Sends an error about a message that was not taken.
+    pub fn tell(&self, fault: &Fault) {
+        (self.client)(Outgoing::Message(
+            Some(fault.id.clone()),
+            fault.to_json().to_string().into(),
+        ));
+    }
+
+    fn answer(&self, response: Value) {
+        lock(&self.pending).remove(&response["id"]);
+        (self.client)(Outgoing::Message(Some(response["id"].clone()), response.to_string().into()));
+    }
+
+    /// Whether any request waits for its answer.
+    pub fn is_busy(&self) -> bool {
+        !lock(&self.pending).is_empty()
+    }
+
+    /// The client has gone.
+    pub fn close(self: &Arc<Self>) {
+        lock(&self.pending).retain(|_, pending| !matches!(pending, Pending::Held));
+        self.server.wait().close(self);
+    }
+
+    /// The server has gone.
+    pub fn end(&self, status: u8) {
+        let unanswered = Vec::from_iter(lock(&self.pending).keys().cloned());
+        unanswered.iter().for_each(|id| {
+            self.fail(id, format_args!("the server ended with the status {status}"))
+        });
+        (self.client)(Outgoing::End(status));
+    }
+}

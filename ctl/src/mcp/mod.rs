@@ -1,0 +1,176 @@
+//! `drpctl mcp`: a proxy that has each call to an MCP server decided.
+//!
+//! A [`link`] joins one client to one server. The client comes by standard input, a [`gateway`]
+//! socket or [`http`]. The server is a [`process`] or is [`remote`].
+
+mod gateway;
+mod http;
+mod judge;
+mod lines;
+mod link;
+mod message;
+mod mock;
+mod process;
+mod remote;
+
+use std::ffi::OsString;
+use std::io;
+use std::net::SocketAddr;
+use std::os::unix::process::CommandExt as _;
+use std::path::{Path, PathBuf};
+use std::process::{Command, ExitCode};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use anyhow::{Context as _, Result, ensure};
+use drp_protocol::api::Behalf;
+use drp_protocol::gate::identity::Credentials;
+use drp_protocol::gate::scan;
+
+use self::judge::Judge;
+use self::link::Upstream;
+use self::remote::Remote;
+use crate::client::Daemon;
+use crate::input::ReceiptFlag;
+use crate::launch::is_inside_session;
+use crate::{acta, output};
+
+#[derive(clap::Args)]
+#[command(group = clap::ArgGroup::new("upstream").required(true))]
+pub struct Arguments {
+    /// The NAME in mcp://NAME/TOOL:call [default: the server's program or host]
+    #[arg(long, value_parser = name)]
+    name: Option<String>,
+    /// Outside a session, the proxy launches itself under this
+    #[command(flatten)]
+    receipt: ReceiptFlag,
+    /// Log what would be refused, and let it through all the same
+    #[arg(long)]
+    shadow: bool,
+    /// Serve sessions at this Unix socket, from outside them; or Streamable HTTP at ADDRESS:PORT
+    #[arg(long, value_name = "PATH or ADDRESS:PORT")]
+    listen: Option<PathBuf>,
+    /// Where HTTP clients reach it, if that is through another proxy
+    #[arg(long, value_name = "URL", requires = "listen")]
+    public_url: Option<String>,
+    /// Run the server in a session of its own, under this receipt
+    #[arg(long, value_name = "FILE", requires = "server")]
+    server_receipt: Option<PathBuf>,
+    /// Receipts that speak for the agent's conduct; with --dpop-key, its manifests too
+    #[arg(long, value_name = "FILE")]
+    credentials: Vec<PathBuf>,
+    /// Be the agent's end of a proxy that listens at this Unix socket
+    #[arg(long, value_name = "PATH", group = "upstream", conflicts_with_all = ["name", "shadow", "listen", "credentials"])]
+    connect: Option<PathBuf>,
+    /// A Streamable HTTP server
+    #[arg(long, group = "upstream")]
+    url: Option<String>,
+    /// Headers for it, such as Authorization, one `Name: value` on a line
+    #[arg(long, value_name = "FILE", requires = "url")]
+    headers: Option<PathBuf>,
+    /// Show it the agent's manifests, and prove each request with this key
+    #[arg(long, value_name = "KEY", requires_all = ["url", "credentials"])]
+    dpop_key: Option<PathBuf>,
+    /// The server's command and its arguments
+    #[arg(trailing_var_arg = true, value_name = "SERVER", group = "upstream")]
+    server: Vec<OsString>,
+}
+
+fn name(text: &str) -> Result<String, &'static str> {
+    let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"_-.".contains(&byte);
+    (text.len() <= 64 && text.starts_with(char::is_alphanumeric) && text.bytes().all(is_plain))
+        .then(|| text.to_owned())
+        .ok_or("a name has up to 64 letters, digits, dots, dashes and underscores")
+}
+
+/// What all of a proxy's links share.
+struct Proxy {
+    judge: Judge,
+    upstream: Upstream,
+    /// For a client that is a session.
+    behalf: Behalf,
+}
+
+pub fn run(daemon: &Daemon, arguments: &Arguments, socket: &Path) -> Result<ExitCode> {
+    if let Some(gateway) = &arguments.connect {
+        return gateway::bridge(gateway);
+    }
+    let address = arguments.listen.as_ref().and_then(|given| {
+        given.to_str()?.replacen("localhost:", "127.0.0.1:", 1).parse::<SocketAddr>().ok()
+    });
+    let gateway = arguments.listen.as_deref().filter(|_| address.is_none());
+    ensure!(
+        gateway.is_none_or(|path| path.to_string_lossy().contains('/')),
+        "--listen takes ADDRESS:PORT, such as 127.0.0.1:8931, or a path with a slash in it"
+    );
+    if gateway.is_none() && !is_inside_session() {
+        let again = [std::env::current_exe()?.into_os_string()]
+            .into_iter()
+            .chain(std::env::args_os().skip(1));
+        let launch = under(&arguments.receipt.receipt, socket, again)?;
+        return Err(Command::new(&launch[0]).args(&launch[1..]).exec())
+            .context("cannot launch the proxy");
+    }
+
+    let proxy = Arc::new(arguments.proxy(daemon, socket)?);
+    if arguments.shadow {
+        output::note(
+            "SHADOW MODE: every call is logged, and none is refused for what the receipt says",
+        );
+    }
+    match (address, gateway) {
+        (Some(address), _) => http::serve(proxy, address, arguments.public_url.clone()),
+        (_, Some(path)) => gateway::serve(&proxy, daemon, path),
+        _ => lines::serve(&proxy, proxy.behalf.clone(), io::stdin(), io::stdout())
+            .map(ExitCode::from),
+    }
+}
+
+impl Arguments {
+    fn proxy(&self, daemon: &Daemon, socket: &Path) -> Result<Proxy> {
+        let shown = self.credentials.iter().map(|path| acta::manifest::read_shown(path));
+        let credentials = Credentials::from_list(shown.collect::<Result<Vec<_>>>()?.concat());
+        let behalf = Behalf { evidence: credentials.evidence.clone(), ..Behalf::default() };
+        let host = self.url.as_deref().and_then(scan::domain_of);
+        let program = self.server.first().and_then(|first| Path::new(first).file_name()?.to_str());
+        let name = self.name.clone().or_else(|| name(host.as_deref().or(program)?).ok());
+        let upstream = match (&self.url, &self.server_receipt) {
+            (Some(url), _) => Upstream::Remote(Arc::new(Remote::new(
+                url,
+                self.headers.as_deref(),
+                self.dpop_key.as_deref(),
+                &credentials,
+            )?)),
+            (None, Some(receipt)) => {
+                Upstream::Process(under(receipt, socket, self.server.iter().cloned())?)
+            }
+            (None, None) => Upstream::Process(self.server.clone()),
+        };
+        let judge =
+            Judge::new(daemon, name.context("name the server with --name")?, host, self.shadow);
+        Ok(Proxy { judge, upstream, behalf })
+    }
+}
+
+/// The words that launch a command under a receipt.
+fn under(
+    receipt: &Path,
+    socket: &Path,
+    command: impl Iterator<Item = OsString>,
+) -> Result<Vec<OsString>> {
+    let own = std::env::current_exe()?;
+    let words: [&Path; 7] = [
+        &own,
+        "--socket".as_ref(),
+        socket,
+        "launch".as_ref(),
+        "--receipt".as_ref(),
+        receipt,
+        "--".as_ref(),
+    ];
+    Ok(words.into_iter().map(OsString::from).chain(command).collect())
+}
+
+/// What these guard stays whole if a thread panics.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

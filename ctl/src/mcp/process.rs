@@ -1,0 +1,79 @@
+//! A server that is a child of the proxy.
+
+use std::ffi::OsString;
+use std::io::BufReader;
+use std::os::unix::process::ExitStatusExt as _;
+use std::process::{Child, ChildStdin, Command, Stdio};
+use std::sync::{Arc, Mutex};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context as _, Result};
+
+use super::link::{GRACE, Link, Server};
+use super::message::{Fault, MAX_FROM_SERVER, Message};
+use super::{lines, lock};
+use crate::output;
+
+struct Process {
+    child: Arc<Mutex<Child>>,
+    input: Mutex<Option<ChildStdin>>,
+}
+
+pub fn start(command: &[OsString], link: &Arc<Link>) -> Result<Box<dyn Server>> {
+    let (program, arguments) =
+        command.split_first().context("there is no server; give one after `--`")?;
+    let child =
+        Command::new(program).args(arguments).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn();
+    let mut child = child.with_context(|| format!("cannot start {}", program.display()))?;
+    let (input, output) =
+        (Mutex::new(child.stdin.take()), child.stdout.take().context("the server has no output")?);
+    let child = Arc::new(Mutex::new(child));
+    let (link, own) = (Arc::clone(link), Arc::clone(&child));
+    thread::Builder::new().spawn(move || {
+        let mut output = BufReader::with_capacity(1 << 16, output);
+        while let Some(line) = lines::next(&mut output, MAX_FROM_SERVER) {
+            match line.map_err(|ends| Fault::too_long(&ends, MAX_FROM_SERVER)) {
+                Ok(bytes) => link.hear_server(bytes),
+                Err(fault) => {
+                    output::note(format_args!("from the server: {}", fault.message));
+                    link.fail(&fault.id, fault.message);
+                }
+            }
+        }
+        link.end(reap(&own));
+    })?;
+    Ok(Box::new(Process { child, input }))
+}
+
+/// Waits for it to end, kills it if it does not, and returns its status as a shell would.
+fn reap(child: &Mutex<Child>) -> u8 {
+    let start = Instant::now();
+    loop {
+        let mut held = lock(child);
+        match held.try_wait() {
+            Ok(Some(status)) => {
+                return status.code().or(status.signal().map(|signal| 128 + signal)).unwrap_or(1)
+                    as u8;
+            }
+            Ok(None) if start.elapsed() < GRACE || held.kill().is_ok() => drop(held),
+            _ => return 1,
+        }
+        thread::sleep(Duration::from_millis(20));
+    }
+}
+
+impl Server for Process {
+    fn send(&self, _: &Arc<Link>, message: Message) -> Result<()> {
+        let mut input = lock(&self.input);
+        lines::write(input.as_mut().context("the server is being ended")?, message.bytes)
+            .context("the server does not listen")
+    }
+
+    fn close(&self, _: &Arc<Link>) {
+        // A write may be stuck until it is killed.
+        let child = Arc::clone(&self.child);
+        drop(thread::Builder::new().spawn(move || reap(&child)));
+        lock(&self.input).take();
+    }
+}

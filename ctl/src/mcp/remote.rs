@@ -1,0 +1,202 @@
+//! A server that is reached by Streamable HTTP. A stream that breaks is not resumed.
+
+use std::io::{BufRead, BufReader, Read as _};
+use std::path::Path;
+use std::sync::{Arc, Mutex};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context as _, Result, bail, ensure};
+use drp_protocol::gate::dpop::Proof;
+use drp_protocol::gate::identity::Credentials;
+use drp_protocol::keys::SigningKey;
+use drp_web::http::{HeaderMap, HeaderName, HeaderValue, Request};
+use jiff::Timestamp;
+use serde_json::Value;
+
+use super::http::{DPOP, MANIFESTS, SESSION};
+use super::link::{GRACE, Link, Server};
+use super::message::{MAX_FROM_SERVER, Message};
+use super::{lines, lock};
+use crate::{input, output};
+
+pub struct Remote {
+    url: String,
+    client: drp_web::Agent,
+    headers: HeaderMap,
+    /// The key that proves requests, and the manifests that bind it.
+    identity: Option<(SigningKey, String)>,
+}
+
+/// One MCP session with it.
+#[derive(Clone)]
+struct Session {
+    remote: Arc<Remote>,
+    /// What the server has asked to be sent with each request.
+    agreed: Arc<Mutex<HeaderMap>>,
+}
+
+impl Remote {
+    pub fn new(
+        url: &str,
+        headers: Option<&Path>,
+        key: Option<&Path>,
+        credentials: &Credentials,
+    ) -> Result<Self> {
+        ensure!(drp_web::is_url(url), "--url must be an http:// or https:// address");
+        let text = headers.map(input::headers).transpose()?.unwrap_or_default();
+        let lines = text.split(['\r', '\n']).filter(|line| !line.trim().is_empty()).zip(1..).map(
+            |(line, number)| {
+                let header = line.split_once(':').and_then(|(name, value)| {
+                    HeaderName::try_from(name.trim())
+                        .ok()
+                        .zip(HeaderValue::try_from(value.trim()).ok())
+                });
+                // It may hold a secret, so it is not shown.
+                header.with_context(|| format!("header {number} of --headers is not `Name: value`"))
+            },
+        );
+        ensure!(
+            key.is_none() || credentials.identity()?.is_some(),
+            "--dpop-key needs the agent's manifests in --credentials"
+        );
+        Ok(Self {
+            url: url.to_owned(),
+            client: drp_web::streaming_client(url),
+            headers: lines.collect::<Result<_>>()?,
+            identity: key
+                .map(input::signing_key)
+                .transpose()?
+                .map(|key| (key, credentials.to_header())),
+        })
+    }
+
+    pub fn open(self: &Arc<Self>) -> Box<dyn Server> {
+        Box::new(Session { remote: Arc::clone(self), agreed: Arc::default() })
+    }
+}
+
+impl Session {
+    /// Makes a request, and hands each message of the response to `deliver`.
+    fn exchange(&self, method: &str, body: &[u8], mut deliver: impl FnMut(Vec<u8>)) -> Result<()> {
+        let (remote, agreed) = (&self.remote, lock(&self.agreed).clone());
+        let mut request = Request::builder()
+            .method(method)
+            .uri(&remote.url)
+            .header("accept", "application/json, text/event-stream");
+        if let Some((key, manifests)) = &remote.identity {
+            request =
+                request.header(DPOP, Proof::sign(key, method, &remote.url, Timestamp::now())?.jwt);
+            request = if agreed.contains_key(SESSION) {
+                request
+            } else {
+                request.header(MANIFESTS, manifests)
+            };
+        }
+        request.headers_mut().into_iter().for_each(|headers| {
+            headers.extend([remote.headers.clone(), agreed.clone()].into_iter().flatten())
+        });
+        let response = match body {
+            [] => remote.client.run(request.body(())?),
+            _ => remote.client.run(request.header("content-type", "application/json").body(body)?),
+        };
+        let (head, body) = response.context("the server cannot be reached")?.into_parts();
+        let mut body = BufReader::new(body.into_reader());
+        if !head.status.is_success() {
+            let mut start = Vec::new();
+            drop(body.take(300).read_to_end(&mut start));
+            bail!("the server answered {}: {}", head.status, String::from_utf8_lossy(&start));
+        }
+        lock(&self.agreed).extend(
+            head.headers.get(SESSION).map(|id| (HeaderName::from_static(SESSION), id.clone())),
+        );
+        if head
+            .headers
+            .get("content-type")
+            .is_some_and(|kind| kind.as_bytes().starts_with(b"text/event-stream"))
+        {
+            return events(&mut body, deliver);
+        }
+        let mut whole = Vec::new();
+        ensure!(
+            body.take(MAX_FROM_SERVER as u64 + 1).read_to_end(&mut whole)? <= MAX_FROM_SERVER,
+            too_long()
+        );
+        if head.status != 202 && !whole.is_empty() {
+            deliver(whole);
+        }
+        Ok(())
+    }
+
+    fn post(&self, link: &Link, message: &Message) -> Result<()> {
+        self.exchange("POST", &message.bytes, |bytes| {
+            if message.method() == Some("initialize")
+                && let Ok(answer) = serde_json::from_slice::<Value>(&bytes)
+                && let Some(Ok(version)) =
+                    answer["result"]["protocolVersion"].as_str().map(HeaderValue::try_from)
+            {
+                lock(&self.agreed).insert("mcp-protocol-version", version);
+            }
+            link.hear_server(bytes);
+        })
+    }
+}
+
+impl Server for Session {
+    fn send(&self, link: &Arc<Link>, message: Message) -> Result<()> {
+        let (session, link) = (self.clone(), Arc::clone(link));
+        match (message.request_id().cloned(), message.method()) {
+            // What follows `initialize` needs its session, so that one is waited for.
+            (Some(id), method) if method != Some("initialize") => {
+                thread::Builder::new().spawn(move || match session.post(&link, &message) {
+                    Ok(()) => link.fail(&id, "the server closed the stream without an answer"),
+                    Err(error) => link.fail(&id, format_args!("{error:#}")),
+                })?;
+            }
+            (_, method) => {
+                self.post(&link, &message)
+                    .inspect_err(|error| output::note(format_args!("{error:#}")))?;
+                if method == Some("notifications/initialized") {
+                    // A server need not offer this stream.
+                    thread::Builder::new().spawn(move || {
+                        drop(session.exchange("GET", &[], |bytes| link.hear_server(bytes)))
+                    })?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn close(&self, link: &Arc<Link>) {
+        let start = Instant::now();
+        while link.is_busy() && start.elapsed() < GRACE {
+            thread::sleep(Duration::from_millis(20));
+        }
+        if lock(&self.agreed).contains_key(SESSION) {
+            drop(self.exchange("DELETE", &[], drop));
+        }
+        link.end(0);
+    }
+}
+
+/// Reads server-sent events, of which only the data counts.
+fn events(stream: &mut impl BufRead, mut deliver: impl FnMut(Vec<u8>)) -> Result<()> {
+    let mut data = Vec::new();
+    while let Some(line) = lines::next_or_blank(stream, MAX_FROM_SERVER) {
+        let line = line
+            .ok()
+            .filter(|line| data.len() + line.len() <= MAX_FROM_SERVER)
+            .with_context(too_long)?;
+        match line.strip_prefix(b"data:") {
+            Some(more) => data.extend(more),
+            None if !line.trim_ascii().is_empty() => {}
+            None if data.trim_ascii().is_empty() => data.clear(),
+            None => deliver(std::mem::take(&mut data).trim_ascii().to_vec()),
+        }
+    }
+    Ok(())
+}
+
+fn too_long() -> String {
+    format!("the server's message is larger than the limit of {} MiB", MAX_FROM_SERVER >> 20)
+}

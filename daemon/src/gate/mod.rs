@@ -1,0 +1,128 @@
+//! Deciding what applications ask about, such as tool calls (sections 6 and 9).
+//!
+//! A session's [`Gate`] is kept beside its docket, so a decision takes only the desk's lock, and
+//! never waits for the disk. The production profile waits for it before it answers.
+
+pub mod answers;
+pub mod clients;
+mod state;
+
+use std::sync::Arc;
+
+use drp_protocol::api::{Behalf, Inquiry, Listing, Submission, Verdict};
+use drp_protocol::digest::Digest;
+use drp_protocol::gate::identity::{Standing, check_count};
+use drp_protocol::gate::risk::Status;
+use drp_protocol::gate::{Charter, Tier};
+use drp_protocol::reason::{Reason, Refused};
+
+pub use self::state::Gate;
+use self::state::Subject;
+use crate::daemon::Daemon;
+use crate::degraded;
+use crate::evidence::{Decision, Desk, Docket, writer};
+
+pub fn decide(daemon: &Daemon, cgroup: u64, submission: &Submission) -> Result<Verdict, Refused> {
+    let Submission { action, payload, destinations, instructions, shadow, behalf } = submission;
+    let subject = subject(daemon, cgroup)?;
+    let standing = standing(daemon, &subject, behalf)?;
+    let mut examined =
+        subject.charter.examine(Charter::action(action)?, payload, destinations, standing)?;
+    examined.shadow = *shadow;
+    if instructions.as_ref().is_some_and(|current| Digest::of(current) != subject.instructions) {
+        examined.refusal.get_or_insert_with(|| {
+            Reason::OperatorInstructionsMismatch
+                .because("the instructions are not those that the user signed")
+        });
+    }
+
+    if let Desk { rehearsals, gates, .. } = &mut *daemon.evidence.desk()
+        && let (Some(notes), Some(gate)) = (rehearsals.get_mut(&cgroup), gates.get(&cgroup))
+    {
+        let verdict = gate.rehearse(&examined);
+        let reason = verdict.refusal.as_ref().map(|refused| refused.reason);
+        notes.add(Decision::just_now(cgroup, examined.action.entry().to_string(), reason, 1));
+        return Ok(verdict);
+    }
+    at_gate(daemon, cgroup, |gate, docket| gate.decide(docket, examined, payload))
+}
+
+/// Says what has become of an action that is held.
+pub fn inquire(
+    daemon: &Daemon,
+    cgroup: u64,
+    id: &str,
+    inquiry: &Inquiry,
+) -> Result<Verdict, Refused> {
+    at_gate(daemon, cgroup, |gate, docket| gate.inquire(docket, id, inquiry.withdraw))
+}
+
+/// Whether the receipt allows each action at all, to whoever asks.
+pub fn permits(daemon: &Daemon, cgroup: u64, listing: &Listing) -> Result<Vec<bool>, Refused> {
+    let subject = subject(daemon, cgroup)?;
+    let (charter, tier) = (&subject.charter, standing(daemon, &subject, &listing.behalf)?.tier);
+    let is_rehearsal = daemon.evidence.desk().rehearsals.contains_key(&cgroup);
+    let permits = |action: &String| {
+        Charter::action(action).is_ok_and(|action| {
+            is_rehearsal
+                || (charter.check_scope(&action).is_ok() && charter.required_tier(&action) <= tier)
+        })
+    };
+    Ok(listing.actions.iter().map(permits).collect())
+}
+
+fn subject(daemon: &Daemon, cgroup: u64) -> Result<Arc<Subject>, Refused> {
+    daemon
+        .evidence
+        .desk()
+        .gates
+        .get(&cgroup)
+        .map(|gate| Arc::clone(&gate.subject))
+        .ok_or_else(ended)
+}
+
+fn standing(daemon: &Daemon, subject: &Subject, behalf: &Behalf) -> Result<Standing, Refused> {
+    let policy = subject.charter.policy();
+    check_count(behalf.evidence.len())?;
+    match (&behalf.credentials, &subject.identity) {
+        (Some(credentials), _) => credentials.standing(policy, daemon.clock.read().now),
+        (None, None) => Ok(Standing::default()),
+        // Manifests are public, and it was an agent that chose these.
+        (None, Some(identity)) if subject.is_sub_agent => {
+            Ok(Standing { agent: Some(identity.agent.clone()), tier: Tier::SignedKnown })
+        }
+        (None, Some(identity)) => Ok(identity.standing(&behalf.evidence, policy)),
+    }
+}
+
+/// Lets `work` rule and file, and then sees to the log. A session that is suspended by that is
+/// frozen before it has the answer.
+fn at_gate(
+    daemon: &Daemon,
+    cgroup: u64,
+    work: impl FnOnce(&mut Gate, &mut Docket) -> Result<Verdict, Refused>,
+) -> Result<Verdict, Refused> {
+    let verdict = {
+        let Desk { gates, dockets, .. } = &mut *daemon.evidence.desk();
+        let docket =
+            dockets.get_mut(&cgroup).map(|(_, docket)| docket).filter(|docket| !docket.is_closed());
+        let (gate, docket) = gates.get_mut(&cgroup).zip(docket).ok_or_else(ended)?;
+        if !docket.has_room_for_call() {
+            return Err(Reason::ResourcesExhausted.because("the log has no room for more of this session's decisions; see `drpctl doctor`, or launch again"));
+        }
+        work(gate, docket)?
+    };
+    daemon.evidence.write_soon();
+    let is_strict = daemon.config.is_production() && degraded::in_force(daemon).is_none();
+    if is_strict || verdict.status == Status::Suspended {
+        let state = &mut *daemon.lock();
+        let written = writer::write_prompt(daemon, state, cgroup);
+        degraded::enforce(daemon, state);
+        written.or_else(|failure| if is_strict { Err(failure) } else { Ok(()) })?;
+    }
+    Ok(verdict)
+}
+
+fn ended() -> Refused {
+    Reason::SessionStopped.because("the session has ended")
+}

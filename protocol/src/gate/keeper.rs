@@ -1,0 +1,367 @@
+//! A session's state (section 9). The same history and the same action always get the same ruling.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::sync::Arc;
+
+use jiff::{SignedDuration, Timestamp};
+
+use super::charter::family;
+use super::rates::Recent;
+use super::risk::{self, ACTIVE_TRUST, Anomaly, FREQUENT, FULL_TRUST, LONG, Signal, Status};
+use super::scan::{Sensitivity, is_internal};
+use super::{Call, Charter, DataFlow, Examined, Flow, Mark, Thousandths};
+use crate::digest::Digest;
+use crate::log::{Allowed, Denial, Event};
+use crate::reason::{Reason, Refused};
+use crate::scope::{Action, Glob};
+
+/// How many things of each kind are remembered. Any other is new each time.
+const REMEMBERED: usize = 5000;
+/// How many of the kernel's denials count in a second, since `grep -r` may meet hundreds.
+const VIOLATIONS: (usize, i64) = (10, 1);
+/// Git, curl, ssh and the like look for these whenever they start.
+const READ_AT_START: [&str; 6] = [
+    "/.netrc:read",
+    "/.git-credentials:read",
+    "/.ssh/config:read",
+    "/.aws/config:read",
+    "/.docker/config.json:read",
+    "/.kube/config:read",
+];
+
+/// What was decided.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Ruling {
+    /// `None` if the action may go ahead. [`Reason::ApprovalRequired`] holds it for the user.
+    pub refusal: Option<Refused>,
+    /// For the log.
+    pub call: Call,
+    /// When a rate limit lets it through.
+    pub retry_after: Option<SignedDuration>,
+}
+
+#[derive(Default)]
+struct History {
+    attempts: Recent,
+    last_spike: Recent,
+    has_gone_ahead: bool,
+}
+
+/// What a session has done so far.
+pub struct Keeper {
+    charter: Arc<Charter>,
+    mark: Mark,
+    /// The actions that were scored.
+    total: u64,
+    actions: HashMap<Digest, History>,
+    /// The permission classes, domains and violations that are no longer new.
+    known: HashSet<(Novelty, Digest)>,
+    violations: Recent,
+    /// For each rate limit, what went ahead.
+    usage: Vec<Recent>,
+    seen: BTreeSet<Sensitivity>,
+    flows: BTreeMap<(Sensitivity, String), u64>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Novelty {
+    Class,
+    Domain,
+    Violation,
+}
+
+impl Keeper {
+    /// A session that has done nothing.
+    pub fn new(charter: Arc<Charter>) -> Self {
+        Self {
+            usage: vec![Recent::default(); charter.policy().rate_limits.len()],
+            charter,
+            mark: Mark { step: 0, trust: FULL_TRUST },
+            total: 0,
+            actions: HashMap::new(),
+            known: HashSet::new(),
+            violations: Recent::default(),
+            seen: BTreeSet::new(),
+            flows: BTreeMap::new(),
+        }
+    }
+
+    /// What its receipt says.
+    pub fn charter(&self) -> &Arc<Charter> {
+        &self.charter
+    }
+
+    /// Where it stands.
+    pub fn mark(&self) -> Mark {
+        self.mark
+    }
+
+    /// Whether it may do nothing.
+    pub fn is_suspended(&self) -> bool {
+        Status::of(self.mark.trust) == Status::Suspended
+    }
+
+    /// Rules on an action, and takes account of it.
+    pub fn decide(&mut self, examined: &Examined, now: Timestamp) -> Ruling {
+        let mut ruling = self.check(examined, now);
+        let call = &mut ruling.call;
+        if ruling.refusal.is_none() {
+            (call.signals, call.anomalies) = self.observe(examined, now);
+            let score = *call.score.insert(risk::score(&call.signals, self.mark.trust));
+            ruling.refusal = self.judge(score, call);
+        } else if examined.is_violation
+            && !self.is_suspended()
+            && self.is_new(Novelty::Violation, &examined.action.entry().to_string())
+        {
+            call.anomalies.push(Anomaly::BoundaryViolation);
+        }
+        // A trial of a policy must not get the session suspended.
+        if !examined.shadow {
+            call.mark.trust = match (call.anomalies.as_slice(), &ruling.refusal) {
+                ([], None) if !call.signals.contains(&Signal::FrequencySpike) => {
+                    risk::recovered(self.mark.trust, self.charter.policy())
+                }
+                (anomalies, _) => risk::decayed(self.mark.trust, anomalies, self.charter.policy()),
+            };
+        }
+        if call.score.is_some() && Status::of(call.mark.trust) == Status::Suspended {
+            ruling.refusal = Some(suspended());
+        }
+        self.remember(&examined.action, now, ruling.refusal.is_none(), &ruling.call);
+        ruling
+    }
+
+    /// Rules on one that was held, now that the user has answered. It is not scored again.
+    pub fn release(&mut self, examined: &Examined, now: Timestamp) -> Ruling {
+        let ruling = self.check(examined, now);
+        self.remember(&examined.action, now, ruling.refusal.is_none(), &ruling.call);
+        ruling
+    }
+
+    /// Takes account of something that the kernel denied and a boundary covers. Each counts once.
+    pub fn note_violation(&mut self, action: &str, now: Timestamp) -> Option<Mark> {
+        let is_harmless = READ_AT_START.iter().any(|end| action.ends_with(end));
+        if is_harmless
+            || self.is_suspended()
+            || !self.is_new(Novelty::Violation, action)
+            || self.violations.wait(now, VIOLATIONS).is_some()
+        {
+            return None;
+        }
+        self.violations.add(now, VIOLATIONS.0);
+        self.learn(Novelty::Violation, action);
+        let trust =
+            risk::decayed(self.mark.trust, &[Anomaly::BoundaryViolation], self.charter.policy());
+        self.mark = Mark { step: self.mark.step + 1, trust };
+        Some(self.mark)
+    }
+
+    /// Takes account of something in the log: all of a session's entries, after a restart.
+    pub fn recall(&mut self, event: &Event) {
+        match event {
+            Event::Allowed(Allowed { action, at, call: Some(call), .. })
+            | Event::Denial(Denial { action, at, call: Some(call), .. }) => {
+                if let Ok(action) = action.parse() {
+                    self.remember(&action, *at, matches!(event, Event::Allowed(_)), call);
+                }
+            }
+            Event::Denial(Denial { action, mark: Some(mark), .. }) => {
+                self.learn(Novelty::Violation, action);
+                self.advance(*mark);
+            }
+            Event::Suspension(mark) => self.advance(*mark),
+            Event::Resumption { resumption } => self
+                .advance(Mark { step: resumption.unverified().resumes + 1, trust: ACTIVE_TRUST }),
+            _ => {}
+        }
+    }
+
+    /// What it saw and where that went, if it has submitted any action.
+    pub fn data_flow(&self) -> Option<DataFlow> {
+        let flows = self.flows.iter().map(|((sensitivity, destination), &count)| Flow {
+            sensitivity: *sensitivity,
+            destination: destination.clone(),
+            count,
+        });
+        (!self.seen.is_empty())
+            .then(|| DataFlow { seen: self.seen.clone(), flows: flows.collect() })
+    }
+
+    /// All that comes before the score. While the session is suspended, it takes no step.
+    fn check(&self, examined: &Examined, now: Timestamp) -> Ruling {
+        let Examined { action, standing, required_tier, .. } = examined;
+        let waits = self.charter.limits_on(action).filter_map(|place| {
+            let limit = &self.charter.policy().rate_limits[place];
+            Some((
+                self.usage[place]
+                    .wait(now, (limit.calls.get() as usize, limit.seconds.get().into()))?,
+                limit,
+            ))
+        });
+        let mut retry_after = None;
+        let refusal = if examined.refusal.is_some() {
+            examined.refusal.clone()
+        } else if self.is_suspended() {
+            Some(suspended())
+        } else if standing.tier < *required_tier {
+            Some(Reason::TierInsufficient.because(format_args!(
+                "it is for agents of the tier {required_tier}, and this one is {}",
+                standing.tier
+            )))
+        } else {
+            waits.max_by_key(|&(wait, _)| wait).map(|(wait, limit)| {
+                let wait = *retry_after.insert(SignedDuration::from_secs(wait.as_secs() + 1));
+                Reason::RateLimitExceeded.because(format_args!(
+                    "{} is limited to {} in {} s; try again in {} s",
+                    limit.entry,
+                    limit.calls,
+                    limit.seconds,
+                    wait.as_secs()
+                ))
+            })
+        };
+        let call = Call {
+            mark: Mark { step: self.mark.step + u64::from(!self.is_suspended()), ..self.mark },
+            payload_hash: examined.payload_hash,
+            sensitivity: examined.scan.sensitivity,
+            domains: examined.scan.domains.clone(),
+            score: None,
+            signals: Vec::new(),
+            anomalies: Vec::new(),
+            agent: standing.agent.clone(),
+            tier: standing.tier,
+            required_tier: *required_tier,
+            shadow: examined.shadow && !self.is_suspended(),
+            request_id: None,
+        };
+        Ruling { refusal, call, retry_after }
+    }
+
+    /// Checks 1 to 4.
+    fn observe(
+        &self,
+        Examined { action, scan, is_at_boundary, .. }: &Examined,
+        now: Timestamp,
+    ) -> (Vec<Signal>, Vec<Anomaly>) {
+        let fresh = History::default();
+        let history = self.actions.get(&Digest::of(action.entry().to_string())).unwrap_or(&fresh);
+        let external = || {
+            scan.domains
+                .iter()
+                .filter(|domain| !is_internal(domain, &self.charter.policy().internal_names))
+        };
+        let is_sensitive = scan.sensitivity >= Sensitivity::Confidential
+            || scan.signals.iter().any(|&signal| signal != Signal::PromptInjection);
+        let leaks = is_sensitive && external().next().is_some();
+        let (is_frequent, is_new_class) = (
+            history.attempts.wait(now, FREQUENT).is_some(),
+            self.is_new(Novelty::Class, &class(action)),
+        );
+        let signals = holding([
+            (Signal::SensitiveToExternal, leaks),
+            (
+                Signal::NewExternalDomain,
+                external().any(|domain| self.is_new(Novelty::Domain, domain)),
+            ),
+            (Signal::FrequencySpike, is_frequent),
+            (Signal::ManyActions, self.total >= LONG),
+            (Signal::NewPermissionClass, is_new_class),
+            (Signal::AtScopeBoundary, *is_at_boundary),
+        ]);
+        let anomalies = holding([
+            (Anomaly::PromptInjection, scan.signals.contains(&Signal::PromptInjection)),
+            (Anomaly::SensitiveToExternal, leaks),
+            (
+                Anomaly::FrequencySpike,
+                is_frequent && history.last_spike.wait(now, (1, FREQUENT.1)).is_none(),
+            ),
+            (Anomaly::ScopeEdge, (is_new_class || *is_at_boundary) && !history.has_gone_ahead),
+            (Anomaly::FirstTimeAction, !history.has_gone_ahead),
+        ]);
+        ([scan.signals.clone(), signals].concat(), anomalies)
+    }
+
+    fn judge(&self, score: Thousandths, call: &Call) -> Option<Refused> {
+        let [approval, block] = risk::thresholds(self.charter.policy(), call.sensitivity);
+        let (reason, threshold) =
+            [(Reason::SessionRiskThresholdExceeded, block), (Reason::ApprovalRequired, approval)]
+                .into_iter()
+                .find(|&(_, threshold)| score.0 / 1000 >= threshold)?;
+        let signals = Vec::from_iter(
+            call.signals.iter().map(|signal| format!("{signal} +{}", signal.weight().1)),
+        );
+        Some(reason.because(format_args!(
+            "its risk is {score} ({}, at a trust of {}), and for {} data the threshold is {threshold}",
+            signals.join(", "), self.mark.trust, call.sensitivity
+        )))
+    }
+
+    /// Only what went ahead stops being new, or a second try would score less than the first.
+    fn remember(&mut self, action: &Action, at: Timestamp, is_allowed: bool, call: &Call) {
+        let (text, goes_ahead) = (action.entry().to_string(), is_allowed || call.shadow);
+        self.advance(call.mark);
+        self.seen.insert(call.sensitivity);
+        self.total += u64::from(call.score.is_some());
+        if call.anomalies.contains(&Anomaly::BoundaryViolation) && !call.shadow {
+            self.learn(Novelty::Violation, &text);
+        }
+        let key = Digest::of(&text);
+        if (call.score.is_some() || goes_ahead)
+            && (self.actions.len() < REMEMBERED || self.actions.contains_key(&key))
+        {
+            let history = self.actions.entry(key).or_default();
+            history.has_gone_ahead |= is_allowed;
+            if call.score.is_some() {
+                history.attempts.add(at, FREQUENT.0);
+            }
+            if call.anomalies.contains(&Anomaly::FrequencySpike) {
+                history.last_spike.add(at, 1);
+            }
+        }
+        if is_allowed {
+            self.learn(Novelty::Class, &class(action));
+            call.domains.iter().for_each(|domain| self.learn(Novelty::Domain, domain));
+            for place in self.charter.limits_on(action) {
+                self.usage[place]
+                    .add(at, self.charter.policy().rate_limits[place].calls.get() as usize);
+            }
+        }
+        let destinations =
+            [action.entry().resource.to_string()].into_iter().chain(call.domains.iter().cloned());
+        for destination in destinations.filter(|_| goes_ahead) {
+            let mut key = (call.sensitivity, destination);
+            if self.flows.len() >= REMEMBERED && !self.flows.contains_key(&key) {
+                key.1 = "*".to_owned();
+            }
+            *self.flows.entry(key).or_default() += 1;
+        }
+    }
+
+    fn advance(&mut self, mark: Mark) {
+        if mark.step > self.mark.step {
+            self.mark = mark;
+        }
+    }
+
+    fn is_new(&self, kind: Novelty, thing: &str) -> bool {
+        !self.known.contains(&(kind, Digest::of(thing)))
+    }
+
+    fn learn(&mut self, kind: Novelty, thing: &str) {
+        self.known.extend((self.known.len() < 3 * REMEMBERED).then(|| (kind, Digest::of(thing))));
+    }
+}
+
+fn class(action: &Action) -> String {
+    format!("{}:{}", Glob(family(action).to_vec()), action.entry().verb)
+}
+
+fn holding<T, const N: usize>(all: [(T, bool); N]) -> Vec<T> {
+    all.into_iter().filter_map(|(one, holds)| holds.then_some(one)).collect()
+}
+
+fn suspended() -> Refused {
+    Reason::SessionSuspended.because(
+        "the session has lost its trust, and may do nothing until the user runs `drpctl resume`",
+    )
+}
