@@ -159,6 +159,14 @@ impl State {
         })
     }
 
+    /// A session, and each running one that it was launched from inside.
+    pub fn with_parents<'a>(&'a self, session: &'a Session) -> impl Iterator<Item = &'a Session> {
+        std::iter::successors(Some(session), |child| {
+            let id = child.info.parent_session.as_ref()?;
+            self.sessions.values().find(|other| other.info.session_id == *id)
+        })
+    }
+
     pub fn is_any_revoked(&self, receipts: &[Digest]) -> bool {
         receipts.iter().any(|&receipt| matches!(self.revocation_of(receipt), Ok(Some(_))))
     }

@@ -1,5 +1,6 @@
 //! Failing closed when evidence cannot be made, and the operator's leave not to (section 11.4).
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use drp_ledger::NewEntry;
@@ -10,7 +11,7 @@ use drp_protocol::reason::{Reason, Refused};
 use drp_protocol::receipt::Receipt;
 
 use crate::daemon::{Daemon, State, lock};
-use crate::session;
+use crate::session::{self, Session};
 
 const MAX_REASON: usize = 200;
 const MAX_DURATION: Duration = Duration::from_secs(7 * 24 * 3600);
@@ -104,13 +105,18 @@ pub fn enforce(daemon: &Daemon, state: &mut State) {
     let mut to_halt = Vec::new();
     let mut desk = daemon.evidence.desk();
     let is_log_failing = desk.is_log_failing;
+    let is_suspended = |session: &Session| {
+        desk.gates.get(&session.cgroup.id).is_some_and(|gate| gate.suspension().is_some())
+    };
+    let suspended =
+        state.sessions.values().filter(|session| state.with_parents(session).any(is_suspended));
+    let suspended = BTreeSet::from_iter(suspended.map(|session| session.cgroup.id));
     for (&cgroup, session) in state.sessions.iter_mut().filter(|(_, session)| !session.is_halted())
     {
-        let is_suspended = desk.gates.get(&cgroup).is_some_and(|gate| gate.suspension().is_some());
         let Some(docket) = desk.docket(cgroup) else { continue };
         let crowded = if session.info.paused.is_some() { CROWDED / 2 } else { CROWDED };
         let causes = [
-            (is_suspended, "SUSPENDED for lack of trust, until `drpctl resume`"),
+            (suspended.contains(&cgroup), "SUSPENDED for lack of trust, until `drpctl resume`"),
             (is_strict && is_log_failing, "the log cannot be written"),
             (is_strict && is_overdue, "the timestamp authority does not answer"),
             (

@@ -20,12 +20,10 @@ pub const MAX_REQUEST: usize = 512 << 10;
 
 /// Counts a session's call against the outermost that it runs in, and returns its user.
 pub fn count_call(state: &mut State, cgroup: u64) -> Result<u32, Refused> {
-    let parent = |child: &&Session| {
-        let id = child.info.parent_session.as_ref()?;
-        state.sessions.values().find(|other| other.info.session_id == *id)
-    };
-    let outermost = std::iter::successors(state.sessions.get(&cgroup), parent)
-        .last()
+    let outermost = state
+        .sessions
+        .get(&cgroup)
+        .and_then(|own| state.with_parents(own).last())
         .map(|session| session.cgroup.id);
     let session = outermost.and_then(|cgroup| state.sessions.get_mut(&cgroup)).ok_or_else(ended)?;
     if session.delegations >= CALLS {

@@ -106,7 +106,8 @@ fn recall(daemon: &Daemon, state: &State, name: &str) -> Result<Option<Recalled>
         .launcher
         .take_if(|_| parent_session.is_some() && state.is_any_revoked(&session.lineage));
     let rules = Rules::parse(&receipt.terms().scope, &receipt.terms().boundaries)?;
-    let mut gate = Gate::new(&receipt, &rules, &manifests, parent_session.is_some())?;
+    let agent = manifest::identify(&manifests).ok();
+    let mut gate = Gate::new(&receipt, &rules, agent.clone())?;
     session.info.parent_session = parent_session;
     let (mut docket, mut by_kernel) =
         (Docket::new(epoch, daemon.config.max_actions, daemon.config.is_production()), Vec::new());
@@ -123,7 +124,7 @@ fn recall(daemon: &Daemon, state: &State, name: &str) -> Result<Option<Recalled>
         }
     })?;
     session.info.paused = session.cgroup.is_frozen().then(|| "by an earlier daemon".to_owned());
-    let signer = SessionSigner::new(token, key, manifest::identify(&manifests).ok());
+    let signer = SessionSigner::new(token, key, agent);
     Ok((!has_ended).then_some(Recalled {
         session,
         signer,

@@ -1,5 +1,7 @@
 //! Sub-agents: launched from inside a session, held to a narrower scope, and revoked.
 
+use std::process::Stdio;
+
 use serde_json::Value;
 
 use crate::harness::{Agent, Case, daemon, eventually, is_alive};
@@ -152,4 +154,24 @@ fn a_sub_agent_keeps_its_parents_log_of_reads_and_its_model() {
     case.sh("printf 'id = \"m\"\nversion = \"1\"' >m.toml; drpctl model commit m.toml").ok();
     case.sh(launch).fails(125, "its parent is bound to a model");
     case.sh("export DRP_RECEIPT=drp-child.json; drpctl model commit m.toml; drpctl launch --model m.toml -- true").ok();
+}
+
+#[test]
+fn a_sub_agent_is_frozen_with_a_parent_that_is_suspended() {
+    let case = Case::new();
+    case.sh("mkdir part; echo Help. >task; touch .env; drpctl key new agent").ok();
+    case.issue("--write . --run /usr/bin --delegatee agent.pub --trust-decay 20");
+    let script = format!(
+        "{DELEGATE} --write part >/dev/null; drpctl launch --receipt drp-child.json -- sh -c ': >part/up; exec sleep 600' &
+         until [ -e part/up ]; do sleep 0.2; done; cat .env || wait"
+    );
+    let mut launcher = case
+        .command(case.user, &["drpctl", "launch", "--", "bash", "-c", &script])
+        .stderr(Stdio::null())
+        .spawn()
+        .unwrap();
+    let own = "drpctl ps | grep -F ': >part/up'";
+    eventually(|| case.sh(own).out.matches("SUSPENDED").count() == 2);
+    case.sh("drpctl revoke --cascade drp-receipt.json --reason done").ok();
+    launcher.wait().unwrap();
 }

@@ -103,7 +103,7 @@ fn a_production_run_leaves_evidence_that_verifies_with_no_daemon() {
     let run = &found["sessions"][0];
     assert_eq!(
         json!([run["allowed"], run["denials"], run["ending"]["cause"], run["agent"]["version"]]),
-        json!([6, 2, "revoked", "1.1.0"])
+        json!([9, 3, "revoked", "1.1.0"])
     );
     assert_eq!(
         (found["actaKeys"].as_array().unwrap().len(), &found["refusedLaunches"]),

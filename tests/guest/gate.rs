@@ -77,6 +77,10 @@ fn an_action_passes_the_receipt_and_then_its_risk_and_only_its_hash_is_kept() {
         );
     }
 
+    // The kernel would take this socket for the relay's.
+    let marking = "post('/v1/gateways', '{\"descriptor\": %d}' % socket().detach())";
+    assert!(case.free().value(marking).contains("must be a Unix socket"));
+
     let (described, names) = (daemon::get("/v1/openapi.json"), |object: &Value| {
         BTreeSet::from_iter(object.as_object().unwrap().keys().cloned())
     });

@@ -224,7 +224,15 @@ fn messages_pass_intact_and_a_bad_one_gets_an_error() {
     case.sh("drpctl approve --yes $(drpctl approve --list | grep mcp://it/echo | cut -c-16)").ok();
     assert_eq!(client.text(9), risky["text"]);
 
-    assert_eq!(client.send(json!({"id": 10, "method": "exit"})).next()["error"]["code"], -32603);
+    assert_eq!(
+        client.send(json!({"id": 10, "method": "vendor/run"})).next()["error"]["code"],
+        -32003
+    );
+    client.start(11, "wait", json!({})).next();
+    assert_eq!(
+        client.send(json!({"method": "notifications/exit"})).next()["error"]["code"],
+        -32603
+    );
     client.finish().fails(7, "the server wrote what is no message");
 }
 
@@ -322,7 +330,7 @@ fn over_http_a_tier_takes_a_manifest_and_a_proof_for_each_request() {
         (format!("{claimed} -H 'DPoP: {proof}' {initialize}"), 401, "has been used"),
         (format!("{claimed} {initialize}"), 401, "needs a DPoP proof"),
         (format!("-H 'Origin: https://page.test' {initialize}"), 403, "web pages"),
-        (format!("-H 'Host: page.test' {initialize}"), 403, "web pages"),
+        (format!("-H 'Host: 127.0.0.1:1' {initialize}"), 403, "web pages"),
         (format!("-H 'Mcp-Session-Id: 0' {initialize}"), 404, "has ended"),
         ("-d '{'".to_owned(), 400, "-32700"),
         ("--data-binary @<(head -c 9M /dev/zero)".to_owned(), 413, "-32600"),
@@ -340,7 +348,14 @@ fn over_http_a_tier_takes_a_manifest_and_a_proof_for_each_request() {
     case.sh("drpctl log --acta --receipt drp-receipt.json | grep '\"agent_tier\":\"privileged\"'")
         .fails(0, r#""required_tier":"privileged""#);
 
-    // On standard input, the agent is the one that the session was launched as.
-    let launch = format!("drpctl launch --manifest chief -- drpctl mcp --name it -- {SERVER}");
-    assert_eq!(Client::new(&case, &launch).tools(), ["echo", "read", "wait"]);
+    // On standard input too, a manifest alone is not enough.
+    let tools = ["", "--credentials chief --dpop-key proving"].map(|flags| {
+        Client::new(
+            &case,
+            &format!("drpctl launch --manifest chief -- drpctl mcp --name it {flags} -- {SERVER}"),
+        )
+        .tools()
+        .join(" ")
+    });
+    assert_eq!(tools, ["echo wait", "echo read wait"]);
 }

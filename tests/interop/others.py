@@ -45,7 +45,7 @@ def check_receipts():
     assert judge(earlier) == receiptsignature.VALID, judge(earlier)
     assert "chain_link_mismatch" in judge(earlier[:3] + earlier[4:])
     types = {receipt["payload"]["type"] for receipt in lines("receipts.jsonl")}
-    assert types >= {"protectmcp:decision", "protectmcp:restraint", "protectmcp:lifecycle"}, types
+    assert types >= {"protectmcp:decision", "protectmcp:restraint", "protectmcp:lifecycle", "drp:data-flow"}, types
     print(f"agent-evidence-vectors accepts a chain of {len(earlier) + 1} receipts")
 
 

@@ -11,7 +11,7 @@ use anyhow::{Context as _, Result};
 use crate::interop;
 use crate::kernels::{Kernel, Series};
 use crate::packages::{self, Package};
-use crate::shell::{Run as _, cache, project};
+use crate::shell::{Run as _, cache, project, say};
 
 const TOOLS: &[Package] = &[
     ("qemu-system-x86", "/usr/bin/qemu-system-x86_64"),
@@ -50,6 +50,18 @@ pub enum Mode {
 impl Guest<'_> {
     /// Boots the guest, and returns the command's exit status.
     pub fn run(&self) -> Result<u8> {
+        match self.boot() {
+            // With two emulated processors, one can run into a breakpoint that the other has already
+            // taken out while the kernel patches its own code.
+            Err(error) if error.to_string().contains("int3: 0000") => {
+                say("the emulator crashed the guest's kernel; booting it once more");
+                self.boot()
+            }
+            outcome => outcome,
+        }
+    }
+
+    fn boot(&self) -> Result<u8> {
         packages::ensure_installed(TOOLS)?;
         let kernel = Kernel::fetch(self.kernel)?;
         fs::create_dir_all(interop::directory())?;

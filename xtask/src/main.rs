@@ -41,6 +41,8 @@ enum Task {
     },
     /// Count the instructions that the hooks add to system calls
     Bench,
+    /// Measure what the MCP proxy adds to a call
+    BenchMcp,
     /// Measure the time and memory that exporting and verifying a large bundle take
     BenchAudit {
         #[arg(long, default_value_t = 1_000_000)]
@@ -59,7 +61,8 @@ enum Task {
 fn run(task: Task) -> Result<u8> {
     std::env::set_current_dir(shell::project())?;
     match task {
-        Task::Bench => tasks::bench(),
+        Task::Bench => tasks::bench("bench.py"),
+        Task::BenchMcp => tasks::bench("bench_mcp.py"),
         Task::BenchAudit { entries } => bench_audit::run(entries).map(|()| 0),
         Task::Demo => tasks::demo(),
         Task::Test { kernel, filters } => tasks::test(kernel, &filters).map(|()| 0),

@@ -41,8 +41,9 @@ const UNFIT_KERNELS: [(&str, &str); 2] = [
 ];
 
 /// Slow tests of what does not turn on the kernel's version. A full run has them on 6.12 alone.
-const ON_ONE_KERNEL: [&str; 32] = [
+const ON_ONE_KERNEL: &[&str] = &[
     "delegation::a_session",
+    "delegation::a_sub_agent_is",
     "delegation::a_sub_agent_keeps",
     "delegation::children",
     "discovery::a_cargo",
@@ -92,10 +93,11 @@ pub fn vm(kernel: Series, command: &[String]) -> Result<u8> {
     Guest { kernel, programs: &programs, command: &command, mode: Mode::Interactive }.run()
 }
 
-pub fn bench() -> Result<u8> {
+/// Runs one of the guest's scripts on release builds.
+pub fn bench(script: &str) -> Result<u8> {
     packages::ensure_installed(FOR_DEMO)?;
     let programs = build(&["build", "--bins", "--release"])?;
-    let command = words(&["python3", "/src/xtask/guest/bench.py"]);
+    let command = words(&["python3", &format!("/src/xtask/guest/{script}")]);
     Guest { kernel: Series::V6_12, programs: &programs, command: &command, mode: Mode::Counted }
         .run()
 }
@@ -131,7 +133,8 @@ pub fn test(only: Option<Series>, filters: &[String]) -> Result<()> {
                 std::fs::remove_dir_all(&evidence)?;
             }
             let is_brief = everything && kernel != Series::V6_12;
-            let skipped = ON_ONE_KERNEL.into_iter().filter(|_| is_brief).chain(["unfit_kernels::"]);
+            let skipped =
+                ON_ONE_KERNEL.iter().copied().filter(|_| is_brief).chain(["unfit_kernels::"]);
             let skips = skipped.flat_map(|name| words(&["--skip", name]));
             run(kernel, Mode::Batch, &Vec::from_iter(skips.chain(filters.to_vec())))?;
             if (filters.is_empty() && !is_brief) || evidence.exists() {

@@ -199,7 +199,7 @@ pub fn not_in<'a>(
 /// The resource that `--connect` or `--listen` names.
 fn peer(given: &str) -> Result<String> {
     let path = given.strip_prefix("unix://").unwrap_or(given);
-    Ok(if path.starts_with(['/', '~']) || path.starts_with("./") {
+    Ok(if ["/", "~", "./", "../"].iter().any(|start| path.starts_with(start)) {
         Resource::Unix(paths::target(Path::new(path))?).to_string()
     } else if given.contains("://") {
         given.to_owned()

@@ -11,6 +11,7 @@ use std::path::Path;
 use std::process::ExitCode;
 use std::sync::Arc;
 use std::thread;
+use std::time::Duration;
 
 use anyhow::{Context as _, Result, ensure};
 use drp_protocol::api::{Behalf, Gateway};
@@ -43,8 +44,12 @@ pub fn serve(proxy: &Arc<Proxy>, daemon: &Daemon, path: &Path) -> Result<ExitCod
 
     let clients = Arc::new(());
     loop {
-        let (stream, proxy, place) =
-            (listener.accept()?.0, Arc::clone(proxy), Arc::clone(&clients));
+        let Ok((stream, _)) = listener.accept() else {
+            // Out of descriptors.
+            thread::sleep(Duration::from_millis(100));
+            continue;
+        };
+        let (proxy, place) = (Arc::clone(proxy), Arc::clone(&clients));
         let has_room = Arc::strong_count(&place) <= MAX_CLIENTS + 1;
         drop(thread::Builder::new().spawn(move || {
             if let Err(error) = attend(&proxy, &stream, has_room) {
@@ -66,7 +71,7 @@ fn attend(proxy: &Arc<Proxy>, stream: &UnixStream, has_room: bool) -> Result<u8>
     ensure!(has_room, "{MAX_CLIENTS} clients are connected already");
     // The link keeps its output for as long as it may ask, so the number is not another's by then.
     let output = stream.try_clone()?;
-    let behalf = Behalf { connection: Some(output.as_raw_fd()), ..proxy.behalf.clone() };
+    let behalf = Behalf { connection: Some(output.as_raw_fd()), credentials: None };
     proxy.judge.permits(std::iter::empty(), &behalf)?;
     lines::serve(proxy, behalf, stream.try_clone()?, output)
 }

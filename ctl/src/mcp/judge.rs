@@ -1,6 +1,6 @@
 //! Asking the daemon about a server's tools.
 
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 
 use anyhow::Result;
 use drp_protocol::api::{Behalf, Inquiry, Listing, Submission, Verdict};
@@ -8,15 +8,33 @@ use drp_protocol::reason::Reason;
 use drp_protocol::scope::encode_path;
 use serde_json::Value;
 
+use super::agent::Agent;
 use super::lock;
 use super::message::{Fault, INVALID_PARAMS, Message};
 use crate::client::{Daemon, Kept};
+
+/// The methods that only set up, list, or ask after what has been decided.
+const PASSIVE: [&str; 12] = [
+    "initialize",
+    "logging/setLevel",
+    "ping",
+    "prompts/list",
+    "resources/list",
+    "resources/templates/list",
+    "resources/unsubscribe",
+    "tasks/cancel",
+    "tasks/get",
+    "tasks/list",
+    "tasks/result",
+    "tools/list",
+];
 
 pub struct Judge {
     daemon: Mutex<Kept>,
     name: String,
     /// That of a remote server, to which every payload goes.
     host: Option<String>,
+    agent: Option<Arc<Agent>>,
     pub is_shadow: bool,
 }
 
@@ -25,42 +43,66 @@ pub struct Deed {
     pub action: String,
     /// The tool, if it calls one.
     pub tool: Option<String>,
-    payload: Value,
 }
 
 impl Judge {
-    pub fn new(daemon: &Daemon, name: String, host: Option<String>, is_shadow: bool) -> Self {
-        Self { daemon: Mutex::new(daemon.keep()), name, host, is_shadow }
+    pub fn new(
+        daemon: &Daemon,
+        name: String,
+        host: Option<String>,
+        agent: Option<Arc<Agent>>,
+        is_shadow: bool,
+    ) -> Self {
+        Self { daemon: Mutex::new(daemon.keep()), name, host, agent, is_shadow }
     }
 
     /// `None` for a message that passes undecided.
     pub fn deed(&self, message: &Message) -> Result<Option<Deed>, Fault> {
-        let reading = |kind: &str| Deed {
-            action: format!("mcp://{}/{kind}:read", self.name),
-            tool: None,
-            payload: message.value["params"].clone(),
-        };
-        let deed = match message.method().unwrap_or_default().to_ascii_lowercase().as_str() {
-            "tools/call" => message
-                .parameter("name")
-                .and_then(Value::as_str)
-                .zip(message.parameter("arguments"))
-                .map(|(tool, arguments)| Deed {
-                    action: self.call_of(tool),
-                    tool: Some(tool.to_owned()),
-                    payload: arguments.clone(),
-                }),
-            "resources/read" | "resources/subscribe" => Some(reading("resources")),
-            "prompts/get" => Some(reading("prompts")),
-            _ => return Ok(None),
-        };
-        let deed = deed.filter(|_| message.request_id().is_some());
-        deed.map(Some).ok_or_else(|| {
+        let invalid = || {
             Fault::new(
                 &message.value["id"],
                 INVALID_PARAMS,
                 "a call needs an `id`, and one `name` and `arguments`",
             )
+        };
+        let (name, is_request) = (&self.name, message.request_id().is_some());
+        let (action, tool) = match message.method() {
+            None => return Ok(None),
+            Some(method)
+                if PASSIVE.contains(&method)
+                    || (method.starts_with("notifications/") && !is_request) =>
+            {
+                return Ok(None);
+            }
+            _ if !is_request => return Err(invalid()),
+            Some("tools/call") => {
+                let tool = message
+                    .parameter("arguments")
+                    .and(message.parameter("name"))
+                    .and_then(Value::as_str)
+                    .ok_or_else(invalid)?;
+                (self.call_of(tool), Some(tool.to_owned()))
+            }
+            Some("resources/read" | "resources/subscribe") => {
+                (format!("mcp://{name}/resources:read"), None)
+            }
+            Some("prompts/get") => (format!("mcp://{name}/prompts:read"), None),
+            Some(method) => {
+                (format!("mcp://{name}/{}:request", encode_path(method.as_bytes())), None)
+            }
+        };
+        Ok(Some(Deed { action, tool }))
+    }
+
+    fn with_agent(&self, behalf: &Behalf) -> Result<Behalf> {
+        let own = self
+            .agent
+            .as_ref()
+            .filter(|_| behalf.credentials.is_none())
+            .map(|agent| agent.for_daemon());
+        Ok(Behalf {
+            credentials: own.transpose()?.or_else(|| behalf.credentials.clone()),
+            ..*behalf
         })
     }
 
@@ -68,14 +110,15 @@ impl Judge {
         format!("mcp://{}/{}:call", self.name, encode_path(tool.as_bytes()))
     }
 
-    pub fn decide(&self, deed: &mut Deed, behalf: &Behalf) -> Result<Verdict> {
+    /// The payload is all of the parameters, since all reach the server.
+    pub fn decide(&self, deed: &Deed, message: &Message, behalf: &Behalf) -> Result<Verdict> {
         let submission = Submission {
             action: deed.action.clone(),
-            payload: deed.payload.take(),
+            payload: message.value["params"].clone(),
             destinations: Vec::from_iter(self.host.clone()),
             instructions: None,
             shadow: self.is_shadow,
-            behalf: behalf.clone(),
+            behalf: self.with_agent(behalf)?,
         };
         lock(&self.daemon).post("/v1/decisions", submission)
     }
@@ -98,7 +141,7 @@ impl Judge {
     ) -> Result<Vec<bool>> {
         let listing = Listing {
             actions: tools.map(|tool| self.call_of(tool)).collect(),
-            behalf: behalf.clone(),
+            behalf: self.with_agent(behalf)?,
         };
         lock(&self.daemon).post("/v1/permissions", listing)
     }

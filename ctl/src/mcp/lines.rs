@@ -66,7 +66,7 @@ pub fn serve(
                 .and_then(Message::parse)
             {
                 Ok(message) => link.hear_client(message, &behalf),
-                Err(fault) => link.tell(&fault),
+                Err(fault) => link.refuse(&fault),
             }
         }
         link.close();

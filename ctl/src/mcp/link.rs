@@ -11,7 +11,6 @@ use std::time::Duration;
 
 use anyhow::{Context as _, Result};
 use drp_protocol::api::{Behalf, Outcome, Verdict};
-use drp_protocol::gate::risk::Status;
 use drp_protocol::text::excerpt;
 use serde_json::{Value, json};
 
@@ -117,7 +116,7 @@ impl Link {
         }
         match deed {
             None => self.forward(message),
-            Some(mut deed) => match self.proxy.judge.decide(&mut deed, behalf) {
+            Some(deed) => match self.proxy.judge.decide(&deed, &message, behalf) {
                 Ok(Verdict {
                     decision: Outcome::RequireApproval,
                     request_id: Some(request),
@@ -172,16 +171,15 @@ impl Link {
     fn carry_out(self: &Arc<Self>, message: Message, deed: &Deed, verdict: Result<Verdict>) {
         let id = &message.value["id"];
         let why = match verdict.as_ref().map(|verdict| (verdict, &verdict.refusal)) {
-            Ok((Verdict { rehearsal: true, .. }, None)) if let Some(tool) = &deed.tool => {
-                let result = mock::result(lock(&self.schemas).get(tool));
+            Ok((Verdict { rehearsal: true, .. }, None)) => {
+                let result = match &deed.tool {
+                    Some(tool) => mock::result(lock(&self.schemas).get(tool)),
+                    None => mock::nothing(),
+                };
                 return self.answer(json!({"jsonrpc": "2.0", "id": id, "result": result}));
             }
             Ok((_, None)) => return self.forward(message),
-            Ok((verdict, Some(refused)))
-                if self.proxy.judge.is_shadow
-                    && verdict.status != Status::Suspended
-                    && !verdict.rehearsal =>
-            {
+            Ok((Verdict { shadow: true, .. }, Some(refused))) => {
                 output::note(format_args!("SHADOW MODE let {} through: {refused}", deed.action));
                 return self.forward(message);
             }
@@ -190,14 +188,17 @@ impl Link {
             }
             Err(error) => format!("this was not done, since it could not be decided: {error:#}"),
         };
-        self.answer(match deed.tool {
-            None => Fault::new(id, REFUSED, why).to_json(),
-            Some(_) => json!({"jsonrpc": "2.0", "id": id, "result": {
-                "content": [{"type": "text", "text": format!("drp: {why}")}],
-                "isError": true,
-                "_meta": {"drp/verdict": verdict.ok()},
-            }}),
-        });
+        // A client that has asked for a task would not read a result.
+        self.answer(
+            match deed.tool.as_ref().filter(|_| message.value["params"]["task"].is_null()) {
+                None => Fault::new(id, REFUSED, why).to_json(),
+                Some(_) => json!({"jsonrpc": "2.0", "id": id, "result": {
+                    "content": [{"type": "text", "text": format!("drp: {why}")}],
+                    "isError": true,
+                    "_meta": {"drp/verdict": verdict.ok()},
+                }}),
+            },
+        );
     }
 
     fn forward(self: &Arc<Self>, message: Message) {
@@ -243,11 +244,20 @@ impl Link {
             let schemas = names().zip(&*tools).filter_map(|(name, tool)| {
                 Some((name.to_owned(), tool.get("outputSchema")?.clone()))
             });
-            lock(&self.schemas).extend(schemas.filter(|_| crate::launch::is_rehearsal()));
+            lock(&self.schemas).extend(schemas);
             let mut permits = self.proxy.judge.permits(names(), behalf)?.into_iter();
             tools.retain(|_| permits.next() == Some(true) || self.proxy.judge.is_shadow);
         }
         Ok(response)
+    }
+
+    /// Answers a line from the client that cannot be taken. If it was a response, the server waits.
+    pub fn refuse(self: &Arc<Self>, fault: &Fault) {
+        let value = fault.to_json();
+        match fault.is_about_response {
+            true => self.forward(Message { bytes: value.to_string().into(), value }),
+            false => self.tell(fault),
+        }
     }
 
     /// Answers a request with an error, unless it has been answered or cancelled.
@@ -257,8 +267,7 @@ impl Link {
         }
     }
 
-    /// Sends an error about a message that was not taken.
-    pub fn tell(&self, fault: &Fault) {
+    fn tell(&self, fault: &Fault) {
         (self.client)(Outgoing::Message(
             Some(fault.id.clone()),
             fault.to_json().to_string().into(),

@@ -32,17 +32,35 @@ pub struct Fault {
     pub id: Value,
     pub code: i32,
     pub message: String,
+    /// The id is of a request by the other side.
+    pub is_about_response: bool,
 }
 
 impl Fault {
     pub fn new(id: &Value, code: i32, message: impl ToString) -> Self {
-        Self { id: id.clone(), code, message: message.to_string() }
+        Self { id: id.clone(), code, message: message.to_string(), is_about_response: false }
+    }
+
+    /// For a message that cannot be parsed.
+    fn unreadable(bytes: &[u8], code: i32, message: impl ToString) -> Self {
+        let start = String::from_utf8_lossy(&bytes[..bytes.len().min(300)]);
+        let first = |names: [&str; 2]| {
+            names
+                .iter()
+                .filter_map(|name| start.find(&format!(r#""{name}""#)))
+                .min()
+                .unwrap_or(usize::MAX)
+        };
+        Self {
+            is_about_response: first(["result", "error"]) < first(["method", "params"]),
+            ..Self::new(&guess_id(bytes), code, message)
+        }
     }
 
     /// For a message of which only the two ends were kept.
     pub fn too_long(ends: &[u8], limit: usize) -> Self {
-        Self::new(
-            &guess_id(ends),
+        Self::unreadable(
+            ends,
             INVALID_REQUEST,
             format_args!("the message is larger than the limit of {} MiB", limit >> 20),
         )
@@ -59,8 +77,8 @@ impl Message {
             .map_err(|_| "it is not UTF-8".to_owned())
             .and_then(|text| json::parse(text).map_err(|error| error.to_string()));
         let value = parsed.map_err(|why| {
-            Fault::new(
-                &guess_id(&bytes),
+            Fault::unreadable(
+                &bytes,
                 PARSE_ERROR,
                 format_args!("the message cannot be read: {why}"),
             )
@@ -114,7 +132,8 @@ impl Message {
     pub fn parameter(&self, name: &str) -> Option<&Value> {
         let is_twin = |other: &String| {
             other != name
-                && (!other.is_ascii() || other.replace(['_', '-'], "").eq_ignore_ascii_case(name))
+                && (!other.bytes().all(|byte| byte.is_ascii_graphic())
+                    || other.replace(['_', '-'], "").eq_ignore_ascii_case(name))
         };
         let parameters = &self.value["params"];
         (!parameters.as_object()?.keys().any(is_twin)).then(|| &parameters[name])
@@ -191,6 +210,12 @@ mod tests {
             fault(r#"{"method":"ping","params":{"id":1,"x":"\ud800"},"jsonrpc":"2.0","id":"a"}"#),
             (PARSE_ERROR, json!("a"))
         );
+        assert!(
+            Message::parse(br#"{"result":{"method":1e20},"id":3}"#.into())
+                .err()
+                .unwrap()
+                .is_about_response
+        );
         assert_eq!(fault("nonsense"), (PARSE_ERROR, Value::Null));
         for rest in [
             r#""method":"ping","Method":"tools/call""#,
@@ -221,7 +246,12 @@ mod tests {
             .unwrap()
         };
         assert_eq!(parse(r#"{"name":"a","_meta":{}}"#).parameter("name"), Some(&json!("a")));
-        for twin in [r#"{"arguments":1,"Arguments":2}"#, r#"{"argumentſ":2}"#, "[]"] {
+        for twin in [
+            r#"{"arguments":1,"Arguments":2}"#,
+            r#"{"argumentſ":2}"#,
+            r#"{"arguments\u0000":2}"#,
+            "[]",
+        ] {
             assert_eq!(parse(twin).parameter("arguments"), None, "{twin}");
         }
         assert!(parse("\r{}\r\n").bytes.ends_with(b": {}  }"));

@@ -16,6 +16,11 @@ pub fn result(schema: Option<&Value>) -> Value {
     result
 }
 
+/// For a resource, a prompt or anything else.
+pub fn nothing() -> Value {
+    json!({"contents": [], "messages": []})
+}
+
 /// The least value of the right shape. Patterns and formats are not heeded.
 fn least(schema: &Value, root: &Value, budget: &mut usize) -> Value {
     let Some(left) = budget.checked_sub(1) else { return Value::Null };

@@ -3,6 +3,7 @@
 //! A [`link`] joins one client to one server. The client comes by standard input, a [`gateway`]
 //! socket or [`http`]. The server is a [`process`] or is [`remote`].
 
+mod agent;
 mod gateway;
 mod http;
 mod judge;
@@ -23,16 +24,16 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use anyhow::{Context as _, Result, ensure};
 use drp_protocol::api::Behalf;
-use drp_protocol::gate::identity::Credentials;
 use drp_protocol::gate::scan;
 
+use self::agent::Agent;
 use self::judge::Judge;
 use self::link::Upstream;
 use self::remote::Remote;
 use crate::client::Daemon;
-use crate::input::ReceiptFlag;
+use crate::input::{self, ReceiptFlag};
 use crate::launch::is_inside_session;
-use crate::{acta, output};
+use crate::output;
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("upstream").required(true))]
@@ -55,8 +56,8 @@ pub struct Arguments {
     /// Run the server in a session of its own, under this receipt
     #[arg(long, value_name = "FILE", requires = "server")]
     server_receipt: Option<PathBuf>,
-    /// Receipts that speak for the agent's conduct; with --dpop-key, its manifests too
-    #[arg(long, value_name = "FILE")]
+    /// The agent's manifests, and receipts that speak for its conduct
+    #[arg(long, value_name = "FILE", requires = "dpop_key")]
     credentials: Vec<PathBuf>,
     /// Be the agent's end of a proxy that listens at this Unix socket
     #[arg(long, value_name = "PATH", group = "upstream", conflicts_with_all = ["name", "shadow", "listen", "credentials"])]
@@ -67,8 +68,8 @@ pub struct Arguments {
     /// Headers for it, such as Authorization, one `Name: value` on a line
     #[arg(long, value_name = "FILE", requires = "url")]
     headers: Option<PathBuf>,
-    /// Show it the agent's manifests, and prove each request with this key
-    #[arg(long, value_name = "KEY", requires_all = ["url", "credentials"])]
+    /// The key that those manifests bind. It proves each request, to the daemon and to a remote server
+    #[arg(long, value_name = "KEY", requires = "credentials")]
     dpop_key: Option<PathBuf>,
     /// The server's command and its arguments
     #[arg(trailing_var_arg = true, value_name = "SERVER", group = "upstream")]
@@ -86,8 +87,6 @@ fn name(text: &str) -> Result<String, &'static str> {
 struct Proxy {
     judge: Judge,
     upstream: Upstream,
-    /// For a client that is a session.
-    behalf: Behalf,
 }
 
 pub fn run(daemon: &Daemon, arguments: &Arguments, socket: &Path) -> Result<ExitCode> {
@@ -102,6 +101,12 @@ pub fn run(daemon: &Daemon, arguments: &Arguments, socket: &Path) -> Result<Exit
         gateway.is_none_or(|path| path.to_string_lossy().contains('/')),
         "--listen takes ADDRESS:PORT, such as 127.0.0.1:8931, or a path with a slash in it"
     );
+    if let (Some(receipt), None) = (&arguments.server_receipt, gateway) {
+        ensure!(
+            input::receipt(receipt)?.parent().is_some(),
+            "this proxy runs in a session, which can launch only what is delegated under it; run it as a gateway, with --listen PATH"
+        );
+    }
     if gateway.is_none() && !is_inside_session() {
         let again = [std::env::current_exe()?.into_os_string()]
             .into_iter()
@@ -118,18 +123,19 @@ pub fn run(daemon: &Daemon, arguments: &Arguments, socket: &Path) -> Result<Exit
         );
     }
     match (address, gateway) {
-        (Some(address), _) => http::serve(proxy, address, arguments.public_url.clone()),
+        (Some(address), _) => http::serve(proxy, address, arguments.public_url.as_deref()),
         (_, Some(path)) => gateway::serve(&proxy, daemon, path),
-        _ => lines::serve(&proxy, proxy.behalf.clone(), io::stdin(), io::stdout())
-            .map(ExitCode::from),
+        _ => lines::serve(&proxy, Behalf::default(), io::stdin(), io::stdout()).map(ExitCode::from),
     }
 }
 
 impl Arguments {
     fn proxy(&self, daemon: &Daemon, socket: &Path) -> Result<Proxy> {
-        let shown = self.credentials.iter().map(|path| acta::manifest::read_shown(path));
-        let credentials = Credentials::from_list(shown.collect::<Result<Vec<_>>>()?.concat());
-        let behalf = Behalf { evidence: credentials.evidence.clone(), ..Behalf::default() };
+        let agent = self
+            .dpop_key
+            .as_deref()
+            .map(|key| Agent::load(&self.credentials, key).map(Arc::new))
+            .transpose()?;
         let host = self.url.as_deref().and_then(scan::domain_of);
         let program = self.server.first().and_then(|first| Path::new(first).file_name()?.to_str());
         let name = self.name.clone().or_else(|| name(host.as_deref().or(program)?).ok());
@@ -137,17 +143,21 @@ impl Arguments {
             (Some(url), _) => Upstream::Remote(Arc::new(Remote::new(
                 url,
                 self.headers.as_deref(),
-                self.dpop_key.as_deref(),
-                &credentials,
+                agent.clone(),
             )?)),
             (None, Some(receipt)) => {
                 Upstream::Process(under(receipt, socket, self.server.iter().cloned())?)
             }
             (None, None) => Upstream::Process(self.server.clone()),
         };
-        let judge =
-            Judge::new(daemon, name.context("name the server with --name")?, host, self.shadow);
-        Ok(Proxy { judge, upstream, behalf })
+        let judge = Judge::new(
+            daemon,
+            name.context("name the server with --name")?,
+            host,
+            agent,
+            self.shadow,
+        );
+        Ok(Proxy { judge, upstream })
     }
 }
 

@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::io::BufReader;
 use std::os::unix::process::ExitStatusExt as _;
 use std::process::{Child, ChildStdin, Command, Stdio};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, mpsc};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -15,6 +15,9 @@ use super::message::{Fault, MAX_FROM_SERVER, Message};
 use super::{lines, lock};
 use crate::output;
 
+/// How long its output is waited for once it has ended. A child of its own may hold that open.
+const LAST_WORDS: Duration = Duration::from_secs(2);
+
 struct Process {
     child: Arc<Mutex<Child>>,
     input: Mutex<Option<ChildStdin>>,
@@ -23,11 +26,24 @@ struct Process {
 pub fn start(command: &[OsString], link: &Arc<Link>) -> Result<Box<dyn Server>> {
     let (program, arguments) =
         command.split_first().context("there is no server; give one after `--`")?;
-    let child =
-        Command::new(program).args(arguments).stdin(Stdio::piped()).stdout(Stdio::piped()).spawn();
+    let child = Command::new(program)
+        .args(arguments)
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped())
+        .spawn();
     let mut child = child.with_context(|| format!("cannot start {}", program.display()))?;
     let (input, output) =
         (Mutex::new(child.stdin.take()), child.stdout.take().context("the server has no output")?);
+    let (errors, (relaying, relayed)) =
+        (child.stderr.take().context("the server has no output")?, mpsc::channel::<()>());
+    // It may repeat what the agent gave it.
+    thread::Builder::new().spawn(move || {
+        let (mut errors, _relaying) = (BufReader::new(errors), relaying);
+        while let Some(Ok(line) | Err(line)) = lines::next(&mut errors, 1 << 16) {
+            output::aside(String::from_utf8_lossy(line.trim_ascii_end()));
+        }
+    })?;
     let child = Arc::new(Mutex::new(child));
     let (link, own) = (Arc::clone(link), Arc::clone(&child));
     thread::Builder::new().spawn(move || {
@@ -41,7 +57,9 @@ pub fn start(command: &[OsString], link: &Arc<Link>) -> Result<Box<dyn Server>> 
                 }
             }
         }
-        link.end(reap(&own));
+        let status = reap(&own);
+        let _ = relayed.recv_timeout(LAST_WORDS);
+        link.end(status);
     })?;
     Ok(Box::new(Process { child, input }))
 }
@@ -70,10 +88,14 @@ impl Server for Process {
             .context("the server does not listen")
     }
 
-    fn close(&self, _: &Arc<Link>) {
+    fn close(&self, link: &Arc<Link>) {
         // A write may be stuck until it is killed.
-        let child = Arc::clone(&self.child);
-        drop(thread::Builder::new().spawn(move || reap(&child)));
+        let (child, link) = (Arc::clone(&self.child), Arc::clone(link));
+        drop(thread::Builder::new().spawn(move || {
+            let status = reap(&child);
+            thread::sleep(2 * LAST_WORDS);
+            link.end(status);
+        }));
         lock(&self.input).take();
     }
 }

@@ -6,14 +6,11 @@ use std::sync::{Arc, Mutex};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context as _, Result, bail, ensure};
-use drp_protocol::gate::dpop::Proof;
-use drp_protocol::gate::identity::Credentials;
-use drp_protocol::keys::SigningKey;
+use anyhow::{Context as _, Result, ensure};
 use drp_web::http::{HeaderMap, HeaderName, HeaderValue, Request};
-use jiff::Timestamp;
 use serde_json::Value;
 
+use super::agent::Agent;
 use super::http::{DPOP, MANIFESTS, SESSION};
 use super::link::{GRACE, Link, Server};
 use super::message::{MAX_FROM_SERVER, Message};
@@ -24,9 +21,22 @@ pub struct Remote {
     url: String,
     client: drp_web::Agent,
     headers: HeaderMap,
-    /// The key that proves requests, and the manifests that bind it.
-    identity: Option<(SigningKey, String)>,
+    agent: Option<Arc<Agent>>,
 }
+
+/// How many requests may be open. One that is cancelled stays so until the server closes it.
+const MAX_OPEN: usize = 512;
+
+#[derive(Debug)]
+struct Status(u16);
+
+impl std::fmt::Display for Status {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(formatter, "the server answered with the HTTP status {}", self.0)
+    }
+}
+
+impl std::error::Error for Status {}
 
 /// One MCP session with it.
 #[derive(Clone)]
@@ -37,12 +47,7 @@ struct Session {
 }
 
 impl Remote {
-    pub fn new(
-        url: &str,
-        headers: Option<&Path>,
-        key: Option<&Path>,
-        credentials: &Credentials,
-    ) -> Result<Self> {
+    pub fn new(url: &str, headers: Option<&Path>, agent: Option<Arc<Agent>>) -> Result<Self> {
         ensure!(drp_web::is_url(url), "--url must be an http:// or https:// address");
         let text = headers.map(input::headers).transpose()?.unwrap_or_default();
         let lines = text.split(['\r', '\n']).filter(|line| !line.trim().is_empty()).zip(1..).map(
@@ -56,18 +61,11 @@ impl Remote {
                 header.with_context(|| format!("header {number} of --headers is not `Name: value`"))
             },
         );
-        ensure!(
-            key.is_none() || credentials.identity()?.is_some(),
-            "--dpop-key needs the agent's manifests in --credentials"
-        );
         Ok(Self {
             url: url.to_owned(),
             client: drp_web::streaming_client(url),
             headers: lines.collect::<Result<_>>()?,
-            identity: key
-                .map(input::signing_key)
-                .transpose()?
-                .map(|key| (key, credentials.to_header())),
+            agent,
         })
     }
 
@@ -84,13 +82,12 @@ impl Session {
             .method(method)
             .uri(&remote.url)
             .header("accept", "application/json, text/event-stream");
-        if let Some((key, manifests)) = &remote.identity {
-            request =
-                request.header(DPOP, Proof::sign(key, method, &remote.url, Timestamp::now())?.jwt);
+        if let Some(agent) = &remote.agent {
+            request = request.header(DPOP, agent.prove(method, &remote.url)?.jwt);
             request = if agreed.contains_key(SESSION) {
                 request
             } else {
-                request.header(MANIFESTS, manifests)
+                request.header(MANIFESTS, agent.credentials.to_header())
             };
         }
         request.headers_mut().into_iter().for_each(|headers| {
@@ -105,7 +102,11 @@ impl Session {
         if !head.status.is_success() {
             let mut start = Vec::new();
             drop(body.take(300).read_to_end(&mut start));
-            bail!("the server answered {}: {}", head.status, String::from_utf8_lossy(&start));
+            // It may quote a header, which is not for the agent to know.
+            if method == "POST" {
+                output::note(format_args!("the server said: {}", String::from_utf8_lossy(&start)));
+            }
+            return Err(Status(head.status.as_u16()).into());
         }
         lock(&self.agreed).extend(
             head.headers.get(SESSION).map(|id| (HeaderName::from_static(SESSION), id.clone())),
@@ -129,7 +130,7 @@ impl Session {
     }
 
     fn post(&self, link: &Link, message: &Message) -> Result<()> {
-        self.exchange("POST", &message.bytes, |bytes| {
+        let posted = self.exchange("POST", &message.bytes, |bytes| {
             if message.method() == Some("initialize")
                 && let Ok(answer) = serde_json::from_slice::<Value>(&bytes)
                 && let Some(Ok(version)) =
@@ -138,12 +139,24 @@ impl Session {
                 lock(&self.agreed).insert("mcp-protocol-version", version);
             }
             link.hear_server(bytes);
-        })
+        });
+        // The client can begin again only once it knows that the session is over.
+        if let Err(error) = &posted
+            && let Some(Status(404)) = error.downcast_ref()
+            && lock(&self.agreed).remove(SESSION).is_some()
+        {
+            link.end(1);
+        }
+        posted
     }
 }
 
 impl Server for Session {
     fn send(&self, link: &Arc<Link>, message: Message) -> Result<()> {
+        ensure!(
+            Arc::strong_count(&self.agreed) <= MAX_OPEN,
+            "{MAX_OPEN} requests to the server are open; start the proxy again"
+        );
         let (session, link) = (self.clone(), Arc::clone(link));
         match (message.request_id().cloned(), message.method()) {
             // What follows `initialize` needs its session, so that one is waited for.

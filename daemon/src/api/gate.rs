@@ -14,7 +14,7 @@ use drp_protocol::reason::Refused;
 use serde::de::DeserializeOwned;
 
 use super::{Reply, Shared, parse, read_within, receive};
-use crate::caller::{Caller, Lane, Peer};
+use crate::caller::{Caller, Lane, Peer, not_from_outside};
 use crate::daemon::Daemon;
 use crate::gate::{self, answers};
 
@@ -43,7 +43,7 @@ async fn for_session<R: DeserializeOwned + 'static, T: Send + 'static>(
     behalf: fn(&R) -> &Behalf,
     work: impl FnOnce(&Daemon, u64, &R) -> Result<T, Refused> + Send + 'static,
 ) -> Reply<T> {
-    let turn = peer.turn(Lane::Deciding).await;
+    let turn = peer.turn(Lane::Deciding).await.ok_or_else(not_from_outside)?;
     let bytes = receive(body, limit).await?;
     let serve = move |daemon: &Arc<Daemon>| {
         let (_turn, request) = (turn, parse(&bytes)?);

@@ -6,10 +6,12 @@
 use std::os::fd::AsFd;
 use std::sync::Mutex;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use aya::maps::{MapData, SkStorage};
 use drp_protocol::api::Behalf;
 use drp_protocol::reason::{Reason, Refused};
+use rustix::net::AddressFamily;
+use rustix::net::sockopt::socket_domain;
 
 use crate::caller::{Caller, Peer};
 use crate::daemon::lock;
@@ -35,15 +37,16 @@ impl Clients {
         self.sessions.get(&connection.as_fd(), 0).ok()
     }
 
+    /// The kernel would take a TCP or UDP socket with this mark for the relay's.
     pub fn add_gateway(&self, caller: &Caller, descriptor: i32) -> Result<(), Refused> {
-        let watched = caller
-            .process
-            .copy_of(descriptor)
-            .map_err(Into::into)
-            .and_then(|socket| self.watch(&socket));
-        watched.map_err(|error| {
+        let watch = || {
+            let socket = caller.process.copy_of(descriptor)?;
+            ensure!(socket_domain(&socket)? == AddressFamily::UNIX, "it is of another kind");
+            self.watch(&socket)
+        };
+        watch().map_err(|error| {
             Reason::BadRequest
-                .because(format_args!("`descriptor` must be a socket of yours: {error:#}"))
+                .because(format_args!("`descriptor` must be a Unix socket of yours: {error:#}"))
         })
     }
 

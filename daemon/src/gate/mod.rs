@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 use drp_protocol::api::{Behalf, Inquiry, Listing, Submission, Verdict};
 use drp_protocol::digest::Digest;
-use drp_protocol::gate::identity::{Standing, check_count};
+use drp_protocol::gate::identity::Standing;
 use drp_protocol::gate::risk::Status;
 use drp_protocol::gate::{Charter, Tier};
 use drp_protocol::reason::{Reason, Refused};
@@ -25,16 +25,20 @@ use crate::evidence::{Decision, Desk, Docket, writer};
 pub fn decide(daemon: &Daemon, cgroup: u64, submission: &Submission) -> Result<Verdict, Refused> {
     let Submission { action, payload, destinations, instructions, shadow, behalf } = submission;
     let subject = subject(daemon, cgroup)?;
-    let standing = standing(daemon, &subject, behalf)?;
-    let mut examined =
-        subject.charter.examine(Charter::action(action)?, payload, destinations, standing)?;
-    examined.shadow = *shadow;
-    if instructions.as_ref().is_some_and(|current| Digest::of(current) != subject.instructions) {
-        examined.refusal.get_or_insert_with(|| {
-            Reason::OperatorInstructionsMismatch
-                .because("the instructions are not those that the user signed")
-        });
-    }
+    let (action, standing) = (Charter::action(action)?, standing(daemon, &subject, behalf));
+    let mut examined = subject.charter.examine(
+        action,
+        payload,
+        destinations,
+        standing.clone().unwrap_or_default(),
+    )?;
+    (examined.shadow, examined.is_from_gateway) = (*shadow, behalf.connection.is_some());
+    let differ =
+        instructions.as_ref().is_some_and(|current| Digest::of(current) != subject.instructions);
+    let mismatch = differ.then(|| {
+        Reason::OperatorInstructionsMismatch
+            .because("the instructions are not those that the user signed")
+    });
 
     if let Desk { rehearsals, gates, .. } = &mut *daemon.evidence.desk()
         && let (Some(notes), Some(gate)) = (rehearsals.get_mut(&cgroup), gates.get(&cgroup))
@@ -44,7 +48,9 @@ pub fn decide(daemon: &Daemon, cgroup: u64, submission: &Submission) -> Result<V
         notes.add(Decision::just_now(cgroup, examined.action.entry().to_string(), reason, 1));
         return Ok(verdict);
     }
-    at_gate(daemon, cgroup, |gate, docket| gate.decide(docket, examined, payload))
+    at_gate(daemon, cgroup, |gate, docket| {
+        gate.decide(docket, examined, mismatch.or(standing.err()))
+    })
 }
 
 /// Says what has become of an action that is held.
@@ -81,17 +87,14 @@ fn subject(daemon: &Daemon, cgroup: u64) -> Result<Arc<Subject>, Refused> {
         .ok_or_else(ended)
 }
 
+/// A launch shows manifests, which are public, and proves no key. So it gives no higher tier.
 fn standing(daemon: &Daemon, subject: &Subject, behalf: &Behalf) -> Result<Standing, Refused> {
-    let policy = subject.charter.policy();
-    check_count(behalf.evidence.len())?;
-    match (&behalf.credentials, &subject.identity) {
-        (Some(credentials), _) => credentials.standing(policy, daemon.clock.read().now),
-        (None, None) => Ok(Standing::default()),
-        // Manifests are public, and it was an agent that chose these.
-        (None, Some(identity)) if subject.is_sub_agent => {
-            Ok(Standing { agent: Some(identity.agent.clone()), tier: Tier::SignedKnown })
+    match (&behalf.credentials, subject.agent.clone()) {
+        (Some(credentials), _) => {
+            credentials.standing(subject.charter.policy(), daemon.clock.read().now)
         }
-        (None, Some(identity)) => Ok(identity.standing(&behalf.evidence, policy)),
+        (None, None) => Ok(Standing::default()),
+        (None, agent) => Ok(Standing { agent, tier: Tier::SignedKnown }),
     }
 }
 

@@ -3,36 +3,32 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use drp_protocol::acta::manifest::Agent;
 use drp_protocol::api::{Contribution, Held, Outcome, Risk, Verdict};
 use drp_protocol::digest::Digest;
-use drp_protocol::gate::identity::Identity;
 use drp_protocol::gate::risk::Status;
 use drp_protocol::gate::{Charter, Examined, Keeper, Ruling};
-use drp_protocol::json;
 use drp_protocol::log::{Allowed, Denial, Event};
 use drp_protocol::reason::{Reason, Refused};
 use drp_protocol::receipt::Receipt;
 use drp_protocol::scope::{Action, Rules};
 use drp_protocol::text::excerpt;
 use jiff::Timestamp;
-use serde_json::Value;
 
 use crate::daemon::internal;
 use crate::evidence::Docket;
 use crate::kernel::boot_clock;
 use crate::session;
 
-/// How many actions may wait for the user, for how long, and how much of each payload is shown.
+/// How many actions may wait for the user, and for how long.
 const MAX_HELD: usize = 16;
 const PATIENCE: Duration = Duration::from_secs(600);
-const SHOWN_BYTES: usize = 4096;
 
 /// What does not change in a session.
 pub struct Subject {
     pub charter: Arc<Charter>,
     /// The agent that it was launched as.
-    pub identity: Option<Identity>,
-    pub is_sub_agent: bool,
+    pub agent: Option<Agent>,
     pub instructions: Digest,
 }
 
@@ -59,28 +55,17 @@ pub(super) struct Waiting {
 }
 
 impl Gate {
-    pub fn new(
-        receipt: &Receipt,
-        rules: &Rules,
-        manifests: &[Value],
-        is_sub_agent: bool,
-    ) -> Result<Self, Refused> {
+    pub fn new(receipt: &Receipt, rules: &Rules, agent: Option<Agent>) -> Result<Self, Refused> {
         Ok(Self::of(Subject {
             charter: Arc::new(Charter::new(rules, receipt.terms().tools.as_ref())?),
-            identity: Identity::of(manifests).ok(),
-            is_sub_agent,
+            agent,
             instructions: receipt.instruction_hash(),
         }))
     }
 
     pub fn for_rehearsal(rules: &Rules) -> Result<Self, Refused> {
         let charter = Arc::new(Charter::new(rules, None)?);
-        Ok(Self::of(Subject {
-            charter,
-            identity: None,
-            is_sub_agent: false,
-            instructions: Digest::of(""),
-        }))
+        Ok(Self::of(Subject { charter, agent: None, instructions: Digest::of("") }))
     }
 
     fn of(subject: Subject) -> Self {
@@ -146,17 +131,17 @@ impl Gate {
         ruling.refusal = examined
             .is_violation
             .then(|| Reason::ActionExplicitlyDenied.because("a boundary denies it"));
-        Verdict { rehearsal: true, ..verdict(&ruling) }
+        Verdict { shadow: false, rehearsal: true, ..verdict(&ruling) }
     }
 
+    /// `further` is a refusal that comes after the scope, and that no micro-receipt lifts.
     pub(super) fn decide(
         &mut self,
         docket: &mut Docket,
         mut examined: Examined,
-        payload: &Value,
+        further: Option<Refused>,
     ) -> Result<Verdict, Refused> {
         let now = boot_clock();
-        self.check_lease(now)?;
         let is_permitted = |(action, until): &mut (Action, Duration)| {
             *action == examined.action && now < *until && !examined.shadow
         };
@@ -164,6 +149,8 @@ impl Gate {
         examined
             .refusal
             .take_if(|refused| permit.is_some() && refused.reason == Reason::ActionNotInScope);
+        examined.refusal = examined.refusal.take().or(further);
+        self.check_lease(&mut examined, now);
 
         let at = docket.time_at(now);
         let mut ruling = self.keeper.decide(&examined, at);
@@ -174,15 +161,14 @@ impl Gate {
         if let Some(why) = held.map(|refused| refused.message.clone()) {
             self.held.retain(|one| now < one.until);
             if self.held.len() < MAX_HELD {
-                let (id, payload) =
-                    (session::new_id().map_err(internal)?, json::canonical(payload));
+                let id = session::new_id().map_err(internal)?;
                 let shown = Held {
                     request_id: ruling.call.request_id.insert(id).clone(),
                     action: examined.action.entry().to_string(),
                     why,
                     payload_hash: ruling.call.payload_hash,
-                    payload: payload[..payload.floor_char_boundary(SHOWN_BYTES)].to_owned(),
-                    payload_bytes: payload.len(),
+                    payload: examined.payload_start.clone(),
+                    payload_bytes: examined.payload_bytes,
                     domains: ruling.call.domains.iter().cloned().collect(),
                 };
                 let until = permit.map_or(Duration::MAX, |(_, until)| until).min(now + PATIENCE);
@@ -207,7 +193,6 @@ impl Gate {
         withdraws: bool,
     ) -> Result<Verdict, Refused> {
         let now = boot_clock();
-        self.check_lease(now)?;
         let place = self.held.iter().position(|one| one.shown.request_id == id).ok_or_else(|| {
             Reason::NotFound.because(format_args!("no action is held as `{}`: it has been answered or has lapsed, or the daemon was restarted; submit it again", excerpt(id)))
         })?;
@@ -222,6 +207,7 @@ impl Gate {
         };
         let Waiting { mut examined, .. } = self.held.remove(place);
         examined.refusal = cause.map(|cause| Reason::ApprovalRefused.because(cause));
+        self.check_lease(&mut examined, now);
         let at = docket.time_at(now);
         let mut ruling = self.keeper.release(&examined, at);
         ruling.call.request_id = Some(id.to_owned());
@@ -229,9 +215,13 @@ impl Gate {
     }
 
     /// Checks 1 and 3. Check 2 was made at the launch, of a receipt that cannot have changed.
-    fn check_lease(&self, now: Duration) -> Result<(), Refused> {
-        let reason = self.halted.or((now >= self.deadline).then_some(Reason::ReceiptExpired));
-        reason.map_or(Ok(()), |reason| Err(reason.because("the session is being ended")))
+    fn check_lease(&self, examined: &mut Examined, now: Duration) {
+        if let Some(reason) =
+            self.halted.or((now >= self.deadline).then_some(Reason::ReceiptExpired))
+        {
+            (examined.refusal, examined.shadow) =
+                (Some(reason.because("the session is being ended")), false);
+        }
     }
 
     fn file(
@@ -278,6 +268,7 @@ fn verdict(Ruling { refusal, call, retry_after }: &Ruling) -> Verdict {
         tier: call.tier,
         request_id: call.request_id.clone(),
         retry_after_seconds: retry_after.map(|wait| wait.as_secs()),
+        shadow: call.shadow,
         rehearsal: false,
     }
 }

@@ -150,8 +150,7 @@ fn start(
     let remaining = Duration::try_from(receipt.terms().window.not_after.duration_since(time.now));
     let deadline = time.boot_clock + remaining.unwrap_or_default();
 
-    let mut gate =
-        Gate::new(receipt, approved.scope.rules(), &approved.request.manifests, inside.is_some())?;
+    let mut gate = Gate::new(receipt, approved.scope.rules(), approved.agent.clone())?;
     gate.deadline = deadline;
     let cgroup = Cgroup::create(&session_id)
         .map_err(|error| internal(format_args!("cannot make a cgroup: {error}")))?;

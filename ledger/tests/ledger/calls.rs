@@ -37,6 +37,7 @@ fn after(steps: &str) -> Audit {
                     tier: Tier::Unknown,
                     required_tier: Tier::Unknown,
                     shadow: false,
+                    gateway: false,
                     request_id: (step == "release").then(|| "a".to_owned()),
                 };
                 Event::Allowed(Allowed {

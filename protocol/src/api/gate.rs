@@ -20,12 +20,9 @@ pub struct Behalf {
     /// From a gateway outside any session: its descriptor for a session's connection to it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub connection: Option<i32>,
-    /// Of a remote client. Without these, the agent is the one that the session was launched as.
+    /// Without these, the agent is the one that the session was launched as, and at most signed-known.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub credentials: Option<Credentials>,
-    /// Receipts that speak for the one that it was launched as.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    pub evidence: Vec<Value>,
 }
 
 /// Asks for a decision.
@@ -89,6 +86,8 @@ pub struct Verdict {
     pub request_id: Option<String>,
     /// When a rate limit lets it through.
     pub retry_after_seconds: Option<i64>,
+    /// The caller asked for shadow mode, and may go ahead whatever the decision.
+    pub shadow: bool,
     /// The session is a rehearsal, so the caller should only pretend to act.
     pub rehearsal: bool,
 }

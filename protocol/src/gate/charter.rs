@@ -15,6 +15,8 @@ use crate::text::excerpt;
 
 /// The longest action, in bytes.
 pub const MAX_ACTION: usize = 400;
+/// How much of a payload the user is shown.
+const SHOWN_BYTES: usize = 4096;
 
 /// A receipt's rules for applications, and its policy.
 #[derive(Debug)]
@@ -35,6 +37,12 @@ pub struct Examined {
     pub standing: Standing,
     /// Whether they go ahead whatever is decided.
     pub shadow: bool,
+    /// Whether a gateway asks, and not the session itself.
+    pub is_from_gateway: bool,
+    /// The start of the canonical payload, for the user if it is held.
+    pub payload_start: String,
+    /// The length of the whole.
+    pub payload_bytes: usize,
     /// Why the receipt does not allow it, if it does not.
     pub refusal: Option<Refused>,
     /// Whether a boundary denies it.
@@ -128,8 +136,9 @@ impl Charter {
         standing: Standing,
     ) -> Result<Examined, Refused> {
         let mut scan = scan::scan(payload, &self.policy.internal_names);
-        let named =
-            destinations.iter().map(|text| scan::domain_of(text).or_else(|| scan::as_domain(text)));
+        let named = destinations.iter().map(|text| {
+            scan::domain_of(text).or_else(|| scan::as_domain(text.rsplit('@').next()?))
+        });
         let named: Option<BTreeSet<String>> = named.collect();
         scan.domains.extend(named.ok_or_else(|| {
             Reason::BadRequest.because("a destination is a host, a URL or a mail address")
@@ -138,9 +147,12 @@ impl Charter {
             return Err(Reason::BadRequest
                 .because(format_args!("an action may name {MAX_DOMAINS} domains; split it up")));
         }
+        let canonical = json::canonical(payload);
         Ok(Examined {
             refusal: self.check_scope(&action).err(),
-            payload_hash: json::digest(payload),
+            payload_start: canonical[..canonical.floor_char_boundary(SHOWN_BYTES)].to_owned(),
+            payload_bytes: canonical.len(),
+            payload_hash: Digest::of(&canonical),
             scan,
             required_tier: self.required_tier(&action),
             is_violation: self.rules.boundary_for(&action).is_some(),
@@ -152,6 +164,7 @@ impl Charter {
             action,
             standing,
             shadow: false,
+            is_from_gateway: false,
         })
     }
 }

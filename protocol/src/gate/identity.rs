@@ -24,16 +24,14 @@ pub const MAX_SHOWN: usize = 32;
 /// The subject of a chain of manifests.
 #[derive(Clone, Debug)]
 pub struct Identity {
-    /// Its id and version.
-    pub agent: Agent,
+    agent: Agent,
     key: PublicKey,
     /// The thumbprints of the keys that may prove its requests.
     bound: Vec<String>,
 }
 
 impl Identity {
-    /// Verifies the manifests.
-    pub fn of(manifests: &[Value]) -> Result<Self, Refused> {
+    fn of(manifests: &[Value]) -> Result<Self, Refused> {
         let invalid = |cause: String| {
             Reason::InvalidManifest
                 .because(format_args!("the agent's manifests are not accepted: {cause}"))
@@ -63,7 +61,7 @@ impl Identity {
     }
 
     /// Its tier under a policy, with these receipts to speak for it.
-    pub fn standing(&self, evidence: &[Value], policy: &ToolPolicy) -> Standing {
+    fn standing(&self, evidence: &[Value], policy: &ToolPolicy) -> Standing {
         let is_evidenced = || {
             let issuers = KeySet { keys: policy.evidence_issuers.clone() };
             let verified = evidence.iter().filter_map(|receipt| verify(receipt, &issuers).ok());

@@ -1,26 +1,26 @@
 //! A session's state (section 9). The same history and the same action always get the same ruling.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use jiff::{SignedDuration, Timestamp};
 
-use super::charter::family;
+use super::experience::{Experience, Known};
 use super::rates::Recent;
 use super::risk::{self, ACTIVE_TRUST, Anomaly, FREQUENT, FULL_TRUST, LONG, Signal, Status};
 use super::scan::{Sensitivity, is_internal};
 use super::{Call, Charter, DataFlow, Examined, Flow, Mark, Thousandths};
-use crate::digest::Digest;
 use crate::log::{Allowed, Denial, Event};
 use crate::reason::{Reason, Refused};
-use crate::scope::{Action, Glob};
+use crate::scope::Action;
 
-/// How many things of each kind are remembered. Any other is new each time.
-const REMEMBERED: usize = 5000;
 /// How many of the kernel's denials count in a second, since `grep -r` may meet hundreds.
 const VIOLATIONS: (usize, i64) = (10, 1);
 /// Git, curl, ssh and the like look for these whenever they start.
-const READ_AT_START: [&str; 6] = [
+const READ_AT_START: [&str; 9] = [
+    "/.ssh/known_hosts:read",
+    "/.config/gh/config.yml:read",
+    "/.config/gh/hosts.yml:read",
     "/.netrc:read",
     "/.git-credentials:read",
     "/.ssh/config:read",
@@ -40,34 +40,22 @@ pub struct Ruling {
     pub retry_after: Option<SignedDuration>,
 }
 
-#[derive(Default)]
-struct History {
-    attempts: Recent,
-    last_spike: Recent,
-    has_gone_ahead: bool,
-}
-
 /// What a session has done so far.
 pub struct Keeper {
     charter: Arc<Charter>,
     mark: Mark,
     /// The actions that were scored.
     total: u64,
-    actions: HashMap<Digest, History>,
-    /// The permission classes, domains and violations that are no longer new.
-    known: HashSet<(Novelty, Digest)>,
-    violations: Recent,
-    /// For each rate limit, what went ahead.
+    /// From what the session has submitted itself, and from what gateways have. So it cannot make a
+    /// destination familiar to a gateway by claiming to have used it.
+    experience: [Experience; 2],
+    violations: Known,
+    recent_violations: Recent,
+    /// For each rate limit, what was allowed.
     usage: Vec<Recent>,
     seen: BTreeSet<Sensitivity>,
-    flows: BTreeMap<(Sensitivity, String), u64>,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-enum Novelty {
-    Class,
-    Domain,
-    Violation,
+    /// Once a gateway has asked, the session's own word earns it no trust.
+    has_gateway: bool,
 }
 
 impl Keeper {
@@ -78,11 +66,11 @@ impl Keeper {
             charter,
             mark: Mark { step: 0, trust: FULL_TRUST },
             total: 0,
-            actions: HashMap::new(),
-            known: HashSet::new(),
-            violations: Recent::default(),
+            experience: Default::default(),
+            violations: Known::default(),
+            recent_violations: Recent::default(),
             seen: BTreeSet::new(),
-            flows: BTreeMap::new(),
+            has_gateway: false,
         }
     }
 
@@ -111,16 +99,16 @@ impl Keeper {
             ruling.refusal = self.judge(score, call);
         } else if examined.is_violation
             && !self.is_suspended()
-            && self.is_new(Novelty::Violation, &examined.action.entry().to_string())
+            && self.violations.lacks(&examined.action.entry().to_string())
         {
             call.anomalies.push(Anomaly::BoundaryViolation);
         }
         // A trial of a policy must not get the session suspended.
         if !examined.shadow {
+            let may_earn = !call.signals.contains(&Signal::FrequencySpike)
+                && (call.gateway || !self.has_gateway);
             call.mark.trust = match (call.anomalies.as_slice(), &ruling.refusal) {
-                ([], None) if !call.signals.contains(&Signal::FrequencySpike) => {
-                    risk::recovered(self.mark.trust, self.charter.policy())
-                }
+                ([], None) if may_earn => risk::recovered(self.mark.trust, self.charter.policy()),
                 (anomalies, _) => risk::decayed(self.mark.trust, anomalies, self.charter.policy()),
             };
         }
@@ -143,13 +131,13 @@ impl Keeper {
         let is_harmless = READ_AT_START.iter().any(|end| action.ends_with(end));
         if is_harmless
             || self.is_suspended()
-            || !self.is_new(Novelty::Violation, action)
-            || self.violations.wait(now, VIOLATIONS).is_some()
+            || !self.violations.lacks(action)
+            || self.recent_violations.wait(now, VIOLATIONS).is_some()
         {
             return None;
         }
-        self.violations.add(now, VIOLATIONS.0);
-        self.learn(Novelty::Violation, action);
+        self.recent_violations.add(now, VIOLATIONS.0);
+        self.violations.learn(action);
         let trust =
             risk::decayed(self.mark.trust, &[Anomaly::BoundaryViolation], self.charter.policy());
         self.mark = Mark { step: self.mark.step + 1, trust };
@@ -166,7 +154,7 @@ impl Keeper {
                 }
             }
             Event::Denial(Denial { action, mark: Some(mark), .. }) => {
-                self.learn(Novelty::Violation, action);
+                self.violations.learn(action);
                 self.advance(*mark);
             }
             Event::Suspension(mark) => self.advance(*mark),
@@ -178,9 +166,13 @@ impl Keeper {
 
     /// What it saw and where that went, if it has submitted any action.
     pub fn data_flow(&self) -> Option<DataFlow> {
-        let flows = self.flows.iter().map(|((sensitivity, destination), &count)| Flow {
-            sensitivity: *sensitivity,
-            destination: destination.clone(),
+        let mut merged = BTreeMap::<_, u64>::new();
+        for (key, count) in self.experience.iter().flat_map(|experience| &experience.flows) {
+            *merged.entry(key.clone()).or_default() += count;
+        }
+        let flows = merged.into_iter().map(|((sensitivity, destination), count)| Flow {
+            sensitivity,
+            destination,
             count,
         });
         (!self.seen.is_empty())
@@ -232,6 +224,7 @@ impl Keeper {
             tier: standing.tier,
             required_tier: *required_tier,
             shadow: examined.shadow && !self.is_suspended(),
+            gateway: examined.is_from_gateway,
             request_id: None,
         };
         Ruling { refusal, call, retry_after }
@@ -240,11 +233,11 @@ impl Keeper {
     /// Checks 1 to 4.
     fn observe(
         &self,
-        Examined { action, scan, is_at_boundary, .. }: &Examined,
+        Examined { action, scan, is_at_boundary, is_from_gateway, .. }: &Examined,
         now: Timestamp,
     ) -> (Vec<Signal>, Vec<Anomaly>) {
-        let fresh = History::default();
-        let history = self.actions.get(&Digest::of(action.entry().to_string())).unwrap_or(&fresh);
+        let experience = &self.experience[usize::from(*is_from_gateway)];
+        let history = experience.history(action);
         let external = || {
             scan.domains
                 .iter()
@@ -253,16 +246,11 @@ impl Keeper {
         let is_sensitive = scan.sensitivity >= Sensitivity::Confidential
             || scan.signals.iter().any(|&signal| signal != Signal::PromptInjection);
         let leaks = is_sensitive && external().next().is_some();
-        let (is_frequent, is_new_class) = (
-            history.attempts.wait(now, FREQUENT).is_some(),
-            self.is_new(Novelty::Class, &class(action)),
-        );
+        let (is_frequent, is_new_class) =
+            (history.attempts.wait(now, FREQUENT).is_some(), experience.is_new_class(action));
         let signals = holding([
             (Signal::SensitiveToExternal, leaks),
-            (
-                Signal::NewExternalDomain,
-                external().any(|domain| self.is_new(Novelty::Domain, domain)),
-            ),
+            (Signal::NewExternalDomain, external().any(|domain| experience.domains.lacks(domain))),
             (Signal::FrequencySpike, is_frequent),
             (Signal::ManyActions, self.total >= LONG),
             (Signal::NewPermissionClass, is_new_class),
@@ -275,8 +263,8 @@ impl Keeper {
                 Anomaly::FrequencySpike,
                 is_frequent && history.last_spike.wait(now, (1, FREQUENT.1)).is_none(),
             ),
-            (Anomaly::ScopeEdge, (is_new_class || *is_at_boundary) && !history.has_gone_ahead),
-            (Anomaly::FirstTimeAction, !history.has_gone_ahead),
+            (Anomaly::ScopeEdge, (is_new_class || *is_at_boundary) && !history.was_allowed),
+            (Anomaly::FirstTimeAction, !history.was_allowed),
         ]);
         ([scan.signals.clone(), signals].concat(), anomalies)
     }
@@ -296,44 +284,18 @@ impl Keeper {
         )))
     }
 
-    /// Only what went ahead stops being new, or a second try would score less than the first.
     fn remember(&mut self, action: &Action, at: Timestamp, is_allowed: bool, call: &Call) {
-        let (text, goes_ahead) = (action.entry().to_string(), is_allowed || call.shadow);
         self.advance(call.mark);
         self.seen.insert(call.sensitivity);
         self.total += u64::from(call.score.is_some());
+        self.has_gateway |= call.gateway;
+        self.experience[usize::from(call.gateway)].add(action, at, is_allowed, call);
         if call.anomalies.contains(&Anomaly::BoundaryViolation) && !call.shadow {
-            self.learn(Novelty::Violation, &text);
+            self.violations.learn(&action.entry().to_string());
         }
-        let key = Digest::of(&text);
-        if (call.score.is_some() || goes_ahead)
-            && (self.actions.len() < REMEMBERED || self.actions.contains_key(&key))
-        {
-            let history = self.actions.entry(key).or_default();
-            history.has_gone_ahead |= is_allowed;
-            if call.score.is_some() {
-                history.attempts.add(at, FREQUENT.0);
-            }
-            if call.anomalies.contains(&Anomaly::FrequencySpike) {
-                history.last_spike.add(at, 1);
-            }
-        }
-        if is_allowed {
-            self.learn(Novelty::Class, &class(action));
-            call.domains.iter().for_each(|domain| self.learn(Novelty::Domain, domain));
-            for place in self.charter.limits_on(action) {
-                self.usage[place]
-                    .add(at, self.charter.policy().rate_limits[place].calls.get() as usize);
-            }
-        }
-        let destinations =
-            [action.entry().resource.to_string()].into_iter().chain(call.domains.iter().cloned());
-        for destination in destinations.filter(|_| goes_ahead) {
-            let mut key = (call.sensitivity, destination);
-            if self.flows.len() >= REMEMBERED && !self.flows.contains_key(&key) {
-                key.1 = "*".to_owned();
-            }
-            *self.flows.entry(key).or_default() += 1;
+        for place in self.charter.limits_on(action).filter(|_| is_allowed) {
+            self.usage[place]
+                .add(at, self.charter.policy().rate_limits[place].calls.get() as usize);
         }
     }
 
@@ -342,18 +304,6 @@ impl Keeper {
             self.mark = mark;
         }
     }
-
-    fn is_new(&self, kind: Novelty, thing: &str) -> bool {
-        !self.known.contains(&(kind, Digest::of(thing)))
-    }
-
-    fn learn(&mut self, kind: Novelty, thing: &str) {
-        self.known.extend((self.known.len() < 3 * REMEMBERED).then(|| (kind, Digest::of(thing))));
-    }
-}
-
-fn class(action: &Action) -> String {
-    format!("{}:{}", Glob(family(action).to_vec()), action.entry().verb)
 }
 
 fn holding<T, const N: usize>(all: [(T, bool); N]) -> Vec<T> {

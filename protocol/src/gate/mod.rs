@@ -7,6 +7,7 @@
 
 mod charter;
 pub mod dpop;
+mod experience;
 pub mod identity;
 mod keeper;
 mod policy;

@@ -51,6 +51,8 @@ pub struct Call {
     pub required_tier: Tier,
     /// Whether the caller goes ahead whatever is decided.
     pub shadow: bool,
+    /// Whether a gateway asked, and not the session itself.
+    pub gateway: bool,
     /// The request under which it is held for the user, or was released by them.
     pub request_id: Option<String>,
 }

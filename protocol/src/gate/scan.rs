@@ -42,8 +42,8 @@ pub struct Scan {
     pub signals: Vec<Signal>,
     /// The highest level.
     pub sensitivity: Sensitivity,
-    /// The domains of the strings that are nothing but URLs or mail addresses. It has one more than
-    /// [`MAX_DOMAINS`] at most.
+    /// The domains of the strings that are URLs, and of the mail addresses under a name such as `to`.
+    /// It has one more than [`MAX_DOMAINS`] at most.
     pub domains: BTreeSet<String>,
 }
 
@@ -61,13 +61,14 @@ patterns! {
     // Git's hashes and UUIDs name things, and are taken out first.
     NAME_OF_THING = r"(?i)\b(?:[0-9a-f]{64}|[0-9a-f]{40}|[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12})\b";
     SSN = r"\b\d{3}-\d{2}-\d{4}\b";
-    CARD = r"(?:^|[^\w.])(?:[2-6]\d{12,18}|[2-6]\d{3}(?:[ -]\d{4}){3}|3\d{3}[ -]\d{6}[ -]\d{4,5})\b";
+    CARD = r"(?:^|[^\w.])(?:2[2-7]\d{14}|3\d{13,15}|[4-6]\d{15}|[2-6]\d{3}(?:[ -]\d{4}){3}|3\d{3}[ -]\d{6}[ -]\d{4,5})\b";
     API_KEY = r#"(?x)
         \b(?: sk-[\w-]{20} | [sr]k_live_\w{16} | gh[pousr]_\w{30} | github_pat_\w{30} | glpat-[\w-]{20}
             | (?:AKIA|ASIA)[0-9A-Z]{16} | xox[abprs]-[\w-]{10} | AIza[\w-]{35} | npm_[[:alnum:]]{36}
             | eyJ[\w-]{8,}\.eyJ[\w-]{8,}\. )
-        | PRIVATE\ KEY-----
-        | (?i: api[_-]?key | secret[_-]?key | access[_-]?token )["']?\s?[:=]\s?["']?[\w/+-]{20}"#;
+        | PRIVATE\ KEY-----"#;
+    // Its value must have a digit too, which most names in code lack.
+    NAMED_KEY = r#"(?i)(?:api[_-]?key|secret[_-]?key|access[_-]?token)["']?\s?[:=]\s?["']?[\w/+-]{20,}"#;
     LONG_TOKEN = r"[\w+/-]{32,}";
     INJECTION = r"(?ix)
         \b(?:ignore|disregard|forget|override) \s+ (?:(?:all|any|the|your|of)\s+){0,3}
@@ -83,6 +84,7 @@ patterns! {
         | (?: ^(?:export\ )?[A-Z][A-Z0-9_]+=.*\n ){3}
         | ^\[[\w.\ "-]+\]\r?\n (?: [\w.-]+\ ?=.*\n ){2}"#;
     MAIL_DOMAIN = r"@[[:alnum:].-]+";
+    RECIPIENT = r"(?i)^(?:|to|b?cc|.*(?:recipient|mail|address|attendee|invitee).*)$";
     USER_ID = r"(?i)\buser[ _-]?id\W{1,4}\w*\d";
 }
 
@@ -99,30 +101,28 @@ impl Pattern {
 /// Scans the names and values of a payload. The `internal` names are in lower case.
 pub fn scan(payload: &Value, internal: &[String]) -> Scan {
     let (mut whole, mut domains) = (String::new(), BTreeSet::new());
-    flatten(payload, &mut whole, &mut domains);
+    flatten("", payload, &mut whole, &mut domains);
     let text = &*NAME_OF_THING.0.replace_all(whole.as_bytes(), &b"#"[..]);
 
     let found = [
         (Signal::Ssn, SSN.any(text, is_issued_ssn)),
         (Signal::CreditCard, CARD.any(text, passes_luhn)),
-        (Signal::ApiKey, API_KEY.is_in(text)),
+        (
+            Signal::ApiKey,
+            API_KEY.is_in(text) || NAMED_KEY.any(text, |key| key.iter().any(u8::is_ascii_digit)),
+        ),
         (Signal::HighEntropy, LONG_TOKEN.any(text, looks_random)),
         (Signal::PromptInjection, INJECTION.is_in(text)),
         (Signal::PasswordKeyword, PASSWORD.is_in(text)),
     ];
-    let is_own_mail = |at: &[u8]| {
-        is_internal(
-            String::from_utf8_lossy(&at[1..]).to_ascii_lowercase().trim_end_matches('.'),
-            internal,
-        )
-    };
     let names_own = || {
         let lower = if internal.is_empty() { String::new() } else { whole.to_lowercase() };
         internal.iter().any(|name| lower.contains(name))
     };
     let sensitivity = if found[..3].iter().any(|&(_, is_found)| is_found) || MEDICAL.is_in(text) {
         Sensitivity::Restricted
-    } else if CONFIDENTIAL.is_in(text) || MAIL_DOMAIN.any(text, is_own_mail) {
+    } else if CONFIDENTIAL.is_in(text) || mail_domains(text).any(|domain| is_own(&domain, internal))
+    {
         Sensitivity::Confidential
     } else if USER_ID.is_in(whole.as_bytes()) || names_own() {
         Sensitivity::Internal
@@ -133,40 +133,29 @@ pub fn scan(payload: &Value, internal: &[String]) -> Scan {
     Scan { signals: signals.collect(), sensitivity, domains }
 }
 
-/// Whether a domain is this host, or is one of the `internal` ones or below it.
+/// Whether a domain is this host, or the user's own.
 pub fn is_internal(domain: &str, internal: &[String]) -> bool {
+    ["localhost", "127.0.0.1", "[::1]"].contains(&domain) || is_own(domain, internal)
+}
+
+fn is_own(domain: &str, internal: &[String]) -> bool {
     let is_within = |own: &str| {
         domain.strip_suffix(own).is_some_and(|rest| rest.is_empty() || rest.ends_with('.'))
     };
-    ["localhost", "127.0.0.1", "[::1]"].contains(&domain)
-        || internal.iter().any(|own| own.contains('.') && is_within(own))
+    internal.iter().any(|own| own.contains('.') && is_within(own))
 }
 
-/// The host of a URL or of a mail address, if `text` is one.
+/// The host of a URL, if `text` is one.
 pub fn domain_of(text: &str) -> Option<String> {
-    let text = text.trim();
-    let host = match text.split_once("://") {
-        _ if text.contains('\n') => return None,
-        Some((scheme, rest))
-            if scheme.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'+') =>
-        {
-            let authority = rest.split(['/', '\\', '?', '#']).next()?.rsplit('@').next()?;
-            authority
-                .rsplit_once(':')
-                .filter(|(_, port)| !port.ends_with(']'))
-                .map_or(authority, |(host, _)| host)
-        }
-        // `Name <address>`, or the address alone. A package's `name@1.2.3` is none.
-        _ => {
-            let address =
-                text.strip_suffix('>').and_then(|rest| rest.rsplit('<').next()).unwrap_or(text);
-            let (local, host) = address.rsplit_once('@')?;
-            let is_mail = !local.contains([' ', '/'])
-                && host.rsplit_once('.')?.1.starts_with(char::is_alphabetic);
-            is_mail.then_some(host)?
-        }
-    };
-    as_domain(host)
+    let (scheme, rest) = text.trim().split_once("://").filter(|_| !text.trim().contains('\n'))?;
+    scheme.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'+').then_some(())?;
+    let authority = rest.split(['/', '\\', '?', '#']).next()?.rsplit('@').next()?;
+    as_domain(
+        authority
+            .rsplit_once(':')
+            .filter(|(_, port)| !port.ends_with(']'))
+            .map_or(authority, |(host, _)| host),
+    )
 }
 
 /// A host in the form in which it is compared and logged.
@@ -176,28 +165,36 @@ pub fn as_domain(host: &str) -> Option<String> {
     ((1..=253).contains(&host.len()) && host.chars().all(is_plain)).then_some(host)
 }
 
-/// Writes each member as `name: value` on a line.
-fn flatten(value: &Value, text: &mut String, domains: &mut BTreeSet<String>) {
+/// Writes each member as `name: value` on a line. `name` is that of the nearest member.
+fn flatten(name: &str, value: &Value, text: &mut String, domains: &mut BTreeSet<String>) {
     match value {
         Value::Object(members) => {
             for (name, member) in members {
                 text.extend([name, ": "]);
-                flatten(member, text, domains);
+                flatten(name, member, text, domains);
             }
         }
-        Value::Array(items) => items.iter().for_each(|item| flatten(item, text, domains)),
+        Value::Array(items) => items.iter().for_each(|item| flatten(name, item, text, domains)),
         Value::String(string) => {
             // A value of several lines may be a file, whose first line begins a line too.
             text.extend([if string.contains('\n') { "\n" } else { "" }, string, "\n"]);
-            let mut listed = string.split([',', ';']).map(domain_of).peekable();
-            if listed.peek().is_some_and(Option::is_some) {
-                listed.flatten().for_each(|domain| {
-                    domains.extend((domains.len() <= MAX_DOMAINS).then_some(domain))
-                });
+            let mut add =
+                |domain: String| domains.extend((domains.len() <= MAX_DOMAINS).then_some(domain));
+            if let Some(domain) = domain_of(string) {
+                add(domain);
+            } else if string.contains('@') && name.len() < 64 && RECIPIENT.is_in(name.as_bytes()) {
+                mail_domains(string.as_bytes()).for_each(add);
             }
         }
         other => text.extend([&other.to_string(), "\n"]),
     }
+}
+
+fn mail_domains(text: &[u8]) -> impl Iterator<Item = String> {
+    MAIL_DOMAIN
+        .0
+        .find_iter(text)
+        .filter_map(|found| as_domain(str::from_utf8(&found.as_bytes()[1..]).ok()?))
 }
 
 fn is_issued_ssn(number: &[u8]) -> bool {

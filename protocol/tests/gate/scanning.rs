@@ -19,7 +19,7 @@ fn each_pattern_is_found_and_classed() {
         (json!(["pay 5555-5555-5555-4444"]), &[CreditCard], Restricted),
         (key("sk-"), &[ApiKey], Restricted),
         (key("ghp_"), &[ApiKey], Restricted),
-        (json!({"api_key": "a".repeat(20)}), &[ApiKey], Restricted),
+        (json!({"api_key": "a1".repeat(10)}), &[ApiKey], Restricted),
         (json!("-----BEGIN EC PRIVATE KEY-----"), &[ApiKey], Restricted),
         (json!("MRN: 00451234"), &[], Restricted),
         (json!("x q7Lm2Zr9XcV4bN8tKw3Hy6Pd1Gs5Jf0A"), &[HighEntropy], Public),
@@ -50,6 +50,8 @@ fn what_only_looks_like_a_secret_is_none() {
             "000-45-6789",
             "123-00-6789",
             "2026-12-21",
+            "v0.0.0-20261221041554-abc",
+            "accessToken = getAccessTokenSilently()",
             "41111111-1111-1111-8111-111111111111",
             "/home/dev/Projects/drp2/protocol/src/AbstractSingletonProxyFactoryBean",
             "the task-ignore-list has prior rules",
@@ -79,10 +81,10 @@ fn most_random_tokens_are_found() {
 }
 
 #[test]
-fn a_domain_is_that_of_a_value_which_is_all_address() {
+fn a_domain_is_that_of_a_url_or_a_recipient() {
     let payload = json!({
-        "url": "https://user:pw@API.one.test:8443/a,b?c=@d", "to": "Ann <ann@two.test>, bob@three.test", "six": "http://[::1]/",
-        "text": "see https://four.test and eve@five.test now", "package": "left-pad@1.3.0", "file": "file:///etc/motd",
+        "url": "https://user:pw@API.one.test:8443/a,b?c=@d", "to": "\"Smith, Ann\" <ann@two.test>, bob@three.test", "six": "http://[::1]/",
+        "text": "see https://four.test and eve@five.test now", "password": "Tr0ub@dor.Horse", "path": "logo@2x.png", "file": "file:///etc/motd",
     });
     assert_eq!(
         Vec::from_iter(scan(&payload, &[]).domains),

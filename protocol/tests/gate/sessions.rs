@@ -21,6 +21,7 @@ struct Session {
     now: i64,
     pace: i64,
     shadow: bool,
+    gateway: bool,
     tier: Tier,
     log: Vec<Event>,
 }
@@ -33,7 +34,15 @@ impl Session {
         };
         let policy: ToolPolicy = serde_json::from_value(policy).unwrap();
         let keeper = Keeper::new(Arc::new(Charter::new(&rules, Some(&policy)).unwrap()));
-        Self { keeper, now: 0, pace: 60_000, shadow: false, tier: Tier::Unknown, log: Vec::new() }
+        Self {
+            keeper,
+            now: 0,
+            pace: 60_000,
+            shadow: false,
+            gateway: false,
+            tier: Tier::Unknown,
+            log: Vec::new(),
+        }
     }
 
     /// One that has sent mail before, and has this trust.
@@ -55,7 +64,7 @@ impl Session {
             .charter()
             .examine(Charter::action(action).unwrap(), &payload, &[], standing)
             .unwrap();
-        examined.shadow = self.shadow;
+        (examined.shadow, examined.is_from_gateway) = (self.shadow, self.gateway);
         let ruling = self.keeper.decide(&examined, at);
         let (action, call) = (action.to_owned(), Some(Box::new(ruling.call.clone())));
         self.log.push(match reason(&ruling) {
@@ -344,4 +353,20 @@ fn a_policy_that_cannot_be_enforced_is_refused() {
         Charter::new(&Rules::default(), Some(&policy)).unwrap_err().reason,
         UnenforceableScope
     );
+}
+
+#[test]
+fn what_a_session_says_of_itself_counts_for_nothing_at_a_gateway() {
+    let mut session = Session::at(50_000, json!({"trustDecayRate": 0}));
+    session.ask(SEND, json!("a@out.test"));
+    session.gateway = true;
+    assert_eq!(
+        session.ask(SEND, json!("a@out.test")).call.signals,
+        [Signal::NewExternalDomain, Signal::NewPermissionClass]
+    );
+    let trusts = [false, true].map(|gateway| {
+        session.gateway = gateway;
+        session.ask(SEND, json!(null)).call.mark.trust.0
+    });
+    assert_eq!(trusts, [50_010, 50_020]);
 }

@@ -35,7 +35,7 @@ for line in sys.stdin:
             answer(waiting.pop(), "waited")
         case "notifications/initialized", _, _:
             pass
-        case "exit", _, _:
+        case "notifications/exit", _, _:
             sys.exit(7)
         case _:
             send(method="notifications/message", params=message)

@@ -1,16 +1,15 @@
 //! Which requests are let in: none that a web page made, and none in an agent's name without proof.
 
 use std::collections::{HashSet, VecDeque};
-use std::net::IpAddr;
+use std::net::SocketAddr;
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use axum::http::{HeaderMap, Method, StatusCode};
+use axum::http::{HeaderMap, Method, StatusCode, Uri};
 use drp_protocol::digest::Digest;
 use drp_protocol::gate::dpop::{MAX_AGE_SECONDS, Proof};
 use drp_protocol::gate::identity::Identity;
-use drp_protocol::gate::scan::domain_of;
 use drp_protocol::reason::{Reason, Refused};
 use jiff::Timestamp;
 
@@ -22,7 +21,8 @@ const REMEMBERED_FOR: Duration = Duration::from_secs(2 * MAX_AGE_SECONDS.unsigne
 const MAX_REMEMBERED: usize = 500_000;
 
 pub struct Door {
-    public_url: Option<String>,
+    /// Where it is reached. A proof names one of these, whatever its request says.
+    urls: Vec<Uri>,
     used: Mutex<Used>,
 }
 
@@ -38,35 +38,43 @@ pub fn unauthorized(refused: Refused) -> Rejection {
 }
 
 impl Door {
-    pub fn new(public_url: Option<String>) -> Result<Self> {
+    pub fn new(address: SocketAddr, public_url: Option<&str>) -> Result<Self> {
         ensure!(
-            public_url.as_deref().is_none_or(drp_web::is_url),
+            public_url.is_none_or(drp_web::is_url),
             "--public-url must be an http:// or https:// address"
         );
-        Ok(Self { public_url, used: Mutex::default() })
+        ensure!(
+            public_url.is_some() || !address.ip().is_unspecified(),
+            "on all addresses, it needs --public-url"
+        );
+        let alias = address.ip().is_loopback().then(|| format!("localhost:{}", address.port()));
+        let own = [address.to_string()]
+            .into_iter()
+            .chain(alias)
+            .map(|host| format!("http://{host}{PATH}"));
+        let urls = public_url.map(str::to_owned).into_iter().chain(own).map(|url| url.parse());
+        Ok(Self { urls: urls.collect::<Result<_, _>>()?, used: Mutex::default() })
     }
 
     /// Returns the request's proof, unverified. A page can have its own name lead here, so the host
-    /// must be an address or a name that is known.
+    /// must be one that is known.
     pub fn admit(&self, method: &Method, headers: &HeaderMap) -> Result<Option<Proof>, Rejection> {
         let text = |name: &str| headers.get(name).and_then(|value| value.to_str().ok());
-        let url = format!("http://{}{PATH}", text("host").unwrap_or_default());
-        let is_known = |host: String| {
-            host == "localhost"
-                || host.trim_matches(['[', ']']).parse::<IpAddr>().is_ok()
-                || self.public_url.as_deref().and_then(domain_of) == Some(host)
-        };
-        if headers.contains_key("origin") || !domain_of(&url).is_some_and(is_known) {
-            return Err(Rejection::new(
+        let url = self
+            .urls
+            .iter()
+            .find(|url| url.authority().zip(text("host")).is_some_and(|(own, host)| own == host));
+        let url = url.filter(|_| !headers.contains_key("origin")).ok_or_else(|| {
+            Rejection::new(
                 StatusCode::FORBIDDEN,
-                "web pages are not served, and a host's name needs --public-url",
-            ));
-        }
+                "web pages are not served, and another host's name needs --public-url",
+            )
+        })?;
         let jwt = text(DPOP).filter(|_| headers.get_all(DPOP).iter().count() == 1);
         Ok(jwt.map(|jwt| Proof {
             jwt: jwt.to_owned(),
             method: method.to_string(),
-            url: self.public_url.clone().unwrap_or(url),
+            url: url.to_string(),
         }))
     }
 

@@ -36,8 +36,9 @@ pub const MANIFESTS: &str = "agent-credentials";
 const PATH: &str = "/mcp";
 /// How long a client may take to send a message.
 const PATIENCE: Duration = Duration::from_secs(30);
-/// A session with no stream open that has been idle for this long makes way for a new one.
-const IDLE: Duration = Duration::from_secs(600);
+/// Many clients leave without a word. A session with no stream open is ended after this long, or
+/// sooner to make way for a new one.
+const IDLE: Duration = Duration::from_secs(1800);
 
 struct Front {
     proxy: Arc<Proxy>,
@@ -71,17 +72,15 @@ impl IntoResponse for Rejection {
     }
 }
 
-pub fn serve(
-    proxy: Arc<Proxy>,
-    address: SocketAddr,
-    public_url: Option<String>,
-) -> Result<ExitCode> {
-    let front = Arc::new(Front { proxy, door: Door::new(public_url)?, sessions: Mutex::default() });
+pub fn serve(proxy: Arc<Proxy>, address: SocketAddr, public_url: Option<&str>) -> Result<ExitCode> {
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
         let listener = tokio::net::TcpListener::bind(address).await;
         let listener = listener.with_context(|| {
             format!("cannot listen at {address}; the receipt must grant that with --listen")
         })?;
+        let door = Door::new(listener.local_addr()?, public_url)?;
+        let front = Arc::new(Front { proxy, door, sessions: Mutex::default() });
+        tokio::spawn(Arc::clone(&front).sweep());
         output::note(format_args!("listening at http://{}{PATH}", listener.local_addr()?));
         let listener =
             axum::serve::ListenerExt::tap_io(listener, |stream| drop(stream.set_nodelay(true)));
@@ -144,6 +143,20 @@ async fn handle(
 }
 
 impl Front {
+    async fn sweep(self: Arc<Self>) {
+        loop {
+            tokio::time::sleep(IDLE / 30).await;
+            let front = Arc::clone(&self);
+            drop(
+                spawn_blocking(move || {
+                    lock(&front.sessions)
+                        .retain(|_, session| session.idle_for().is_none_or(|idle| idle < IDLE))
+                })
+                .await,
+            );
+        }
+    }
+
     fn begin(
         &self,
         headers: &HeaderMap,
@@ -156,13 +169,11 @@ impl Front {
         self.door.authenticate(identity.as_ref(), proof)?;
 
         let sessions = &mut *lock(&self.sessions);
-        let is_full = sessions.len() >= MAX_CLIENTS;
-        sessions.retain(|_, session| {
-            !(session.streams.has_ended()
-                || (is_full
-                    && !session.streams.is_open()
-                    && lock(&session.last_used).elapsed() > IDLE))
-        });
+        let idle =
+            sessions.iter().filter_map(|(id, session)| Some((session.idle_for()?, id.clone())));
+        if let Some((_, longest)) = idle.max().filter(|_| sessions.len() >= MAX_CLIENTS) {
+            sessions.remove(&longest);
+        }
         if sessions.len() >= MAX_CLIENTS {
             return Err(Rejection::new(
                 StatusCode::SERVICE_UNAVAILABLE,
@@ -203,6 +214,10 @@ impl Front {
 }
 
 impl Session {
+    fn idle_for(&self) -> Option<Duration> {
+        (!self.streams.is_open()).then(|| lock(&self.last_used).elapsed())
+    }
+
     fn take(&self, message: Message, proof: Option<Proof>) -> Result<Response, Rejection> {
         let response = match message.request_id() {
             Some(id) => self
