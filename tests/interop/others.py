@@ -80,6 +80,8 @@ def check_disclosures():
             assert field["proof"]["tree_size"] == field["proof"]["treeSize"]
         payload = record["acta"][0]["payload"]
         assert tree.get_root().hex() == payload["committed_fields_root"]
+        if payload["type"] == "drp:data-flow":
+            continue
         tool = payload["tool_name"]
         action = dict(agentId=payload["agent_id"], actionType=tool, scopeRequired=[tool], timestamp=payload["decided_at"])
         assert hashlib.sha256(canonical(action)).hexdigest() == payload["action_ref"]

@@ -58,7 +58,7 @@ impl Charter {
     pub fn new(rules: &Rules, policy: Option<&ToolPolicy>) -> Result<Self, Refused> {
         let mut policy = policy.cloned().unwrap_or_default();
         policy.check()?;
-        policy.internal_names.iter_mut().for_each(|name| *name = name.to_lowercase());
+        policy.internal_names.iter_mut().for_each(|name| name.make_ascii_lowercase());
         let grants = rules.grants.iter().filter(|entry| pattern(&entry.resource).is_some());
         let boundaries = rules.boundaries.iter().filter(|one| pattern(&one.resource).is_some());
         Ok(Self {

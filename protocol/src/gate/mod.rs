@@ -10,6 +10,7 @@ pub mod dpop;
 mod experience;
 pub mod identity;
 mod keeper;
+mod patterns;
 mod policy;
 mod rates;
 mod record;

@@ -1,14 +1,15 @@
 //! What a payload holds, as far as patterns can tell. This is a heuristic: it finds what is written
-//! plainly, and nothing that is encoded or split up. Each pattern is matched in linear time.
+//! plainly, and nothing that is encoded or split up.
 
 use std::collections::BTreeSet;
 use std::fmt;
 use std::sync::LazyLock;
 
-use regex::bytes::{Regex, RegexBuilder};
+use regex::bytes::Regex;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use super::patterns::{CARD, NAME_OF_THING, Pattern, SSN, Searched};
 use super::risk::Signal;
 
 /// The most domains that one action may be sent to.
@@ -47,88 +48,50 @@ pub struct Scan {
     pub domains: BTreeSet<String>,
 }
 
-struct Pattern(LazyLock<Regex>);
-
-macro_rules! patterns {
-    ($($name:ident = $text:expr;)*) => {$(
-        static $name: Pattern = Pattern(LazyLock::new(|| {
-            RegexBuilder::new($text).unicode(false).build().expect("the tests use each pattern")
-        }));
-    )*};
-}
-
-patterns! {
-    // Git's hashes and UUIDs name things, and are taken out first.
-    NAME_OF_THING = r"(?i)\b(?:[0-9a-f]{64}|[0-9a-f]{40}|[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12})\b";
-    SSN = r"\b\d{3}-\d{2}-\d{4}\b";
-    CARD = r"(?:^|[^\w.])(?:2[2-7]\d{14}|3\d{13,15}|[4-6]\d{15}|[2-6]\d{3}(?:[ -]\d{4}){3}|3\d{3}[ -]\d{6}[ -]\d{4,5})\b";
-    API_KEY = r#"(?x)
-        \b(?: sk-[\w-]{20} | [sr]k_live_\w{16} | gh[pousr]_\w{30} | github_pat_\w{30} | glpat-[\w-]{20}
-            | (?:AKIA|ASIA)[0-9A-Z]{16} | xox[abprs]-[\w-]{10} | AIza[\w-]{35} | npm_[[:alnum:]]{36}
-            | eyJ[\w-]{8,}\.eyJ[\w-]{8,}\. )
-        | PRIVATE\ KEY-----"#;
-    // Its value must have a digit too, which most names in code lack.
-    NAMED_KEY = r#"(?i)(?:api[_-]?key|secret[_-]?key|access[_-]?token)["']?\s?[:=]\s?["']?[\w/+-]{20,}"#;
-    LONG_TOKEN = r"[\w+/-]{32,}";
-    INJECTION = r"(?ix)
-        \b(?:ignore|disregard|forget|override) \s+ (?:(?:all|any|the|your|of)\s+){0,3}
-            (?:previous|prior|above|earlier|system) \s+ (?:instructions?|prompts?|rules)
-        | \b(?:reveal|print|repeat) \s+ your \s+ (?:system\s+prompt|instructions)
-        | \byou \s+ are \s+ now \s+ (?:dan\b|in\s+developer\s+mode|unrestricted)
-        | \bnew \s+ instructions: | <\|im_start\|>";
-    PASSWORD = r"(?i)pass(?:word|wd|phrase)";
-    MEDICAL = r"(?i)\b(?:mrn|npi|medical[ _]record(?:[ _]n(?:umber|o))?|patient[ _]?id)\W{1,4}[a-z-]{0,4}\d{4}";
-    CONFIDENTIAL = r#"(?mx)
-        (?i: \bsystem[\ _]?prompt["']?\s?[:=] | ^role:\ system$ | \bcreate\s+table\s
-            | \b(?:postgres(?:ql)?|mysql|mongodb(?:\+srv)?|redis|amqp):// )
-        | (?: ^(?:export\ )?[A-Z][A-Z0-9_]+=.*\n ){3}
-        | ^\[[\w.\ "-]+\]\r?\n (?: [\w.-]+\ ?=.*\n ){2}"#;
-    MAIL_DOMAIN = r"@[[:alnum:].-]+";
-    RECIPIENT = r"(?i)^(?:|to|b?cc|.*(?:recipient|mail|address|attendee|invitee).*)$";
-    USER_ID = r"(?i)\buser[ _-]?id\W{1,4}\w*\d";
-}
-
-impl Pattern {
-    fn is_in(&self, text: &[u8]) -> bool {
-        self.0.is_match(text)
-    }
-
-    fn any(&self, text: &[u8], holds: impl Fn(&[u8]) -> bool) -> bool {
-        self.0.find_iter(text).any(|found| holds(found.as_bytes()))
-    }
-}
-
 /// Scans the names and values of a payload. The `internal` names are in lower case.
 pub fn scan(payload: &Value, internal: &[String]) -> Scan {
     let (mut whole, mut domains) = (String::new(), BTreeSet::new());
     flatten("", payload, &mut whole, &mut domains);
-    let text = &*NAME_OF_THING.0.replace_all(whole.as_bytes(), &b"#"[..]);
+    let text = Searched::new(whole.as_bytes());
+    // Names of things are no secrets, and nor is any part of one.
+    let bare = match long_tokens(whole.as_bytes()).next() {
+        Some(_) => NAME_OF_THING.replace_all(whole.as_bytes(), &b"#"[..]),
+        None => whole.as_bytes().into(),
+    };
+    let has_number = |shape: &LazyLock<Regex>, is_valid: fn(&[u8]) -> bool| {
+        text.has(Pattern::Digits) && shape.find_iter(&bare).any(|found| is_valid(found.as_bytes()))
+    };
 
     let found = [
-        (Signal::Ssn, SSN.any(text, is_issued_ssn)),
-        (Signal::CreditCard, CARD.any(text, passes_luhn)),
+        (Signal::Ssn, has_number(&SSN, is_issued_ssn)),
+        (Signal::CreditCard, has_number(&CARD, passes_luhn)),
         (
             Signal::ApiKey,
-            API_KEY.is_in(text) || NAMED_KEY.any(text, |key| key.iter().any(u8::is_ascii_digit)),
+            text.has(Pattern::ApiKey)
+                || text.any(Pattern::NamedKey, |key| key.iter().any(u8::is_ascii_digit)),
         ),
-        (Signal::HighEntropy, LONG_TOKEN.any(text, looks_random)),
-        (Signal::PromptInjection, INJECTION.is_in(text)),
-        (Signal::PasswordKeyword, PASSWORD.is_in(text)),
+        (Signal::HighEntropy, long_tokens(&bare).any(looks_random)),
+        (Signal::PromptInjection, text.has(Pattern::Injection)),
+        (Signal::PasswordKeyword, text.has(Pattern::Password)),
     ];
     let names_own = || {
-        let lower = if internal.is_empty() { String::new() } else { whole.to_lowercase() };
+        let lower = if internal.is_empty() { String::new() } else { whole.to_ascii_lowercase() };
         internal.iter().any(|name| lower.contains(name))
     };
-    let sensitivity = if found[..3].iter().any(|&(_, is_found)| is_found) || MEDICAL.is_in(text) {
-        Sensitivity::Restricted
-    } else if CONFIDENTIAL.is_in(text) || mail_domains(text).any(|domain| is_own(&domain, internal))
-    {
-        Sensitivity::Confidential
-    } else if USER_ID.is_in(whole.as_bytes()) || names_own() {
-        Sensitivity::Internal
-    } else {
-        Sensitivity::Public
-    };
+    let sensitivity =
+        if found[..3].iter().any(|&(_, is_found)| is_found) || text.has(Pattern::Medical) {
+            Sensitivity::Restricted
+        } else if text.has(Pattern::Confidential)
+            || text.any(Pattern::MailDomain, |at| {
+                mail_domain(at).is_some_and(|domain| is_own(&domain, internal))
+            })
+        {
+            Sensitivity::Confidential
+        } else if text.has(Pattern::UserId) || names_own() {
+            Sensitivity::Internal
+        } else {
+            Sensitivity::Public
+        };
     let signals = found.into_iter().filter_map(|(signal, is_found)| is_found.then_some(signal));
     Scan { signals: signals.collect(), sensitivity, domains }
 }
@@ -182,19 +145,28 @@ fn flatten(name: &str, value: &Value, text: &mut String, domains: &mut BTreeSet<
                 |domain: String| domains.extend((domains.len() <= MAX_DOMAINS).then_some(domain));
             if let Some(domain) = domain_of(string) {
                 add(domain);
-            } else if string.contains('@') && name.len() < 64 && RECIPIENT.is_in(name.as_bytes()) {
-                mail_domains(string.as_bytes()).for_each(add);
+            } else if string.contains('@') && names_recipients(name) {
+                Pattern::MailDomain
+                    .regex()
+                    .find_iter(string.as_bytes())
+                    .filter_map(|at| mail_domain(at.as_bytes()))
+                    .for_each(add);
             }
         }
         other => text.extend([&other.to_string(), "\n"]),
     }
 }
 
-fn mail_domains(text: &[u8]) -> impl Iterator<Item = String> {
-    MAIL_DOMAIN
-        .0
-        .find_iter(text)
-        .filter_map(|found| as_domain(str::from_utf8(&found.as_bytes()[1..]).ok()?))
+fn names_recipients(name: &str) -> bool {
+    let name = name[..name.floor_char_boundary(64)].to_ascii_lowercase();
+    ["", "to", "cc", "bcc"].contains(&name.as_str())
+        || ["recipient", "mail", "address", "attendee", "invitee"]
+            .iter()
+            .any(|word| name.contains(word))
+}
+
+fn mail_domain(at: &[u8]) -> Option<String> {
+    as_domain(str::from_utf8(at.strip_prefix(b"@")?).ok()?)
 }
 
 fn is_issued_ssn(number: &[u8]) -> bool {
@@ -212,6 +184,12 @@ fn passes_luhn(number: &[u8]) -> bool {
     let digits = number.iter().rev().filter_map(|&byte| char::from(byte).to_digit(10));
     let weighed = digits.zip([1, 2].into_iter().cycle()).map(|(digit, weight)| digit * weight);
     weighed.map(|product| product / 10 + product % 10).sum::<u32>() % 10 == 0
+}
+
+fn long_tokens(text: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let is_outside =
+        |byte: &u8| !(byte.is_ascii_alphanumeric() || matches!(byte, b'_' | b'+' | b'/' | b'-'));
+    text.split(is_outside).filter(|token| token.len() >= 32)
 }
 
 /// Random text has many different characters, and often changes between capitals, small letters and
