@@ -65,6 +65,8 @@ enum Command {
     #[cfg(target_os = "linux")]
     Launch(crate::launch::Arguments),
     /// Stand between an MCP client and a server, and have each call decided
+    ///
+    /// Outside a session, it launches itself under the receipt, unless it listens at a Unix socket.
     #[cfg(target_os = "linux")]
     Mcp(Box<crate::mcp::Arguments>),
     /// Explain what a session was refused, and which flag would allow it

@@ -9,6 +9,7 @@ use drp_protocol::gate::identity::EVIDENCE_NEEDED;
 use drp_protocol::gate::{RateLimit, RequiredTier, Thousandths, ToolPolicy};
 
 use crate::input;
+use crate::output::counted;
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Tool calls")]
@@ -101,8 +102,10 @@ fn keys(files: &[PathBuf]) -> Result<Vec<Jwk>> {
 pub fn review(policy: &ToolPolicy) -> Vec<String> {
     let rates = policy.rate_limits.iter().map(|limit| {
         format!(
-            "{} at most {} times in {} s, in each session",
-            limit.entry, limit.calls, limit.seconds
+            "{} at most {} in {} s, in each session",
+            limit.entry,
+            counted(limit.calls.get().into(), "time"),
+            limit.seconds
         )
     });
     let tiers = policy

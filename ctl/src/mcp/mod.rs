@@ -41,7 +41,6 @@ pub struct Arguments {
     /// The NAME in mcp://NAME/TOOL:call [default: the server's program or host]
     #[arg(long, value_parser = name)]
     name: Option<String>,
-    /// Outside a session, the proxy launches itself under this
     #[command(flatten)]
     receipt: ReceiptFlag,
     /// Log what would be refused, and let it through all the same
