@@ -155,23 +155,20 @@ fn a_held_action_waits_for_the_users_signature_and_goes_ahead_once() {
     );
 
     // A micro-receipt serves for a tool that is out of scope too.
-    let mut delete = || outcome(&agent.post(DECIDE, json!({"action": "email:delete"})));
-    let before = delete();
-    let session = case
-        .log()
-        .into_iter()
-        .find_map(|record| record["entry"]["sessionId"].as_str().map(str::to_owned))
-        .unwrap();
-    let request = case
-        .sh(&format!("drpctl request --session {session} --no-wait --json email:delete"))
-        .json();
-    case.sh(&format!("drpctl approve --yes {}", request["requestId"])).ok();
-    assert_eq!(
-        [before, delete(), delete()],
-        ["BLOCK ACTION_NOT_IN_SCOPE", "ALLOW", "BLOCK ACTION_NOT_IN_SCOPE"]
-    );
+    let session = agent.session();
+    let mut delete = |task: &str| {
+        outcome(&agent.post(DECIDE, json!({"action": "email:delete", "instructions": task})))
+    };
+    for (task, expected) in
+        [("Do the task.\n", "ALLOW"), ("Do another.", "BLOCK OPERATOR_INSTRUCTIONS_MISMATCH")]
+    {
+        assert_eq!(delete(task), "BLOCK ACTION_NOT_IN_SCOPE");
+        let request = case.sh(&format!("until drpctl request --session {session} --no-wait --json email:delete >../asked; do sleep 2; done; cat ../asked")).json();
+        case.sh(&format!("drpctl approve --yes {}", request["requestId"])).ok();
+        assert_eq!(delete(task), expected);
+    }
     agent.finish().ok();
-    case.audit("--accept simulated,untimestamped").fails(0, "2 micro-receipts");
+    case.audit("--accept simulated,untimestamped").fails(0, "3 micro-receipts");
 }
 
 #[test]

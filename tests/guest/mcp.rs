@@ -278,12 +278,14 @@ fn behind_a_gateway_the_agent_has_neither_the_servers_secret_nor_a_way_around() 
 
     // In a rehearsal the server is not called, whether it is behind the gateway or the agent's child.
     case.write("calls", &json!({"jsonrpc": "2.0", "id": 1, "method": "tools/call", "params": {"name": "read", "arguments": {"path": "../outside/token"}}}).to_string());
-    case.write("job.sh", &format!("drpctl mcp --connect ../outside/socket <calls; drpctl mcp --name own -- {SERVER} <calls"));
+    case.write("reads", r#"{"jsonrpc":"2.0","id":2,"method":"resources/read"}"#);
+    case.write("job.sh", &format!("for asked in calls reads; do drpctl mcp --connect ../outside/socket <$asked; done; drpctl mcp --name own -- {SERVER} <calls"));
     let rehearsed =
         case.sh("drpctl discover --guided --connect ../outside/socket -- bash -e job.sh").ok();
     assert!(
         rehearsed.matches("not really called").count() == 2
-            && rehearsed.contains("It called mcp://it/read, mcp://own/read"),
+            && rehearsed.contains(r#""contents":[]"#)
+            && rehearsed.contains("It called mcp://it/read, mcp://it/resources, mcp://own/read"),
         "{rehearsed}"
     );
     case.sh_in_session("drpctl mcp --connect ../outside/socket <calls").fails(0, "secret");
@@ -341,6 +343,16 @@ fn over_http_a_tier_takes_a_manifest_and_a_proof_for_each_request() {
             "{status}: {answer}"
         );
     }
+    // The headers are sent, and what the server says of them is for the user alone.
+    case.write("headers", "\u{feff}Authorization: Bearer a\r\nOrigin: https://page.test\r\n");
+    let mut page = Client::new(
+        &case,
+        &format!("drpctl mcp --receipt ../client.json --url {} --headers headers", proxy.1),
+    );
+    let answer = page.send(json!({"id": 0, "method": "initialize"})).next();
+    assert_eq!(answer["error"]["message"], "drp: the server answered with the HTTP status 403");
+    page.finish().fails(0, "web pages are not served");
+
     assert_eq!(anonymous.call("echo", json!({"text": "alive"})), "alive");
     for client in [anonymous, known, chief] {
         client.finish().ok();

@@ -11,4 +11,5 @@ mod pins;
 mod presets;
 mod quotes;
 mod receipts;
+mod tools;
 mod vectors;
