@@ -126,7 +126,7 @@ pub struct ProgramKey {
     pub digest: [u8; 32],
 }
 
-/// The one action that a micro-receipt lets a session do. It is indexed as the [`Lease`] is. A
+/// The one action that a micro-receipt or an approval lets a session do. It is indexed as the [`Lease`] is. A
 /// second map holds a number for it that is not zero until it is spent.
 #[derive(Clone, Copy, Debug)]
 #[repr(C)]
@@ -135,7 +135,8 @@ pub struct Permit {
     pub deadline: u64,
     /// The thread that spent it on making a file, and has yet to open that.
     pub opener: u64,
-    /// An [`Operation`](crate::verdict::Operation), or zero if there is no permit.
+    /// An [`Operation`](crate::verdict::Operation), perhaps with [`Permit::LIFTS`], or zero if there
+    /// is no permit.
     pub operation: u32,
     /// The length of the name.
     pub length: u32,
@@ -146,6 +147,9 @@ pub struct Permit {
 impl Permit {
     /// The longest name.
     pub const NAME_MAX: usize = 1024;
+    /// The permit grants nothing, and lifts a denial instead: that of a gate on approval. The
+    /// daemon has made sure that no boundary denies the action too.
+    pub const LIFTS: u32 = 1 << 8;
     /// What a session begins with.
     pub const NONE: Self = Self { deadline: 0, opener: 0, operation: 0, length: 0, name: [0; _] };
 }

@@ -114,6 +114,9 @@ impl Verdict {
     /// The name is below one where [`Operation::Create`] is granted.
     pub const BELOW_CREATE: Self = Self(1 << 7);
 
+    /// An approval can lift a denial of reading, writing or deleting here.
+    pub const GATED: Self = Self(1 << 15);
+
     /// Under a delegated receipt: an ancestor may write here, and may not load the result as code.
     pub const ANCESTORS_DATA: Self = Self(1 << 16);
 
@@ -131,6 +134,17 @@ impl Verdict {
     /// A boundary against one operation.
     pub const fn denying(operation: Operation) -> Self {
         Self((operation as u32) << 8)
+    }
+
+    /// [`Self::GATED`], with a tag that keeps one policy's names apart from another's while a scope
+    /// is compiled.
+    pub const fn gated_by(policy: u32) -> Self {
+        Self(Self::GATED.0 | policy << 23)
+    }
+
+    /// What a table keeps of it.
+    pub const fn untagged(self) -> Self {
+        Self(self.0 & ((1 << 23) - 1))
     }
 
     /// Marks the names at which a receipt's ancestors have the same rights. The number is less than
@@ -151,7 +165,7 @@ impl Verdict {
 
     /// The operations that are granted and not denied, as bits.
     const fn permitted(self) -> u32 {
-        let denied = self.0 >> 8;
+        let denied = (self.0 & !Self::GATED.0) >> 8;
         // A boundary against `create` covers what is below too.
         self.0 & !(denied | (denied & Operation::Create as u32) << 1) & 0xff
     }
@@ -175,6 +189,11 @@ impl Verdict {
     /// Whether the session may make something under this name, whoever made the directory.
     pub const fn is_free_to_take(self) -> bool {
         self.permits(Operation::Create)
+    }
+
+    /// The same with no denial of one operation.
+    pub const fn lifting(self, operation: Operation) -> Self {
+        Self(self.0 & !Self::denying(operation).0)
     }
 
     /// The verdict for a file that the session made, or is making.
@@ -231,10 +250,11 @@ impl Verdict {
         }
     }
 
-    /// Whether a file would gain a right by taking the name `new`. An ancestor's rights may change
-    /// only for a file that the session could have copied.
+    /// Whether a file would gain a right by taking the name `new`. An ancestor's rights may change,
+    /// and approvers may come to have a say, only for a file that the session could have copied.
     pub const fn widens_to(self, new: Self) -> bool {
-        new.rights() & !self.rights() != 0 || (self.0 >> 17 != new.0 >> 17 && !self.is_full())
+        new.rights() & !self.rights() != 0
+            || ((self.0 >> 17 != new.0 >> 17 || new.0 & Self::GATED.0 != 0) && !self.is_full())
     }
 
     /// Whether a file may be carried to the name `new` by a rename of a directory above it:

@@ -8,6 +8,7 @@ use drp_common::verdict::{Operation, Refusal};
 use drp_protocol::api::ReceiptStatus;
 use drp_protocol::compile::Compiled;
 use drp_protocol::digest::Digest;
+use drp_protocol::ep::Gates;
 use drp_protocol::keys::PublicKey;
 use drp_protocol::reason::{Reason, Refused};
 use drp_protocol::receipt::Receipt;
@@ -101,7 +102,10 @@ pub fn check(daemon: &Daemon, arguments: &CheckArguments) -> Result<ExitCode> {
         let scope = scope.as_ref().map_err(Refused::clone)?;
         scope
             .decide(&action, content)
-            .map_err(|refusal| explain(refusal, &action, content, scope.rules()))
+            .map_err(|refusal| explain(refusal, &action, content, scope.rules()))?;
+        Gates::of(&receipt.terms().scope)?
+            .gate(&action, None)
+            .map_or(Ok(()), |gated| Err(gated.refusal()))
     });
     let rule = match (&outcome, &scope) {
         (Err(refused), _) if refused.reason == Reason::UnenforceableScope => {

@@ -13,8 +13,8 @@ use serde_json::json;
 use crate::client::Daemon;
 use crate::output::{self, Format};
 use crate::{
-    acta, approve, audit, check, degraded, doctor, issue, key, log, micro, model, resume, revoke,
-    sessions, tee, timestamp, trust, why,
+    acta, approve, audit, check, degraded, doctor, ep, issue, key, log, micro, model, resume,
+    revoke, sessions, tee, timestamp, trust, why,
 };
 
 /// `launch` exits with this when it runs nothing.
@@ -73,8 +73,11 @@ enum Command {
     Why(why::Arguments),
     /// Ask the user to allow one action that a session was denied, once
     Request(micro::RequestArguments),
-    /// See such a request, or a tool call that is held, and sign it or decline
-    Approve(approve::Arguments),
+    /// See such a request, or an action that waits for approval, and sign it or decline
+    Approve(Box<approve::Arguments>),
+    /// Keep a directory of approvers, and verify the Trust Receipts for what they approved
+    #[command(subcommand)]
+    Ep(ep::Command),
     /// Let a session that is suspended go on
     Resume(resume::Arguments),
     /// Withdraw a receipt for good, and end its sessions
@@ -193,6 +196,15 @@ pub fn run() -> ExitCode {
             verdict(micro::request(daemon, &arguments), arguments.format)
         }
         Command::Approve(arguments) => (approve::run(daemon, &arguments).map(done), 1),
+        Command::Ep(command) => match command {
+            ep::Command::Verify(arguments) => {
+                verdict(ep::verify::run(&arguments), arguments.format)
+            }
+            ep::Command::Receipt { request, .. } => (ep::receipt(daemon, &request).map(done), 1),
+            ep::Command::Trust { directory, .. } => (ep::trust(daemon, &directory).map(done), 1),
+            ep::Command::Directory(command) => (ep::directory::run(daemon, &command).map(done), 1),
+            ep::Command::Delegate(arguments) => (ep::mandate::run(&arguments).map(done), 1),
+        },
         Command::Degraded(arguments) => (degraded::run(daemon, &arguments).map(done), 1),
     };
     outcome.unwrap_or_else(|error| {

@@ -20,6 +20,7 @@ pub const DEFAULT_RECEIPT: &str = "drp-receipt.json";
 const MAX_INSTRUCTIONS: usize = 1 << 20;
 const MAX_KEY: usize = 1 << 20;
 const MAX_CERTIFICATES: usize = 4 << 20;
+const MAX_RECORD: usize = 2 << 20;
 const MAX_PRESET: usize = 1 << 20;
 
 /// The `--receipt` flag.
@@ -30,28 +31,13 @@ pub struct ReceiptFlag {
     pub receipt: PathBuf,
 }
 
-/// The `--key` flag.
-#[derive(clap::Args)]
-pub struct KeyFlag {
-    /// The signing key, as PKCS#8 or SEC1 PEM or a JWK [default: ~/.config/drp/key]
-    #[arg(long, value_name = "FILE")]
-    key: Option<PathBuf>,
-}
-
-impl KeyFlag {
-    pub fn path(&self) -> Result<PathBuf> {
-        self.key.clone().map_or_else(default_key, Ok)
-    }
-
-    pub fn load(&self) -> Result<SigningKey> {
-        signing_key(&self.path()?)
-    }
+pub fn key_text(path: &Path) -> Result<String> {
+    read_text(path, "key", MAX_KEY, "make one with `drpctl key new`, or name one with --key")
 }
 
 pub fn signing_key(path: &Path) -> Result<SigningKey> {
-    let text =
-        read_text(path, "key", MAX_KEY, "make one with `drpctl key new`, or name one with --key")?;
-    SigningKey::parse(&text).with_context(|| format!("cannot sign with {}", path.display()))
+    SigningKey::parse(&key_text(path)?)
+        .with_context(|| format!("cannot sign with {}", path.display()))
 }
 
 pub fn headers(path: &Path) -> Result<String> {
@@ -64,8 +50,9 @@ pub fn home() -> Result<PathBuf> {
         .context("there is no home directory; set HOME")
 }
 
-pub fn default_key() -> Result<PathBuf> {
-    Ok(home()?.join(".config/drp/key"))
+/// A file among the user's keys.
+pub fn own_file(name: &str) -> Result<PathBuf> {
+    Ok(home()?.join(".config/drp").join(name))
 }
 
 pub fn public_key(path: &Path) -> Result<PublicKey> {
@@ -119,7 +106,25 @@ pub fn named_receipt(given: &Path) -> Result<Digest> {
 
 /// A file of keys in JSON.
 pub fn keys<T: DeserializeOwned>(path: &Path, what: &str, remedy: &str) -> Result<T> {
-    let text = read_text(path, what, MAX_KEY, remedy)?;
+    json_within(path, what, MAX_KEY, remedy)
+}
+
+/// A policy, a directory, or another of EP's files.
+pub fn record<T: DeserializeOwned>(path: &Path, what: &str, remedy: &str) -> Result<T> {
+    json_within(path, what, MAX_RECORD, remedy)
+}
+
+pub fn trust_receipt_text(path: &Path) -> Result<String> {
+    read_text(path, "Trust Receipt", MAX_RECORD, "`drpctl ep receipt` prints one")
+}
+
+fn json_within<T: DeserializeOwned>(
+    path: &Path,
+    what: &str,
+    limit: usize,
+    remedy: &str,
+) -> Result<T> {
+    let text = read_text(path, what, limit, remedy)?;
     let parse = || -> Result<T> { Ok(serde_json::from_value(json::parse(&text)?)?) };
     parse()
         .map_err(|error| anyhow!("cannot use {} as the {what}: {error}; {remedy}", path.display()))

@@ -45,7 +45,7 @@ pub fn request(daemon: &Daemon, arguments: &RequestArguments) -> Result<ExitCode
     let (mut request, start): (Request, _) = (daemon.post("/v1/requests", ask)?, Instant::now());
     let id = request.request_id.clone();
     output::aside(format_args!(
-        "Asked. The user answers outside the session, with `drpctl approve {id}`."
+        "Asked. It is answered outside the session, with `drpctl approve {id}`."
     ));
     let is_open =
         |request: &Request| matches!(request.state, RequestState::Waiting | RequestState::Anchored);

@@ -6,7 +6,6 @@ use anyhow::{Result, bail};
 use drp_protocol::api::{CommitRequest, ModelStatus, Progress, ReauthorizeRequest};
 use drp_protocol::model::{Commitment, Reauthorization, State, UpdatePolicy};
 use drp_protocol::receipt::Receipt;
-use drp_protocol::signed::Signed;
 use drp_protocol::version::V1;
 use drp_tee::model::{Local, Measured};
 use indicatif::ProgressBar;
@@ -14,8 +13,9 @@ use jiff::Timestamp;
 use serde_json::json;
 
 use crate::client::Daemon;
-use crate::input::{self, KeyFlag, ReceiptFlag};
+use crate::input::{self, ReceiptFlag};
 use crate::output::{self, Format};
+use crate::signer::KeyFlag;
 use crate::tee::report::row;
 
 #[derive(clap::Subcommand)]
@@ -113,8 +113,11 @@ fn commit(
     key: &KeyFlag,
 ) -> Result<ModelStatus> {
     let (key, Measured { state, policy, .. }) = (key.load()?, measure(description)?);
-    let commitment =
-        Signed::new(Commitment::new(receipt.id(), state, policy, Timestamp::now()), &key)?;
+    let commitment = key.sign(
+        "Commit to this model",
+        &[],
+        Commitment::new(receipt.id(), state, policy, Timestamp::now()),
+    )?;
     daemon.post(
         "/v1/commitments",
         CommitRequest { receipt: receipt.to_json().to_string(), commitment },
@@ -142,7 +145,7 @@ fn reauthorize(
         "The model {model_id:?} was version {before:?}, and is now {model_version:?}."
     ));
     if !yes {
-        input::confirm("Let the receipt's agents run with the new version?")?;
+        key.confirm("Let the receipt's agents run with the new version?")?;
     }
     let body = Reauthorization {
         version: V1,
@@ -153,7 +156,7 @@ fn reauthorize(
     };
     let request = ReauthorizeRequest {
         receipt: receipt.to_json().to_string(),
-        reauthorization: Signed::new(body, &key)?,
+        reauthorization: key.sign("Accept this version of the model", &[], body)?,
     };
     daemon.post("/v1/reauthorizations", request)
 }

@@ -7,14 +7,13 @@ use drp_protocol::api::{LogQuery, Risk, SessionInfo};
 use drp_protocol::gate::Resumption;
 use drp_protocol::gate::risk::{ACTIVE_TRUST, Status};
 use drp_protocol::log::{Allowed, Denial, Event};
-use drp_protocol::signed::Signed;
 use drp_protocol::version::V1;
 use jiff::Timestamp;
 
 use crate::client::Daemon;
-use crate::input::{self, KeyFlag};
 use crate::output::{self, Format};
 use crate::sessions::session_id;
+use crate::signer::KeyFlag;
 
 /// How many of the latest anomalies the user is shown.
 const SHOWN: usize = 10;
@@ -46,16 +45,17 @@ pub fn run(daemon: &Daemon, Arguments { session, key, yes, format }: &Arguments)
         _ => bail!("several sessions are suspended; name one of those that `drpctl ps` shows"),
     };
     let (id, key) = (&session.session_id, key.load()?);
-    format.tell([format!(
+    let mut review = vec![format!(
         "Session {id} ({}) is suspended. It last lost trust for:",
         output::command(&session.command)
-    )])?;
-    format.tell(anomalies(daemon, id)?)?;
-    format.tell([format!(
+    )];
+    review.extend(anomalies(daemon, id)?);
+    review.push(format!(
         "It would go on with a trust of {ACTIVE_TRUST}. `drpctl stop {id}` ends it instead."
-    )])?;
+    ));
+    format.tell(&review)?;
     if !yes {
-        input::confirm("Sign its resumption?")?;
+        key.confirm("Sign its resumption?")?;
     }
     let body = Resumption {
         version: V1,
@@ -63,7 +63,10 @@ pub fn run(daemon: &Daemon, Arguments { session, key, yes, format }: &Arguments)
         resumes: risk.mark.step,
         resumed_at: Timestamp::now(),
     };
-    let risk: Risk = daemon.post(&format!("/v1/sessions/{id}/resume"), Signed::new(body, &key)?)?;
+    let risk: Risk = daemon.post(
+        &format!("/v1/sessions/{id}/resume"),
+        key.sign("Let this suspended session go on", &review, body)?,
+    )?;
     format.report(&risk, [format!("Session {id} is {}.", risk.status)])
 }
 

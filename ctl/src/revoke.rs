@@ -6,14 +6,14 @@ use anyhow::{Context as _, Result};
 use drp_protocol::api::{RevokeRequest, Revoked};
 use drp_protocol::receipt::Receipt;
 use drp_protocol::revocation::Revocation;
-use drp_protocol::signed::Signed;
 use drp_protocol::version::V1;
 use jiff::Timestamp;
 
 use crate::client::Daemon;
-use crate::input::{self, KeyFlag};
+use crate::input;
 use crate::output::Format;
 use crate::sessions::describe_end;
+use crate::signer::KeyFlag;
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -49,7 +49,10 @@ pub fn run(daemon: &Daemon, arguments: &Arguments) -> Result<()> {
         revoked_at: Timestamp::now(),
         cascade: arguments.cascade,
     };
-    let request = RevokeRequest { revocation: Signed::new(body, &arguments.key.load()?)?, receipt };
+    let request = RevokeRequest {
+        revocation: arguments.key.load()?.sign("Revoke this receipt, for good", &[], body)?,
+        receipt,
+    };
     let revoked: Revoked = daemon.post("/v1/revocations", request)?;
 
     let entry = &revoked.anchor.entry;

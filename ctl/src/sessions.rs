@@ -52,13 +52,13 @@ pub fn list(daemon: &Daemon, format: Format) -> Result<()> {
 }
 
 fn remarks(session: &SessionInfo) -> String {
-    let (waiting, risk) = (approve::waiting(session).next(), session.risk.as_ref());
+    let (waiting, risk) = (approve::is_awaited(session), session.risk.as_ref());
     let all = [
         session.parent_session.as_ref().map(|parent| format!("(under {parent}) ")),
         session.paused.as_ref().map(|why| format!("(paused: {why}) ")),
         risk.filter(|risk| risk.status == Status::Degraded)
             .map(|risk| format!("(DEGRADED, trust {}) ", risk.mark.trust)),
-        waiting.map(|_| "(waiting for `drpctl approve`) ".to_owned()),
+        waiting.then(|| "(waiting for `drpctl approve`) ".to_owned()),
     ];
     all.into_iter().flatten().collect()
 }

@@ -10,6 +10,7 @@ use drp_ledger::{Attestation, DAEMON_KEY_FILE, LOG_KEY_FILE};
 use drp_protocol::acta::keyring::Keyring;
 use drp_protocol::acta::keys::{Algorithm, KeySet};
 use drp_protocol::digest::{Digest, Hasher};
+use drp_protocol::ep::SoftwareKey;
 use drp_protocol::keys::SigningKey;
 use drp_protocol::reason::Refused;
 use drp_protocol::text;
@@ -29,6 +30,8 @@ pub struct Identity {
     pub thumbprint: Digest,
     /// Signs checkpoints.
     pub log_key: LogKey,
+    /// Signs those of the tree of Trust Receipts.
+    pub approval_key: SoftwareKey,
     /// The digest of the running executable, in hex.
     pub verifier_hash: String,
     pub platform: Platform,
@@ -53,6 +56,12 @@ impl Identity {
             |json| Ok(serde_json::from_slice(json)?),
         )?;
 
+        let approval_key = load(
+            &state_dir.join("ep.key"),
+            || Ok(SoftwareKey::generate()?.as_bytes().to_vec()),
+            |pem| SoftwareKey::parse(&text::decode(pem)?).context("it is not an Ed25519 key"),
+        )?;
+
         let mut hasher = Hasher::default();
         File::open("/proc/self/exe")
             .and_then(|mut executable| std::io::copy(&mut executable, &mut hasher))
@@ -62,6 +71,7 @@ impl Identity {
             key,
             thumbprint,
             log_key,
+            approval_key,
             verifier_hash,
             platform: Platform::detect(tee, simulator)?,
         })

@@ -2,6 +2,7 @@
 //! its scope to the kernel, and records what the kernel decides.
 
 mod api;
+mod approvals;
 mod caller;
 mod cgroup;
 mod checkpoints;

@@ -9,7 +9,7 @@ use anyhow::Result;
 use drp_common::maps::Lease;
 use drp_ledger::SessionSigner;
 use drp_protocol::acta::manifest;
-use drp_protocol::hosts::Hosts;
+use drp_protocol::ep::Attempt;
 use drp_protocol::log::{Cause, Event};
 use drp_protocol::model::{Evidence, Watched};
 use drp_protocol::reason::Reason;
@@ -105,7 +105,8 @@ fn recall(daemon: &Daemon, state: &State, name: &str) -> Result<Option<Recalled>
     session
         .launcher
         .take_if(|_| parent_session.is_some() && state.is_any_revoked(&session.lineage));
-    let rules = Rules::parse(&receipt.terms().scope, &receipt.terms().boundaries)?;
+    let mut rules = Rules::parse(&receipt.terms().scope, &receipt.terms().boundaries)?;
+    rules.boundaries.extend_from_slice(&daemon.own_boundaries);
     let agent = manifest::identify(&manifests).ok();
     let mut gate = Gate::new(&receipt, &rules, agent.clone())?;
     session.info.parent_session = parent_session;
@@ -116,7 +117,9 @@ fn recall(daemon: &Daemon, state: &State, name: &str) -> Result<Option<Recalled>
         docket.recall(sequence, event, &mut by_kernel);
         gate.recall(event);
         has_ended |= matches!(event, Event::End(_));
-        if let Event::Denial(denial) = event {
+        if let Event::Approval(step) = event {
+            Attempt::take(&mut session.attempts, step);
+        } else if let Event::Denial(denial) = event {
             session.info.denials += denial.count;
             if denial.reason == Reason::LimitReached {
                 *session.limits_reached.entry(denial.action.clone()).or_default() += denial.count;
@@ -167,7 +170,7 @@ fn adopt(
         None if lease.state == Lease::REVOKED => Some(Cause::Revoked),
         None => (lease.state != Lease::ACTIVE).then_some(Cause::Stopped),
     };
-    drop(daemon.relay.open(cgroup, Hosts::of(&rules)));
+    drop(daemon.relay.open(cgroup, gate.subject.hosts(&rules)));
     let mrenclave = daemon
         .identity
         .mrenclave(&model.as_deref().map_or(NO_MODEL.to_owned(), Evidence::model_hash));

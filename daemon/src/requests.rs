@@ -13,6 +13,7 @@ use drp_protocol::receipt::Receipt;
 use drp_protocol::scope::{Action, Rules};
 use drp_protocol::text::excerpt;
 
+use crate::approvals::{Clerk, syscalls};
 use crate::daemon::{Daemon, State, anchored_receipt, internal};
 use crate::evidence::writer;
 use crate::gate::answers::with_gate;
@@ -34,6 +35,12 @@ pub fn ask(
         );
     }
     let state = &mut *daemon.lock();
+    let cgroup = running(state, |session| session.info.session_id == denied.session_id)?.cgroup.id;
+    if let Some(mut clerk) = Clerk::of(daemon, state, cgroup)
+        && let Some(under_policy) = syscalls::ask(&mut clerk, &action, &reason)
+    {
+        return under_policy;
+    }
     let (_, target) = target(daemon, &state.ledger, denied.delegation_id, &action)?;
     let was_denied = denied.denials.iter().any(|explained| {
         let is_for_scope = matches!(
@@ -54,10 +61,7 @@ pub fn ask(
         ));
     }
 
-    let root = running(state, |session| session.info.session_id == denied.session_id)?
-        .lineage
-        .last()
-        .copied();
+    let root = running(state, |session| session.cgroup.id == cgroup)?.lineage.last().copied();
     // Sub-agents share the interval, or an agent could launch one for each request.
     let kin = state
         .sessions

@@ -10,11 +10,13 @@ use anyhow::Result;
 use drp_common::maps::Lease;
 use drp_protocol::api::{Ended, SessionInfo};
 use drp_protocol::digest::Digest;
+use drp_protocol::ep::{self, Attempt};
 use drp_protocol::keys::random;
 use drp_protocol::log::{Cause, Ending};
 use drp_protocol::model::Changes;
 use drp_protocol::reason::{Reason, Refused};
 use drp_protocol::receipt::Receipt;
+use drp_protocol::scope::Action;
 use drp_protocol::token::Token;
 use rustix::time::{
     Itimerspec, TimerfdClockId, TimerfdFlags, TimerfdTimerFlags, Timespec, timerfd_create,
@@ -49,6 +51,10 @@ pub struct Session {
     pub delegations: u32,
     /// When a micro-receipt was last asked for, on the boot clock.
     pub asked_at: Option<Duration>,
+    /// Its requests for approval under a policy.
+    pub attempts: Vec<Attempt>,
+    /// The system call that was last let through by one, and when on the boot clock.
+    pub released: Option<(Action, Duration)>,
     cause: Option<Cause>,
     ending: watch::Sender<Option<Ending>>,
 }
@@ -82,6 +88,7 @@ impl Session {
             parent_session: None,
             request: None,
             risk: None,
+            approvals: Vec::new(),
         };
         let ending = watch::Sender::new(None);
         Self {
@@ -93,6 +100,8 @@ impl Session {
             lineage: receipt.lineage().map(Receipt::id).collect(),
             delegations: 0,
             asked_at: None,
+            attempts: Vec::new(),
+            released: None,
             cause: None,
             ending,
         }
@@ -302,9 +311,10 @@ fn finish(daemon: &Daemon, cgroup: u64, changed: Option<Changes>) {
         }
     };
     writer::catch_up(daemon, state, cgroup);
-    let Some(session) = state.sessions.remove(&cgroup) else { return };
+    let Some(mut session) = state.sessions.remove(&cgroup) else { return };
     tracing::info!(session = session.info.session_id, ?ending, "ended");
     session.ending.send_replace(ending);
+    session.attempts.retain(|attempt| attempt.state() == ep::State::Denied);
     state.ended.push_front(session);
     state.ended.truncate(REMEMBERED);
 }

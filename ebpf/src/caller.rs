@@ -121,7 +121,13 @@ impl Caller {
     #[inline(always)]
     pub fn require(&self, subject: Subject, operation: Operation, name: &Buffer) -> Decision {
         match name.outcome().and_then(|verdict| verdict.decide(operation)) {
-            Err(Refusal::NotInScope) if self.has_permit(operation, name) => Ok(()),
+            // One permit cannot both grant and lift.
+            Err(Refusal::NotInScope | Refusal::Boundary)
+                if name.verdict.grants(operation) == name.verdict.denies(operation)
+                    && self.has_permit(operation, name) =>
+            {
+                Ok(())
+            }
             decision => {
                 decision.map_err(|refusal| self.refuse_name(subject, operation, refusal, name))
             }

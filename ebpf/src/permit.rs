@@ -1,4 +1,4 @@
-//! The one action that a micro-receipt allows.
+//! The one action that a micro-receipt or an approval allows.
 //!
 //! A system call may pass several hooks, and a hook may make several checks. So a permit lets the
 //! checks pass, and is spent only where the action is reported as allowed, which nothing that takes
@@ -28,13 +28,14 @@ pub enum Spent {
 }
 
 impl Caller {
-    /// Whether the session's permit, spent or not, is for this. No permit beats a boundary.
+    /// Whether the session's permit, spent or not, is for this. Where the action is denied, only
+    /// one that [lifts](Permit::LIFTS) counts.
     #[inline(never)]
     pub fn has_permit(&self, operation: Operation, name: &Buffer) -> bool {
         let Some(permit) = PERMITS.get(self.session.slot) else { return false };
-        if permit.operation != operation as u32
+        let lifts = if name.verdict.denies(operation) { Permit::LIFTS } else { 0 };
+        if permit.operation != operation as u32 | lifts
             || permit.length != name.end.wrapping_sub(name.start)
-            || name.verdict.denies(operation)
         {
             return false;
         }

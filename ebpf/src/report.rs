@@ -105,13 +105,17 @@ impl Caller {
         if LATEST_SET.get(0).is_some_and(|&latest| latest > THIS_SET.load()) {
             return None;
         }
-        let spent = if name.verdict.grants(operation) {
+        let spent = if name.verdict.permits(operation) {
             Spent::NoPermit
         } else {
             self.spend_permit(operation, name)
         };
         if spent == Spent::Before {
-            return Some(Refusal::NotInScope);
+            return Some(if name.verdict.denies(operation) {
+                Refusal::Boundary
+            } else {
+                Refusal::NotInScope
+            });
         }
         let Some(tally) = TALLIES.get_ptr_mut(self.session.slot) else {
             return Some(Refusal::Unrecorded);

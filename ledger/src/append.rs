@@ -193,6 +193,9 @@ impl Ledger {
             let key = session.as_ref().map_or(host.daemon_key, |session| &session.key);
             entry.signature = Some(key.sign(json::canonical(&json::value(&entry)).as_bytes())?);
         }
+        if let Event::Approval(step) = &payload.event {
+            self.note_outcome(step, sequence)?;
+        }
         let digest = self.insert(&entry, uid, &payload_text, receipts)?;
         Ok((entry, digest))
     }

@@ -7,6 +7,7 @@
 #![forbid(unsafe_code)]
 
 mod append;
+mod approvals;
 mod attestation;
 pub mod bundle;
 pub mod checkpoint;

@@ -15,8 +15,10 @@ pub(crate) const PAGE_ENTRIES: usize = 1000;
 pub(crate) const PAGE_BYTES: usize = 4 << 20;
 
 /// What takes each version of the schema to the next. `user_version` counts those applied.
-pub(crate) const MIGRATIONS: [&str; 2] =
-    [include_str!("schema/1.sql"), include_str!("schema/2.sql")];
+pub(crate) const MIGRATIONS: [&str; 3] =
+    [include_str!("schema/1.sql"), include_str!("schema/2.sql"), include_str!("schema/3.sql")];
+/// The earliest version that a bundle can be exported from as it is.
+const READABLE: usize = 2;
 
 /// An open log.
 pub struct Ledger {
@@ -44,7 +46,7 @@ impl Ledger {
     pub fn open_reader(path: &Path) -> Result<Self, Error> {
         let database = Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_ONLY)?;
         match version_of(&database)? {
-            version if version == MIGRATIONS.len() => Ok(Self { database }),
+            version if (READABLE..=MIGRATIONS.len()).contains(&version) => Ok(Self { database }),
             other => Err(Error::Schema(other)),
         }
     }

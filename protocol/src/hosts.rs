@@ -15,6 +15,8 @@ use crate::scope::{Boundary, Endpoint, Entry, Host, Resource, Rules, SyntaxError
 pub struct Hosts {
     granted: Vec<Endpoint>,
     denied: Vec<Endpoint>,
+    /// Names that resolve, and that each connection to needs approval.
+    gated: Vec<Endpoint>,
 }
 
 /// What becomes of a DNS question.
@@ -54,7 +56,23 @@ impl Hosts {
             denied: boundaries
                 .filter_map(|rule| about_connecting(&rule.resource, rule.verb.as_ref()))
                 .collect(),
+            gated: Vec::new(),
         }
+    }
+
+    /// Adds what needs approval. An address that does is the kernel's to let through, so the relay
+    /// never dials it.
+    pub fn with_gates(mut self, gates: impl Iterator<Item = Boundary>) -> Self {
+        for peers in Self::of(&Rules { grants: Vec::new(), boundaries: gates.collect() }).denied {
+            if matches!(peers.host, Host::Name(_)) { &mut self.gated } else { &mut self.denied }
+                .push(peers);
+        }
+        self
+    }
+
+    /// Whether a connection to a name needs approval.
+    pub fn is_gated(&self, peer: &Endpoint) -> bool {
+        self.gated.iter().any(|peers| peers.contains(peer))
     }
 
     /// Whether any host is granted by name.
@@ -191,13 +209,18 @@ fn is_public_v6(address: Ipv6Addr) -> bool {
 struct Written {
     grants: Vec<String>,
     boundaries: Vec<String>,
+    #[serde(default)]
+    gates: Vec<String>,
 }
 
 impl From<Hosts> for Written {
     fn from(hosts: Hosts) -> Self {
+        let denying =
+            |all: &[Endpoint]| all.iter().map(|peers| format!("deny:connect:{peers}")).collect();
         Self {
             grants: hosts.granted.iter().map(|peers| format!("{peers}:connect")).collect(),
-            boundaries: hosts.denied.iter().map(|peers| format!("deny:connect:{peers}")).collect(),
+            boundaries: denying(&hosts.denied),
+            gates: denying(&hosts.gated),
         }
     }
 }
@@ -206,17 +229,14 @@ impl TryFrom<Written> for Hosts {
     type Error = SyntaxError;
 
     fn try_from(written: Written) -> Result<Self, SyntaxError> {
-        Ok(Self::of(&Rules {
-            grants: written
-                .grants
-                .iter()
-                .map(|text| text.parse::<Entry>())
-                .collect::<Result<_, _>>()?,
-            boundaries: written
-                .boundaries
-                .iter()
-                .map(|text| text.parse::<Boundary>())
-                .collect::<Result<_, _>>()?,
-        }))
+        let boundaries = |texts: &[String]| -> Result<Vec<Boundary>, SyntaxError> {
+            texts.iter().map(|text| text.parse()).collect()
+        };
+        let grants = written.grants.iter().map(|text| text.parse::<Entry>());
+        let rules = Rules {
+            grants: grants.collect::<Result<_, _>>()?,
+            boundaries: boundaries(&written.boundaries)?,
+        };
+        Ok(Self::of(&rules).with_gates(boundaries(&written.gates)?.into_iter()))
     }
 }

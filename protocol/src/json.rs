@@ -27,8 +27,8 @@ pub enum JsonError {
     #[error("it is larger than the limit of {} MiB", MAX_BYTES >> 20)]
     TooLarge,
     /// Deeper than [`MAX_DEPTH`].
-    #[error("it is nested deeper than the limit of {MAX_DEPTH} levels")]
-    TooDeep,
+    #[error("it is nested deeper than the limit of {0} levels")]
+    TooDeep(usize),
     /// More than [`MAX_VALUES`].
     #[error("it has more than the limit of {MAX_VALUES} values")]
     TooManyValues,
@@ -50,7 +50,12 @@ pub fn parse(text: &str) -> Result<Value, JsonError> {
 
 /// Parses strictly text whose length the caller has limited.
 pub fn parse_any_length(text: &str) -> Result<Value, JsonError> {
-    check_limits(text)?;
+    parse_to_depth(text, MAX_DEPTH)
+}
+
+/// The same with another limit on nesting.
+pub(crate) fn parse_to_depth(text: &str, max_depth: usize) -> Result<Value, JsonError> {
+    check_limits(text, max_depth)?;
     Ok(serde_json::from_str::<Unique>(text)?.0)
 }
 
@@ -89,7 +94,7 @@ pub fn value(structure: impl Serialize) -> Value {
 }
 
 /// `serde_json` turns a very long integer into a float, so integers are checked in the text.
-fn check_limits(text: &str) -> Result<(), JsonError> {
+fn check_limits(text: &str, max_depth: usize) -> Result<(), JsonError> {
     let bytes = text.as_bytes();
     let (mut at, mut depth, mut values) = (0, 0_usize, 0);
     while let Some(&byte) = bytes.get(at) {
@@ -102,7 +107,7 @@ fn check_limits(text: &str) -> Result<(), JsonError> {
         };
         match byte {
             _ if values > MAX_VALUES => return Err(JsonError::TooManyValues),
-            b'[' | b'{' if depth == MAX_DEPTH => return Err(JsonError::TooDeep),
+            b'[' | b'{' if depth == max_depth => return Err(JsonError::TooDeep(max_depth)),
             b'[' | b'{' => depth += 1,
             b']' | b'}' => depth = depth.saturating_sub(1),
             b'"' => {

@@ -14,6 +14,7 @@ use serde_json::{Value, json};
 use crate::digest::Digest;
 use crate::json;
 use crate::text::excerpt;
+use crate::webauthn::{Assertion, Audience};
 
 /// Writes no padding, and reads it either way.
 pub(crate) const BASE64URL: GeneralPurpose = GeneralPurpose::new(
@@ -78,13 +79,26 @@ impl PublicKey {
         json::digest(&self.clone().into())
     }
 
-    /// Whether `signature` is this key's ES256 signature of `message`, as base64url of r‖s or DER.
+    /// Whether `signature` is this key's ES256 signature of `message`, as base64url of r‖s or DER,
+    /// or is a passkey's assertion for the digest of `message`.
     pub fn verifies(&self, message: &[u8], signature: &str) -> bool {
-        let Ok(signature) = BASE64URL.decode(signature) else { return false };
-        let point = self.point();
-        [&signature::ECDSA_P256_SHA256_FIXED, &signature::ECDSA_P256_SHA256_ASN1]
-            .into_iter()
-            .any(|form| UnparsedPublicKey::new(form, &point).verify(message, &signature).is_ok())
+        let holds = |message: &[u8], signature: &[u8]| {
+            let point = self.point();
+            [&signature::ECDSA_P256_SHA256_FIXED, &signature::ECDSA_P256_SHA256_ASN1]
+                .into_iter()
+                .any(|form| UnparsedPublicKey::new(form, &point).verify(message, signature).is_ok())
+        };
+        match Assertion::from_signature(signature) {
+            Some(assertion) => {
+                assertion.verify(Digest::of(message), &Audience::default(), holds).is_ok()
+            }
+            None => BASE64URL.decode(signature).is_ok_and(|signature| holds(message, &signature)),
+        }
+    }
+
+    /// Reads SPKI in DER, as a browser gives it.
+    pub fn from_spki(der: &[u8]) -> Result<Self, KeyError> {
+        p256::PublicKey::from_public_key_der(der).map(Self).map_err(|_| other_kind())
     }
 
     /// The uncompressed point.
@@ -210,7 +224,7 @@ fn jwk_member(jwk: &Value, name: &str) -> Result<Vec<u8>, KeyError> {
 
 /// The block with this label, rewrapped as the strict PEM reader wants it. What surrounds it, such
 /// as the parameters that `openssl ecparam` writes first, is ignored.
-fn pem_block(text: &str, label: &str) -> Option<Zeroizing<String>> {
+pub(crate) fn pem_block(text: &str, label: &str) -> Option<Zeroizing<String>> {
     let (begin, end) = (format!("-----BEGIN {label}-----"), format!("-----END {label}-----"));
     let body = text.split_once(&begin)?.1.split_once(&end)?.0;
     let mut pem = Zeroizing::new(begin);

@@ -4,7 +4,7 @@
 //! | Draft | Module |
 //! |---|---|
 //! | 4.1, 4.2: the receipt | [`receipt`], [`scope`], [`hosts`], [`json`] |
-//! | 4.3: signing | [`keys`], [`signed`] |
+//! | 4.3: signing | [`keys`], [`signed`], [`webauthn`] |
 //! | 5: the log | [`log`], [`attempt`], [`merkle`] |
 //! | 6: the seven checks | [`verify`], [`compile`], [`reason`] |
 //! | 6.3: micro-receipts | [`micro`] |
@@ -14,7 +14,8 @@
 //! | 11.1: revocation | [`revocation`] |
 //! | 11.3: the token | [`token`] |
 //!
-//! [`acta`] is the signed decision receipts of draft-farley-acta-signed-receipts-02.
+//! [`acta`] is the signed decision receipts of draft-farley-acta-signed-receipts-02, and [`ep`] the
+//! approvals of draft-schrock-ep-authorization-receipts-01.
 
 #![forbid(unsafe_code)]
 
@@ -24,6 +25,7 @@ pub mod attempt;
 pub mod compile;
 pub mod delegation;
 pub mod digest;
+pub mod ep;
 pub mod gate;
 pub mod hosts;
 pub mod json;
@@ -42,3 +44,4 @@ pub mod token;
 pub mod trust;
 pub mod verify;
 pub mod version;
+pub mod webauthn;

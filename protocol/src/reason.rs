@@ -64,10 +64,19 @@ pub enum Reason {
     NotInSession,
     /// The action's score is at or past the threshold for blocking (section 9).
     SessionRiskThresholdExceeded,
-    /// It is at or past that for approval, so it is held for the user.
+    /// It is at or past that for approval, so it is held for the user; or a policy has it wait for
+    /// its approvers.
     ApprovalRequired,
     /// The user declined it or did not answer in time, or the caller withdrew it.
     ApprovalRefused,
+    /// The approval has been used, denied or has lapsed, and is presented again.
+    ApprovalReplayed,
+    /// A signoff is not that of someone who may approve the request, or not for this request.
+    InvalidSignoff,
+    /// The approvers' directory is missing, outdated or not the organization's.
+    InvalidDirectory,
+    /// A Trust Receipt does not hold.
+    InvalidTrustReceipt,
     /// The session's trust is too low for any action.
     SessionSuspended,
     /// The resumption is not the user's, or does not answer the suspension.

@@ -10,6 +10,7 @@ use serde_json::{Value, json};
 
 use crate::delegation::check_depth;
 use crate::digest::Digest;
+use crate::ep::Approvals;
 use crate::gate::ToolPolicy;
 use crate::json;
 use crate::keys::{KeyError, PublicKey, SigningKey};
@@ -30,6 +31,10 @@ pub struct Scope {
     pub deletes: Vec<String>,
     /// The digests of programs that may be started.
     pub executes: Vec<String>,
+    /// Which of all that needs approval too. It stands here, where unknown members are refused, so
+    /// that no daemon can run a receipt and overlook it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub approvals: Option<Approvals>,
 }
 
 /// The `timeWindow` member.
@@ -146,11 +151,16 @@ impl Terms {
 }
 
 /// Adds `delegationId` and `signature` to the body of a receipt.
-pub fn sign_body(mut body: Value, key: &SigningKey) -> Result<Value, KeyError> {
-    let canonical = json::canonical(&body);
-    body["delegationId"] = Digest::of(&canonical).to_string().into();
-    body["signature"] = key.sign(canonical.as_bytes())?.into();
-    Ok(body)
+pub fn sign_body(body: Value, key: &SigningKey) -> Result<Value, KeyError> {
+    let signature = key.sign(json::canonical(&body).as_bytes())?;
+    Ok(seal(body, signature))
+}
+
+/// The same with a signature that was made elsewhere.
+pub fn seal(mut body: Value, signature: String) -> Value {
+    body["delegationId"] = json::digest(&body).to_string().into();
+    body["signature"] = signature.into();
+    body
 }
 
 /// A receipt that is well formed. Nothing in it can be believed until it has been through
@@ -302,9 +312,7 @@ impl Receipt {
 
     /// Whether the id and the signature match the body and [`Self::signer`].
     pub fn check_signature(&self) -> Result<(), Refused> {
-        let cause = if self.signature.starts_with("webauthn.") {
-            "it is signed with a passkey, which this release cannot verify; sign it with a key file"
-        } else if self.id != self.claimed_id {
+        let cause = if self.id != self.claimed_id {
             "the receipt was changed after it was signed; restore it or issue a new one"
         } else if !self.signer.verifies(json::canonical(&self.body).as_bytes(), &self.signature) {
             "the signature was not made over this receipt by its `signerPublicKey`; issue a new one"

@@ -22,9 +22,13 @@ pub struct Signed<T> {
 impl<T: Serialize> Signed<T> {
     /// Signs `body`.
     pub fn new(body: T, key: &SigningKey) -> Result<Self, KeyError> {
+        Self::with(body, |body| key.sign(json::canonical(body).as_bytes()))
+    }
+
+    /// The same with a signature that `sign` makes over the body's canonical form.
+    pub fn with<E>(body: T, sign: impl FnOnce(&Value) -> Result<String, E>) -> Result<Self, E> {
         let received = json::value(&body);
-        let signature = key.sign(json::canonical(&received).as_bytes())?;
-        Ok(Self { body, received, signature })
+        Ok(Self { signature: sign(&received)?, body, received })
     }
 
     /// The body, if `key` signed it.

@@ -220,7 +220,7 @@ impl Host {
                     "tcp://*.granted.test:443:connect",
                 ]),
                 deletes: texts(&["file:///work/**:delete"]),
-                executes: Vec::new(),
+                ..Scope::default()
             },
             boundaries: texts(&["deny:*:file:///**/.env"]),
             window: TimeWindow {

@@ -1,10 +1,11 @@
 //! What tests of the evidence need, and no kernel: a timestamp authority, a chip, a web service,
-//! and a writer of logs.
+//! approvers, and a writer of logs.
 
 #![allow(clippy::unwrap_used, missing_docs, reason = "this is for tests, which fail by panicking")]
 
 mod chip;
 mod host;
+mod office;
 mod service;
 mod tsa;
 
@@ -14,6 +15,7 @@ use std::process::Command;
 
 pub use chip::{Chip, Patches};
 pub use host::{Host, Run};
+pub use office::{GATED, Office, Pen};
 pub use service::Service;
 pub use tsa::{Mood, Tsa};
 

@@ -276,6 +276,13 @@ fn outcome(session: &Session) -> String {
     if let signed @ 1.. = session.micro_receipts.signed.len() {
         counts += &format!(", {}", counted(signed as u64, "micro-receipt"));
     }
+    if let committed @ [_, ..] = &session.approvals.committed[..] {
+        let verified = committed.iter().filter(|one| one.approvers.is_some()).count();
+        counts += &format!(
+            ", {} ({verified} disclosed and verified)",
+            counted(committed.len() as u64, "approval")
+        );
+    }
     if session.calls.decided > 0 {
         let highest = session
             .calls

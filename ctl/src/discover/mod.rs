@@ -28,13 +28,14 @@ use self::generalize::generalize;
 use self::rehearse::Rehearsal;
 use self::seen::Seen;
 use crate::client::Daemon;
-use crate::input::{self, KeyFlag};
+use crate::input;
 use crate::issue::draft::Draft;
 use crate::issue::signing::{Signing, replaced_receipt, window_from_now};
 use crate::issue::tools::ToolFlags;
 use crate::issue::{Grants, paths, repository};
 use crate::launch::is_inside_session;
 use crate::output::{self, Format};
+use crate::signer::KeyFlag;
 
 #[derive(clap::Args)]
 pub struct Arguments {

@@ -58,7 +58,7 @@ pub fn run(daemon: &Daemon, format: Format) -> Result<ExitCode> {
             "run `sudo systemctl start drpd`; if that fails, `journalctl -u drpd` says why",
         )),
     }
-    findings.push(match input::default_key() {
+    findings.push(match input::own_file("key") {
         Ok(key) if key.exists() => Finding::ok("key", key.display()),
         _ => Finding::note(
             "key",

@@ -14,7 +14,7 @@ use jiff::{SignedDuration, Timestamp};
 use serde_json::json;
 
 use super::draft::Draft;
-use super::{Common, paths};
+use super::{Common, approvals, paths};
 use crate::client::Daemon;
 use crate::{input, output};
 
@@ -48,6 +48,7 @@ pub fn run(
     let rules = Rules::parse(&above.scope, &above.boundaries)?;
     let mut draft = Draft::granting(&common.grants, socket)?;
     draft.lift_all(&common.grants).context("a parent's boundaries cannot be lifted")?;
+    approvals::gate(&mut draft, above.scope.approvals.clone())?;
     fit(&mut draft, &rules);
 
     let terms_of = |draft: &Draft| -> Result<Terms> {

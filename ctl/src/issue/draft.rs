@@ -9,6 +9,7 @@ use anyhow::{Context as _, Result};
 use drp_common::verdict::Operation::{self, Create, Delete, Read, Run, Write};
 use drp_protocol::compile::Compiled;
 use drp_protocol::digest::Digest;
+use drp_protocol::ep::Approvals;
 use drp_protocol::receipt::{Limits, Scope, Terms, TimeWindow};
 use drp_protocol::scope::{Boundary, Entry, Glob, Resource, Verb};
 
@@ -36,6 +37,7 @@ pub struct Draft {
     /// Directories to be made once the receipt is signed.
     pub caches: Vec<PathBuf>,
     pub temporary_directory: Option<String>,
+    pub approvals: Option<Approvals>,
 }
 
 impl Draft {
@@ -56,7 +58,8 @@ impl Draft {
     }
 
     pub fn scope(&self) -> Scope {
-        let (mut scope, mut seen) = (Scope::default(), HashSet::new());
+        let (mut scope, mut seen) =
+            (Scope { approvals: self.approvals.clone(), ..Scope::default() }, HashSet::new());
         for entry in self.entries() {
             let class = match (entry.class(), &entry.verb) {
                 (Some("executes"), _) => &mut scope.executes,

@@ -1,5 +1,6 @@
 //! `drpctl issue`: from flags to terms, to the user's review, to a signed receipt.
 
+pub mod approvals;
 mod credentials;
 mod defaults;
 pub mod delegate;
@@ -27,8 +28,9 @@ use serde_json::json;
 use self::draft::Draft;
 pub use self::flags::Grants;
 use self::signing::{Signing, window_from_now};
-use crate::input::{self, KeyFlag};
+use crate::input;
 use crate::output::Format;
+use crate::signer::KeyFlag;
 
 /// The flags of `issue` and `delegate` alike.
 #[derive(clap::Args)]
@@ -87,14 +89,17 @@ pub struct Arguments {
     pins: pins::PinFlags,
     #[command(flatten)]
     tools: tools::ToolFlags,
+    #[command(flatten)]
+    approvals: approvals::ApprovalFlags,
 }
 
 pub fn run(
-    Arguments { common, lifetime, out, pins, tools }: &Arguments,
+    Arguments { common, lifetime, out, pins, tools, approvals }: &Arguments,
     socket: &Path,
 ) -> Result<()> {
     let signing = common.signing(out)?;
     let mut draft = Draft::new(&common.grants, &signing.key_file, out, socket)?;
+    approvals.apply(&mut draft)?;
     let (tee, model) = pins.terms(&signing.key.public(), &mut draft.cautions)?;
     let terms = Terms { tee, model, tools: tools.policy()?, ..common.terms(&draft, *lifetime)? };
     let receipt = signing.sign(&mut draft, &terms, terms.body(&signing.key.public()))?;

@@ -8,7 +8,7 @@ use drp_protocol::receipt::{Limits, Terms};
 use drp_protocol::scope::{Component, Entry, Glob, Resource, Verb};
 
 use super::draft::Draft;
-use super::{pins, tools};
+use super::{approvals, pins, tools};
 use crate::output;
 
 const WIDTH: usize = 100;
@@ -75,6 +75,10 @@ pub fn lines(draft: &Draft, terms: &Terms, signer: &PublicKey) -> Vec<String> {
         }
     }
 
+    if let Some(pinned) = &terms.scope.approvals {
+        lines.extend([String::new(), "Even where it is granted, this needs approval:".to_owned()]);
+        lines.extend(approvals::review(pinned).iter().map(|rule| format!("  {rule}")));
+    }
     if let Some(policy) = &terms.tools {
         lines.extend([String::new(), "For tool calls:".to_owned()]);
         lines.extend(tools::review(policy).iter().map(|rule| format!("  {rule}")));

@@ -6,8 +6,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context as _, Result, bail, ensure};
 use drp_common::verdict::Operation::{Read, Write};
 use drp_protocol::compile::Compiled;
-use drp_protocol::keys::SigningKey;
-use drp_protocol::receipt::{Receipt, Terms, TimeWindow, sign_body};
+use drp_protocol::receipt::{Receipt, Terms, TimeWindow, seal};
 use jiff::{SignedDuration, Timestamp};
 use serde_json::{Value, json};
 
@@ -16,10 +15,11 @@ use super::{paths, review};
 use crate::input;
 use crate::output::{self, Format};
 use crate::save;
+use crate::signer::Signer;
 
 /// Who signs, and how they are spoken to.
 pub struct Signing {
-    pub key: SigningKey,
+    pub key: Signer,
     pub key_file: PathBuf,
     pub instructions_file: Option<PathBuf>,
     pub out: PathBuf,
@@ -44,12 +44,14 @@ impl Signing {
         self.instructions_file.as_ref().map_or(Ok(()), |file| check_not_planted(file, &scope))?;
         check_key_is_safe(&self.key_file, &scope)?;
         draft.cautions.extend(draft.cancelled_grants(&scope));
-        self.format.tell(review::lines(draft, terms, &self.key.public()))?;
+        let review = review::lines(draft, terms, &self.key.public());
+        self.format.tell(&review)?;
         if !self.without_asking {
-            input::confirm("Sign this receipt?")?;
+            self.key.confirm("Sign this receipt?")?;
         }
 
-        let text = format!("{:#}\n", sign_body(body, &self.key)?);
+        let signature = self.key.signature("Sign this Delegation Receipt", &review, &body)?;
+        let text = format!("{:#}\n", seal(body, signature));
         let receipt = Receipt::parse(&text)?;
         save::draft(&self.out, text.as_bytes(), 0o644)
             .and_then(|file| Ok(file.persist(&self.out)?))

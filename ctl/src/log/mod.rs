@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use drp_protocol::api::LogQuery;
+use drp_protocol::ep::Change;
 use drp_protocol::gate::{Call, Flow};
 use drp_protocol::log::{Denial, Ending, Entry, Event, Record, Repeat};
 
@@ -126,6 +127,14 @@ fn describe(Record { entry, payload, .. }: &Record) -> String {
         }
         Event::MicroReceipt { micro_receipt } => {
             format!("once: {}", micro_receipt.unverified().action)
+        }
+        Event::Approval(step) => {
+            let how = match &step.change {
+                Change::Answer(answer) => format!(" by {}", answer.context["approver"]),
+                Change::Cause(cause) => format!(" ({cause})"),
+                Change::Request(_) | Change::Receipt(_) => String::new(),
+            };
+            format!("{} {}{how}: {}", step.request_id, step.state, step.action)
         }
         Event::Denial(denial) => describe_denial(denial),
         Event::Allowed(allowed) => allowed.action.clone() + &describe_call(allowed.call.as_deref()),

@@ -117,6 +117,7 @@ impl Judge {
             payload: message.value["params"].clone(),
             destinations: Vec::from_iter(self.host.clone()),
             instructions: None,
+            attestation: None,
             shadow: self.is_shadow,
             behalf: self.with_agent(behalf)?,
         };

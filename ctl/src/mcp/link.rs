@@ -136,7 +136,7 @@ impl Link {
         connection: Option<i32>,
     ) {
         output::note(format_args!(
-            "{} waits for the user: `drpctl approve {request}`",
+            "{} waits for approval: `drpctl approve {request}`",
             deed.action
         ));
         let (link, id) = (Arc::clone(self), message.value["id"].clone());

@@ -140,7 +140,9 @@ fn beyond_flags(reason: Reason) -> &'static str {
         Reason::SessionRiskThresholdExceeded => {
             "its risk was too high; `drpctl log --json` has the signals"
         }
-        Reason::ApprovalRequired => "it was held for `drpctl approve`",
+        Reason::ApprovalRequired => {
+            "it needs `drpctl approve`; for a system call, `drpctl request ACTION` waits for that"
+        }
         Reason::ApprovalRefused => "it was held, and not approved",
         Reason::SessionSuspended => "the session had lost its trust; see `drpctl resume`",
         Reason::OperatorInstructionsMismatch => "the agent had other instructions than were signed",

@@ -1,5 +1,6 @@
 //! The HTTP API on the Unix socket. Users see and stop only their own sessions; root sees all.
 
+mod approvals;
 mod attestation;
 mod evidence;
 mod gate;
@@ -28,6 +29,7 @@ use drp_protocol::text::excerpt;
 use drp_tee::binding::NO_MODEL;
 use serde::de::DeserializeOwned;
 
+use crate::approvals::{poll, syscalls};
 use crate::caller::{Caller, Lane, Peer, not_from_outside};
 use crate::daemon::{Daemon, log_failure};
 use crate::gate::Gate;
@@ -57,6 +59,7 @@ pub fn router(daemon: Arc<Daemon>) -> Router {
         .route("/v1/programs", post(hash_program))
         .route("/v1/receipts/{id}", get(receipt_status))
         .route("/v1/revocations", post(revoke_receipt))
+        .merge(approvals::routes())
         .merge(attestation::routes())
         .merge(evidence::routes())
         .merge(gate::routes())
@@ -99,12 +102,21 @@ async fn start_session(State(daemon): Shared, peer: Peer, body: Body) -> Reply<L
 
 async fn list_sessions(State(daemon): Shared, caller: Caller) -> Json<Vec<SessionInfo>> {
     let list = move |daemon: &Arc<Daemon>| {
-        let state = daemon.lock();
+        // A system call that was refused a moment ago has its request by the time that this answers.
+        crate::evidence::take_in(daemon);
+        let state = &mut *daemon.lock();
+        syscalls::advance(daemon, state);
         let visible = state.sessions.values().filter(|session| caller.may_see(session.info.uid));
         let gates = &daemon.evidence.desk().gates;
         visible
             .map(|session| SessionInfo {
                 risk: gates.get(&session.cgroup.id).map(Gate::risk),
+                approvals: session
+                    .attempts
+                    .iter()
+                    .filter(|one| !one.state().is_terminal())
+                    .map(poll)
+                    .collect(),
                 ..session.info.clone()
             })
             .collect()

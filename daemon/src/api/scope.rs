@@ -12,8 +12,11 @@ use serde::de::DeserializeOwned;
 use tokio::sync::OwnedSemaphorePermit;
 
 use super::{Failure, Reply, Shared, as_asker, read_json, read_within};
+use crate::approvals::Clerk;
+use crate::approvals::syscalls::as_request;
 use crate::caller::{Caller, Lane, Peer, not_from_outside};
 use crate::daemon::Daemon;
+use crate::session::Session;
 use crate::{delegation, rehearsal, requests};
 
 /// Room for an action and a reason.
@@ -93,8 +96,11 @@ async fn request(State(daemon): Shared, peer: Peer, Path(id): Path<String>) -> R
                 .filter(|session| peer.may_see(state, session))
                 .map(|session| session.cgroup.id),
         );
-        requests::find(state, &id, |session| visible.contains(&session.cgroup.id))
-            .map(|(_, request)| request)
+        let is_visible = |session: &Session| visible.contains(&session.cgroup.id);
+        if let Ok(mut clerk) = Clerk::with_request(daemon, state, &id, is_visible) {
+            return clerk.expire_overdue().and_then(|()| clerk.attempt(&id).map(as_request));
+        }
+        requests::find(state, &id, is_visible).map(|(_, request)| request)
     };
     Ok(Json(daemon.blocking(find).await?))
 }

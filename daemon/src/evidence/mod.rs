@@ -98,7 +98,10 @@ impl Evidence {
 
     fn file(&self, desk: &mut Desk, decisions: impl IntoIterator<Item = Decision>) {
         let mut denials = Vec::new();
-        for decision in decisions {
+        for mut decision in decisions {
+            if let Some(gate) = desk.gates.get_mut(&decision.cgroup) {
+                gate.recognize(&mut decision);
+            }
             if let Some(notes) = desk.rehearsals.get_mut(&decision.cgroup) {
                 notes.add(decision);
                 continue;

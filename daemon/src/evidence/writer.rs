@@ -10,6 +10,7 @@ use drp_protocol::reason::Refused;
 use tokio::time::{MissedTickBehavior, interval, sleep};
 
 use super::{Desk, Docket, GATHER, session_keys};
+use crate::approvals::syscalls;
 use crate::daemon::{Daemon, State, internal};
 use crate::{degraded, model};
 
@@ -42,6 +43,7 @@ pub async fn follow(daemon: Arc<Daemon>) -> Infallible {
                 drop(model::log_waiting(daemon, state));
             }
             let written = write(daemon, state, false, |_, _, _| true);
+            syscalls::advance(daemon, state);
             degraded::enforce(daemon, state);
             written
         };

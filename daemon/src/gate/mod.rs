@@ -5,6 +5,7 @@
 
 pub mod answers;
 pub mod clients;
+mod quorum;
 mod state;
 
 use std::sync::Arc;
@@ -16,14 +17,16 @@ use drp_protocol::gate::risk::Status;
 use drp_protocol::gate::{Charter, Tier};
 use drp_protocol::reason::{Reason, Refused};
 
+use self::answers::with_gate;
 pub use self::state::Gate;
-use self::state::Subject;
+use self::state::{Stage, Subject};
+use crate::approvals::Clerk;
 use crate::daemon::Daemon;
 use crate::degraded;
 use crate::evidence::{Decision, Desk, Docket, writer};
 
 pub fn decide(daemon: &Daemon, cgroup: u64, submission: &Submission) -> Result<Verdict, Refused> {
-    let Submission { action, payload, destinations, instructions, shadow, behalf } = submission;
+    let Submission { action, payload, destinations, instructions, shadow, behalf, .. } = submission;
     let subject = subject(daemon, cgroup)?;
     let (action, standing) = (Charter::action(action)?, standing(daemon, &subject, behalf));
     let mut examined = subject.charter.examine(
@@ -48,9 +51,15 @@ pub fn decide(daemon: &Daemon, cgroup: u64, submission: &Submission) -> Result<V
         notes.add(Decision::just_now(cgroup, examined.action.entry().to_string(), reason, 1));
         return Ok(verdict);
     }
-    at_gate(daemon, cgroup, |gate, docket| {
-        gate.decide(docket, examined, mismatch.or(standing.err()))
-    })
+    let further = mismatch.or(standing.err());
+    let gates = subject.oversight.as_ref().map(|oversight| &oversight.gates);
+    let verdict = match gates.and_then(|gates| gates.gate(&examined.action, Some(payload))) {
+        Some(gated) => quorum::decide(daemon, cgroup, (examined, further), gated, submission)?,
+        None => {
+            at_gate(daemon, cgroup, |gate, docket| gate.decide(docket, examined, further, None))?
+        }
+    };
+    see_to_log(daemon, cgroup, verdict)
 }
 
 /// Says what has become of an action that is held.
@@ -60,7 +69,29 @@ pub fn inquire(
     id: &str,
     inquiry: &Inquiry,
 ) -> Result<Verdict, Refused> {
-    at_gate(daemon, cgroup, |gate, docket| gate.inquire(docket, id, inquiry.withdraw))
+    let verdict = {
+        let state = &mut *daemon.lock();
+        let mut clerk = Clerk::of(daemon, state, cgroup).filter(|clerk| clerk.attempt(id).is_ok());
+        let held = with_gate(daemon, cgroup, |gate| gate.stage(id, inquiry))?;
+        if let (Err(_), Some(clerk)) = (&held, &clerk) {
+            clerk.attempt(id)?.check_not_terminal()?;
+        }
+        let (mut stage, waiting) = held?;
+        match &mut clerk {
+            Some(clerk) => stage = quorum::settle(clerk, id, stage)?,
+            None if with_gate(daemon, cgroup, |gate| gate.awaits_approvers(id))? => {
+                return Err(ended());
+            }
+            None => {}
+        }
+        let cause = match stage {
+            Stage::Waiting => return Ok(waiting),
+            Stage::Ready => None,
+            Stage::Refused(cause) => Some(cause),
+        };
+        at_gate(daemon, cgroup, |gate, docket| gate.release(docket, (id, inquiry), cause))?
+    };
+    see_to_log(daemon, cgroup, verdict)
 }
 
 /// Whether the receipt allows each action at all, to whoever asks.
@@ -98,23 +129,24 @@ fn standing(daemon: &Daemon, subject: &Subject, behalf: &Behalf) -> Result<Stand
     }
 }
 
-/// Lets `work` rule and file, and then sees to the log. A session that is suspended by that is
-/// frozen before it has the answer.
+/// Lets `work` rule and file. [`see_to_log`] must follow.
 fn at_gate(
     daemon: &Daemon,
     cgroup: u64,
     work: impl FnOnce(&mut Gate, &mut Docket) -> Result<Verdict, Refused>,
 ) -> Result<Verdict, Refused> {
-    let verdict = {
-        let Desk { gates, dockets, .. } = &mut *daemon.evidence.desk();
-        let docket =
-            dockets.get_mut(&cgroup).map(|(_, docket)| docket).filter(|docket| !docket.is_closed());
-        let (gate, docket) = gates.get_mut(&cgroup).zip(docket).ok_or_else(ended)?;
-        if !docket.has_room_for_call() {
-            return Err(Reason::ResourcesExhausted.because("the log has no room for more of this session's decisions; see `drpctl doctor`, or launch again"));
-        }
-        work(gate, docket)?
-    };
+    let Desk { gates, dockets, .. } = &mut *daemon.evidence.desk();
+    let docket =
+        dockets.get_mut(&cgroup).map(|(_, docket)| docket).filter(|docket| !docket.is_closed());
+    let (gate, docket) = gates.get_mut(&cgroup).zip(docket).ok_or_else(ended)?;
+    if !docket.has_room_for_call() {
+        return Err(Reason::ResourcesExhausted.because("the log has no room for more of this session's decisions; see `drpctl doctor`, or launch again"));
+    }
+    work(gate, docket)
+}
+
+/// A session that a verdict suspends is frozen before it has the answer.
+fn see_to_log(daemon: &Daemon, cgroup: u64, verdict: Verdict) -> Result<Verdict, Refused> {
     daemon.evidence.write_soon();
     let is_strict = daemon.config.is_production() && degraded::in_force(daemon).is_none();
     if is_strict || verdict.status == Status::Suspended {

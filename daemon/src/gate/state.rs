@@ -4,10 +4,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use drp_protocol::acta::manifest::Agent;
-use drp_protocol::api::{Contribution, Held, Outcome, Risk, Verdict};
+use drp_protocol::api::{Contribution, Held, Inquiry, Outcome, Risk, Verdict};
 use drp_protocol::digest::Digest;
 use drp_protocol::gate::risk::Status;
 use drp_protocol::gate::{Charter, Examined, Keeper, Ruling};
+use drp_protocol::hosts::Hosts;
 use drp_protocol::log::{Allowed, Denial, Event};
 use drp_protocol::reason::{Reason, Refused};
 use drp_protocol::receipt::Receipt;
@@ -15,8 +16,9 @@ use drp_protocol::scope::{Action, Rules};
 use drp_protocol::text::excerpt;
 use jiff::Timestamp;
 
+use crate::approvals::Oversight;
 use crate::daemon::internal;
-use crate::evidence::Docket;
+use crate::evidence::{Decision, Docket};
 use crate::kernel::boot_clock;
 use crate::session;
 
@@ -30,6 +32,22 @@ pub struct Subject {
     /// The agent that it was launched as.
     pub agent: Option<Agent>,
     pub instructions: Digest,
+    pub oversight: Option<Arc<Oversight>>,
+}
+
+impl Subject {
+    /// What the relay is told of the session with these rules.
+    pub fn hosts(&self, rules: &Rules) -> Hosts {
+        Hosts::of(rules).with_gates(self.oversight.iter().flat_map(|it| it.gates.as_boundaries()))
+    }
+}
+
+/// Where a held action stands.
+pub(super) enum Stage {
+    Waiting,
+    Ready,
+    /// It will not go ahead, for this cause.
+    Refused(String),
 }
 
 pub struct Gate {
@@ -44,6 +62,8 @@ pub struct Gate {
     /// The step at which the log has it suspended, until it is resumed.
     suspension: Option<u64>,
     pub(super) held: Vec<Waiting>,
+    /// The system calls that were refused for want of approval, until their requests are opened.
+    pub refused: Vec<(Action, Duration)>,
 }
 
 pub(super) struct Waiting {
@@ -51,6 +71,8 @@ pub(super) struct Waiting {
     examined: Examined,
     verdict: Verdict,
     pub until: Duration,
+    needs_user: bool,
+    /// By the user, as far as it needs them.
     pub is_approved: Option<bool>,
 }
 
@@ -60,12 +82,18 @@ impl Gate {
             charter: Arc::new(Charter::new(rules, receipt.terms().tools.as_ref())?),
             agent,
             instructions: receipt.instruction_hash(),
+            oversight: Oversight::of(receipt, rules)?,
         }))
     }
 
     pub fn for_rehearsal(rules: &Rules) -> Result<Self, Refused> {
         let charter = Arc::new(Charter::new(rules, None)?);
-        Ok(Self::of(Subject { charter, agent: None, instructions: Digest::of("") }))
+        Ok(Self::of(Subject {
+            charter,
+            agent: None,
+            instructions: Digest::of(""),
+            oversight: None,
+        }))
     }
 
     fn of(subject: Subject) -> Self {
@@ -77,6 +105,7 @@ impl Gate {
             permit: None,
             suspension: None,
             held: Vec::new(),
+            refused: Vec::new(),
         }
     }
 
@@ -101,6 +130,26 @@ impl Gate {
             mark,
             status: Status::of(mark.trust),
             held: held.map(|one| one.shown.clone()).collect(),
+        }
+    }
+
+    /// To the kernel, a gate on approval is a boundary. This tells the two apart.
+    pub fn recognize(&mut self, decision: &mut Decision) {
+        let is_at_gate = |reason: Option<Reason>| {
+            matches!(reason, Some(Reason::ActionExplicitlyDenied | Reason::ApprovalRequired))
+        };
+        if let Some(oversight) = &self.subject.oversight
+            && (decision.is_violation || is_at_gate(decision.reason))
+            && let Ok(action) = decision.action.parse()
+            && oversight.only_gates(&action)
+        {
+            decision.is_violation = false;
+            if is_at_gate(decision.reason) {
+                decision.reason = Some(Reason::ApprovalRequired);
+                self.refused.retain(|(earlier, _)| *earlier != action);
+                self.refused
+                    .extend((self.refused.len() < MAX_HELD).then_some((action, decision.time)));
+            }
         }
     }
 
@@ -135,11 +184,13 @@ impl Gate {
     }
 
     /// `further` is a refusal that comes after the scope, and that no micro-receipt lifts.
+    /// `window` is how long a policy's approvers have.
     pub(super) fn decide(
         &mut self,
         docket: &mut Docket,
         mut examined: Examined,
         further: Option<Refused>,
+        window: Option<Duration>,
     ) -> Result<Verdict, Refused> {
         let now = boot_clock();
         let is_permitted = |(action, until): &mut (Action, Duration)| {
@@ -160,10 +211,14 @@ impl Gate {
             .filter(|refused| refused.reason == Reason::ApprovalRequired && !examined.shadow);
         if let Some(why) = held.map(|refused| refused.message.clone()) {
             self.held.retain(|one| now < one.until);
-            if self.held.len() < MAX_HELD {
+            let approval = ruling.call.approval_id.as_deref();
+            if approval.is_some_and(|id| self.place_of(id, examined.is_from_gateway).is_ok()) {
+                // The same call is waiting already, and only one of the two will go ahead.
+            } else if self.held.len() < MAX_HELD {
                 let id = session::new_id().map_err(internal)?;
+                ruling.call.request_id = ruling.needs_user.then(|| id.clone());
                 let shown = Held {
-                    request_id: ruling.call.request_id.insert(id).clone(),
+                    request_id: id,
                     action: examined.action.entry().to_string(),
                     why,
                     payload_hash: ruling.call.payload_hash,
@@ -171,46 +226,72 @@ impl Gate {
                     payload_bytes: examined.payload_bytes,
                     domains: ruling.call.domains.iter().cloned().collect(),
                 };
-                let until = permit.map_or(Duration::MAX, |(_, until)| until).min(now + PATIENCE);
+                let patience = window.filter(|_| !ruling.needs_user).unwrap_or(PATIENCE);
                 self.held.push(Waiting {
                     shown,
                     examined: examined.clone(),
                     verdict: verdict(&ruling),
-                    until,
-                    is_approved: None,
+                    until: permit.map_or(Duration::MAX, |(_, until)| until).min(now + patience),
+                    needs_user: ruling.needs_user,
+                    is_approved: (!ruling.needs_user).then_some(true),
                 });
             } else {
-                ruling.refusal = Some(Reason::ResourcesExhausted.because(format_args!("it needs the user's approval, and {MAX_HELD} actions are waiting for that already")));
+                ruling.refusal = Some(Reason::ResourcesExhausted.because(format_args!(
+                    "it needs approval, and {MAX_HELD} actions are waiting for that already"
+                )));
             }
         }
         Ok(self.file(docket, &examined.action, ruling, at))
     }
 
-    pub(super) fn inquire(
+    /// What a gateway has asked about is not the session's own to take up, nor the other way around.
+    fn place_of(&self, id: &str, is_gateway: bool) -> Result<usize, Refused> {
+        let is_it = |one: &Waiting| {
+            one.verdict.request_id.as_deref() == Some(id)
+                && one.examined.is_from_gateway == is_gateway
+        };
+        self.held.iter().position(is_it).ok_or_else(|| {
+            Reason::NotFound.because(format_args!("no action is held as `{}`: it has been answered or has lapsed, or the daemon was restarted; submit it again", excerpt(id)))
+        })
+    }
+
+    pub(super) fn awaits_approvers(&self, id: &str) -> bool {
+        self.held
+            .iter()
+            .filter_map(|one| one.examined.approval.as_ref())
+            .any(|(request, _)| request == id)
+    }
+
+    /// The stage of a held action, its approvers aside, and what it is told while it waits.
+    pub(super) fn stage(&self, id: &str, inquiry: &Inquiry) -> Result<(Stage, Verdict), Refused> {
+        let waiting = &self.held[self.place_of(id, inquiry.behalf.connection.is_some())?];
+        let refused = |cause: &str| Stage::Refused(cause.to_owned());
+        let stage = match waiting.is_approved {
+            _ if inquiry.withdraw => refused("the caller withdrew it"),
+            Some(false) => refused("the user declined it"),
+            _ if boot_clock() >= waiting.until => {
+                refused("it lapsed before it was approved and taken up")
+            }
+            None => Stage::Waiting,
+            Some(true) => Stage::Ready,
+        };
+        Ok((stage, waiting.verdict.clone()))
+    }
+
+    /// Rules on a held action that waits for nothing more, or is refused for a `cause`.
+    pub(super) fn release(
         &mut self,
         docket: &mut Docket,
-        id: &str,
-        withdraws: bool,
+        (id, inquiry): (&str, &Inquiry),
+        cause: Option<String>,
     ) -> Result<Verdict, Refused> {
-        let now = boot_clock();
-        let place = self.held.iter().position(|one| one.shown.request_id == id).ok_or_else(|| {
-            Reason::NotFound.because(format_args!("no action is held as `{}`: it has been answered or has lapsed, or the daemon was restarted; submit it again", excerpt(id)))
-        })?;
-        let cause = match &self.held[place] {
-            _ if withdraws => Some("the caller withdrew it"),
-            Waiting { is_approved: Some(false), .. } => Some("the user declined it"),
-            Waiting { until, .. } if now >= *until => {
-                Some("it lapsed before it was approved and taken up")
-            }
-            Waiting { is_approved: None, verdict, .. } => return Ok(verdict.clone()),
-            Waiting { is_approved: Some(true), .. } => None,
-        };
-        let Waiting { mut examined, .. } = self.held.remove(place);
+        let (place, now) = (self.place_of(id, inquiry.behalf.connection.is_some())?, boot_clock());
+        let Waiting { mut examined, shown, needs_user, .. } = self.held.remove(place);
         examined.refusal = cause.map(|cause| Reason::ApprovalRefused.because(cause));
         self.check_lease(&mut examined, now);
         let at = docket.time_at(now);
         let mut ruling = self.keeper.release(&examined, at);
-        ruling.call.request_id = Some(id.to_owned());
+        ruling.call.request_id = needs_user.then_some(shown.request_id);
         Ok(self.file(docket, &examined.action, ruling, at))
     }
 
@@ -244,7 +325,7 @@ impl Gate {
     }
 }
 
-fn verdict(Ruling { refusal, call, retry_after }: &Ruling) -> Verdict {
+fn verdict(Ruling { refusal, call, retry_after, .. }: &Ruling) -> Verdict {
     Verdict {
         decision: match refusal.as_ref().map(|refused| refused.reason) {
             None => Outcome::Allow,
@@ -266,7 +347,7 @@ fn verdict(Ruling { refusal, call, retry_after }: &Ruling) -> Verdict {
         trust_score: call.mark.trust,
         status: Status::of(call.mark.trust),
         tier: call.tier,
-        request_id: call.request_id.clone(),
+        request_id: call.approval_id.clone().or_else(|| call.request_id.clone()),
         retry_after_seconds: retry_after.map(|wait| wait.as_secs()),
         shadow: call.shadow,
         rehearsal: false,

@@ -21,6 +21,7 @@ use drp_common::relay::{Call, CallKey, NamedAddress};
 use drp_common::verdict::{Operation, Refusal, Verdict};
 use drp_protocol::compile::Compiled;
 use drp_protocol::digest::Digest;
+use drp_protocol::micro::Target;
 use rustix::time::{ClockId, clock_gettime};
 
 use self::policies::Policies;
@@ -157,9 +158,43 @@ impl Kernel {
         name: &[u8],
         deadline: Duration,
     ) -> Result<()> {
+        self.set_permit(cgroup, operation as u32, name, deadline)
+    }
+
+    /// The same for something that is granted, and denied by a gate on approval alone.
+    pub fn lift(
+        &mut self,
+        cgroup: u64,
+        operation: Operation,
+        name: &[u8],
+        deadline: Duration,
+    ) -> Result<()> {
+        self.set_permit(cgroup, operation as u32 | Permit::LIFTS, name, deadline)
+    }
+
+    /// What the session's permit is for, unless that is spent or has lapsed.
+    pub fn unspent_permit(&self, cgroup: u64) -> Result<Option<Target>> {
+        let slot = self.slot(cgroup)?;
+        let Plain(permit) = self.permits.get(&slot, 0)?;
+        let is_live =
+            self.unspent.get(&slot, 0)? != 0 && nanoseconds(boot_clock()) < permit.deadline;
+        let operation = Operation::ALL
+            .into_iter()
+            .find(|&one| is_live && one as u32 == permit.operation & !Permit::LIFTS);
+        let name = permit.name.get(..permit.length as usize);
+        Ok(operation.zip(name).map(|(operation, name)| Target::Kernel(operation, name.to_vec())))
+    }
+
+    fn set_permit(
+        &mut self,
+        cgroup: u64,
+        operation: u32,
+        name: &[u8],
+        deadline: Duration,
+    ) -> Result<()> {
         let mut permit = Permit {
             deadline: nanoseconds(deadline),
-            operation: operation as u32,
+            operation,
             length: name.len() as u32,
             ..Permit::NONE
         };

@@ -9,6 +9,7 @@ use drp_protocol::receipt::Receipt;
 use drp_protocol::signed::Signed;
 use drp_protocol::verify::{self, Authorization, Facts};
 
+use crate::approvals::directories;
 use crate::daemon::Daemon;
 use crate::degraded::{self, Stamping};
 use crate::process::Process;
@@ -60,6 +61,9 @@ pub fn approve<'a>(
     let verified = verify::verify(receipt, &facts)?;
     // Checks 4 to 6 are the kernel's, on each action. Here they must prove enforceable.
     let scope = Compiled::for_launch(receipt, &daemon.own_boundaries)?;
+    if let Some(approvals) = &receipt.terms().scope.approvals {
+        directories::pinned(&daemon.lock(), approvals)?;
+    }
 
     let authorization = verified.authorize(request.instructions.as_deref())?;
     let agent = (!request.manifests.is_empty())

@@ -10,7 +10,6 @@ use std::time::Duration;
 use drp_common::maps::Tally;
 use drp_ledger::{NewEntry, SessionSigner, Submitter};
 use drp_protocol::api::{LaunchRequest, Launched};
-use drp_protocol::hosts::Hosts;
 use drp_protocol::keys::SigningKey;
 use drp_protocol::log::{Cause, Event};
 use drp_protocol::model::Evidence;
@@ -205,8 +204,8 @@ fn start(
         Docket::new(time.epoch(), daemon.config.max_actions, daemon.config.is_production());
     daemon.evidence.desk().dockets.insert(cgroup.id, (signer, docket));
 
+    let hosts = gate.subject.hosts(approved.scope.rules());
     daemon.evidence.desk().gates.insert(cgroup.id, gate);
-    let hosts = Hosts::of(approved.scope.rules());
     let (has_names, is_relayed) = (hosts.has_names(), daemon.relay.open(cgroup.id, hosts));
     session::supervise(daemon, state, session, exits, deadline);
     let enrolled = cgroup.enrol(caller.pid).map_err(|error| {

@@ -81,7 +81,10 @@ impl Connection<'_> {
     async fn name(&self) -> io::Result<String> {
         let hosts = &self.visitor.hosts;
         let known = self.visitor.names_at(self.wanted.ip());
-        if let Some(name) = known.iter().find(|name| hosts.decide(&self.named(name)).is_ok()) {
+        let is_granted = |name: &&String| hosts.decide(&self.named(name)).is_ok();
+        if let Some(name) =
+            known.iter().filter(is_granted).find(|name| !hosts.is_gated(&self.named(name)))
+        {
             return Ok(name.clone());
         }
         if let Some(name) = known.iter().find(|name| self.visitor.spend_permit(&self.named(name))) {
@@ -91,15 +94,27 @@ impl Connection<'_> {
             // It was an earlier relay that told the session the address.
             for name in hosts.exact_names(self.wanted.port()) {
                 if self.may_name(name).await {
-                    return Ok(name.to_owned());
+                    return self.pass_gate(name).map(|()| name.to_owned());
                 }
             }
+        }
+        if let Some(name) = known.iter().find(is_granted) {
+            return self.pass_gate(name).map(|()| name.clone());
         }
         let peer = known.first().map_or(Endpoint::at(Tcp, self.wanted), |name| self.named(name));
         Err(self.refuse(
             &peer,
             hosts.decide(&peer).err().map_or(Reason::ActionNotInScope, Reason::from),
         ))
+    }
+
+    /// Spends the approval that a granted name needs, if it needs one.
+    fn pass_gate(&self, name: &str) -> io::Result<()> {
+        let peer = self.named(name);
+        match !self.visitor.hosts.is_gated(&peer) || self.visitor.spend_permit(&peer) {
+            true => Ok(()),
+            false => Err(self.refuse(&peer, Reason::ApprovalRequired)),
+        }
     }
 
     /// Whether `name` is granted for the wanted port, and has the wanted address.
@@ -163,6 +178,7 @@ impl Connection<'_> {
                     Step::PassFor(host, length) if host == name => length,
                     Step::PassFor(host, length) if self.may_name(&host).await => {
                         if !other_hosts.contains(&host) {
+                            self.pass_gate(&host)?;
                             self.visitor.allow_peer(&self.named(&host));
                             other_hosts.insert(host);
                         }

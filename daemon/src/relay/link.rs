@@ -85,6 +85,10 @@ impl Link {
         lock(&self.state).order(Order::Permit { cgroup, name, port, lifetime })
     }
 
+    pub fn ping(&self) -> impl Future<Output = bool> + use<> {
+        lock(&self.state).order(Order::Ping)
+    }
+
     /// When this is done, the session's decisions have all been heard of.
     pub fn close(&self, cgroup: u64, gently: bool) -> impl Future<Output = bool> + use<> {
         let mut state = lock(&self.state);

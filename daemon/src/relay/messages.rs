@@ -20,12 +20,14 @@ pub enum Order {
         /// Whether a stand-in takes the connections that are not granted.
         is_rehearsal: bool,
     },
-    /// Lets the session make one connection to a name, in place of any such before.
+    /// Lets the session make one connection to a name.
     Permit { cgroup: u64, name: String, port: u16, lifetime: Duration },
     /// Ends the session's connections, at once unless it is done `gently`.
     Close { cgroup: u64, gently: bool },
     /// Every running session has been opened.
     Serve,
+    /// Nothing. Its answer shows that all before it have been carried out.
+    Ping,
 }
 
 /// From the relay.

@@ -91,6 +91,7 @@ impl Relay {
                     // Lets the session's connections end before the daemon hears that they have.
                     tokio::task::yield_now().await;
                 }
+                Order::Ping => {}
                 Order::Serve => {
                     for (cgroup, addresses) in inherited.drain() {
                         addresses

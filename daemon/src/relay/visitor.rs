@@ -3,7 +3,7 @@
 use std::collections::{HashMap, VecDeque};
 use std::fmt::Display;
 use std::net::{IpAddr, SocketAddr};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
 use dns_lookup::{AddrInfoHints, LookupErrorKind, SockType};
@@ -50,8 +50,8 @@ pub struct Visitor {
     pub hosts: Hosts,
     /// Only a rehearsal has one.
     pub stand_in: Option<StandIn>,
-    /// The one connection that a micro-receipt allows, until it is made or lapses.
-    permit: Mutex<Option<(Endpoint, Duration)>>,
+    /// The connections that micro-receipts and approvals allow, until each is made or lapses.
+    permits: Mutex<Vec<(Endpoint, Duration)>>,
     cgroup: u64,
     steering: Arc<Steering>,
     reports: mpsc::UnboundedSender<Report>,
@@ -74,7 +74,7 @@ impl Visitor {
         Self {
             hosts,
             stand_in: None,
-            permit: Mutex::default(),
+            permits: Mutex::default(),
             cgroup,
             steering: Arc::clone(steering),
             reports: reports.clone(),
@@ -105,27 +105,27 @@ impl Visitor {
     }
 
     pub fn permit(&self, name: &str, port: u16, lifetime: Duration) {
-        *lock(&self.permit) = Some((
-            Endpoint::named(Transport::Tcp, name, port),
-            boot_clock().saturating_add(lifetime),
-        ));
+        let deadline = boot_clock().saturating_add(lifetime);
+        self.live_permits().push((Endpoint::named(Transport::Tcp, name, port), deadline));
         self.tell_listed();
     }
 
-    /// Says whether there was a permit for `peer`. There is none afterwards.
+    /// Says whether there was a permit for `peer`. There is one fewer afterwards.
     pub fn spend_permit(&self, peer: &Endpoint) -> bool {
-        lock(&self.permit)
-            .take_if(|(permitted, deadline)| permitted == peer && boot_clock() < *deadline)
-            .is_some()
+        self.live_permits().extract_if(.., |(permitted, _)| permitted == peer).next().is_some()
     }
 
-    /// Decides a question by the scope, or else by the permit.
+    fn live_permits(&self) -> MutexGuard<'_, Vec<(Endpoint, Duration)>> {
+        let mut permits = lock(&self.permits);
+        permits.retain(|(_, deadline)| boot_clock() < *deadline);
+        permits
+    }
+
+    /// Decides a question by the scope, or else by a permit.
     pub fn question(&self, name: &str) -> Question {
-        match &*lock(&self.permit) {
-            Some((peer, deadline)) if peer.name() == Some(name) && boot_clock() < *deadline => {
-                Question::Granted
-            }
-            _ => self.hosts.question(name),
+        match self.live_permits().iter().any(|(peer, _)| peer.name() == Some(name)) {
+            true => Question::Granted,
+            false => self.hosts.question(name),
         }
     }
 

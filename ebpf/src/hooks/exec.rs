@@ -30,14 +30,17 @@ pub fn bprm_check_security(context: LsmContext) -> i32 {
         let path = caller.known(Path::read(file.address().at(Field::FilePath)), File, Run)?;
 
         // No buffer is held while the file is read, which can take long.
+        let mut is_lifted = false;
         let by_path = if caller.known(is_exempt(path), File, Run)? {
             Err(Refusal::Unresolved)
         } else {
             let mut name = caller.claim_name(File, Run)?;
             name.match_path(caller, path);
+            is_lifted = name.verdict.denies(Run) && caller.has_permit(Run, &name);
             name.outcome()
         };
-        let decision = by_path.and_then(|verdict| match verdict.decide_start() {
+        let lifted = by_path.map(|verdict| if is_lifted { verdict.lifting(Run) } else { verdict });
+        let decision = lifted.and_then(|verdict| match verdict.decide_start() {
             Ok(()) if caller.session.policy.denies_content == 0 => Ok(()),
             Err(Refusal::Boundary) => Err(Refusal::Boundary),
             _ => (verdict | by_content(&context, caller, file)?).decide_start(),
@@ -51,7 +54,8 @@ pub fn bprm_check_security(context: LsmContext) -> i32 {
         let is_unknown = decision == Err(Refusal::HashMismatch)
             || (decision == Err(Refusal::HashUnavailable)
                 && caller.session.policy.denies_content == 0);
-        if !(is_unknown && is_same && caller.has_permit(Run, &name)) {
+        name.needs_permit.set(is_lifted);
+        if !(is_unknown && is_same && !is_lifted && caller.has_permit(Run, &name)) {
             decision.map_err(|refusal| caller.refuse_name(File, Run, refusal, &name))?;
         }
         caller.allow(File, Run, &name)

@@ -112,7 +112,7 @@ fn require_no_gain(caller: &Caller, dentry: Typed, old: &Buffer, new: &Buffer) -
 fn gains(dentry: Address, old: &Buffer, new: &Buffer) -> bool {
     old.verdict.widens_to(new.verdict)
         // A permit for the new name must not bring a file out from behind a boundary.
-        || !(new.verdict.grants(Write) || old.verdict.is_full())
+        || !(new.verdict.permits(Write) || old.verdict.is_full())
         || match dentry.follow(Field::DentryInode).and_then(file_type) {
             Some(S_IFDIR) => Scope(old.scope).carries_contents(old.state, new.state) != Some(true),
             Some(_) => false,

@@ -26,6 +26,7 @@ fn after(steps: &str) -> Audit {
             "call" | "release" => {
                 run.ending.allowed += 1;
                 let call = Call {
+                    approval_id: None,
                     mark,
                     payload_hash: Digest::of(""),
                     sensitivity,

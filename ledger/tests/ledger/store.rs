@@ -196,9 +196,9 @@ fn a_log_of_schema_1_is_migrated_whole_and_goes_on() {
 #[test]
 fn a_later_schema_is_refused() {
     let (directory, _) = log_of(1);
-    database(directory.path()).execute_batch("PRAGMA user_version = 3").unwrap();
+    database(directory.path()).execute_batch("PRAGMA user_version = 4").unwrap();
     for open in [Ledger::open, Ledger::open_reader] {
         let error = open(&directory.path().join(LOG_FILE)).err().unwrap().to_string();
-        assert_eq!(error, "its schema is version 3, and this release has version 2; upgrade drp");
+        assert_eq!(error, "its schema is version 4, and this release has version 3; upgrade drp");
     }
 }

@@ -11,6 +11,7 @@ use super::commitment::Commitment;
 use super::manifest::Agent;
 use crate::attempt::Tool;
 use crate::digest::Digest;
+use crate::ep::State;
 use crate::gate::risk::Signal;
 use crate::gate::scan::Sensitivity;
 use crate::gate::{DataFlow, Tier};
@@ -80,6 +81,17 @@ pub enum Body {
     MicroReceipt {
         /// Its digest.
         micro_receipt_digest: Digest,
+    },
+    /// A request for approval took a step. Its action is its committed `resource`, and what led
+    /// there its committed `payload`.
+    #[serde(rename = "drp:approval")]
+    Approval {
+        /// The request.
+        request_id: String,
+        /// The state that it came to.
+        state: State,
+        /// The root over its [`fields`], in hex.
+        committed_fields_root: String,
     },
     /// The session lost its trust.
     #[serde(rename = "drp:suspension")]
@@ -158,6 +170,9 @@ pub struct Assessment {
     /// The request under which it was held, or released.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub request_id: Option<String>,
+    /// Likewise for approval under a policy.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub approval_id: Option<String>,
 }
 
 /// Yes or no.
@@ -213,6 +228,9 @@ pub fn fields(payload: &Payload) -> Commitment {
             ("resource", json!(action)),
             ("payload", json!({"hash": call.payload_hash, "domains": call.domains})),
         ]),
+        Event::Approval(step) => {
+            BTreeMap::from([("resource", json!(step.action)), ("payload", json!(step.change))])
+        }
         Event::DataFlow(flow) => BTreeMap::from([("resource", json!(flow.flows))]),
         Event::Denial(denial) => of_action(&denial.action, denial.pid),
         Event::Allowed(allowed) => of_action(&allowed.action, allowed.pid),
@@ -285,6 +303,7 @@ pub fn about(
             sensitivity: call.sensitivity,
             shadow: call.shadow,
             request_id: call.request_id.clone(),
+            approval_id: call.approval_id.clone(),
         }),
     };
     let bodies = match event {
@@ -327,6 +346,11 @@ pub fn about(
         Event::MicroReceipt { micro_receipt } => {
             vec![Body::MicroReceipt { micro_receipt_digest: micro_receipt.digest() }]
         }
+        Event::Approval(step) => vec![Body::Approval {
+            request_id: step.request_id.clone(),
+            state: step.state,
+            committed_fields_root,
+        }],
         Event::Suspension(mark) => vec![Body::Suspension { step: mark.step }],
         Event::Resumption { resumption } => {
             vec![Body::Resumption { resumption_digest: resumption.digest() }]

@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::digest::Digest;
+use crate::ep::Attestation;
 use crate::gate::identity::Credentials;
 use crate::gate::risk::{Signal, Status};
 use crate::gate::scan::Sensitivity;
@@ -40,6 +41,9 @@ pub struct Submission {
     /// The instructions that the agent now has, for check 7.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub instructions: Option<String>,
+    /// Why the agent asks, for the approvers of a policy.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub attestation: Option<Attestation>,
     /// Whether the caller goes ahead whatever is decided. The log says so.
     #[serde(default)]
     pub shadow: bool,

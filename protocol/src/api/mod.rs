@@ -1,6 +1,7 @@
 //! The messages of the daemon's HTTP API. `docs/api.md` lists the routes. Every failure is a
 //! [`Refused`](crate::reason::Refused).
 
+mod approval;
 mod attestation;
 mod gate;
 mod scope;
@@ -9,6 +10,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+pub use self::approval::*;
 pub use self::attestation::*;
 pub use self::gate::*;
 pub use self::scope::*;
@@ -196,6 +198,9 @@ pub struct SessionInfo {
     /// Its trust, and the actions that are held for it.
     #[serde(default)]
     pub risk: Option<Risk>,
+    /// Its requests that are open under a policy.
+    #[serde(default)]
+    pub approvals: Vec<Poll>,
 }
 
 /// A session that was asked to end.

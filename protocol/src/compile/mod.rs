@@ -18,10 +18,11 @@ use drp_common::verdict::{Operation, Refusal, Verdict};
 
 use self::patterns::Patterns;
 use crate::digest::Digest;
+use crate::ep::Gates;
 use crate::gate::Charter;
 use crate::reason::{Reason, Refused};
 use crate::receipt::{Receipt, Terms};
-use crate::scope::{Action, Boundary, Component, Entry, Resource, Rules, Verb};
+use crate::scope::{Action, Boundary, Component, Entry, Host, Resource, Rules, Verb};
 
 /// The most states that an automaton may have.
 pub const MAX_STATES: usize = 1_000_000;
@@ -50,7 +51,7 @@ pub(crate) struct Automaton {
 
 impl Automaton {
     pub fn of(rules: &Rules) -> Result<Self, Refused> {
-        Ok(automaton(rules, None)?)
+        Ok(automaton(rules, None, &Gates::default())?)
     }
 }
 
@@ -65,20 +66,21 @@ pub struct Compiled {
 impl Compiled {
     /// Compiles `rules`.
     pub fn new(rules: Rules) -> Result<Self, Refused> {
-        Self::with(rules, None, &[])
+        Self::with(rules, None, &Gates::default(), &[])
     }
 
     /// The same for a rehearsal, in which a peer that is not granted is reached through the relay.
     pub fn for_rehearsal(rules: Rules) -> Result<Self, Refused> {
-        Self::with(rules, Some(Feature::Rehearsal), &[])
+        Self::with(rules, Some(Feature::Rehearsal), &Gates::default(), &[])
     }
 
     fn with(
         rules: Rules,
         feature: Option<Feature>,
+        gates: &Gates,
         ancestors: &[Vec<dfa::State>],
     ) -> Result<Self, Refused> {
-        let Automaton { mut states, programs } = automaton(&rules, feature)?;
+        let Automaton { mut states, programs } = automaton(&rules, feature, gates)?;
         if !ancestors.is_empty() {
             states = ancestry::mark(&states, ancestors)?;
         }
@@ -87,16 +89,21 @@ impl Compiled {
 
     /// Compiles a receipt's rules and any further boundaries, or says why they cannot be enforced.
     pub fn enforceable(terms: &Terms, further: &[Boundary]) -> Result<Self, Refused> {
-        Self::new(rules_of(terms, further)?)
+        Self::new(rules_of(terms, further)?.0)
     }
 
-    /// The same for the kernel, where a delegated receipt must not undo its ancestors' rules.
+    /// The same for the kernel, where a delegated receipt must not undo its ancestors' rules, and
+    /// what needs approval is denied. [`Self::rules`] has neither.
     pub fn for_launch(receipt: &Receipt, further: &[Boundary]) -> Result<Self, Refused> {
         let states_of =
-            |ancestor: &Receipt| Ok(Automaton::of(&rules_of(ancestor.terms(), further)?)?.states);
+            |ancestor: &Receipt| Ok(Automaton::of(&rules_of(ancestor.terms(), further)?.1)?.states);
         let ancestors: Vec<_> =
             receipt.lineage().skip(1).map(states_of).collect::<Result<_, Refused>>()?;
-        Self::with(rules_of(receipt.terms(), further)?, None, &ancestors)
+        let (rules, gated) = rules_of(receipt.terms(), further)?;
+        Ok(Self {
+            rules,
+            ..Self::with(gated, None, &Gates::of(&receipt.terms().scope)?, &ancestors)?
+        })
     }
 
     /// The rules that were compiled.
@@ -160,18 +167,37 @@ impl Compiled {
     }
 }
 
-fn rules_of(terms: &Terms, further: &[Boundary]) -> Result<Rules, Refused> {
+/// A receipt's rules, without and with the gates on approval.
+fn rules_of(terms: &Terms, further: &[Boundary]) -> Result<(Rules, Rules), Refused> {
     let mut rules = Rules::parse(&terms.scope, &terms.boundaries)?;
-    rules.check_enforceable()?;
-    Charter::new(&Rules::default(), terms.tools.as_ref())?;
     rules.boundaries.extend_from_slice(further);
-    Ok(rules)
+    let mut gated = rules.clone();
+    gated.boundaries.extend(Gates::of(&terms.scope)?.as_boundaries());
+    gated.check_enforceable()?;
+    let is_any_peer = |gate: &Boundary| {
+        matches!(&gate.resource, Resource::Network(peers) if peers.host == Host::Any)
+            && gate.verb == Some(Verb::Kernel(Operation::Connect))
+    };
+    if gated.boundaries[rules.boundaries.len()..].iter().any(is_any_peer)
+        && rules.grants.iter().any(|entry| entry.resource.names_a_host())
+    {
+        return Err(Reason::UnenforceableScope.because(
+            "a policy gates every address, so no host that is granted by name could be reached; \
+             have it name hosts, as in tcp://*.example.com:443:connect",
+        ));
+    }
+    Charter::new(&Rules::default(), terms.tools.as_ref())?;
+    Ok((rules, gated))
 }
 
-fn automaton(rules: &Rules, feature: Option<Feature>) -> Result<Automaton, TooLarge> {
+fn automaton(
+    rules: &Rules,
+    feature: Option<Feature>,
+    gates: &Gates,
+) -> Result<Automaton, TooLarge> {
     let mut patterns = Patterns::new();
     let mut programs: BTreeMap<Digest, Verdict> = BTreeMap::new();
-    for (resource, verdict) in rules.verdicts() {
+    for (resource, verdict) in rules.verdicts().chain(gates.marks()) {
         match resource {
             Resource::File(glob) | Resource::Unix(glob) => patterns.add_path(glob, verdict)?,
             Resource::Network(peers) => {

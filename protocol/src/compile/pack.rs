@@ -44,7 +44,7 @@ fn row(state: &State, class: Option<&Class>, place: impl Fn(u32) -> u32) -> Vec<
     let mut row = vec![(OTHERWISE, place(state.otherwise))];
     row.extend(state.edges.iter().map(|&(byte, next)| (byte.into(), place(next))));
     if state.verdict != Verdict::SILENT {
-        row.push((VERDICT, state.verdict.0));
+        row.push((VERDICT, state.verdict.untagged().0));
     }
     if let Some(class) = class {
         row.push((MOVE_CLASS, class.number));

@@ -79,8 +79,8 @@ pub fn check_narrows(parent: &Terms, child: &Terms) -> Result<(), Refused> {
         || (parent.model.is_some() && parent.model != child.model)
     {
         "it must be held to the same host and model as the parent".to_owned()
-    } else if parent.tools != child.tools {
-        "its `toolPolicy` must be the parent's".to_owned()
+    } else if parent.tools != child.tools || parent.scope.approvals != child.scope.approvals {
+        "its `toolPolicy` and `approvals` must be the parent's".to_owned()
     } else {
         let rules = |terms: &Terms| Rules::parse(&terms.scope, &terms.boundaries);
         match compare(&rules(parent)?, &rules(child)?)? {

@@ -45,6 +45,8 @@ pub struct Examined {
     pub payload_bytes: usize,
     /// Why the receipt does not allow it, if it does not.
     pub refusal: Option<Refused>,
+    /// If a policy has it wait for approvers: the request, and what the caller is told.
+    pub approval: Option<(String, Refused)>,
     /// Whether a boundary denies it.
     pub is_violation: bool,
     pub(super) payload_hash: Digest,
@@ -163,6 +165,7 @@ impl Charter {
                 .any(|boundary| is_beside(boundary, &action)),
             action,
             standing,
+            approval: None,
             shadow: false,
             is_from_gateway: false,
         })

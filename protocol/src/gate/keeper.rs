@@ -38,6 +38,8 @@ pub struct Ruling {
     pub call: Call,
     /// When a rate limit lets it through.
     pub retry_after: Option<SignedDuration>,
+    /// Whether it is held for its risk, and not only for a policy's approvers.
+    pub needs_user: bool,
 }
 
 /// What a session has done so far.
@@ -115,13 +117,24 @@ impl Keeper {
         if call.score.is_some() && Status::of(call.mark.trust) == Status::Suspended {
             ruling.refusal = Some(suspended());
         }
+        ruling.needs_user = ruling
+            .refusal
+            .as_ref()
+            .is_some_and(|refused| refused.reason == Reason::ApprovalRequired);
+        if let Some((id, waiting)) = &examined.approval
+            && (ruling.refusal.is_none() || ruling.needs_user)
+        {
+            ruling.refusal.get_or_insert_with(|| waiting.clone());
+            ruling.call.approval_id = Some(id.clone());
+        }
         self.remember(&examined.action, now, ruling.refusal.is_none(), &ruling.call);
         ruling
     }
 
     /// Rules on one that was held, now that the user has answered. It is not scored again.
     pub fn release(&mut self, examined: &Examined, now: Timestamp) -> Ruling {
-        let ruling = self.check(examined, now);
+        let mut ruling = self.check(examined, now);
+        ruling.call.approval_id = examined.approval.as_ref().map(|(id, _)| id.clone());
         self.remember(&examined.action, now, ruling.refusal.is_none(), &ruling.call);
         ruling
     }
@@ -226,8 +239,9 @@ impl Keeper {
             shadow: examined.shadow && !self.is_suspended(),
             gateway: examined.is_from_gateway,
             request_id: None,
+            approval_id: None,
         };
-        Ruling { refusal, call, retry_after }
+        Ruling { refusal, call, retry_after, needs_user: false }
     }
 
     /// Checks 1 to 4.

@@ -55,6 +55,9 @@ pub struct Call {
     pub gateway: bool,
     /// The request under which it is held for the user, or was released by them.
     pub request_id: Option<String>,
+    /// The request under which it waits for a policy's approvers, or was released by them.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub approval_id: Option<String>,
 }
 
 /// The user's word that a suspended session may go on.

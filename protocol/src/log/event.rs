@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::acta::keys::Jwk;
+use crate::ep::Step;
 use crate::gate::{Call, DataFlow, Mark, Resumption};
 use crate::micro::MicroReceipt;
 use crate::model::{Changes, Committed, Drift, Evidence, Reauthorization, Watched};
@@ -81,6 +82,8 @@ pub enum Event {
         #[serde(rename = "microReceipt")]
         micro_receipt: Signed<MicroReceipt>,
     },
+    /// A request for approval takes a step.
+    Approval(Box<Step>),
     /// An action was denied.
     Denial(Denial),
     /// An action was allowed: an application's, or any other for the first time in its session.
@@ -159,6 +162,7 @@ impl Event {
             Self::Launch { .. } => Self::LAUNCH,
             Self::LaunchRefused { .. } => Self::LAUNCH_REFUSED,
             Self::MicroReceipt { .. } => "micro-receipt",
+            Self::Approval(_) => "approval",
             Self::Denial(_) => "denial",
             Self::Allowed(_) => "allowed",
             Self::Repeats { .. } => "repeats",

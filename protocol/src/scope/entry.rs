@@ -209,6 +209,14 @@ impl FromStr for Entry {
 }
 
 impl Boundary {
+    /// One on `localhost` covers every loopback address.
+    pub fn new(mut resource: Resource, verb: Option<Verb>) -> Self {
+        if let Resource::Network(Endpoint { host: host @ Host::Localhost, .. }) = &mut resource {
+            *host = Host::Loopback;
+        }
+        Self { resource, verb }
+    }
+
     /// Whether this boundary denies `action`.
     pub fn denies(&self, action: &Action) -> bool {
         let verb = match (&self.verb, &action.0.verb) {
@@ -231,12 +239,9 @@ impl FromStr for Boundary {
                 "a boundary is `deny:<operation or *>:<resource>`, as in `deny:read:file:///**/.env`",
             );
         };
-        let mut resource: Resource = resource.parse()?;
-        if let Resource::Network(Endpoint { host: host @ Host::Localhost, .. }) = &mut resource {
-            *host = Host::Loopback;
-        }
+        let resource: Resource = resource.parse()?;
         let verb = if word == "*" { None } else { Some(resource.verb(word)?) };
-        Ok(Self { resource, verb })
+        Ok(Self::new(resource, verb))
     }
 }
 

@@ -15,7 +15,7 @@ use serde::Deserialize as _;
 
 use super::story::{self, MAX_ROWS, Story, Tone};
 use crate::audit::verify::{Judged, Verdict};
-use crate::issue::tools;
+use crate::issue::{approvals, tools};
 use crate::log::describe_cause;
 use crate::output::{self, counted};
 
@@ -40,7 +40,7 @@ pub fn render(judged: &Judged<'_>, story: &Story) -> Markup {
                 meta http-equiv="Content-Security-Policy" content=(POLICY);
                 meta name="viewport" content="width=device-width, initial-scale=1";
                 title { (judged.headline().0) ": drp audit report" }
-                style { (PreEscaped(include_str!("page.css"))) }
+                style { (PreEscaped(concat!(include_str!("../../palette.css"), include_str!("page.css")))) }
             }
             body { main {
                 p.kicker { "drp audit report" @if let Some(id) = receipt { " for receipt " code { (id) } } }
@@ -118,6 +118,16 @@ fn authorized(terms: &Terms, audit: &Audit) -> Markup {
     }
     let permits = audit.sessions.iter().flat_map(|session| &session.micro_receipts.signed);
     let once = Vec::from_iter(permits.map(|permit| permit.action.as_str()));
+    let approved =
+        audit.sessions.iter().flat_map(|session| &session.approvals.committed).map(|one| {
+            let action = one.action.as_deref().unwrap_or("an action that is withheld");
+            let by = one
+                .approvers
+                .as_ref()
+                .map_or("the host's word".to_owned(), |names| names.join(" and "));
+            format!("{action}, by {by}")
+        });
+    let approved = Vec::from_iter(approved);
     let all = |texts: &[String]| list(&Vec::from_iter(texts.iter().map(String::as_str)));
     html! {
         h2 { "What was authorized" }
@@ -132,6 +142,8 @@ fn authorized(terms: &Terms, audit: &Audit) -> Markup {
             @if !once.is_empty() { dt { "Once each, by micro-receipt" } dd { (list(&once)) } }
             @if let Some(key) = &terms.delegatee { dt { "May delegate" } dd { "with the key " (key.thumbprint()) } }
             @if let Some(policy) = &terms.tools { dt { "Tool calls" } dd { (all(&tools::review(policy))) } }
+            @if let Some(pinned) = &scope.approvals { dt { "Only with approval" } dd { (all(&approvals::review(pinned))) } }
+            @if !approved.is_empty() { dt { "Approved, once each" } dd { (all(&approved)) } }
             dt { "Never" } dd { (all(&terms.boundaries)) }
             @if let Some(bytes) = terms.limits.memory_bytes { dt { "Memory" } dd { (bytes.get() >> 20) " MiB" } }
             @if let Some(count) = terms.limits.processes { dt { "Processes" } dd { (count) } }

@@ -108,6 +108,9 @@ impl Story {
             Some(Body::MicroReceipt { .. }) => {
                 row.what = "The user allowed one more action".to_owned()
             }
+            Some(Body::Approval { request_id, state, .. }) => {
+                row.what = format!("Request {request_id} for approval: {state}")
+            }
             Some(Body::Suspension { .. }) => row.what = "Session suspended".to_owned(),
             Some(Body::Resumption { .. }) => row.what = "The user resumed it".to_owned(),
             Some(Body::Restraint { .. } | Body::DataFlow { .. }) => return,

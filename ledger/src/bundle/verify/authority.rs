@@ -4,6 +4,7 @@ use drp_common::verdict::{Operation, Refusal};
 use drp_protocol::acta::manifest;
 use drp_protocol::attempt::Attempt;
 use drp_protocol::compile::Compiled;
+use drp_protocol::ep::Gates;
 use drp_protocol::hosts::{Hosts, Question};
 use drp_protocol::json;
 use drp_protocol::log::Entry;
@@ -16,12 +17,13 @@ use drp_protocol::token::Token;
 use drp_protocol::verify::{self, Facts};
 
 use super::findings::{Fault, Kind, ScopeChecks, Session};
-use super::{Calls, Permits, Trust, platform};
+use super::{Approvals, Calls, Permits, Trust, platform};
 use crate::bundle::{Contents, Launch};
 
 /// A receipt that the given signer signed.
 pub struct Authority {
     pub receipt: Receipt,
+    pub gates: Gates,
     /// A receipt that cannot be enforced allows nothing.
     scope: Option<(Compiled, Hosts)>,
 }
@@ -46,6 +48,7 @@ impl Authority {
                 let hosts = Hosts::of(scope.rules());
                 (scope, hosts)
             }),
+            gates: Gates::of(&receipt.terms().scope).unwrap_or_default(),
             receipt,
         })
     }
@@ -110,6 +113,7 @@ impl Authority {
             allowed: 0,
             scope: ScopeChecks::default(),
             micro_receipts: Permits::default(),
+            approvals: Approvals::default(),
             calls: Calls::default(),
             denials: 0,
             ending: None,

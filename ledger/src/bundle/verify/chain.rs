@@ -95,7 +95,9 @@ impl Chain {
         // A refused launch may be another user's, and then has nothing disclosed.
         let fields: &[&str] = match receipts.first().map(|first| &first.statement.body) {
             _ if entry.session_id.is_none() => &[],
-            Some(Body::Decision(Decision { risk: Some(_), .. })) => &["resource", "payload"],
+            Some(Body::Decision(Decision { risk: Some(_), .. }) | Body::Approval { .. }) => {
+                &["resource", "payload"]
+            }
             Some(Body::Decision(Decision { tool_name, .. })) if tool_name == LAUNCH => {
                 &["command", "pid"]
             }

@@ -3,16 +3,19 @@
 use std::collections::BTreeMap;
 
 use drp_protocol::acta::statement::{Body, Decision, LAUNCH, Lifecycle, Outcome};
-use drp_protocol::attempt::Tool;
+use drp_protocol::attempt::{Attempt, Tool};
 use drp_protocol::log::{Entry, TimeStatus};
 use drp_protocol::text::excerpt;
 use jiff::Timestamp;
 use serde_json::Value;
 
-use super::authority::Standing;
+use super::approvals::Disclosed;
+use super::authority::{Authority, Standing};
 use super::chain::Context;
 use super::findings::{Fault, Kind, Session};
 use super::time::is_after;
+
+const UNAPPROVED: &str = "allows an action that needs approval, with none to account for it";
 
 /// The window was judged by the token's time, which must be the one that timestamps vouch for. A
 /// launch on the host's own clock has a caveat instead, since that clock can be set.
@@ -58,6 +61,11 @@ pub fn account(
         {
             return Err(unauthorized("releases an action that the user did not approve"));
         }
+        if let (Some(request), Outcome::Allow) = (&risk.approval_id, decision.decision)
+            && !session.approvals.release(request, resource, payload)
+        {
+            return Err(unauthorized(UNAPPROVED));
+        }
     }
     match body {
         _ if session.ending.is_some() => return Err(unauthorized("comes after its session's end")),
@@ -73,6 +81,18 @@ pub fn account(
                 Some(_) => resource.into(),
                 None => Tool { name: tool_name.clone(), resource }.attempt(),
             });
+            if let Some(Attempt::Action(action)) = &attempt
+                && context.authority.gates.gate(action, None).is_some()
+                && !match risk {
+                    Some(risk) => risk.approval_id.is_some(),
+                    None => {
+                        *count == 1
+                            && session.approvals.spend(action.entry().to_string(), entry.sequence)
+                    }
+                }
+            {
+                return Err(unauthorized(UNAPPROVED));
+            }
             match attempt.map(|attempt| (context.authority.standing(&attempt), attempt)) {
                 None => session.scope.undisclosed += 1,
                 Some((Standing::Granted, _)) => session.scope.granted += 1,
@@ -102,6 +122,10 @@ pub fn account(
                     "allows an action again that a micro-receipt allowed once",
                 ));
             }
+            if !repeats.iter().all(|repeat| session.approvals.repeat(repeat.sequence, repeat.count))
+            {
+                return Err(unauthorized(UNAPPROVED));
+            }
             repeats.iter().for_each(|repeat| add(&mut session.allowed, repeat.count));
         }
         Body::Lifecycle(Lifecycle::ConfigChange { mrenclave, after_crash }) => {
@@ -123,6 +147,19 @@ pub fn account(
                     .of_entry(entry.sequence, "ends its session with no Data Flow Receipt"));
             }
             session.ending = Some(*ending);
+        }
+        Body::Approval { request_id, state, .. } => {
+            let step = Disclosed {
+                request_id,
+                state: *state,
+                action: resource,
+                change: disclosed.get("payload"),
+            };
+            let Authority { receipt, gates, .. } = context.authority;
+            session
+                .approvals
+                .add(step, receipt, gates, &session.session_id)
+                .map_err(|fault| unauthorized(&fault))?;
         }
         Body::Suspension { step } => {
             session.calls.suspension = Some(*step);

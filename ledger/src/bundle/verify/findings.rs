@@ -103,6 +103,8 @@ pub struct Session {
     pub scope: ScopeChecks,
     /// What the user let it do beyond that.
     pub micro_receipts: Permits,
+    /// What a policy's approvers let it do.
+    pub approvals: super::Approvals,
     /// What its applications asked.
     pub calls: Calls,
     /// Its denials in the bundle.

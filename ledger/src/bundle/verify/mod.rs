@@ -8,10 +8,11 @@
 //! | Quotes, and the model | A vendor's root or the simulator's key; the operator's key | `platform` |
 //! | Entries | The key that their token names | `chain` |
 //! | Acta receipts and disclosures | The host's JWK Set | `opened` |
-//! | What was allowed, and when | The receipt, and micro-receipts | `conduct`, `permits` |
+//! | What was allowed, and when | The receipt, micro-receipts and approvals | `conduct`, `permits`, `approvals` |
 //! | Checkpoints | The log's key | `walk` |
 //! | Times | The timestamp authority's root | `time` |
 
+mod approvals;
 mod authority;
 mod calls;
 mod caveats;
@@ -32,6 +33,7 @@ use std::thread;
 use drp_protocol::keys::PublicKey;
 use drp_tee::Verifier;
 
+pub use self::approvals::{Approvals, Consumed};
 use self::authority::Authority;
 pub use self::calls::Calls;
 pub use self::findings::{Audit, Caveat, Fault, Kind, ScopeChecks, Seen, Session, Times};

@@ -1,7 +1,6 @@
-//! `drpctl approve`: the user's answer to a request for a micro-receipt, or to a tool call that is
-//! held for its risk.
+//! The user's answer to a request for a micro-receipt, or to a tool call that is held for its risk.
 
-use anyhow::{Result, bail};
+use anyhow::{Result, ensure};
 use drp_protocol::api::{Answer, Held, Request, RequestState, SessionInfo};
 use drp_protocol::micro::MicroReceipt;
 use drp_protocol::signed::Signed;
@@ -10,37 +9,18 @@ use jiff::{SignedDuration, Timestamp};
 use serde::Serialize;
 use serde::de::IgnoredAny;
 
+use super::Arguments;
 use crate::client::Daemon;
-use crate::input::{self, KeyFlag};
 use crate::micro::outcome;
-use crate::output::{self, Format};
+use crate::output;
 
 /// How long a session has to use a micro-receipt.
 const LIFETIME: SignedDuration = SignedDuration::from_mins(5);
 
-#[derive(clap::Args)]
-pub struct Arguments {
-    /// The request [default: the only one that is waiting]
-    request: Option<String>,
-    #[command(flatten)]
-    key: KeyFlag,
-    /// List the requests that are waiting instead
-    #[arg(long, conflicts_with_all = ["request", "decline", "yes"])]
-    list: bool,
-    /// Say no
-    #[arg(long)]
-    decline: bool,
-    /// Sign without asking. The request must be named, since its agent can replace it
-    #[arg(long, short, requires = "request", conflicts_with = "decline")]
-    yes: bool,
-    #[command(flatten)]
-    format: Format,
-}
-
 #[derive(Serialize)]
 pub struct Waiting<'a> {
     #[serde(flatten)]
-    request: Request,
+    pub request: Request,
     #[serde(skip_serializing_if = "Option::is_none")]
     held: Option<&'a Held>,
     #[serde(skip)]
@@ -70,24 +50,7 @@ pub fn waiting(session: &SessionInfo) -> impl Iterator<Item = Waiting<'_>> {
         .map(move |(request, held)| Waiting { request, held, session })
 }
 
-pub fn run(daemon: &Daemon, arguments: &Arguments) -> Result<()> {
-    let sessions: Vec<SessionInfo> = daemon.get("/v1/sessions")?;
-    let is_named = |one: &Waiting<'_>| {
-        arguments.request.as_ref().is_none_or(|id| *id == one.request.request_id)
-    };
-    let waiting = Vec::from_iter(sessions.iter().flat_map(waiting).filter(is_named));
-    let listed = waiting.iter().map(|Waiting { request, .. }| {
-        format!("{}  session {}  {}", request.request_id, request.session_id, request.action)
-    });
-    let only = match &waiting[..] {
-        _ if arguments.list => return arguments.format.report(&waiting, listed),
-        [only] => only,
-        [] => bail!("no such request is waiting; `drpctl approve --list` shows those that are"),
-        _ => {
-            listed.for_each(output::aside);
-            bail!("several requests are waiting; name one")
-        }
-    };
+pub fn answer(daemon: &Daemon, only: &Waiting<'_>, arguments: &Arguments) -> Result<()> {
     let micro_receipt = (!arguments.decline).then(|| sign(only, arguments)).transpose()?;
     let route = if only.held.is_some() { "approvals" } else { "requests" };
     daemon.post::<IgnoredAny>(
@@ -111,12 +74,14 @@ fn sign(
         format!("  {}", request.action),
     ];
     let details = held.map_or_else(|| describe_request(request), describe_held);
-    arguments.format.tell(
+    let review = Vec::from_iter(
         heading.into_iter().chain(details).chain([format!("That lapses after {LIFETIME:#}.")]),
-    )?;
+    );
+    arguments.format.tell(&review)?;
     if !arguments.yes {
-        input::confirm("Sign this micro-receipt?")?;
+        key.confirm("Sign this micro-receipt?")?;
     }
+    let not_after = Timestamp::now().checked_add(LIFETIME)?;
     let body = MicroReceipt {
         version: V1,
         parent_receipt_hash: session.delegation_id,
@@ -124,9 +89,11 @@ fn sign(
         request_id: request.request_id.clone(),
         action: request.action.clone(),
         payload_hash: held.map(|held| held.payload_hash),
-        not_after: Timestamp::now().checked_add(LIFETIME)?,
+        not_after,
     };
-    Ok(Signed::new(body, &key)?)
+    let signed = key.sign("Allow this action, once", &review, body)?;
+    ensure!(Timestamp::now() < not_after, "it lapsed while the page was open; approve it again");
+    Ok(signed)
 }
 
 fn describe_request(Request { action, reason, .. }: &Request) -> Vec<String> {

@@ -1,0 +1,105 @@
+//! `drpctl ep`: approvers, and the Trust Receipts for what they approved.
+
+pub mod approver;
+pub mod directory;
+pub mod mandate;
+pub mod verify;
+
+use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context as _, Result, anyhow, ensure};
+use drp_protocol::ep::Policy;
+use drp_protocol::ep::verify::Trust;
+use drp_protocol::json;
+use jiff::Timestamp;
+use serde::Serialize;
+use serde_json::Value;
+
+use crate::client::Daemon;
+use crate::output::{self, Format};
+use crate::{input, save};
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Say whether a Trust Receipt was authentic at commit time
+    Verify(verify::Arguments),
+    /// Print the Trust Receipt of a request that was committed on this host
+    Receipt {
+        #[arg(value_parser = request_id)]
+        request: String,
+        #[command(flatten)]
+        _format: Format,
+    },
+    /// Print a trust file for `verify`, with this host's key and a directory's
+    Trust {
+        #[arg(long, value_name = "FILE")]
+        directory: PathBuf,
+        #[command(flatten)]
+        _format: Format,
+    },
+    /// Keep an organization's directory of approvers
+    #[command(subcommand)]
+    Directory(directory::Command),
+    /// Let another approver sign in your place for a time
+    Delegate(mandate::Arguments),
+}
+
+pub fn receipt(daemon: &Daemon, request: &str) -> Result<()> {
+    output::json(daemon.get::<Value>(&format!("/v1/ep/receipts/{request}"))?)
+}
+
+pub fn trust(daemon: &Daemon, directory: &Path) -> Result<()> {
+    let directory = directory::read(directory)?;
+    output::json(Trust {
+        approver_keys: directory.keys().clone(),
+        log_public_key: Some(daemon.get("/v1/ep/key")?),
+        ..Trust::of_directory(directory.key())
+    })
+}
+
+pub fn request_id(text: &str) -> Result<String, &'static str> {
+    crate::sessions::session_id(text.trim_start_matches("ep:receipt:"))
+        .map_err(|_| "a request's id is 16 hex digits; `drpctl log` shows them")
+}
+
+pub fn policy(file: &Path) -> Result<Policy> {
+    let policy: Policy = input::record(file, "policy", "docs/approvals.md has the format")?;
+    policy
+        .covered()
+        .map_err(|fault| anyhow!("cannot use the policy {}: {fault}", file.display()))?;
+    Ok(policy)
+}
+
+/// For a signed record, which may be the only copy of someone's word.
+pub fn check_unused(path: &Path) -> Result<()> {
+    let is_unused = path.metadata().ok().is_none_or(|found| found.len() == 0);
+    ensure!(is_unused, "{} exists; name another file with --out", path.display());
+    Ok(())
+}
+
+/// Writes a record in place of an earlier one of its kind, which has the same members.
+pub fn save(path: &Path, record: impl Serialize, mode: u32) -> Result<()> {
+    let record = json::value(record);
+    let names = |value: &Value| {
+        value.as_object().map(|members| BTreeSet::from_iter(members.keys().cloned()))
+    };
+    let is_replaceable = |found: std::fs::Metadata| {
+        found.is_file()
+            && (found.len() == 0
+                || input::record(path, "file", "").is_ok_and(|old| names(&old) == names(&record)))
+    };
+    ensure!(
+        path.metadata().ok().is_none_or(is_replaceable),
+        "{} exists, and is something else; name another file",
+        path.display()
+    );
+    save::draft(path, format!("{record:#}\n").as_bytes(), mode)
+        .and_then(|file| Ok(file.persist(path).map(drop)?))
+        .with_context(|| format!("cannot write {}", path.display()))
+}
+
+/// The time in whole seconds, which every verifier reads alike.
+fn this_second() -> Timestamp {
+    Timestamp::from_second(Timestamp::now().as_second()).unwrap_or_default()
+}

@@ -1,0 +1,70 @@
+//! Tool calls that wait for a policy's approvers.
+
+use std::time::Duration;
+
+use drp_protocol::api::{Outcome, Submission, Verdict};
+use drp_protocol::ep::{Enforcement, Gated, State};
+use drp_protocol::gate::Examined;
+use drp_protocol::reason::Refused;
+
+use super::state::Stage;
+use super::{at_gate, ended};
+use crate::approvals::{Clerk, Wanted};
+use crate::daemon::Daemon;
+
+/// Rules on a gated call. If nothing else refuses it, it is held, and its request is in the log.
+pub fn decide(
+    daemon: &Daemon,
+    cgroup: u64,
+    (mut examined, further): (Examined, Option<Refused>),
+    gated: Gated<'_>,
+    submission: &Submission,
+) -> Result<Verdict, Refused> {
+    let state = &mut *daemon.lock();
+    let mut clerk = Clerk::of(daemon, state, cgroup).ok_or_else(ended)?;
+    let prepared = clerk.prepare(Wanted {
+        action: &examined.action,
+        payload: Some(&submission.payload),
+        gated,
+        attestation: submission.attestation.clone().unwrap_or_default(),
+        enforcement: if examined.is_from_gateway {
+            Enforcement::Standard
+        } else {
+            Enforcement::Basic
+        },
+    });
+    // Approvers are not tried out: a caller in shadow mode waits for them too.
+    examined.shadow = false;
+    examined.approval = prepared.as_ref().ok().map(|(id, _)| (id.clone(), gated.refusal()));
+    let further = further.or(prepared.as_ref().err().cloned());
+    let window = Duration::from_secs(gated.policy.window_seconds.into());
+    let verdict = at_gate(daemon, cgroup, |gate, docket| {
+        gate.decide(docket, examined, further, Some(window))
+    })?;
+    if let (Outcome::RequireApproval, Ok((_, Some(opening)))) = (verdict.decision, prepared) {
+        clerk.record(opening)?;
+    }
+    Ok(verdict)
+}
+
+/// The stage of a held call once its approvers count too. If it is ready, its approval has just
+/// been consumed.
+pub fn settle(clerk: &mut Clerk<'_>, id: &str, stage: Stage) -> Result<Stage, Refused> {
+    clerk.expire_overdue()?;
+    let refused = |cause: &str| Stage::Refused(cause.to_owned());
+    Ok(match (clerk.attempt(id)?.state(), stage) {
+        (State::Denied, _) => refused("an approver denied it"),
+        (State::Expired | State::Committed, _) => {
+            refused("its request lapsed before it was approved and taken up")
+        }
+        (_, Stage::Refused(cause)) => {
+            clerk.expire(id, &cause)?;
+            Stage::Refused(cause)
+        }
+        (State::Approved, Stage::Ready) => match clerk.commit(id)? {
+            true => Stage::Ready,
+            false => refused("its approval no longer holds; see `drpctl log`"),
+        },
+        _ => Stage::Waiting,
+    })
+}
