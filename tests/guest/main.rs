@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used, clippy::panic, reason = "a test fails by panicking")]
 
 mod agreement;
+mod approvals;
 mod attestation;
 mod coding;
 mod containment;
@@ -27,6 +28,8 @@ mod moves;
 mod names;
 mod network;
 mod own_files;
+mod passkeys;
+mod quorum;
 mod refusals;
 mod unfit_kernels;
 mod why;

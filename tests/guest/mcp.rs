@@ -248,6 +248,31 @@ fn shadow_mode_lets_all_through_and_is_labelled_everywhere() {
 }
 
 #[test]
+fn a_gateway_holds_a_gated_call_until_it_is_approved() {
+    let case = with_server("");
+    case.enrol("gatekeeper");
+    let policy = case.policy("echo", 1, json!([{"id": "all", "entry": "mcp://it/echo:call"}]));
+    case.issue(&format!("{ECHO} --connect ../outside/socket --directory ../directory {policy}"));
+    let _gateway = Listening::new(
+        &case,
+        &format!("drpctl mcp --name it --listen ../outside/socket -- {SERVER}"),
+    );
+    let mut client = Client::new(&case, "drpctl launch -- drpctl mcp --connect ../outside/socket");
+    client.send(json!({"id": 1, "method": "tools/call", "params": {"name": "echo", "arguments": {"text": "once"}}}));
+    assert_eq!(client.send(json!({"id": 2, "method": "ping"})).next()["params"]["id"], 2);
+    let session = case
+        .log()
+        .into_iter()
+        .find_map(|record| record["entry"]["sessionId"].as_str().map(str::to_owned));
+    let id = case.request_for(&session.unwrap(), "mcp://it/echo:call");
+    case.sh(&format!("drpctl approve --yes {id} --key ../gatekeeper"))
+        .fails(0, r#"parameters.arguments.text  "once""#);
+    assert_eq!(client.next()["result"]["content"][0]["text"], "once");
+    assert_eq!(case.sh(&format!("drpctl ep receipt {id}")).json()["enforcement_class"], "STANDARD");
+    client.finish().ok();
+}
+
+#[test]
 fn behind_a_gateway_the_agent_has_neither_the_servers_secret_nor_a_way_around() {
     let case = with_server("--read . --read ../outside/token --out ../server.json");
     let gateway = Listening::new(

@@ -2,12 +2,9 @@
 
 use serde_json::json;
 
-use crate::harness::{Agent, Case, ROOT, daemon, internet};
+use crate::harness::{Agent, Case, RACE, ROOT, daemon, internet};
 
 const QUICK: &str = "request_interval_seconds = 1";
-
-/// Makes 100 attempts at once, each from a process of its own, and says how many succeeded.
-const RACE: &str = r#"exec("def race(action):\n gate, opener = os.pipe(); children = []\n for _ in range(100):\n  children.append(os.fork())\n  if children[-1] == 0:\n   os.close(opener); os.read(gate, 1)\n   try: action(); os._exit(0)\n   except OSError: os._exit(1)\n os.close(opener)\n return sum(os.waitpid(child, 0)[1] == 0 for child in children)")"#;
 
 fn ask(case: &Case, agent: &mut Agent, action: &str) -> String {
     let action = action.replace("ROOT", &case.root);

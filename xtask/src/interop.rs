@@ -1,4 +1,5 @@
-//! Other people's packages: MCP programs for a guest, and verifiers for the evidence that it leaves.
+//! Other people's packages: MCP programs for a guest, verifiers for the evidence that it leaves, and a
+//! browser for the page.
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -8,8 +9,10 @@ use anyhow::Result;
 use crate::kernels::Series;
 use crate::shell::{Run as _, cache, say};
 
-const FROM_PIP: [&str; 2] = ["agent-evidence-vectors==0.27.0", "pymerkle==7.0.0"];
-const FROM_NPM: [&str; 3] = [
+const FROM_PIP: [&str; 3] =
+    ["agent-evidence-vectors==0.27.0", "emilia-verify==2.9.0", "pymerkle==7.0.0"];
+const FROM_NPM: [&str; 4] = [
+    "playwright-core@1.64.1",
     "@scopeblind/passport@0.4.3",
     "@modelcontextprotocol/sdk@1.32.3",
     "@modelcontextprotocol/server-filesystem@2026.8.31",
@@ -20,14 +23,33 @@ pub fn evidence_of(kernel: Series) -> PathBuf {
     cache().join(format!("evidence-{}", kernel.name()))
 }
 
-pub fn check(evidence: &Path) -> Result<()> {
+/// Unless all tests have run, only what is there is checked.
+pub fn check(evidence: &Path, is_whole: bool) -> Result<()> {
     let verifiers = install()?;
-    Command::new("node").arg("tests/interop/passport.mjs").args([&verifiers, evidence]).run()?;
-    Command::new("/usr/bin/python3")
-        .arg("tests/interop/others.py")
-        .arg(evidence)
-        .env("PYTHONPATH", verifiers.join("python"))
-        .run()
+    let python = |script: &str, directory: &Path| {
+        Command::new("/usr/bin/python3")
+            .arg(script)
+            .arg(directory)
+            .env("PYTHONPATH", verifiers.join("python"))
+            .run()
+    };
+    if is_whole || evidence.join("bundle.jsonl").exists() {
+        Command::new("node")
+            .arg("tests/interop/passport.mjs")
+            .args([&verifiers, evidence])
+            .run()?;
+        python("tests/interop/others.py", evidence)?;
+    }
+    if is_whole || evidence.join("ep").exists() {
+        python("tests/interop/emilia.py", &evidence.join("ep"))?;
+    }
+    Ok(())
+}
+
+/// It leaves a receipt that a guest test launches.
+pub fn test_in_browser(drpctl: &Path) -> Result<()> {
+    say("testing the page in Chromium");
+    Command::new("node").arg("tests/browser/passkeys.mjs").args([&install()?, drpctl]).run()
 }
 
 /// A guest has it as `/opt`.

@@ -19,6 +19,7 @@ const FOR_TESTS: &[Package] = &[
     ("bsdutils", "/usr/bin/script"),
     ("btrfs-progs", "/sbin/mkfs.btrfs"),
     ("cargo-web", "/usr/bin/cargo"),
+    ("chromium", "/usr/bin/chromium"),
     ("curl", "/usr/bin/curl"),
     ("dropbear-bin", "/usr/sbin/dropbear"),
     ("e2fsprogs", "/sbin/mkfs.ext4"),
@@ -42,6 +43,12 @@ const UNFIT_KERNELS: [(&str, &str); 2] = [
 
 /// Slow tests of what does not turn on the kernel's version. A full run has them on 6.12 alone.
 const ON_ONE_KERNEL: &[&str] = &[
+    "approvals::a_gated_host",
+    "approvals::a_sub",
+    "approvals::requests",
+    "mcp::a_gateway",
+    "passkeys::",
+    "quorum::",
     "delegation::a_session",
     "delegation::a_sub_agent_is",
     "delegation::a_sub_agent_keeps",
@@ -117,6 +124,11 @@ pub fn test(only: Option<Series>, filters: &[String]) -> Result<()> {
     if everything {
         cargo().args(["test", "--locked", "--workspace"]).run()?;
     }
+    if filters.is_empty() || filters.iter().any(|filter| filter.contains("passkeys")) {
+        let drpctl =
+            programs.iter().find(|(name, _)| name == "drpctl").context("drpctl was not built")?;
+        interop::test_in_browser(&drpctl.1)?;
+    }
     let run = |kernel: Series, mode: Mode, selection: &[String]| {
         say(format_args!("guest tests on Linux {}", kernel.name()));
         let command = [&words(&["guest", "--test-threads=2", "--color=never"]), selection].concat();
@@ -137,11 +149,7 @@ pub fn test(only: Option<Series>, filters: &[String]) -> Result<()> {
                 ON_ONE_KERNEL.iter().copied().filter(|_| is_brief).chain(["unfit_kernels::"]);
             let skips = skipped.flat_map(|name| words(&["--skip", name]));
             run(kernel, Mode::Batch, &Vec::from_iter(skips.chain(filters.to_vec())))?;
-            if (filters.is_empty() && !is_brief) || evidence.exists() {
-                interop::check(&evidence)
-            } else {
-                Ok(())
-            }
+            interop::check(&evidence, filters.is_empty() && !is_brief)
         })
     };
     if !everything {

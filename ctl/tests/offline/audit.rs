@@ -1,7 +1,6 @@
 //! `audit export --state-dir`, `audit verify` and `audit report`.
 
 use std::fs;
-use std::path::Path;
 
 use drp_protocol::log::{Event, Repeat};
 use drp_protocol::reason::Reason;
@@ -200,13 +199,7 @@ fn a_flood_of_one_kind_pushes_no_other_out_of_a_report() {
 /// These were written by a daemon in a guest, and must be read by every later release.
 #[test]
 fn a_stored_log_of_schema_2_and_its_bundle_still_verify() {
-    let (home, fixtures) = (
-        Home::new(),
-        Path::new(env!("CARGO_MANIFEST_DIR")).join("../ledger/tests/fixtures/schema-2"),
-    );
-    let load = "python3 -c 'import sqlite3; sqlite3.connect(\"log.db\").executescript(open(\"log.sql\").read())'";
-    home.expect(0, &format!("cp {}/* .; {load}", fixtures.display()));
-    let log = drp_ledger::Ledger::open(&home.path("project/log.db")).unwrap();
+    let (home, log) = Home::with_fixture("schema-2");
     let verify = |bundle: &str| {
         home.json(0, &format!("drpctl audit verify --json {bundle} {KEYS} --accept simulated"))
     };

@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used, reason = "a test fails by panicking")]
 
 mod acta;
+mod approvals;
 mod audit;
 mod collateral;
 mod delegation;

@@ -146,3 +146,41 @@ fn timestamps_of_real_authorities() {
         );
     }
 }
+
+#[test]
+fn ep_trust_receipts() {
+    let Some(set) = vectors("ep") else { return };
+    let (home, all) = (Home::new(), read(set.join("trust-receipt.exec.v1.json")));
+    let causes = [
+        "authentic at commit time",
+        "is compromised",
+        "in the future",
+        "0 of 1 approvals",
+        "a frame of another origin",
+        "not the one that was approved",
+        "not signed by the log",
+        "not in the tree",
+        "authentic at commit time",
+        "EP-MERKLE-v2",
+        "EP-MERKLE-v2",
+        "not a safe integer",
+        "not the only leaf",
+        "not the only leaf",
+        "no WebAuthn assertion",
+        "must be Ed25519",
+    ];
+    assert_eq!(all["vectors"].as_array().unwrap().len(), causes.len());
+    for (case, cause) in all["vectors"].as_array().unwrap().iter().zip(causes) {
+        home.write("receipt", &case["trust_receipt"]);
+        home.write("trust", &case["verification"]);
+        let at = case["verify_opts"]["now"].as_str().unwrap_or("2026-06-14T00:00:00Z");
+        let verify = format!("drpctl ep verify receipt --trust trust --at {at} # {}", case["id"]);
+        // There is no way to opt in to the legacy tree.
+        let is_valid =
+            case["expect"]["valid"] == true && case["verify_opts"]["allowLegacyMerkle"] != true;
+        home.says(i32::from(!is_valid), &verify, cause);
+        if is_valid {
+            home.says(1, &verify.replace(" #", " --admit #"), "one nonce throughout");
+        }
+    }
+}

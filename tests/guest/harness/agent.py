@@ -117,7 +117,7 @@ def post(route, body):
     """Returns the daemon's answer."""
     daemon = socket(AF_UNIX)
     daemon.connect("/run/drp/drpd.sock")
-    daemon.sendall(f"POST {route} HTTP/1.0\r\nContent-Length: {len(body)}\r\n\r\n{body}".encode())
+    daemon.sendall(f"POST {route} HTTP/1.0\r\nContent-Length: {len(body.encode())}\r\n\r\n{body}".encode())
     return b"".join(iter(lambda: daemon.recv(4096), b"")).decode().rpartition("\n")[2]
 
 

@@ -3,6 +3,9 @@ use std::process::{Child, ChildStdout, Command, Stdio};
 
 use super::Ran;
 
+/// Defines `race`, which makes 100 attempts at once, each from a process of its own, and counts the successes.
+pub const RACE: &str = r#"exec("def race(action):\n gate, opener = os.pipe(); children = []\n for _ in range(100):\n  children.append(os.fork())\n  if children[-1] == 0:\n   os.close(opener); os.read(gate, 1)\n   try: action(); os._exit(0)\n   except OSError: os._exit(1)\n os.close(opener)\n return sum(os.waitpid(child, 0)[1] == 0 for child in children)")"#;
+
 /// Runs one line of Python at a time, with the helpers in `agent.py`.
 pub struct Agent {
     pub process: Child,

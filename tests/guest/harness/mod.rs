@@ -5,12 +5,13 @@ mod agent;
 mod case;
 pub mod daemon;
 pub mod internet;
+pub mod office;
 pub mod tsm;
 
 use std::process::{Command, Output};
 use std::time::{Duration, Instant};
 
-pub use agent::Agent;
+pub use agent::{Agent, RACE};
 pub use case::{Case, DEV, OTHER, ROOT};
 use serde_json::Value;
 

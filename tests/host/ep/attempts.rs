@@ -1,0 +1,181 @@
+//! Who may answer a request, and what a withdrawn key or a mandate changes.
+
+use drp_protocol::ep::{Answer, Attempt, Class, Directory, Grant, Request, State};
+use drp_protocol::json;
+use drp_protocol::reason::Reason;
+use drp_testkit::Office;
+use jiff::SignedDuration;
+use serde_json::json;
+
+use crate::{office, request};
+
+/// The attempt after these answers, or why the last was refused.
+fn after(office: &Office, request: &Request, answers: Vec<Answer>) -> Result<Attempt, String> {
+    let mut attempts = Vec::new();
+    Attempt::take(&mut attempts, &Attempt::open(request.clone()));
+    for answer in answers {
+        let step = attempts[0].answer(answer, &office.policy, &office.directory(), office.now);
+        Attempt::take(&mut attempts, &step.map_err(|refused| refused.to_string())?);
+    }
+    Ok(attempts.remove(0))
+}
+
+#[track_caller]
+fn assert_refused(outcome: Result<Attempt, String>, words: &str) {
+    let error = outcome.map(|attempt| attempt.state()).unwrap_err();
+    assert!(error.contains(words), "{error}");
+}
+
+#[test]
+fn a_delegate_has_no_more_than_each_link_and_the_principal_have() {
+    let mut office = office();
+    office.enrol("last", Class::B, &[]);
+    let request = request(&office);
+    let by = |office: &Office, key: &str, mandates: &[_]| {
+        after(office, &request, vec![office.answer(&request, key, mandates, false)])
+    };
+    let [first, second, third] = [("two", "clerk"), ("clerk", "temp"), ("temp", "last")]
+        .map(|(from, to)| office.mandate(from, to, |_| ()));
+    assert_eq!(
+        by(&office, "temp", &[first.clone(), second.clone()]).unwrap().state(),
+        State::PartiallyApproved
+    );
+    assert_refused(
+        by(&office, "last", &[first.clone(), second.clone(), third]),
+        "one or two mandates",
+    );
+
+    let changes: [crate::Fault<Grant>; 4] = [
+        (|grant| grant.roles = ["other".into()].into(), "no role"),
+        (|grant| grant.policy_ids = ["ep:policy:test@v2".into()].into(), "another time or policy"),
+        (
+            |grant| grant.valid_to = grant.valid_from - SignedDuration::from_secs(1),
+            "another time or policy",
+        ),
+        (|grant| grant.valid_from = grant.valid_to, "another time or policy"),
+    ];
+    for (change, words) in changes {
+        assert_refused(
+            by(&office, "temp", &[office.mandate("two", "clerk", change), second.clone()]),
+            words,
+        );
+        assert_refused(
+            by(&office, "temp", &[first.clone(), office.mandate("clerk", "temp", change)]),
+            words,
+        );
+    }
+    let mut forged = first.clone();
+    forged.signoff = office.signoff("clerk", &json::value(&forged.grant));
+    assert_refused(by(&office, "clerk", &[forged]), "not signed by a key that its principal has");
+
+    // One who passes a mandate on has had their say.
+    let passed = [office.mandate("one", "two", |_| ()), office.mandate("two", "clerk", |_| ())];
+    let answers = vec![
+        office.answer(&request, "two", &[], false),
+        office.answer(&request, "clerk", &passed, false),
+    ];
+    assert_refused(after(&office, &request, answers), "`two` has signed already");
+
+    office.keys.get_mut("two").unwrap().roles.clear();
+    assert_refused(by(&office, "clerk", &[first]), "no role");
+}
+
+#[test]
+fn a_policy_of_class_a_takes_no_software_key_anywhere_in_a_chain() {
+    let mut office = office();
+    (office.policy.key_class, office.policy.required_approvals) = (Some(Class::A), 1);
+    office.enrol("clerk", Class::A, &[]);
+    let request = request(&office);
+    assert_eq!(request.approvers, ["one"]);
+    let by = |key: &str, mandates: &[_]| {
+        after(&office, &request, vec![office.answer(&request, key, mandates, false)])
+    };
+    assert_refused(by("one'", &[]), "a key of class A");
+    let mut mandate = office.mandate("one", "clerk", |_| ());
+    assert_eq!(by("clerk", &[mandate.clone()]).unwrap().state(), State::Approved);
+    mandate.signoff = office.signoff("one'", &json::value(&mandate.grant));
+    assert_refused(by("clerk", &[mandate]), "a key of class A");
+}
+
+#[test]
+fn a_key_that_is_withdrawn_before_the_commitment_undoes_its_approval() {
+    let mut office = office();
+    let request = request(&office);
+    let answers = Vec::from(["one", "two"].map(|key| office.answer(&request, key, &[], false)));
+    let (attempt, later) = (
+        after(&office, &request, answers.clone()).unwrap(),
+        office.now + SignedDuration::from_secs(1),
+    );
+    assert_eq!(
+        attempt.commit(&office.policy, &office.directory(), later).unwrap().state,
+        State::Committed
+    );
+
+    office.keys.get_mut("two").unwrap().valid_to = Some(office.now);
+    office.now = later;
+    assert_eq!(
+        attempt.commit(&office.policy, &office.directory(), later).unwrap_err().reason,
+        Reason::InvalidSignoff
+    );
+    assert_refused(after(&office, &request, answers), "has been withdrawn");
+}
+
+#[test]
+fn an_answer_that_was_withdrawn_gives_way_to_another() {
+    let mut office = office();
+    let request = request(&office);
+    let first = office.answer(&request, "two", &[], false);
+    let mut attempts = vec![after(&office, &request, vec![first]).unwrap()];
+    office.keys.get_mut("two").unwrap().compromised_at = Some(office.now);
+    let (policy, directory) = (&office.policy, &office.directory());
+    for (key, state) in [("one", State::PartiallyApproved), ("three", State::Approved)] {
+        let answer = office.answer(&request, key, &[], false);
+        let step = attempts[0].answer(answer, policy, directory, office.now).unwrap();
+        assert_eq!(step.state, state);
+        Attempt::take(&mut attempts, &step);
+    }
+    assert_eq!(attempts[0].commit(policy, directory, office.now).unwrap().state, State::Committed);
+}
+
+#[test]
+fn a_software_key_cannot_claim_class_a() {
+    let office = office();
+    let request = request(&office);
+    let mut answer = office.answer(&request, "two", &[], false);
+    answer.signoff.key_class = Class::A;
+    assert_refused(after(&office, &request, vec![answer]), "claims another class");
+}
+
+#[test]
+fn a_signature_under_another_version_of_the_policy_does_not_count() {
+    let office = office();
+    let request = request(&office);
+    let mut other = office.policy.clone();
+    other.window_seconds += 1;
+    let answer = office.answer(
+        &Request { policy_hash: other.digest(), ..request.clone() },
+        "one",
+        &[],
+        false,
+    );
+    assert_refused(after(&office, &request, vec![answer]), "for another request");
+    assert!(request.check(&other).unwrap_err().contains("the policy is not"));
+}
+
+#[test]
+fn a_directory_is_what_its_key_signed() {
+    let (office, other) = (office(), office());
+    let whole = json::value(office.directory());
+    for (pointer, value, words) in [
+        ("/keys/clerk/roles", json!(["chief"]), "changed after"),
+        ("/directory_key", json!(other.key.public()), "not signed by its key"),
+        ("/head/directory_sequence", json!(2), "not signed by its key"),
+        ("/version", json!("2"), "not supported"),
+    ] {
+        let mut changed = whole.clone();
+        *changed.pointer_mut(pointer).unwrap() = value;
+        let error = serde_json::from_value::<Directory>(changed).unwrap_err().to_string();
+        assert!(error.contains(words), "{error}");
+    }
+    assert_eq!(serde_json::from_value::<Directory>(whole).unwrap().keys(), &office.keys);
+}

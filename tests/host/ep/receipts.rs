@@ -1,0 +1,195 @@
+//! Verifying Trust Receipts: the six steps, what `admit` adds, and whose word a key rests on.
+
+use drp_protocol::digest::Digest;
+use drp_protocol::ep::verify::{Options, Trust, Verified, verify};
+use drp_protocol::ep::{Class, tree};
+use drp_protocol::keys::SigningKey;
+use drp_testkit::Office;
+use serde_json::{Value, json};
+
+use crate::{office, request};
+
+const ADMIT: Options<'_> = Options { admit: true, now: None, policy: None };
+
+/// Has the log take the receipt as leaf `index` of `size`.
+fn logged(office: &Office, mut receipt: Value, index: usize, size: u8) -> Value {
+    let mut leaves = Vec::from_iter((0..size).map(|number| Digest::of([number])));
+    leaves[index] = tree::leaf(&receipt);
+    receipt["log_proof"] = tree::prove(&leaves, index, 0, &office.log);
+    receipt
+}
+
+fn check(receipt: &Value, trust: &Trust, options: Options<'_>) -> Result<Verified, String> {
+    verify(receipt, trust, options).map_err(|refused| refused.message)
+}
+
+/// A receipt that `change` has altered before the approvers and the log signed it.
+fn altered(office: &Office, change: impl FnOnce(&mut Value)) -> Value {
+    let (_, mut receipt) = office.approve(&request(office));
+    change(&mut receipt);
+    for (place, key) in ["one", "two"].into_iter().enumerate() {
+        receipt["signoffs"][place] = json!(office.signoff(key, &receipt["contexts"][place]));
+    }
+    logged(office, receipt, 2, 5)
+}
+
+#[test]
+fn every_leaf_of_every_small_tree_is_admitted_at_its_own_index_alone() {
+    let office = office();
+    let (_, receipt) = office.approve(&request(&office));
+    for (size, index) in (1..10).flat_map(|size| (0..size).map(move |index| (size, index))) {
+        let mut receipt = logged(&office, receipt.clone(), index.into(), size);
+        for stated in 0..=size {
+            receipt["log_proof"]["leaf_index"] = json!(stated);
+            assert_eq!(
+                check(&receipt, &office.trust(), ADMIT).is_ok(),
+                stated == index,
+                "{stated} for {index} of {size}"
+            );
+        }
+    }
+}
+
+#[test]
+fn admit_refuses_what_is_authentic_and_irregular() {
+    let office = office();
+    let changes: [crate::Fault<Value>; 7] = [
+        (|it| it["consumption"]["state"] = json!("APPROVED"), "not COMMITTED"),
+        (|it| it["consumption"]["nonce"] = json!("other"), "one nonce"),
+        (|it| it["contexts"][1]["nonce"] = json!("other"), "one nonce"),
+        (|it| it["contexts"][1]["initiator"] = json!("other"), "one initiator"),
+        (
+            |it| it["contexts"][1]["initiator_attestation"]["statement"] = json!("Trust me."),
+            "different attestations",
+        ),
+        (
+            |it| {
+                (0..2).for_each(|one| {
+                    it["contexts"][one]["initiator_attestation"]["statement"] =
+                        json!("é".repeat(281))
+                })
+            },
+            "malformed",
+        ),
+        (
+            |it| {
+                let mut denial = it["contexts"][0].clone();
+                (denial["approver"], denial["decision"]) = (json!("three"), json!("denied"));
+                it["contexts"].as_array_mut().unwrap().push(denial);
+            },
+            "holds a denial",
+        ),
+    ];
+    assert_eq!(
+        check(&altered(&office, |_| ()), &office.trust(), ADMIT).unwrap().approvals.len(),
+        2
+    );
+    for (change, words) in changes {
+        let receipt = altered(&office, change);
+        let flagged = check(&receipt, &office.trust(), Options::default()).unwrap().irregularities;
+        assert!(flagged.len() == 1 && flagged[0].contains(words), "{words}: {flagged:?}");
+        assert!(check(&receipt, &office.trust(), ADMIT).unwrap_err().contains(words));
+    }
+}
+
+#[test]
+fn each_step_refuses_its_own_fault() {
+    let office = office();
+    let changes: [crate::Fault<Value>; 9] = [
+        (|it| it["action"]["parameters"] = json!({"more": 1}), "not the one that was approved"),
+        (|it| it["contexts"][1]["action_hash"] = json!(Digest::of("")), "for another action"),
+        (|it| it["contexts"][1]["policy_hash"] = json!(Digest::of("")), "one policy"),
+        (|it| it["contexts"][1]["approver"] = json!("one"), "two contexts"),
+        (|it| it["contexts"][1]["approver"] = json!("three"), "another approver's"),
+        (|it| it["contexts"][1]["required_approvals"] = json!(3), "2 of 3"),
+        (|it| it["contexts"][1]["initiator"] = json!("one"), "is the initiator"),
+        (|it| it["contexts"][1]["issued_at"] = json!("2026-06-01T12:00:01Z"), "dated outside"),
+        (
+            |it| it["consumption"]["committed_at"] = json!("2026-06-01T12:15:01Z"),
+            "committed outside",
+        ),
+    ];
+    for (change, words) in changes {
+        let error =
+            check(&altered(&office, change), &office.trust(), Options::default()).unwrap_err();
+        assert!(error.contains(words), "{words}: {error}");
+    }
+    let mut laxer = office.policy.clone();
+    laxer.required_approvals = 1;
+    let under = |policy| {
+        check(&altered(&office, |_| ()), &office.trust(), Options { policy: Some(policy), ..ADMIT })
+    };
+    assert!(under(&office.policy).is_ok() && under(&laxer).unwrap_err().contains("another policy"));
+}
+
+#[test]
+fn the_drafts_own_spelling_is_read_too() {
+    let office = office();
+    let (_, mut receipt) = office.approve(&request(&office));
+    receipt["signoffs"][0]["webauthn"].as_object_mut().unwrap().remove("signature");
+    for pointer in [
+        "/0/signature",
+        "/0/webauthn/authenticator_data",
+        "/0/webauthn/client_data_json",
+        "/1/signature",
+    ] {
+        let part = receipt["signoffs"].pointer_mut(pointer).unwrap();
+        *part = json!(format!("b64u:{}", part.as_str().unwrap()));
+    }
+    assert_eq!(
+        check(&logged(&office, receipt, 0, 2), &office.trust(), ADMIT).unwrap().approvals.len(),
+        2
+    );
+}
+
+#[test]
+fn a_key_is_of_class_c_unless_the_organization_stands_behind_it() {
+    let (office, organization) = (office(), SigningKey::generate().unwrap());
+    let mut receipt = altered(&office, |_| ());
+    let classes = |receipt: &Value, trust: &Trust| {
+        check(receipt, trust, ADMIT)
+            .map(|verified| Vec::from_iter(verified.approvals.iter().map(|one| one.key_class)))
+    };
+    assert_eq!(classes(&receipt, &office.trust()).unwrap(), [Class::A, Class::B]);
+
+    let mut trust = Trust { directory_key: Some(organization.public()), ..office.trust() };
+    assert!(classes(&receipt, &trust).unwrap_err().contains("not enrolled"));
+    trust.operator_directory_key = Some(office.key.public());
+    assert_eq!(classes(&receipt, &trust).unwrap(), [Class::C, Class::C]);
+    let attestation = organization.sign(office.keys["one"].leaf("one").as_bytes()).unwrap();
+    (0..2).for_each(|one| {
+        receipt["approver_key_proofs"][one]["directory_inclusion"]["attestation"] =
+            json!(attestation)
+    });
+    assert_eq!(classes(&receipt, &trust).unwrap(), [Class::A, Class::C]);
+
+    // A pinned key outranks a proof.
+    let mut trust = Trust { approver_keys: office.keys.clone(), ..office.trust() };
+    trust.approver_keys.get_mut("two").unwrap().key_class = Class::C;
+    assert_eq!(classes(&receipt, &trust).unwrap(), [Class::A, Class::C]);
+    trust.approver_keys.get_mut("two").unwrap().compromised_at = Some(jiff::Timestamp::MAX);
+    assert!(classes(&receipt, &trust).unwrap_err().contains("compromised"));
+
+    receipt["approver_key_proofs"][1]["directory_inclusion"]["entry"]["roles"] = json!(["more"]);
+    assert!(classes(&receipt, &office.trust()).unwrap_err().contains("not enrolled"));
+}
+
+#[test]
+fn a_delegates_receipt_needs_its_mandates() {
+    let office = office();
+    let (request, chain) = (
+        request(&office),
+        [("two", "clerk"), ("clerk", "temp")].map(|(from, to)| office.mandate(from, to, |_| ())),
+    );
+    let answers = vec![
+        office.answer(&request, "one", &[], false),
+        office.answer(&request, "temp", &chain, false),
+    ];
+    let mut receipt = logged(&office, office.commit(&request, answers).1, 0, 1);
+    assert_eq!(
+        check(&receipt, &office.trust(), ADMIT).unwrap().approvals[1].on_behalf_of,
+        ["two", "clerk"]
+    );
+    receipt["approver_key_proofs"].as_array_mut().unwrap().pop();
+    assert!(check(&receipt, &office.trust(), ADMIT).unwrap_err().contains("no chain"));
+}
