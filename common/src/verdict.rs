@@ -80,11 +80,13 @@ pub enum Refusal {
     NoRelay,
     /// The action is granted, but must be logged, and the daemon cannot be told of it.
     Unrecorded,
+    /// The shared log has not lately confirmed that the receipt is not revoked.
+    Unconfirmed,
 }
 
 impl Refusal {
     /// Every refusal.
-    pub const ALL: [Self; 14] = [
+    pub const ALL: [Self; 15] = [
         Self::Revoked,
         Self::Expired,
         Self::NotInScope,
@@ -99,6 +101,7 @@ impl Refusal {
         Self::Busy,
         Self::NoRelay,
         Self::Unrecorded,
+        Self::Unconfirmed,
     ];
 }
 

@@ -154,6 +154,12 @@ pub fn run() -> ExitCode {
         Command::Log(arguments) => (log::run(daemon, &arguments), CANNOT_TELL),
         Command::Audit(command) => match command {
             audit::Command::Keys(_) => (audit::keys(daemon).map(done), 1),
+            audit::Command::Monitor(arguments) => {
+                verdict(audit::monitor::run(&arguments), arguments.format)
+            }
+            audit::Command::Anchored { host, format, log } => {
+                (audit::anchored(&host, &log, format).map(done), 1)
+            }
             audit::Command::Export(arguments) => {
                 (audit::export::run(daemon, &arguments).map(done), 1)
             }

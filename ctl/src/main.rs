@@ -13,6 +13,7 @@ mod discover;
 mod doctor;
 mod documents;
 mod ep;
+mod fleet;
 mod git;
 mod input;
 mod issue;

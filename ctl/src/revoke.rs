@@ -3,13 +3,16 @@
 use std::path::PathBuf;
 
 use anyhow::{Context as _, Result};
+use drp_fleet::Receipted;
 use drp_protocol::api::{RevokeRequest, Revoked};
 use drp_protocol::receipt::Receipt;
 use drp_protocol::revocation::Revocation;
 use drp_protocol::version::V1;
 use jiff::Timestamp;
+use serde_json::json;
 
 use crate::client::Daemon;
+use crate::fleet::LogFlags;
 use crate::input;
 use crate::output::Format;
 use crate::sessions::describe_end;
@@ -17,7 +20,7 @@ use crate::signer::KeyFlag;
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// The receipt's file, or its id (sha256:...) if it has been launched on this host
+    /// The receipt's file, or its id (sha256:...) if it has been launched on this host, or is in the shared log
     receipt: PathBuf,
     #[command(flatten)]
     key: KeyFlag,
@@ -29,6 +32,8 @@ pub struct Arguments {
     cascade: bool,
     #[command(flatten)]
     format: Format,
+    #[command(flatten)]
+    log: LogFlags,
 }
 
 pub fn run(daemon: &Daemon, arguments: &Arguments) -> Result<()> {
@@ -42,6 +47,9 @@ pub fn run(daemon: &Daemon, arguments: &Arguments) -> Result<()> {
             (intact.context(advice)?, Some(text))
         }
     };
+    let shared = (!arguments.log.urls.is_empty() || arguments.log.log_key.is_some())
+        .then(|| arguments.log.client())
+        .transpose()?;
     let body = Revocation {
         version: V1,
         revokes,
@@ -53,6 +61,16 @@ pub fn run(daemon: &Daemon, arguments: &Arguments) -> Result<()> {
         revocation: arguments.key.load()?.sign("Revoke this receipt, for good", &[], body)?,
         receipt,
     };
+    if let Some(shared) = shared {
+        let Receipted { anchor, checkpoint, .. } = shared.revoke(&request)?;
+        let line = format!(
+            "Revoked {revokes}: entry {} of the shared log. Each host ends its sessions as it hears of that.",
+            anchor.entry.sequence
+        );
+        return arguments
+            .format
+            .report(json!({"anchor": anchor, "checkpoint": checkpoint}), [line]);
+    }
     let revoked: Revoked = daemon.post("/v1/revocations", request)?;
 
     let entry = &revoked.anchor.entry;

@@ -1,12 +1,18 @@
 //! Writing files so that they appear whole or not at all.
 
+use std::collections::BTreeSet;
 use std::fs::{File, Permissions};
 use std::io::{self, Read as _, Write as _};
 use std::os::unix::fs::PermissionsExt as _;
 use std::path::Path;
 
 use anyhow::{Context as _, Result, ensure};
+use drp_protocol::json;
+use serde::Serialize;
+use serde_json::Value;
 use tempfile::NamedTempFile;
+
+use crate::input;
 
 /// A complete, synced file beside `path`, to be renamed into place. So a crash leaves no half of
 /// one, and a symbolic link that an agent left at `path` is not followed.
@@ -70,4 +76,32 @@ impl<'a> Replacement<'a> {
 
 pub fn directory_of(path: &Path) -> &Path {
     path.parent().filter(|parent| *parent != Path::new("")).unwrap_or(Path::new("."))
+}
+
+/// For a signed record, which may be the only copy of someone's word.
+pub fn check_unused(path: &Path) -> Result<()> {
+    let is_unused = path.metadata().ok().is_none_or(|found| found.len() == 0);
+    ensure!(is_unused, "{} exists; name another file with --out", path.display());
+    Ok(())
+}
+
+/// Writes a record in place of an earlier one of its kind, which has the same members.
+pub fn record(path: &Path, record: impl Serialize, mode: u32) -> Result<()> {
+    let record = json::value(record);
+    let names = |value: &Value| {
+        value.as_object().map(|members| BTreeSet::from_iter(members.keys().cloned()))
+    };
+    let is_replaceable = |found: std::fs::Metadata| {
+        found.is_file()
+            && (found.len() == 0
+                || input::record(path, "file", "").is_ok_and(|old| names(&old) == names(&record)))
+    };
+    ensure!(
+        path.metadata().ok().is_none_or(is_replaceable),
+        "{} exists, and is something else; name another file",
+        path.display()
+    );
+    draft(path, format!("{record:#}\n").as_bytes(), mode)
+        .and_then(|file| Ok(file.persist(path).map(drop)?))
+        .with_context(|| format!("cannot write {}", path.display()))
 }

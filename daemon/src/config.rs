@@ -1,12 +1,16 @@
 //! `drpd.toml`. No setting overrides a failed check.
 
-use std::io::ErrorKind;
+use std::net::SocketAddr;
 use std::num::NonZeroU32;
+use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context as _, Result, ensure};
-use drp_protocol::{api, text, trust};
+use anyhow::{Result, ensure};
+use drp_fleet::Signers;
+use drp_fleet::cosignature::Witness;
+use drp_ledger::checkpoint::LogVerifier;
+use drp_protocol::{api, trust};
 use serde::Deserialize;
 
 const REQUEST_INTERVAL: NonZeroU32 = NonZeroU32::new(10).unwrap();
@@ -39,6 +43,60 @@ pub struct Config {
     pub request_interval_seconds: NonZeroU32,
     pub timestamps: Option<Timestamps>,
     pub tee: Tee,
+    pub log: Option<SharedLog>,
+    /// Where `/metrics` and `/healthz` are served too.
+    pub metrics: Option<SocketAddr>,
+}
+
+/// The log that this host shares with others.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct SharedLog {
+    pub urls: Vec<String>,
+    key: LogVerifier,
+    /// The certificates that the service's must lead to, in place of the system's.
+    pub roots: Option<PathBuf>,
+    #[serde(default)]
+    witnesses: Vec<Witness>,
+    quorum: Option<usize>,
+    max_age_seconds: Option<u64>,
+    interval_seconds: Option<u64>,
+}
+
+impl SharedLog {
+    pub fn signers(&self) -> Result<Signers> {
+        Signers::new(self.key.clone(), self.witnesses.clone(), self.quorum)
+            .map_err(anyhow::Error::msg)
+    }
+
+    /// How old the revocations may be while anything runs.
+    pub fn max_age(&self) -> Duration {
+        Duration::from_secs(self.max_age_seconds.unwrap_or(3600))
+    }
+
+    /// How often the host's own log is anchored while it grows.
+    pub fn interval(&self) -> Duration {
+        Duration::from_secs(self.interval_seconds.unwrap_or(60))
+    }
+
+    fn check(&self) -> Result<()> {
+        let are_private =
+            !self.urls.is_empty() && self.urls.iter().all(|url| drp_web::is_private(url));
+        ensure!(are_private, "`urls` must be https:// addresses, unless they are on loopback");
+        self.signers()?;
+        check_range("max_age_seconds", self.max_age(), 10..=7 * 24 * 3600)?;
+        check_range("interval_seconds", self.interval(), 1..=3600)
+    }
+}
+
+fn check_range(name: &str, value: Duration, range: RangeInclusive<u64>) -> Result<()> {
+    ensure!(
+        range.contains(&value.as_secs()),
+        "`{name}` must be from {} to {}",
+        range.start(),
+        range.end()
+    );
+    Ok(())
 }
 
 /// What makes the quotes.
@@ -94,19 +152,9 @@ impl Timestamps {
     /// The limits keep every timestamp well within the hour that an audit allows.
     fn check(&self) -> Result<()> {
         ensure!(drp_web::is_url(&self.url), "`url` must be an http:// or https:// address");
-        for (name, value, range) in [
-            ("interval_seconds", self.interval(), 1..=900),
-            ("timeout_seconds", self.timeout(), 1..=30),
-            ("grace_seconds", self.grace(), 0..=1800),
-        ] {
-            ensure!(
-                range.contains(&value.as_secs()),
-                "`{name}` must be from {} to {}",
-                range.start(),
-                range.end()
-            );
-        }
-        Ok(())
+        check_range("interval_seconds", self.interval(), 1..=900)?;
+        check_range("timeout_seconds", self.timeout(), 1..=30)?;
+        check_range("grace_seconds", self.grace(), 0..=1800)
     }
 }
 
@@ -124,6 +172,8 @@ impl Default for Config {
             request_interval_seconds: REQUEST_INTERVAL,
             timestamps: None,
             tee: Tee::default(),
+            log: None,
+            metrics: None,
         }
     }
 }
@@ -131,38 +181,36 @@ impl Default for Config {
 impl Config {
     /// Reads the file that was named, or else the default one if there is one.
     pub fn load(named: Option<&Path>) -> Result<Self> {
-        let path = named.unwrap_or(Path::new(DEFAULT_PATH));
-        match std::fs::read(path) {
-            Err(error) if named.is_none() && error.kind() == ErrorKind::NotFound => {
-                Ok(Self::default())
-            }
-            bytes => bytes
-                .map_err(anyhow::Error::from)
-                .and_then(|bytes| Self::parse(&bytes))
-                .with_context(|| format!("cannot use the configuration {}", path.display())),
-        }
+        drp_logd::config::load(named, DEFAULT_PATH, Self::check)
     }
 
+    #[cfg(test)]
     pub fn parse(bytes: &[u8]) -> Result<Self> {
-        let config: Self = toml::from_str(&text::decode(bytes)?)?;
+        let config: Self = toml::from_str(&drp_protocol::text::decode(bytes)?)?;
+        config.check().map(|()| config)
+    }
+
+    fn check(&self) -> Result<()> {
         ensure!(
-            config.version == 1,
+            self.version == 1,
             "it is version {}, and this release reads version 1",
-            config.version
+            self.version
         );
-        config.timestamps.iter().try_for_each(Timestamps::check)?;
-        let pems = config
+        self.timestamps.iter().try_for_each(Timestamps::check)?;
+        self.log.iter().try_for_each(SharedLog::check)?;
+        let pems = self
             .timestamps
             .iter()
             .flat_map(|given| given.certificates.iter().chain([&given.roots]));
-        for path in [&config.socket, &config.state_dir, &config.trust_dir]
+        for path in [&self.socket, &self.state_dir, &self.trust_dir]
             .into_iter()
             .chain(pems)
-            .chain(&config.tee.collateral)
+            .chain(&self.tee.collateral)
+            .chain(self.log.iter().flat_map(|log| &log.roots))
         {
             ensure!(path.is_absolute(), "`{}` must be an absolute path", path.display());
         }
-        Ok(config)
+        Ok(())
     }
 
     pub fn is_production(&self) -> bool {
@@ -183,6 +231,28 @@ mod tests {
         let config = Config::parse(b"\xef\xbb\xbfprofile = \"production\"\r\n").unwrap();
         assert_eq!(config.profile, Profile::Production);
         assert_eq!(config.log_path(), Path::new("/var/lib/drp/log.db"));
+    }
+
+    #[test]
+    fn a_shared_log_is_believed_for_an_hour_and_reached_in_private() {
+        let key = drp_ledger::checkpoint::LogKey::generate().unwrap();
+        let parse = |more: &str| {
+            Config::parse(format!("[log]\nkey = '{}'\n{more}", key.verifier()).as_bytes())
+        };
+        assert_eq!(
+            parse("urls = ['https://a.test']").unwrap().log.unwrap().max_age().as_secs(),
+            3600
+        );
+        for (more, expected) in [
+            ("urls = ['http://a.test']", "https://"),
+            ("urls = []", "https://"),
+            ("urls = ['https://a.test']\nquorum = 1", "larger than the number"),
+            ("urls = ['https://a.test']\nwitnesses = ['w']", "NAME+ID+KEY"),
+            ("urls = ['https://a.test']\nmax_age_seconds = 0", "from 10 to"),
+        ] {
+            let error = parse(more).unwrap_err().to_string();
+            assert!(error.contains(expected), "{error}");
+        }
     }
 
     #[test]

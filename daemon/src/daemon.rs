@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::fmt::Display;
 use std::sync::{Arc, Mutex, MutexGuard};
 
+use drp_fleet::Follower;
 use drp_ledger::{Circumstances, Ledger, NewEntry};
 use drp_protocol::acta::keyring::Keyring;
 use drp_protocol::digest::Digest;
@@ -41,6 +42,8 @@ pub struct Daemon {
     pub rehearsals: Rehearsals,
     pub relay: Link,
     pub clock: Clock,
+    /// `None` unless the host shares a log with others.
+    pub shared: Option<Follower>,
     pub evidence: Evidence,
     /// The last one of degraded operation, which may have run out.
     pub acknowledgement: Mutex<Option<Acknowledgement>>,

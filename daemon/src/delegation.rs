@@ -5,8 +5,6 @@ use drp_protocol::api::{DelegateRequest, LaunchRequest};
 use drp_protocol::log::{Anchor, Event, TimestampToken};
 use drp_protocol::reason::{Reason, Refused};
 use drp_protocol::receipt::Receipt;
-use drp_protocol::signed::Signed;
-use drp_protocol::verify;
 
 use crate::daemon::{Daemon, State, log_failure};
 use crate::launch;
@@ -84,7 +82,7 @@ pub fn register(
     let as_launch = LaunchRequest::default();
     let approved = launch::approve(daemon, uid, &receipt, &as_launch)?;
     let state = &mut *daemon.lock();
-    verify::check_not_revoked(state.revocation_for(&receipt)?.as_ref().map(Signed::unverified))?;
+    launch::check_still_valid(daemon, state, &receipt)?;
     anchor(daemon, state, uid, &receipt, approved.stamping.token)
 }
 

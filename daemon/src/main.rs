@@ -13,12 +13,14 @@ mod degraded;
 mod delegation;
 mod evidence;
 mod files;
+mod fleet;
 mod gate;
 mod hashing;
 mod identity;
 mod kernel;
 mod launch;
 mod limits;
+mod metrics;
 mod model;
 mod platform;
 mod probe;
@@ -29,6 +31,7 @@ mod rehearsal;
 mod relay;
 mod requests;
 mod revoke;
+mod roles;
 mod serve;
 mod session;
 mod trust;
@@ -39,13 +42,16 @@ use std::process::ExitCode;
 
 use clap::Parser;
 
-/// Run agents under signed receipts. Stays in the foreground, and needs root.
+/// Run agents under signed receipts. With no command, it stays in the foreground and needs root.
 #[derive(Parser)]
 #[command(version)]
 struct Arguments {
-    /// The configuration [default: /etc/drp/drpd.toml, if it exists]
-    #[arg(long, value_name = "FILE")]
+    /// The configuration [default: drpd.toml, log.toml or witness.toml in /etc/drp, if it exists]
+    #[arg(long, value_name = "FILE", global = true)]
     config: Option<PathBuf>,
+
+    #[command(subcommand)]
+    role: Option<roles::Command>,
 
     /// Be the process on which the daemon proves a denial
     #[arg(long, hide = true)]
@@ -63,6 +69,7 @@ fn main() -> ExitCode {
     let outcome = match arguments {
         Arguments { probe: true, .. } => probe::be_probed(),
         Arguments { relay: true, relay_user, .. } => relay::run(relay_user.as_deref()),
+        Arguments { config, role: Some(role), .. } => roles::run(role, config.as_deref()),
         Arguments { config, .. } => serve::run(config.as_deref()),
     };
     match outcome {

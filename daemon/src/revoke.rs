@@ -26,9 +26,10 @@ pub async fn revoke(
 ) -> Result<Revoked, Refused> {
     let work = move |daemon: &Arc<Daemon>| {
         let _turn = turn;
-        halt_and_anchor(daemon, uid, request)
+        let (anchor, endings) = halt_and_anchor(daemon, uid, &request, Stamp::Now)?;
+        Ok::<_, Refused>((anchor, endings, pass_on(daemon, request)))
     };
-    let (anchor, endings) = daemon.blocking(work).await?;
+    let (anchor, endings, passed_on) = daemon.blocking(work).await?;
     let mut sessions = Vec::new();
     for ending in endings {
         sessions.push(ending.await);
@@ -40,15 +41,37 @@ pub async fn revoke(
             refused.message
         ))
     })?;
+    passed_on.map_err(|refused| {
+        refused.reason.because(format_args!(
+            "the receipt is revoked on this host alone, so revoke again later: {}",
+            refused.message
+        ))
+    })?;
     Ok(Revoked { anchor, sessions })
 }
 
-fn halt_and_anchor(
+/// Tells the other hosts, if there are any.
+fn pass_on(daemon: &Daemon, request: RevokeRequest) -> Result<(), Refused> {
+    let Some(shared) = &daemon.shared else { return Ok(()) };
+    let receipt = Some(json::canonical(&receipt_of(daemon, &request)?.to_json()));
+    shared.revoke(&RevokeRequest { receipt, ..request })
+}
+
+/// When a revocation gets its timestamp.
+#[derive(PartialEq, Eq)]
+pub enum Stamp {
+    Now,
+    /// Through a checkpoint, so that the next revocation does not wait for the authority.
+    Later,
+}
+
+pub fn halt_and_anchor(
     daemon: &Daemon,
     uid: u32,
-    request: RevokeRequest,
+    request: &RevokeRequest,
+    stamp: Stamp,
 ) -> Result<(Result<Anchor, Refused>, Vec<impl Future<Output = Ended> + use<>>), Refused> {
-    let receipt = receipt_of(daemon, &request)?;
+    let receipt = receipt_of(daemon, request)?;
     let &Revocation { revokes: id, cascade, .. } =
         revocation::verify(&request.revocation, &receipt)?;
     let signer =
@@ -60,7 +83,7 @@ fn halt_and_anchor(
         earlier.is_none_or(|earlier| cascade && !earlier.unverified().cascade)
     };
     if adds_to(state.revocation_of(id).ok().flatten().as_ref()) {
-        state.unlogged_revocations.insert(id, request.revocation);
+        state.unlogged_revocations.insert(id, request.revocation.clone());
     }
     let is_revoked = |session: &&Session| {
         session.info.delegation_id == id || (cascade && session.lineage.contains(&id))
@@ -90,6 +113,7 @@ fn halt_and_anchor(
         && daemon.clock.has_authority()
         && daemon.clock.failure().is_none()
         && is_known
+        && stamp == Stamp::Now
     {
         drop(state);
         // Without a timestamp it is anchored all the same, and a later checkpoint's covers it.

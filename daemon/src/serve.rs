@@ -29,7 +29,9 @@ use crate::identity::{self, Identity};
 use crate::kernel::{Diagnostics, Kernel};
 use crate::model::Measuring;
 use crate::relay::link::Link;
-use crate::{api, caller, cgroup, checkpoints, files, model, probe, readiness, recovery};
+use crate::{
+    api, caller, cgroup, checkpoints, files, fleet, metrics, model, probe, readiness, recovery,
+};
 
 pub fn run(config: Option<&Path>) -> Result<()> {
     let config = Config::load(config)?;
@@ -49,6 +51,7 @@ pub fn run(config: Option<&Path>) -> Result<()> {
     // A damaged entry is for `drpctl log --verify` to find, and must not keep the daemon down.
     let latest_time = ledger.last().ok().flatten().map(|last| last.timestamp).unwrap_or_default();
     let acknowledgement = ledger.acknowledgement().ok().flatten();
+    let shared = fleet::follower(&config)?;
     let (mut kernel, rings, diagnostics) = Kernel::attach(&sessions_cgroup)?;
     let hashing = probe::prove_denial(&mut kernel)?;
     let digests =
@@ -75,6 +78,7 @@ pub fn run(config: Option<&Path>) -> Result<()> {
         rehearsals: Default::default(),
         relay: Link::default(),
         clock,
+        shared,
         evidence: Evidence::new(rings),
         acknowledgement: Mutex::new(acknowledgement),
         state,
@@ -95,10 +99,11 @@ pub fn run(config: Option<&Path>) -> Result<()> {
     writer::flush(&daemon, &mut daemon.lock()).and(blocked)?;
     recovery::note_orderly_stop(&daemon.config);
     checkpoints::stamp(&daemon)?;
+    fleet::anchor_own_log(&daemon, None);
     outcome
 }
 
-fn prepare_process() -> Result<()> {
+pub fn prepare_process() -> Result<()> {
     tracing_subscriber::fmt().with_writer(io::stderr).with_target(false).init();
     // After a panic the state cannot be trusted. Sessions stay confined, and a restart adopts them.
     let report = std::panic::take_hook();
@@ -120,6 +125,8 @@ async fn serve(daemon: Arc<Daemon>, diagnostics: Diagnostics) -> Result<()> {
         failure = &mut relay => return Err(failure),
         Ok(()) = is_started => {}
     }
+    daemon.blocking(fleet::begin).await?;
+    let scraped = metrics::serve(&daemon)?;
     let socket = daemon.config.socket.clone();
     let listener = listen(&socket, &daemon.clients)
         .with_context(|| format!("cannot listen at {}", socket.display()))?;
@@ -138,6 +145,7 @@ async fn serve(daemon: Arc<Daemon>, diagnostics: Diagnostics) -> Result<()> {
         failed = evidence::follow(Arc::clone(&daemon)) => failed?,
         never = writer::follow(Arc::clone(&daemon)) => match never {},
         never = checkpoints::follow(Arc::clone(&daemon)) => match never {},
+        never = scraped => match never {},
         failure = relay => return Err(failure),
         failed = forward(diagnostics) => failed?,
         _ = terminate.recv() => {}

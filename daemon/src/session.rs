@@ -247,9 +247,12 @@ pub fn halt(daemon: &Daemon, state: &mut State, cgroup: u64, cause: Cause) -> Re
         // The boot clock may lag behind the authority's, as after a virtual machine is paused.
         Cause::Expired => state.kernel.end_lease(cgroup, Lease::ACTIVE),
         Cause::Revoked => state.kernel.end_lease(cgroup, Lease::REVOKED),
-        Cause::Exited | Cause::Stopped | Cause::Failed | Cause::Exhausted | Cause::Drifted => {
-            state.kernel.end_lease(cgroup, Lease::STOPPED)
-        }
+        Cause::Exited
+        | Cause::Stopped
+        | Cause::Failed
+        | Cause::Exhausted
+        | Cause::Drifted
+        | Cause::Unconfirmed => state.kernel.end_lease(cgroup, Lease::STOPPED),
     };
     let killed = match session.cgroup.kill() {
         Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error.into()),
@@ -260,12 +263,13 @@ pub fn halt(daemon: &Daemon, state: &mut State, cgroup: u64, cause: Cause) -> Re
     let reason = match session.cause {
         Some(Cause::Revoked) => Reason::ReceiptRevoked,
         Some(Cause::Expired) => Reason::ReceiptExpired,
+        Some(Cause::Unconfirmed) => Reason::RevocationsStale,
         _ => Reason::SessionStopped,
     };
     drop(with_gate(daemon, cgroup, |gate| gate.halted = Some(reason)));
     let passed_on = match session.cause {
         Some(Cause::Revoked) => None,
-        Some(Cause::Expired) => Some(Cause::Expired),
+        Some(cause @ (Cause::Expired | Cause::Unconfirmed)) => Some(cause),
         _ => Some(Cause::Stopped),
     };
     evidence::take_limits(daemon, state, cgroup);

@@ -6,7 +6,7 @@ use drp_common::event::Subject;
 use drp_common::maps::{Lease, Session};
 use drp_common::verdict::{Operation, Refusal};
 
-use crate::maps::{LEASES, SESSIONS, SHARES, Scope};
+use crate::maps::{HORIZONS, LEASES, SESSIONS, SHARES, Scope};
 use crate::name::{Buffer, Name};
 
 /// The error that a refused system call returns.
@@ -72,8 +72,14 @@ impl Caller {
     /// Checks 1 and 3.
     #[inline(always)]
     pub fn lease_refusal(&self) -> Option<Refusal> {
+        let now = now();
         match LEASES.get(self.session.slot) {
-            Some(&Lease { state: Lease::ACTIVE, deadline }) if now() < deadline => None,
+            Some(&Lease { state: Lease::ACTIVE, deadline }) if now < deadline => {
+                match HORIZONS.get(self.session.slot) {
+                    Some(&horizon) if horizon == 0 || now < horizon => None,
+                    _ => Some(Refusal::Unconfirmed),
+                }
+            }
             Some(Lease { state: Lease::ACTIVE, .. }) => Some(Refusal::Expired),
             Some(Lease { state: Lease::REVOKED, .. }) => Some(Refusal::Revoked),
             _ => Some(Refusal::Stopped),

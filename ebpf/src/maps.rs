@@ -56,6 +56,11 @@ pub static UNSPENT: Array<u64> = Array::with_max_entries(MAX_SESSIONS, 0);
 #[map]
 pub static PARENTS: Array<u64> = Array::with_max_entries(MAX_SESSIONS, 0);
 
+/// For each session, when on the boot clock the host's revocations become too old to act on. Zero
+/// if it follows no shared log.
+#[map]
+pub static HORIZONS: Array<u64> = Array::with_max_entries(MAX_SESSIONS, 0);
+
 /// When the latest set of programs to have been attached in full was loaded, on the boot clock.
 #[map]
 pub static LATEST_SET: Array<u64> = Array::with_max_entries(1, 0);

@@ -182,6 +182,7 @@ impl Ledger {
                 Event::Repeats { until, .. } => *until,
                 _ => host.now,
             }),
+            revocations: None,
             action: None,
             signature: None,
         };

@@ -1,14 +1,14 @@
 //! Checkpoints: the size and root of the tree as a signed note (C2SP `tlog-checkpoint`).
 
+use std::fmt;
+
 use drp_protocol::digest::Digest;
 use drp_protocol::keys::KeyError;
 use drp_protocol::log::{Checkpoint, Head, TimestampToken};
 use drp_protocol::version::V1;
 use rusqlite::{OptionalExtension as _, params};
 use serde::{Deserialize, Serialize};
-use signed_note::{
-    Note, Signer as _, StandardSigner, StandardVerifier, Verifier as _, VerifierList,
-};
+use signed_note::{Note, StandardSigner, StandardVerifier, VerifierList};
 use tlog_tiles::Hash;
 
 use crate::store::bounded;
@@ -41,14 +41,18 @@ impl LogKey {
         &self.verifier
     }
 
-    /// The signed note.
+    /// The checkpoint.
     pub fn sign(&self, head: Head) -> Result<String, KeyError> {
+        let (origin, root) = (self.verifier.origin(), Hash(head.root_hash.0));
+        let body = tlog_tiles::Checkpoint::new(origin, head.tree_size, root, "");
+        self.sign_note(&body.map_err(|_| KeyError::UnknownFormat)?.to_bytes())
+    }
+
+    /// A signed note with any text. One that is no checkpoint must not begin with the origin.
+    pub fn sign_note(&self, text: &[u8]) -> Result<String, KeyError> {
         let sign = || {
-            let signer = StandardSigner::new(&self.signer).ok()?;
-            let root = Hash(head.root_hash.0);
-            let body = tlog_tiles::Checkpoint::new(signer.name(), head.tree_size, root, "").ok()?;
-            let mut note = Note::new(&body.to_bytes(), &[]).ok()?;
-            note.add_sigs(&[&signer]).ok()?;
+            let mut note = Note::new(text, &[]).ok()?;
+            note.add_sigs(&[&StandardSigner::new(&self.signer).ok()?]).ok()?;
             String::from_utf8(note.to_bytes()).ok()
         };
         sign().ok_or(KeyError::UnknownFormat)
@@ -64,20 +68,36 @@ impl TryFrom<String> for LogVerifier {
     }
 }
 
-impl LogVerifier {
-    /// What a note says, if this log signed it. Other signatures, such as witnesses', are ignored.
-    pub fn open(&self, note: &str) -> Option<Head> {
-        let (key, note) =
-            (StandardVerifier::new(&self.0).ok()?, Note::from_bytes(note.as_bytes()).ok()?);
-        let (origin, head) = body_of(&note)?;
-        let is_ours = origin == key.name();
-        note.verify(&VerifierList::new(vec![Box::new(key)])).ok().filter(|_| is_ours)?;
-        Some(head)
+impl fmt::Display for LogVerifier {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(formatter)
     }
 }
 
-fn body_of(note: &Note) -> Option<(String, Head)> {
-    let body = tlog_tiles::Checkpoint::from_bytes(note.text()).ok()?;
+impl LogVerifier {
+    /// The log's name.
+    pub fn origin(&self) -> &str {
+        self.0.split('+').next().unwrap_or_default()
+    }
+
+    /// What a checkpoint says, if this log signed it. Other signatures, such as witnesses', are
+    /// ignored.
+    pub fn open(&self, note: &str) -> Option<Head> {
+        let (origin, head) = body_of(&self.open_note(note)?)?;
+        (origin == self.origin()).then_some(head)
+    }
+
+    /// The same for the text of any note.
+    pub fn open_note(&self, note: &str) -> Option<Vec<u8>> {
+        let (key, note) =
+            (StandardVerifier::new(&self.0).ok()?, Note::from_bytes(note.as_bytes()).ok()?);
+        note.verify(&VerifierList::new(vec![Box::new(key)])).ok()?;
+        Some(note.text().to_vec())
+    }
+}
+
+fn body_of(text: &[u8]) -> Option<(String, Head)> {
+    let body = tlog_tiles::Checkpoint::from_bytes(text).ok()?;
     let head = Head { tree_size: body.size(), root_hash: Digest(body.hash().0) };
     Some((body.origin().to_owned(), head))
 }
@@ -114,7 +134,7 @@ impl Ledger {
     pub(crate) fn stamped_checkpoints(&self) -> Result<Vec<Option<Head>>, Error> {
         let mut statement =
             self.database.prepare("SELECT note FROM checkpoints ORDER BY tree_size")?;
-        let read = |note: String| Some(body_of(&Note::from_bytes(note.as_bytes()).ok()?)?.1);
+        let read = |note: String| Some(body_of(Note::from_bytes(note.as_bytes()).ok()?.text())?.1);
         Ok(statement.query_map([], |row| row.get(0).map(read))?.collect::<Result<_, _>>()?)
     }
 }

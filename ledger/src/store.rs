@@ -197,6 +197,14 @@ impl Ledger {
         Ok(records)
     }
 
+    /// An entry and its payload, as the very text that is hashed.
+    pub fn texts(&self, sequence: u64) -> Result<(String, String), Error> {
+        let mut statement = self
+            .database
+            .prepare_cached("SELECT entry, payload FROM entries WHERE sequence = ?1")?;
+        Ok(statement.query_row([bounded(sequence)], |row| row.try_into())?)
+    }
+
     /// The number of entries.
     pub fn size(&self) -> Result<u64, Error> {
         let mut statement =

@@ -64,6 +64,11 @@ impl Frontier {
         self.size
     }
 
+    /// The roots with which [`Self::skip_to`] takes an empty tree to this one.
+    pub fn roots(&self) -> Vec<Digest> {
+        self.roots.iter().map(|root| Digest(root.0)).collect()
+    }
+
     /// Adds a leaf, given its [`leaf_hash`].
     pub fn push(&mut self, leaf: Digest) {
         self.push_subtree(0, leaf);

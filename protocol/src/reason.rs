@@ -29,6 +29,10 @@ pub enum Reason {
     ExecutionHashMismatch,
     /// Check 7.
     OperatorInstructionsMismatch,
+    /// Check 1 cannot be made: the shared log has not been heard from for too long.
+    RevocationsStale,
+    /// The shared log has contradicted itself.
+    LogForked,
     /// The text is not a receipt.
     MalformedReceipt,
     /// A scope entry or boundary cannot be parsed or enforced.
@@ -158,6 +162,7 @@ impl From<Refusal> for Reason {
             Refusal::NotInScope => Self::ActionNotInScope,
             Refusal::Boundary => Self::ActionExplicitlyDenied,
             Refusal::HashMismatch => Self::ExecutionHashMismatch,
+            Refusal::Unconfirmed => Self::RevocationsStale,
             Refusal::Stopped => Self::SessionStopped,
             Refusal::WouldWiden => Self::MoveWouldWidenRights,
             Refusal::PathTooLong => Self::PathTooLong,

@@ -56,7 +56,7 @@ pub struct Host {
     pub report_changes: Patches<'static>,
     /// What its launches say of the model.
     pub model: Option<Evidence>,
-    daemon_key: SigningKey,
+    pub daemon_key: SigningKey,
     simulator: Simulator,
 }
 
@@ -320,6 +320,7 @@ impl Host {
             model: self.model.clone().map(Box::new),
             watched: None,
             parent_session: None,
+            revocations_as_of: None,
         }));
         let ending = Ending {
             cause: Cause::Exited,

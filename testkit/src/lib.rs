@@ -1,11 +1,13 @@
 //! What tests of the evidence need, and no kernel: a timestamp authority, a chip, a web service,
-//! approvers, and a writer of logs.
+//! approvers, a writer of logs, and a shared log with its database.
 
 #![allow(clippy::unwrap_used, missing_docs, reason = "this is for tests, which fail by panicking")]
 
 mod chip;
+mod fleet;
 mod host;
 mod office;
+mod postgres;
 mod service;
 mod tsa;
 
@@ -14,8 +16,10 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 pub use chip::{Chip, Patches};
+pub use fleet::{Fleet, Member, Server, revocation_of, signal};
 pub use host::{Host, Run};
 pub use office::{GATED, Office, Pen};
+pub use postgres::Postgres;
 pub use service::Service;
 pub use tsa::{Mood, Tsa};
 
@@ -36,4 +40,22 @@ fn openssl(directory: &Path, arguments: &str) -> Vec<u8> {
         Command::new("openssl").args(arguments.split(' ')).current_dir(directory).output().unwrap();
     assert!(output.status.success(), "{arguments}: {}", String::from_utf8_lossy(&output.stderr));
     output.stdout
+}
+
+/// Waits for something that is about to happen.
+#[track_caller]
+pub fn eventually<T>(mut look: impl FnMut() -> Option<T>) -> T {
+    let attempts = (0..6000)
+        .map(|_| look().ok_or_else(|| std::thread::sleep(std::time::Duration::from_millis(20))));
+    attempts.flatten().next().unwrap()
+}
+
+/// A command that ends with the thread that starts it, however the test ends.
+fn tethered(user: Option<u32>) -> Command {
+    let mut command = Command::new("setpriv");
+    command.args(user.iter().flat_map(|id| {
+        [format!("--reuid={id}"), format!("--regid={id}"), "--clear-groups".into()]
+    }));
+    command.arg("--pdeathsig=KILL");
+    command
 }

@@ -15,6 +15,7 @@ mod evidence;
 mod exec;
 mod faults;
 mod files;
+mod fleet;
 mod gate;
 mod harness;
 mod hashing;

@@ -13,9 +13,9 @@ use serde_json::json;
 use super::Arguments;
 use crate::client::Daemon;
 use crate::ep::{self, approver::Approver};
-use crate::input;
 use crate::output::Format;
 use crate::sheet::Sheet;
+use crate::{input, save};
 
 pub fn answer(daemon: &Daemon, id: &str, arguments: &Arguments) -> Result<()> {
     present(daemon, &sign(&daemon.get(&route(id))?, arguments)?, arguments.format)
@@ -23,7 +23,7 @@ pub fn answer(daemon: &Daemon, id: &str, arguments: &Arguments) -> Result<()> {
 
 pub fn export(daemon: &Daemon, id: &str, file: &Path, format: Format) -> Result<()> {
     let dossier: Dossier = daemon.get(&route(id))?;
-    ep::save(file, &dossier, 0o600)?;
+    save::record(file, &dossier, 0o600)?;
     let file = file.display();
     format.report(
         json!({"requestId": id, "file": file.to_string()}),
@@ -32,10 +32,10 @@ pub fn export(daemon: &Daemon, id: &str, file: &Path, format: Format) -> Result<
 }
 
 pub fn answer_file(file: &Path, out: &Path, arguments: &Arguments) -> Result<()> {
-    ep::check_unused(out)?;
+    save::check_unused(out)?;
     let answer =
         sign(&input::record(file, "request", "`drpctl approve --export` writes one")?, arguments)?;
-    ep::save(out, &answer, 0o600)?;
+    save::record(out, &answer, 0o600)?;
     let out = out.display();
     arguments.format.report(
         json!({"requestId": answer.request_id, "file": out.to_string()}),

@@ -1,13 +1,18 @@
 //! `drpctl audit`: bundles of evidence, and what an auditor makes of them.
 
 pub mod export;
+pub mod monitor;
 pub mod report;
 pub mod verify;
 
-use anyhow::Result;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context as _, Result};
 use drp_ledger::bundle::HostKeys;
 
 use crate::client::Daemon;
+use crate::fleet::LogFlags;
+use crate::input;
 use crate::output::{self, Format};
 
 #[derive(clap::Subcommand)]
@@ -20,8 +25,29 @@ pub enum Command {
     Verify(verify::Arguments),
     /// Check a bundle, and write what it shows as one HTML file
     Report(report::Arguments),
+    /// Follow a shared log, and report a split view with proof
+    Monitor(monitor::Arguments),
+    /// Print the last checkpoint that a host anchored there, for `drpctl log --verify --since`
+    Anchored {
+        /// What `drpctl audit keys` printed on the host
+        #[arg(long, value_name = "FILE")]
+        host: PathBuf,
+        #[command(flatten)]
+        format: Format,
+        #[command(flatten)]
+        log: LogFlags,
+    },
 }
 
 pub fn keys(daemon: &Daemon) -> Result<()> {
     output::json(daemon.get::<HostKeys>("/v1/keys")?)
+}
+
+pub fn anchored(host: &Path, log: &LogFlags, format: Format) -> Result<()> {
+    let found = log.client()?.checkpoint_of(&input::host_keys(host)?.log_key)?;
+    let (note, head) = found.context("the log says that this host has anchored nothing")?;
+    format.report(
+        serde_json::json!({"note": note, "treeSize": head.tree_size, "rootHash": head.root_hash}),
+        note.lines(),
+    )
 }

@@ -6,7 +6,7 @@ use std::path::Path;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use drp_protocol::api::{Hashing, Status};
+use drp_protocol::api::{Following, Hashing, Status};
 use drp_protocol::log::TimeStatus;
 use serde::Serialize;
 use serde_json::json;
@@ -51,7 +51,11 @@ pub fn run(daemon: &Daemon, format: Format) -> Result<ExitCode> {
     let host = host::Host(Path::new("/"));
     let mut findings = host.findings();
     match &status {
-        Ok(status) => findings.extend(of_daemon(status, &host)),
+        Ok(status) => findings.extend(
+            of_daemon(status, &host)
+                .into_iter()
+                .chain(status.shared_log.as_ref().map(of_shared_log)),
+        ),
         Err(error) => findings.push(Finding::fail(
             "daemon",
             error.to_string().split("; ").next().unwrap_or_default(),
@@ -84,6 +88,26 @@ pub fn run(daemon: &Daemon, format: Format) -> Result<ExitCode> {
         lines.chain([verdict.to_owned()]),
     )?;
     Ok(if is_ready { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}
+
+fn of_shared_log(log: &Following) -> Finding {
+    match (&log.refusal, log.failure.as_ref().or(log.anchoring_failure.as_ref())) {
+        (Some(refused), _) => Finding::fail(
+            "fleet",
+            &refused.message,
+            "see to the log service, or to [log] in drpd.toml",
+        ),
+        (_, Some(failure)) => Finding::note("fleet", failure, "see to the log service"),
+        _ => Finding::ok(
+            "fleet",
+            format!(
+                "{} has {} entries, as of {:.0}",
+                log.origin,
+                log.tree_size,
+                log.updated_at.unwrap_or_default()
+            ),
+        ),
+    }
 }
 
 fn of_daemon(status: &Status, host: &host::Host<'_>) -> [Finding; 4] {

@@ -10,11 +10,11 @@ use drp_protocol::json;
 use jiff::{SignedDuration, Timestamp};
 
 use crate::client::Daemon;
-use crate::input;
 use crate::output::Format;
 use crate::passkey::Passkey;
 use crate::save::directory_of;
 use crate::signer::KeyFlag;
+use crate::{input, save};
 
 /// A new key serves from this long ago, since the host's clock may be behind this one.
 const LEEWAY: SignedDuration = SignedDuration::from_mins(5);
@@ -173,7 +173,7 @@ impl Change {
             current()?.as_ref().map(Directory::head) == before.as_ref().map(Directory::head),
             "the directory was changed meanwhile, so nothing is saved; run this again"
         );
-        super::save(&self.file, &directory, 0o644)?;
+        save::record(&self.file, &directory, 0o644)?;
         let advice = format!(
             "Signed state {sequence}. It counts on a host after `drpctl ep directory publish FILE` there."
         );

@@ -10,10 +10,10 @@ use jiff::SignedDuration;
 
 use super::approver::Approver;
 use super::directory;
-use crate::input;
 use crate::output::Format;
 use crate::sheet::Sheet;
 use crate::signer::KeyFlag;
+use crate::{input, save};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -43,7 +43,7 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: &Arguments) -> Result<()> {
-    super::check_unused(&arguments.out)?;
+    save::check_unused(&arguments.out)?;
     let (directory, now) = (directory::read(&arguments.directory)?, super::this_second());
     let (principal, delegate) = (Approver::load(&arguments.key, &directory)?, &arguments.delegate);
     ensure!(
@@ -67,7 +67,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     );
     arguments.format.tell(sheet.lines())?;
     let mandate = Mandate { signoff: principal.sign(&sheet, arguments.yes)?, grant };
-    super::save(&arguments.out, &mandate, 0o644)?;
+    save::record(&arguments.out, &mandate, 0o644)?;
     arguments
         .format
         .report(&mandate, [format!("Wrote the mandate to {}.", arguments.out.display())])

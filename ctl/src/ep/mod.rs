@@ -5,20 +5,17 @@ pub mod directory;
 pub mod mandate;
 pub mod verify;
 
-use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context as _, Result, anyhow, ensure};
+use anyhow::{Result, anyhow};
 use drp_protocol::ep::Policy;
 use drp_protocol::ep::verify::Trust;
-use drp_protocol::json;
 use jiff::Timestamp;
-use serde::Serialize;
 use serde_json::Value;
 
 use crate::client::Daemon;
+use crate::input;
 use crate::output::{self, Format};
-use crate::{input, save};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -69,34 +66,6 @@ pub fn policy(file: &Path) -> Result<Policy> {
         .covered()
         .map_err(|fault| anyhow!("cannot use the policy {}: {fault}", file.display()))?;
     Ok(policy)
-}
-
-/// For a signed record, which may be the only copy of someone's word.
-pub fn check_unused(path: &Path) -> Result<()> {
-    let is_unused = path.metadata().ok().is_none_or(|found| found.len() == 0);
-    ensure!(is_unused, "{} exists; name another file with --out", path.display());
-    Ok(())
-}
-
-/// Writes a record in place of an earlier one of its kind, which has the same members.
-pub fn save(path: &Path, record: impl Serialize, mode: u32) -> Result<()> {
-    let record = json::value(record);
-    let names = |value: &Value| {
-        value.as_object().map(|members| BTreeSet::from_iter(members.keys().cloned()))
-    };
-    let is_replaceable = |found: std::fs::Metadata| {
-        found.is_file()
-            && (found.len() == 0
-                || input::record(path, "file", "").is_ok_and(|old| names(&old) == names(&record)))
-    };
-    ensure!(
-        path.metadata().ok().is_none_or(is_replaceable),
-        "{} exists, and is something else; name another file",
-        path.display()
-    );
-    save::draft(path, format!("{record:#}\n").as_bytes(), mode)
-        .and_then(|file| Ok(file.persist(path).map(drop)?))
-        .with_context(|| format!("cannot write {}", path.display()))
 }
 
 /// The time in whole seconds, which every verifier reads alike.

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use drp_protocol::api::{Ended, ModelStatus};
+use drp_protocol::api::{Ended, ModelStatus, Status};
 use drp_protocol::log::{Cause, Ending};
 use drp_protocol::model::Component;
 use drp_protocol::reason::Reason;
@@ -55,6 +55,16 @@ fn try_print(daemon: &Daemon, session: &str) -> Result<()> {
             "the session had used all of its log entries, so it was ended; root can raise \
              `max_actions`",
         )),
+        Cause::Unconfirmed => {
+            let status = daemon.get::<Status>("/v1/status").ok();
+            output::note(status.and_then(|status| status.shared_log?.refusal).unwrap_or_else(
+                || {
+                    Reason::RevocationsStale.because(
+                        "the shared log was out of reach for too long, so the session was ended",
+                    )
+                },
+            ))
+        }
         Cause::Stopped | Cause::Failed => {
             output::note(Reason::SessionStopped.because("the session was stopped"))
         }

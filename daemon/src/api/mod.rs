@@ -17,6 +17,7 @@ use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
 use axum::{Json, Router};
+use drp_fleet::Follower;
 use drp_protocol::api::{
     Ended, Hashing, LaunchRequest, Launched, ReceiptStatus, Revoked, SessionInfo, ShownProgram,
     Status, Why, WhyQuery,
@@ -35,7 +36,7 @@ use crate::daemon::{Daemon, log_failure};
 use crate::gate::Gate;
 use crate::session::{self, Session};
 use crate::why::{self, Asker};
-use crate::{degraded, launch, revoke};
+use crate::{degraded, fleet, launch, metrics, revoke};
 
 /// Room for the largest receipt and its instructions, both escaped.
 const MAX_REQUEST: usize = 4 * json::MAX_BYTES;
@@ -55,6 +56,8 @@ pub fn router(daemon: Arc<Daemon>) -> Router {
         .route("/v1/sessions", get(list_sessions).post(start_session))
         .route("/v1/sessions/{id}/stop", post(stop_session))
         .route("/v1/sessions/{id}/end", get(await_session))
+        .route("/healthz", get(health))
+        .route("/metrics", get(scrape))
         .route("/v1/why", get(explain))
         .route("/v1/programs", post(hash_program))
         .route("/v1/receipts/{id}", get(receipt_status))
@@ -83,7 +86,19 @@ async fn status(State(daemon): Shared) -> Json<Status> {
         relay: daemon.relay.is_running(),
         timestamp_failure: daemon.clock.failure().map(|(_, why)| why),
         degraded: degraded::in_force(&daemon),
+        shared_log: daemon.shared.as_ref().map(Follower::status),
     })
+}
+
+async fn health(State(daemon): Shared, _: Caller) -> (StatusCode, String) {
+    match daemon.blocking(|daemon| metrics::health(daemon)).await {
+        Ok(()) => (StatusCode::OK, "ok\n".to_owned()),
+        Err(cause) => (StatusCode::SERVICE_UNAVAILABLE, format!("{cause}\n")),
+    }
+}
+
+async fn scrape(State(daemon): Shared, _: Caller) -> String {
+    daemon.blocking(|daemon| metrics::gather(daemon).render()).await
 }
 
 async fn start_session(State(daemon): Shared, peer: Peer, body: Body) -> Reply<Launched> {
@@ -207,8 +222,13 @@ async fn receipt_status(
     let id: Digest = id.parse().map_err(|error| Reason::BadRequest.because(error))?;
     let look_up = move |daemon: &Arc<Daemon>| -> Result<ReceiptStatus, Refused> {
         let state = daemon.lock();
-        let mut status =
-            ReceiptStatus { receipt: None, anchor: None, revocation: state.revocation_of(id)? };
+        let shared = daemon.shared.as_ref().map(|shared| shared.revocations(id)).transpose()?;
+        let all = state.revocation_of(id)?.into_iter().chain(shared.into_iter().flatten());
+        let revocation = all.min_by_key(|one| !one.unverified().cascade);
+        if revocation.is_none() {
+            fleet::check_current(daemon)?;
+        }
+        let mut status = ReceiptStatus { receipt: None, anchor: None, revocation };
         if let Some(Record { entry, payload, .. }) = state.find(Event::RECEIPT, id)? {
             status.anchor = Some(state.ledger.anchor(entry).map_err(log_failure)?);
             if let (Event::Receipt { receipt }, true) = (payload.event, caller.may_see(payload.uid))
@@ -278,9 +298,10 @@ impl IntoResponse for Failure {
             Reason::BadRequest | Reason::MalformedReceipt => StatusCode::BAD_REQUEST,
             Reason::RequestTooSoon => StatusCode::TOO_MANY_REQUESTS,
             Reason::NotFound => StatusCode::NOT_FOUND,
-            Reason::LogUnavailable | Reason::ResourcesExhausted | Reason::QuoteUnavailable => {
-                StatusCode::SERVICE_UNAVAILABLE
-            }
+            Reason::LogUnavailable
+            | Reason::RevocationsStale
+            | Reason::ResourcesExhausted
+            | Reason::QuoteUnavailable => StatusCode::SERVICE_UNAVAILABLE,
             Reason::InternalError | Reason::LogDamaged => StatusCode::INTERNAL_SERVER_ERROR,
             _ => StatusCode::FORBIDDEN,
         };

@@ -98,7 +98,7 @@ async fn request(State(daemon): Shared, peer: Peer, Path(id): Path<String>) -> R
         );
         let is_visible = |session: &Session| visible.contains(&session.cgroup.id);
         if let Ok(mut clerk) = Clerk::with_request(daemon, state, &id, is_visible) {
-            return clerk.expire_overdue().and_then(|()| clerk.attempt(&id).map(as_request));
+            return clerk.expire_overdue().and_then(|()| as_request(&clerk, &id));
         }
         requests::find(state, &id, is_visible).map(|(_, request)| request)
     };

@@ -10,6 +10,7 @@ pub mod syscalls;
 
 use std::sync::Arc;
 
+use drp_fleet::Follower;
 use drp_protocol::api::{Dossier, Poll};
 use drp_protocol::ep::verify::{self, Options, Trust};
 use drp_protocol::ep::{
@@ -184,10 +185,20 @@ impl<'a> Clerk<'a> {
         Ok(())
     }
 
+    /// Whether enough have approved and, with a shared log, the nonce is this host's to consume.
+    pub fn is_ready(&self, attempt: &Attempt) -> bool {
+        let is_ours =
+            |shared: &Follower| shared.has_consumed(&attempt.request().nonce).unwrap_or(false);
+        attempt.state() == ep::State::Approved && self.daemon.shared.as_ref().is_none_or(is_ours)
+    }
+
     /// Consumes an approval, or has it expire if it no longer holds. Says whether it was consumed.
     pub fn commit(&mut self, id: &str) -> Result<bool, Refused> {
         let (attempt, key) = (self.attempt(id)?, &self.daemon.identity.approval_key);
         attempt.check_not_terminal()?;
+        if !self.is_ready(attempt) {
+            return Err(Reason::ApprovalRequired.because("it is not ready to be consumed"));
+        }
         let directory = directories::pinned(self.state, &self.oversight.pinned)?;
         let policy = self.oversight.policy_of(attempt)?;
         let step = match attempt.commit(policy, &directory, self.now) {
@@ -223,18 +234,55 @@ impl<'a> Clerk<'a> {
 
 /// Takes an approver's answer. If that completes the approval of a system call, it is let through.
 pub fn answer(daemon: &Daemon, caller: &Caller, id: &str, answer: Answer) -> Result<Poll, Refused> {
-    let poll = {
+    let is_visible = |session: &Session| caller.may_see(session.info.uid);
+    let answered = {
         let state = &mut *daemon.lock();
-        let mut clerk =
-            Clerk::with_request(daemon, state, id, |session| caller.may_see(session.info.uid))?;
+        let mut clerk = Clerk::with_request(daemon, state, id, is_visible)?;
         clerk.expire_overdue()?;
         let Dossier { policy, directory, .. } = clerk.dossier(id)?;
         clerk.record(clerk.attempt(id)?.answer(answer, &policy, &directory, clerk.now)?)?;
         clerk.release_waiting()?;
-        poll(clerk.attempt(id)?)
+        clerk.attempt(id)?.clone()
     };
+    let consumed = consume(daemon, &answered).map_err(|refused| {
+        refused
+            .reason
+            .because(format_args!("the answer is taken, and the action waits: {}", refused.message))
+    })?;
     tokio::runtime::Handle::current().block_on(daemon.relay.ping());
-    Ok(poll)
+    Ok(consumed.unwrap_or_else(|| poll(&answered)))
+}
+
+/// Tries again for each approval that the shared log has yet to grant to this host.
+pub fn consume_in_fleet(daemon: &Daemon) {
+    let approved = |session: &Session| {
+        Vec::from_iter(
+            session.attempts.iter().filter(|one| one.state() == ep::State::Approved).cloned(),
+        )
+    };
+    let all = Vec::from_iter(daemon.lock().sessions.values().flat_map(approved));
+    // What fails stays held, until its window closes.
+    all.iter().for_each(|attempt| drop(consume(daemon, attempt)));
+}
+
+/// Consumes an approval's nonce in the shared log, if that is due, and says what came of it.
+fn consume(daemon: &Daemon, attempt: &Attempt) -> Result<Option<Poll>, Refused> {
+    let Request { request_id: id, nonce, .. } = attempt.request();
+    let Some(shared) = &daemon.shared else { return Ok(None) };
+    if attempt.state() != ep::State::Approved || shared.has_consumed(nonce)? {
+        return Ok(None);
+    }
+    let outcome = shared.consume(nonce, &daemon.identity.log_key, &daemon.identity.key);
+    let state = &mut *daemon.lock();
+    let mut clerk = Clerk::with_request(daemon, state, id, |_| true)?;
+    match outcome {
+        Ok(()) => clerk.release_waiting()?,
+        Err(refused) if refused.reason == Reason::ApprovalReplayed => {
+            clerk.expire(id, &refused.message)?
+        }
+        Err(refused) => return Err(refused),
+    }
+    clerk.attempt(id).map(poll).map(Some)
 }
 
 pub fn poll(attempt: &Attempt) -> Poll {

@@ -70,23 +70,25 @@ pub fn ask(
             Some(id) => id,
             None => clerk.request(action, Attestation { statement, ..Attestation::default() })?,
         };
-        clerk.attempt(&id).map(as_request)
+        as_request(clerk, &id)
     })
 }
 
-pub fn as_request(attempt: &Attempt) -> Request {
+pub fn as_request(clerk: &Clerk<'_>, id: &str) -> Result<Request, Refused> {
+    let attempt = clerk.attempt(id)?;
     let ep::Request { request_id, action, initiator_attestation, .. } = attempt.request();
-    Request {
+    Ok(Request {
         request_id: request_id.clone(),
         session_id: action.provenance.session_id.clone(),
         action: action.target.resource.clone(),
         reason: initiator_attestation.statement.clone().unwrap_or_default(),
         state: match attempt.state() {
-            ep::State::Requested | ep::State::PartiallyApproved => RequestState::Waiting,
-            ep::State::Approved | ep::State::Committed => RequestState::Approved,
             ep::State::Denied | ep::State::Expired => RequestState::Declined,
+            ep::State::Committed => RequestState::Approved,
+            _ if clerk.is_ready(attempt) => RequestState::Approved,
+            _ => RequestState::Waiting,
         },
-    }
+    })
 }
 
 impl Clerk<'_> {
@@ -114,11 +116,8 @@ impl Clerk<'_> {
             return Ok(());
         }
         let id = self.request(action, Attestation::default())?;
-        match self.attempt(&id)?.state() {
-            // It waited behind a permit that the agent has not used, and takes the place of that.
-            ep::State::Approved => self.release(&id, action),
-            _ => Ok(()),
-        }
+        // It may have waited behind a permit that the agent has not used, and takes the place of that.
+        if self.is_ready(self.attempt(&id)?) { self.release(&id, action) } else { Ok(()) }
     }
 
     /// The request whose permit for `action` is in the kernel, and unspent.
@@ -134,7 +133,7 @@ impl Clerk<'_> {
 
     /// The kernel holds one permit for a session, so others that are approved wait until that is spent.
     pub(super) fn release_waiting(&mut self) -> Result<(), Refused> {
-        let approved = self.attempts().iter().filter(|one| one.state() == ep::State::Approved);
+        let approved = self.attempts().iter().filter(|one| self.is_ready(one));
         let of_syscalls =
             approved.map(Attempt::request).filter(|one| one.action.payload_hash.is_none());
         for (id, action) in Vec::from_iter(

@@ -61,7 +61,7 @@ pub fn settle(clerk: &mut Clerk<'_>, id: &str, stage: Stage) -> Result<Stage, Re
             clerk.expire(id, &cause)?;
             Stage::Refused(cause)
         }
-        (State::Approved, Stage::Ready) => match clerk.commit(id)? {
+        (_, Stage::Ready) if clerk.is_ready(clerk.attempt(id)?) => match clerk.commit(id)? {
             true => Stage::Ready,
             false => refused("its approval no longer holds; see `drpctl log`"),
         },

@@ -44,6 +44,7 @@ const PINNED_MAPS: &[&str] = &[
     "PERMITS",
     "UNSPENT",
     "PARENTS",
+    "HORIZONS",
 ];
 
 /// Hooks that a kernel may lack, because the same actions reach the `xattr` hooks there.

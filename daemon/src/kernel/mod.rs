@@ -77,6 +77,7 @@ pub struct Kernel {
     permits: Array<MapData, Plain<Permit>>,
     unspent: Array<MapData, u64>,
     parents: Array<MapData, u64>,
+    horizons: Array<MapData, u64>,
     policies: Policies,
     /// What is in `sessions`, by cgroup.
     installed: BTreeMap<u64, Session>,
@@ -103,6 +104,7 @@ impl Kernel {
             permits: take(&mut ebpf, "PERMITS")?,
             unspent: take(&mut ebpf, "UNSPENT")?,
             parents: take(&mut ebpf, "PARENTS")?,
+            horizons: take(&mut ebpf, "HORIZONS")?,
             sessions,
             installed,
         };
@@ -134,6 +136,7 @@ impl Kernel {
         self.tallies.set(slot, Plain(tally), 0)?;
         self.permits.set(slot, Plain(Permit::NONE), 0)?;
         self.parents.set(slot, 0, 0)?;
+        self.horizons.set(slot, 0, 0)?;
 
         let session =
             Session { token_digest: token.0, slot, policy: self.policies.acquire(scope)? };
@@ -148,6 +151,12 @@ impl Kernel {
     /// Lets the session in `parent` signal this one.
     pub fn set_parent(&mut self, cgroup: u64, parent: Option<u64>) -> Result<()> {
         Ok(self.parents.set(self.slot(cgroup)?, parent.unwrap_or(0), 0)?)
+    }
+
+    /// Has every hook refuse the session from `horizon` on, unless this is called again.
+    pub fn set_horizon(&mut self, cgroup: u64, horizon: Option<Duration>) -> Result<()> {
+        let horizon = horizon.map_or(0, |time| nanoseconds(time).max(1));
+        Ok(self.horizons.set(self.slot(cgroup)?, horizon, 0)?)
     }
 
     /// Lets the session do one thing once, in place of any such thing before.

@@ -8,12 +8,13 @@ use drp_protocol::reason::{Reason, Refused};
 use drp_protocol::receipt::Receipt;
 use drp_protocol::signed::Signed;
 use drp_protocol::verify::{self, Authorization, Facts};
+use jiff::Timestamp;
 
 use crate::approvals::directories;
-use crate::daemon::Daemon;
+use crate::daemon::{Daemon, State};
 use crate::degraded::{self, Stamping};
 use crate::process::Process;
-use crate::trust;
+use crate::{fleet, trust};
 
 /// A launch that has passed every check.
 pub struct Approved<'a> {
@@ -28,7 +29,7 @@ pub struct Approved<'a> {
 
 /// Checks 1 and 2.
 pub fn authenticate(daemon: &Daemon, uid: u32, receipt: &Receipt) -> Result<(), Refused> {
-    let revocation = daemon.lock().revocation_for(receipt)?;
+    let revocation = fleet::revocation_for(daemon, &daemon.lock(), receipt)?;
     let trusted = trust::keys_for(&daemon.config.trust_dir, uid);
     let facts = Facts {
         revocation: revocation.as_ref().map(Signed::unverified),
@@ -73,6 +74,7 @@ pub fn approve<'a>(
             Reason::InvalidManifest
                 .because(format_args!("the agent's manifests are not accepted: {rejected}"))
         })?;
+    fleet::anchor(daemon, receipt)?;
     Ok(Approved {
         authorization,
         scope,
@@ -86,6 +88,18 @@ pub fn approve<'a>(
         agent,
         request,
     })
+}
+
+/// Check 1 again, under the lock: a revocation may have come since it was looked for. With a shared
+/// log, says as of when that is known.
+pub fn check_still_valid(
+    daemon: &Daemon,
+    state: &State,
+    receipt: &Receipt,
+) -> Result<Option<Timestamp>, Refused> {
+    let revocation = fleet::revocation_for(daemon, state, receipt)?;
+    verify::check_not_revoked(revocation.as_ref().map(Signed::unverified))?;
+    fleet::check_current(daemon)
 }
 
 pub fn check_caller(caller: &Process, uid: u32) -> Result<(), Refused> {

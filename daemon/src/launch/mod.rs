@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use drp_common::maps::Tally;
+use drp_fleet::Follower;
 use drp_ledger::{NewEntry, SessionSigner, Submitter};
 use drp_protocol::api::{LaunchRequest, Launched};
 use drp_protocol::keys::SigningKey;
@@ -15,12 +16,11 @@ use drp_protocol::log::{Cause, Event};
 use drp_protocol::model::Evidence;
 use drp_protocol::reason::{Reason, Refused};
 use drp_protocol::receipt::Receipt;
-use drp_protocol::signed::Signed;
 use drp_protocol::token::{self, Launch};
 use drp_protocol::{json, verify};
 
 use self::checks::{Approved, check_caller};
-pub use self::checks::{approve, authenticate};
+pub use self::checks::{approve, authenticate, check_still_valid};
 use self::quote::Quoted;
 use self::warnings::warnings;
 use crate::cgroup::Cgroup;
@@ -116,13 +116,13 @@ fn start(
 
     let mut guard = daemon.lock();
     let state = &mut *guard;
-    // A revocation, or drift in another session, may have come since they were looked for.
-    verify::check_not_revoked(state.revocation_for(receipt)?.as_ref().map(Signed::unverified))?;
+    let revocations_as_of = check_still_valid(daemon, state, receipt)?;
     inside.map_or(Ok(()), |cgroup| {
         delegation::check_launch(state, cgroup, receipt, approved.request)
     })?;
     let parent_session =
         inside.and_then(|cgroup| Some(state.sessions.get(&cgroup)?.info.session_id.clone()));
+    // Another session may have drifted meanwhile.
     if digest_of(&model::unblocked(daemon, state, receipt)?) != digest_of(&evidence) {
         return Err(Reason::ModelUnavailable.because(
             "the receipt's model was committed to or reauthorized just now; launch again",
@@ -176,7 +176,9 @@ fn start(
         model: evidence.map(Box::new),
         watched,
         parent_session,
+        revocations_as_of,
     };
+    let horizon = daemon.shared.as_ref().map(Follower::horizon);
     let tally = Tally {
         reports_reads: log_reads.into(),
         is_strict: daemon.config.is_production().into(),
@@ -193,6 +195,7 @@ fn start(
         })
         .and(is_key_kept)
         .and_then(|()| state.kernel.set_parent(cgroup.id, inside).map_err(internal))
+        .and_then(|()| state.kernel.set_horizon(cgroup.id, horizon).map_err(internal))
         .and_then(|()| limits::apply(&cgroup, receipt.terms().limits))
         .and_then(|()| daemon.append(state, vec![signer.entry(event)]))
         .inspect_err(|_| {

@@ -1,5 +1,5 @@
 //! The messages of the daemon's HTTP API. `docs/api.md` lists the routes. Every failure is a
-//! [`Refused`](crate::reason::Refused).
+//! [`Refused`].
 
 mod approval;
 mod attestation;
@@ -18,6 +18,7 @@ use crate::acta::keys::Algorithm;
 use crate::digest::Digest;
 use crate::keys::PublicKey;
 use crate::log::{Acknowledgement, Anchor, Denial, Ending, TimeStatus};
+use crate::reason::Refused;
 use crate::receipt::Limits;
 use crate::revocation::Revocation;
 use crate::signed::Signed;
@@ -56,6 +57,29 @@ pub struct Status {
     /// The acknowledgement of degraded operation that is in force.
     #[serde(default)]
     pub degraded: Option<Acknowledgement>,
+    /// The shared log, if it follows one.
+    #[serde(default)]
+    pub shared_log: Option<Following>,
+}
+
+/// What a host knows of the shared log.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Following {
+    /// The log's name.
+    pub origin: String,
+    /// Its size.
+    pub tree_size: u64,
+    /// How many of its entries are revocations.
+    pub revocations: u64,
+    /// When that was last confirmed.
+    pub updated_at: Option<Timestamp>,
+    /// Why the last attempt at it failed, if it did.
+    pub failure: Option<String>,
+    /// Why the host's own log was not anchored there, if it was not when that was last tried.
+    pub anchoring_failure: Option<String>,
+    /// Why no session may run, if none may.
+    pub refusal: Option<Refused>,
 }
 
 /// Who hashes programs.

@@ -67,6 +67,9 @@ pub enum Event {
         /// The session that it was launched from inside.
         #[serde(default, rename = "parentSession", skip_serializing_if = "Option::is_none")]
         parent_session: Option<String>,
+        /// With a shared log, when the host had last heard of its revocations.
+        #[serde(default, rename = "revocationsAsOf", skip_serializing_if = "Option::is_none")]
+        revocations_as_of: Option<Timestamp>,
     },
     /// A launch is refused.
     LaunchRefused {
@@ -260,6 +263,8 @@ pub enum Cause {
     Exhausted,
     /// Its instructions or its model changed.
     Drifted,
+    /// The shared log did not confirm in time that its receipt was not revoked, or forked.
+    Unconfirmed,
 }
 
 impl fmt::Display for Cause {

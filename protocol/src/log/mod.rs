@@ -67,6 +67,10 @@ pub struct Entry {
     /// The operator's reason, if they had acknowledged degraded operation.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub degraded: Option<String>,
+    /// In a shared log, how many entries up to and with this one are revocations. It lets a host
+    /// tell that none was kept from it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub revocations: Option<u64>,
     /// What an entry of a session, or a refused launch, has besides.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub action: Option<ActionLink>,
