@@ -57,12 +57,14 @@ pub fn run(daemon: &Daemon, arguments: &Arguments) -> Result<()> {
         revoked_at: Timestamp::now(),
         cascade: arguments.cascade,
     };
+    let key = arguments.key.load()?;
     let request = RevokeRequest {
-        revocation: arguments.key.load()?.sign("Revoke this receipt, for good", &[], body)?,
+        revocation: key.sign("Revoke this receipt, for good", &[], body)?,
         receipt,
     };
     if let Some(shared) = shared {
-        let Receipted { anchor, checkpoint, .. } = shared.revoke(&request)?;
+        let Receipted { anchor, checkpoint, .. } =
+            shared.revoke_as(&request, Some(&key.public()))?;
         let line = format!(
             "Revoked {revokes}: entry {} of the shared log. Each host ends its sessions as it hears of that.",
             anchor.entry.sequence

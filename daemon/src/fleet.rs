@@ -130,8 +130,13 @@ fn renew(daemon: &Daemon, state: &mut State) {
 /// Takes over the revocations of these receipts, as far as they concern this host.
 fn end_revoked(daemon: &Daemon, receipts: &[Digest]) {
     for &id in BTreeSet::from_iter(receipts) {
-        if let Err(refused) = take_over(daemon, id) {
-            tracing::error!(receipt = %id, "a revocation from the shared log was not logged: {refused}");
+        let Err(refused) = take_over(daemon, id) else { continue };
+        tracing::error!(receipt = %id, "a revocation from the shared log was not taken over: {refused}");
+        // It is not fetched again, so whatever it may have been meant for must not run on.
+        let state = &mut *daemon.lock();
+        let meant = state.sessions.iter().filter(|(_, session)| session.lineage.contains(&id));
+        for cgroup in Vec::from_iter(meant.map(|(&cgroup, _)| cgroup)) {
+            drop(session::halt(daemon, state, cgroup, Cause::Unconfirmed));
         }
     }
 }
@@ -153,7 +158,9 @@ fn take_over(daemon: &Daemon, id: Digest) -> Result<(), Refused> {
     else {
         return Ok(());
     };
-    let Some(revocation) = shared.revocation_of(named)? else { return Ok(()) };
+    // One that does not verify is refused below.
+    let found = shared.revocation_of(named)?.or(shared.revocations(id)?.pop());
+    let Some(revocation) = found else { return Ok(()) };
     let request = RevokeRequest { revocation, receipt: Some(json::canonical(&named.to_json())) };
     revoke::halt_and_anchor(daemon, uid, &request, revoke::Stamp::Later)?.0.map(drop)
 }

@@ -8,7 +8,7 @@ use drp_protocol::json;
 use drp_protocol::reason::{Reason, Refused};
 use drp_protocol::revocation::Revocation;
 use drp_protocol::signed::Signed;
-use rusqlite::{Connection, OptionalExtension as _, params};
+use rusqlite::{Connection, OptionalExtension as _};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -17,6 +17,8 @@ type Outcome<T> = Result<T, Box<dyn std::error::Error>>;
 pub struct Cache {
     database: Connection,
     path: PathBuf,
+    /// What the disk has not taken. It holds all the same.
+    unwritten: Vec<Signed<Revocation>>,
 }
 
 impl Cache {
@@ -35,7 +37,11 @@ impl Cache {
             }
             Ok(database)
         };
-        Ok(Self { database: open().map_err(|error| failure(path, error))?, path: path.to_owned() })
+        Ok(Self {
+            database: open().map_err(|error| failure(path, error))?,
+            path: path.to_owned(),
+            unwritten: Vec::new(),
+        })
     }
 
     pub fn note<T: DeserializeOwned>(&self, name: &str) -> Result<Option<T>, Refused> {
@@ -58,30 +64,41 @@ impl Cache {
     /// Those that name this receipt, the ones that cascade first.
     pub fn revocations(&self, receipt: Digest) -> Result<Vec<Signed<Revocation>>, Refused> {
         self.with(|database| {
-            let mut statement = database.prepare_cached(
-                "SELECT record FROM revocations WHERE receipt = ?1 ORDER BY sequence",
-            )?;
+            let mut statement =
+                database.prepare_cached("SELECT record FROM revocations WHERE receipt = ?1")?;
             let texts =
                 statement.query_map([receipt.to_string()], |row| row.get::<_, String>(0))?;
             let mut all: Vec<Signed<Revocation>> =
                 texts.map(|text| Ok(serde_json::from_str(&text?)?)).collect::<Outcome<_>>()?;
+            all.extend(
+                self.unwritten.iter().filter(|one| one.unverified().revokes == receipt).cloned(),
+            );
             all.sort_by_key(|one| !one.unverified().cascade);
             Ok(all)
         })
     }
 
-    pub fn keep_revocations(&self, all: &[(u64, Signed<Revocation>)]) -> Result<(), Refused> {
+    pub fn keep_revocations(&mut self, new: Vec<Signed<Revocation>>) {
+        self.unwritten.extend(new);
+        // It is tried again before anything is kept that relies on it.
+        drop(self.flush());
+    }
+
+    /// Succeeds once the database has every revocation.
+    pub fn flush(&mut self) -> Result<(), Refused> {
         self.with(|database| {
             let transaction = database.unchecked_transaction()?;
-            for (sequence, record) in all {
-                let (receipt, text) =
-                    (record.unverified().revokes.to_string(), json::value(record).to_string());
+            for record in &self.unwritten {
+                let row =
+                    [record.unverified().revokes.to_string(), json::value(record).to_string()];
                 transaction
-                    .prepare_cached("INSERT OR IGNORE INTO revocations VALUES (?1, ?2, ?3)")?
-                    .execute(params![sequence, receipt, text])?;
+                    .prepare_cached("INSERT OR IGNORE INTO revocations VALUES (?1, ?2)")?
+                    .execute(row)?;
             }
             Ok(transaction.commit()?)
-        })
+        })?;
+        self.unwritten.clear();
+        Ok(())
     }
 
     fn with<T>(&self, work: impl FnOnce(&Connection) -> Outcome<T>) -> Result<T, Refused> {

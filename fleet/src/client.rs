@@ -7,11 +7,12 @@ use std::time::Duration;
 use drp_ledger::checkpoint::LogVerifier;
 use drp_protocol::api::{DelegateRequest, RevokeRequest};
 use drp_protocol::json;
-use drp_protocol::keys::random;
+use drp_protocol::keys::{PublicKey, random};
 use drp_protocol::log::{Anchor, Event, Head};
 use drp_protocol::merkle;
 use drp_protocol::reason::{Reason, Refused};
 use drp_protocol::receipt::Receipt;
+use drp_protocol::revocation::{self, Revocation};
 use drp_protocol::signed::Signed;
 use drp_protocol::text::excerpt;
 use drp_web::{Agent, Roots, http};
@@ -202,12 +203,45 @@ impl Client {
 
     /// Anchors a revocation, unless the log has one that goes as far.
     pub fn revoke(&self, request: &RevokeRequest) -> Result<Receipted, Refused> {
-        let (answer, asked) =
-            (self.submit("v1/revocations", request)?, request.revocation.unverified());
-        let is_for_it = matches!(&answer.fact, Some(Fact::Revocation { revocation })
-            if answer.anchor.entry.kind == Event::REVOCATION
-                && (revocation.unverified().revokes, revocation.unverified().cascade) == (asked.revokes, asked.cascade));
-        is_for_it.then_some(answer).ok_or_else(another_entry)
+        self.revoke_as(request, None)
+    }
+
+    /// The same, where the request may lack the receipt and repeat a revocation by this key.
+    pub fn revoke_as(
+        &self,
+        request: &RevokeRequest,
+        signer: Option<&PublicKey>,
+    ) -> Result<Receipted, Refused> {
+        // A small request cannot be crowded out, and the receipt is needed only if it is not anchored.
+        let (asked, route) = (&request.revocation, "v1/revocations");
+        let answer =
+            match self.submit(route, RevokeRequest { revocation: asked.clone(), receipt: None }) {
+                Err(refused) if refused.reason == Reason::NotFound && request.receipt.is_some() => {
+                    self.submit(route, request)
+                }
+                answer => answer,
+            }?;
+        let Some(Fact::Revocation { revocation: logged }) = &answer.fact else {
+            return Err(another_entry());
+        };
+        let reach = |one: &Signed<Revocation>| (one.unverified().revokes, one.unverified().cascade);
+        // Hosts would pass over one whose signature the log had spoiled.
+        let holds_for = |text: &String| {
+            Receipt::parse(text).is_ok_and(|it| revocation::verify(logged, &it).is_ok())
+        };
+        let is_signed = logged.digest() == asked.digest()
+            || request.receipt.as_ref().is_some_and(holds_for)
+            || signer.is_some_and(|key| logged.verify(key).is_some());
+        match (
+            answer.anchor.entry.kind == Event::REVOCATION && reach(logged) == reach(asked),
+            is_signed,
+        ) {
+            (true, true) => Ok(answer),
+            (true, false) => Err(unproven(
+                "it shows a revocation by another key; name the receipt's file to check that",
+            )),
+            (false, _) => Err(another_entry()),
+        }
     }
 
     /// Consumes a nonce. That fails with `APPROVAL_REPLAYED` if another claim came first.
@@ -287,9 +321,20 @@ impl Client {
             .ok_or_else(|| unproven("a bundle of its entries is cut off"))
     }
 
+    /// For after an answer that was not believed: that replica may have lost its witnesses.
+    pub(crate) fn prefer_another(&self) {
+        self.service.preferred.fetch_add(1, Relaxed);
+    }
+
     fn submit(&self, route: &str, body: impl Serialize) -> Result<Receipted, Refused> {
-        let body = json::value(body).to_string();
-        self.open(parse(&self.service.exchange(route, Some(body.as_bytes()), Duration::ZERO)?)?)
+        let (body, mut others) = (json::value(body).to_string(), 1..self.service.urls.len());
+        loop {
+            let answer = self.service.exchange(route, Some(body.as_bytes()), Duration::ZERO)?;
+            match parse(&answer).and_then(|anchored| self.open(anchored)) {
+                Err(_) if others.next().is_some() => self.prefer_another(),
+                outcome => return outcome,
+            }
+        }
     }
 
     fn open(&self, Anchored { checkpoint, proven }: Anchored) -> Result<Receipted, Refused> {

@@ -157,7 +157,7 @@ impl Follower {
     /// Fetches the revocations, waiting up to `wait` for a new one. `revoked` is told of them as
     /// soon as they are kept: each has its user's signature, so it holds whatever else the log did.
     pub fn update(&self, wait: Duration, revoked: impl FnMut(&[Digest])) -> Result<(), Refused> {
-        let outcome = self.catch_up(wait, revoked);
+        let outcome = self.catch_up(wait, revoked).inspect_err(|_| self.client.prefer_another());
         lock(&self.known).failure = outcome.as_ref().err().map(|refused| refused.message.clone());
         outcome
     }
@@ -173,12 +173,15 @@ impl Follower {
                 (lock(&self.known).standing.checkpoint.clone(), (self.boot.clock)());
             let (update, head) = self.client.update(next, std::mem::take(&mut wait))?;
             let found = open_revocations(&update.revocations, head, next)?;
+            let has_more = update.more && !found.is_empty();
             if let Some((last, _)) = found.last() {
-                lock(&self.known).cache.keep_revocations(&found)?;
-                revoked(&Vec::from_iter(
-                    found.iter().map(|(_, record)| record.unverified().revokes),
-                ));
                 (next, revocations) = (last + 1, revocations + found.len() as u64);
+                let receipts =
+                    Vec::from_iter(found.iter().map(|(_, one)| one.unverified().revokes));
+                lock(&self.known)
+                    .cache
+                    .keep_revocations(found.into_iter().map(|(_, one)| one).collect());
+                revoked(&receipts);
             }
             if let Some((larger, _)) = before.filter(|(_, known)| head.tree_size < known.tree_size)
             {
@@ -190,7 +193,7 @@ impl Follower {
                 )));
             }
             self.advance(&update.checkpoint, head)?;
-            if update.more && !found.is_empty() {
+            if has_more {
                 continue;
             }
 
@@ -318,7 +321,9 @@ impl Follower {
         let known = &mut *lock(&self.known);
         self.check_whole(known)?;
         let outcome = change(&mut known.standing);
-        known.cache.keep_note(STANDING, &known.standing).map(|()| outcome)
+        // With a full disk the host goes on from memory, and a restart from what was kept before.
+        drop(known.cache.flush().and_then(|()| known.cache.keep_note(STANDING, &known.standing)));
+        Ok(outcome)
     }
 
     fn stop_at(&self, split: &Split) -> Refused {

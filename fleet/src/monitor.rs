@@ -7,11 +7,15 @@ use drp_protocol::log::{Entry, Event, Head};
 use drp_protocol::merkle::{self, Frontier};
 use drp_protocol::reason::Refused;
 use drp_protocol::version::V1;
+use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use crate::client::{Client, unproven};
 use crate::messages::TILE_WIDTH;
 use crate::split::{Split, SplitKind};
+
+/// How old a cosignature may be, in seconds.
+const MAX_AGE: u64 = 300;
 
 /// How far a log has been read, as it is stored.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -51,7 +55,14 @@ impl Monitor {
             return Ok(Some(Finding::Split(split.into())));
         }
         // Only what has its quorum is kept, but a log that has lost its witnesses is still caught above.
-        client.signers.check_quorum(&update.checkpoint)?;
+        let cosigned = client.signers.check_quorum(&update.checkpoint)?;
+        if cosigned.is_some_and(|at| {
+            at.saturating_add(MAX_AGE) < Timestamp::now().as_second().unsigned_abs()
+        }) {
+            return Err(unproven(
+                "its cosignatures are old, so others may see more of it; check the clocks",
+            ));
+        }
         let bad = next.read(client, head, progress)?;
         if bad.is_none() {
             *self = next;

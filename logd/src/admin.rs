@@ -8,9 +8,9 @@ use drp_fleet::messages::Fact;
 use drp_ledger::bundle::HostKeys;
 use drp_ledger::checkpoint::{LogKey, LogVerifier};
 use drp_ledger::{LOG_FILE, LOG_KEY_FILE, Ledger};
-use drp_protocol::json;
 use drp_protocol::keys::PublicKey;
 use drp_protocol::log::{Entry, Event, Head};
+use drp_protocol::{json, revocation};
 
 use crate::config::{self, LogConfig};
 use crate::service::{HOST, USER, revocation_subject};
@@ -121,16 +121,17 @@ pub fn import(config: &LogConfig, from: &Path) -> Result<Head> {
     let (_stopped, source) = (claim(from)?, Store::in_file(from.join(SQLITE_FILE))?);
     source.with(|source| {
         target.with(|db| {
+            ensure!(
+                source.setting(MOVED)?.is_none(),
+                "that log has been moved before, and may have grown since"
+            );
             let size = source.size()?;
             let head = Tree::new(source).head(size)?;
             copy(db, head, |from, to| source.range(from, to, true))?;
-            let settings = source.settings("")?.into_iter();
-            settings
-                .filter(|(name, _)| name != MOVED)
-                .try_for_each(|(name, value)| db.set(&name, &value))?;
+            source.settings("")?.iter().try_for_each(|(name, value)| db.set(name, value))?;
+            db.commit(true)?;
             // Were both to go on under the one key, that would be a fork.
-            source.set(MOVED, "")?;
-            db.commit(true).map(|()| head)
+            source.set(MOVED, "").map(|()| head)
         })
     })
 }
@@ -165,7 +166,13 @@ fn row_of_host(ledger: &Ledger, sequence: u64) -> Result<Row> {
     let subject = match (kind.as_str(), delegation_id) {
         (Event::RECEIPT, Some(id)) => Some(format!("receipt:{id}")),
         (Event::REVOCATION, _) => match serde_json::from_str(&payload)? {
-            Fact::Revocation { revocation } => Some(revocation_subject(revocation.unverified())),
+            _ if payload.len() > 2 * revocation::MAX_BYTES => {
+                bail!("entry {sequence} is a revocation that is too long for hosts to fetch")
+            }
+            Fact::Revocation { revocation } => Some(revocation_subject(
+                revocation.unverified().revokes,
+                revocation.unverified().cascade,
+            )),
             _ => bail!("entry {sequence} does not hold a revocation"),
         },
         _ => None,

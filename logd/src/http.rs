@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context as _, Result};
 use drp_protocol::reason::{Reason, Refused};
 use http_body_util::{BodyExt as _, Full};
-use hyper::body::{Body as _, Bytes, Incoming};
+use hyper::body::{Bytes, Incoming};
 use hyper::header::{CACHE_CONTROL, CONTENT_TYPE, HeaderValue, X_CONTENT_TYPE_OPTIONS};
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
@@ -21,7 +21,7 @@ use rustls::pki_types::pem::PemObject as _;
 use serde::Serialize;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpSocket};
-use tokio::sync::Semaphore;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio_rustls::TlsAcceptor;
 
 use crate::config::{self, Tls};
@@ -36,7 +36,7 @@ const LIFETIME: Duration = Duration::from_secs(3600);
 const MAX_CONNECTIONS: usize = 20_000;
 /// Bodies of up to this many bytes need no share of [`ROOM`], so large ones cannot hold them up.
 const SMALL: usize = 16 << 10;
-const ROOM: usize = 64 << 20;
+const ROOM: usize = 256 << 20;
 const REQUESTS: Metric = ("drp_http_requests_total", "Requests, by the status of their answers.");
 
 /// A whole request.
@@ -48,8 +48,12 @@ pub struct Request {
     /// Without its `?`.
     pub query: String,
     /// Perhaps empty.
-    pub body: Bytes,
+    pub body: Vec<u8>,
+    pub(crate) share: Share,
 }
+
+/// A request's part of the memory that large ones may take together.
+pub(crate) type Share = Option<OwnedSemaphorePermit>;
 
 /// A whole answer.
 pub struct Reply(Response<Full<Bytes>>);
@@ -123,7 +127,7 @@ pub struct Server {
     per_address: NonZeroU32,
     rates: Rates<IpAddr>,
     connections: Mutex<HashMap<IpAddr, u32>>,
-    room: Semaphore,
+    room: Arc<Semaphore>,
 }
 
 impl Server {
@@ -150,7 +154,7 @@ impl Server {
             per_address,
             rates: Rates::new(per_address),
             connections: Mutex::default(),
-            room: Semaphore::new(ROOM),
+            room: Semaphore::new(ROOM).into(),
         })
     }
 
@@ -238,30 +242,40 @@ impl Server {
             )));
         }
         let (head, body) = request.into_parts();
-        let limit = service.max_body(head.uri.path());
-        let length =
-            body.size_hint().exact().filter(|&length| length <= limit as u64).ok_or_else(|| {
-                Reason::BadRequest.because(format_args!(
-                    "this request needs a Content-Length, of at most {} KiB",
-                    limit >> 10
-                ))
-            })?;
-        let share =
-            self.room.try_acquire_many(if length > SMALL as u64 { length as u32 } else { 0 });
-        let _share = share.map_err(|_| {
-            Reason::ResourcesExhausted.because("too many large requests are arriving")
-        })?;
-        let body = tokio::time::timeout(PATIENCE, body.collect()).await.ok().and_then(Result::ok);
-        let request = Request {
-            method: head.method.to_string(),
-            path: head.uri.path().to_owned(),
-            query: head.uri.query().unwrap_or_default().to_owned(),
-            body: body
-                .ok_or_else(|| Reason::BadRequest.because("the request did not arrive whole"))?
-                .to_bytes(),
-        };
-        Ok(Arc::clone(service).respond(request).await)
+        let body =
+            tokio::time::timeout(PATIENCE, self.receive(body, service.max_body(head.uri.path())));
+        let (body, share) = body.await.map_err(|_| cut_off())??;
+        let (path, query) =
+            (head.uri.path().to_owned(), head.uri.query().unwrap_or_default().to_owned());
+        Ok(Arc::clone(service)
+            .respond(Request { method: head.method.to_string(), path, query, body, share })
+            .await)
     }
+
+    /// Room is taken as the bytes arrive, so a mere promise of them holds none.
+    async fn receive(&self, mut body: Incoming, limit: usize) -> Result<(Vec<u8>, Share), Refused> {
+        let (mut bytes, mut share) = (Vec::new(), Share::None);
+        while let Some(frame) = body.frame().await {
+            let data = frame.map_err(|_| cut_off())?.into_data().unwrap_or_default();
+            bytes.extend_from_slice(&data);
+            if bytes.len() > limit {
+                return Err(Reason::BadRequest
+                    .because(format_args!("this request may have {} KiB", limit >> 10)));
+            } else if bytes.len() > SMALL {
+                let more = Arc::clone(&self.room).try_acquire_many_owned(data.len() as u32);
+                let mut more = more.map_err(|_| {
+                    Reason::ResourcesExhausted.because("too many large requests are arriving")
+                })?;
+                share.take().into_iter().for_each(|held| more.merge(held));
+                share = Some(more);
+            }
+        }
+        Ok((bytes, share))
+    }
+}
+
+fn cut_off() -> Refused {
+    Reason::BadRequest.because("the request did not arrive whole")
 }
 
 /// One IPv6 client has a whole /64.
@@ -283,11 +297,26 @@ fn acceptor(Tls { certificate, key }: &Tls) -> Result<TlsAcceptor> {
     Ok(Arc::new(config.with_context(unfit)?).into())
 }
 
-/// Runs work that blocks, off the threads that serve.
-pub(crate) async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
-    match tokio::task::spawn_blocking(work).await {
-        Ok(outcome) => outcome,
-        Err(_) => std::future::pending().await,
+/// Some threads for work that blocks, each of which may hold a connection to the database. Work
+/// whose client has gone does not wait for one.
+#[derive(Clone)]
+pub(crate) struct Lane(Arc<Semaphore>);
+
+impl Lane {
+    pub fn new(threads: usize) -> Self {
+        Self(Semaphore::new(threads).into())
+    }
+
+    pub async fn run<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> T {
+        let turn = Arc::clone(&self.0).acquire_owned().await;
+        let work = move || {
+            let _turn = turn;
+            work()
+        };
+        match tokio::task::spawn_blocking(work).await {
+            Ok(outcome) => outcome,
+            Err(_) => std::future::pending().await,
+        }
     }
 }
 
@@ -299,11 +328,7 @@ pub(crate) fn serve(
     per_address: NonZeroU32,
     service: Arc<impl Service>,
 ) -> Result<Infallible> {
-    // Each of these threads may hold a connection to the database.
-    let runtime = tokio::runtime::Builder::new_multi_thread()
-        .max_blocking_threads(12)
-        .enable_all()
-        .build()?;
+    let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().build()?;
     let server = runtime.block_on(async { Server::bind(address, tls, per_address) })?;
     runtime.block_on(async { Ok(server.run(service).await) })
 }

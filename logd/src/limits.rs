@@ -44,12 +44,6 @@ impl<K: Eq + Hash> Rates<K> {
         }
         fits
     }
-
-    pub fn give_back(&self, client: &K) {
-        if let Some(paid) = lock(&self.debts).0.get_mut(client) {
-            *paid = paid.checked_sub(self.cost).unwrap_or(*paid);
-        }
-    }
 }
 
 #[cfg(test)]
@@ -61,8 +55,7 @@ mod tests {
         let (rates, now) = (Rates::new(NonZeroU32::new(5).unwrap()), Instant::now());
         let granted = |client, at| (0..100).filter(|_| rates.take(client, at)).count();
         assert_eq!([granted('a', now), granted('a', now), granted('b', now)], [50, 0, 50]);
-        rates.give_back(&'a');
-        assert_eq!(granted('a', now + Duration::from_secs(2)), 11);
+        assert_eq!(granted('a', now + Duration::from_secs(2)), 10);
         assert_eq!(granted('a', now + Duration::from_secs(600)), 50);
     }
 }

@@ -14,7 +14,7 @@ use drp_protocol::merkle::{self, Frontier};
 use jiff::Timestamp;
 
 use crate::config::{self, WitnessConfig};
-use crate::http::{self, Reply, Request, Service, blocking};
+use crate::http::{self, Lane, Reply, Request, Service};
 use crate::metrics::{Metric, Metrics};
 use crate::store::{Db, SQLITE_FILE, Store};
 
@@ -28,6 +28,7 @@ struct Cosigner {
     logs: Vec<LogVerifier>,
     store: Store,
     metrics: Metrics,
+    lane: Lane,
 }
 
 fn load_key(config: &WitnessConfig) -> Result<WitnessKey> {
@@ -49,7 +50,13 @@ pub fn run(config: &WitnessConfig) -> Result<Infallible> {
     let key = load_key(config)?;
     tracing::info!("the witness's key is {}", key.public()?);
     let store = Store::in_file(config.state_dir.join(SQLITE_FILE))?;
-    let cosigner = Cosigner { key, logs: config.logs.clone(), store, metrics: Metrics::default() };
+    let cosigner = Cosigner {
+        key,
+        logs: config.logs.clone(),
+        store,
+        metrics: Metrics::default(),
+        lane: Lane::new(1),
+    };
     http::serve(config.listen, config.tls.as_ref(), config.per_address, Arc::new(cosigner))
 }
 
@@ -59,13 +66,14 @@ impl Service for Cosigner {
     }
 
     async fn respond(self: Arc<Self>, request: Request) -> Reply {
+        let lane = self.lane.clone();
         let answer = move || match (request.method.as_str(), request.path.as_str()) {
             ("POST", "/add-checkpoint") => self.add_checkpoint(&request.body),
             ("GET", "/healthz") => self.store.with(Db::size).map(|_| Reply::text(200, "ok\n")),
             ("GET", "/metrics") => Ok(Reply::text(200, self.metrics.render())),
             _ => Ok(Reply::text(404, "There is no such route.\n")),
         };
-        blocking(answer).await.unwrap_or_else(|error| {
+        lane.run(answer).await.unwrap_or_else(|error| {
             tracing::error!("the witness's state failed: {error:#}");
             Reply::text(503, "The witness cannot keep its state.\n")
         })

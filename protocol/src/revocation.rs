@@ -3,15 +3,17 @@
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use crate::delegation;
 use crate::digest::Digest;
 use crate::reason::{Reason, Refused};
 use crate::receipt::Receipt;
 use crate::signed::Signed;
 use crate::version::V1;
+use crate::{delegation, json};
 
 /// The longest reason, in bytes.
 pub const MAX_REASON: usize = 1024;
+/// The longest record, which every host of a fleet fetches. A passkey chooses its signature's length.
+pub const MAX_BYTES: usize = 16 << 10;
 
 /// The body of a revocation.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -54,6 +56,9 @@ pub fn verify<'a>(
         Some(_) if named.is_none() => "it is for another receipt".to_owned(),
         Some(body) if body.reason.len() > MAX_REASON => {
             format!("the reason is longer than {MAX_REASON} bytes; shorten it")
+        }
+        Some(_) if json::value(record).to_string().len() > MAX_BYTES => {
+            format!("with its signature it is longer than {} KiB", MAX_BYTES >> 10)
         }
         Some(body) => return Ok(body),
     };

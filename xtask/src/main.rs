@@ -43,6 +43,8 @@ enum Task {
     Bench,
     /// Measure what the MCP proxy adds to a call
     BenchMcp,
+    /// Measure a shared log: its appends, and how soon a revocation stops an agent
+    BenchFleet,
     /// Measure the time and memory that exporting and verifying a large bundle take
     BenchAudit {
         #[arg(long, default_value_t = 1_000_000)]
@@ -63,6 +65,7 @@ fn run(task: Task) -> Result<u8> {
     match task {
         Task::Bench => tasks::bench("bench.py"),
         Task::BenchMcp => tasks::bench("bench_mcp.py"),
+        Task::BenchFleet => tasks::bench_fleet(),
         Task::BenchAudit { entries } => bench_audit::run(entries).map(|()| 0),
         Task::Demo => tasks::demo(),
         Task::Test { kernel, filters } => tasks::test(kernel, &filters).map(|()| 0),

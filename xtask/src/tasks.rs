@@ -15,6 +15,7 @@ use crate::{ebpf, interop};
 /// The guest runs these from the host's `/usr`.
 const FOR_DEMO: &[Package] =
     &[("git", "/usr/bin/git"), ("python3", "/usr/bin/python3"), ("util-linux", "/usr/bin/setpriv")];
+const POSTGRESQL: Package = ("postgresql", "/usr/lib/postgresql/15/bin/postgres");
 const FOR_TESTS: &[Package] = &[
     ("bsdutils", "/usr/bin/script"),
     ("btrfs-progs", "/sbin/mkfs.btrfs"),
@@ -30,7 +31,7 @@ const FOR_TESTS: &[Package] = &[
     ("npm", "/usr/bin/npm"),
     ("openssh-client", "/usr/bin/ssh"),
     ("openssl", "/usr/bin/openssl"),
-    ("postgresql", "/usr/lib/postgresql/15/bin/postgres"),
+    POSTGRESQL,
     ("python3-cryptography", "/usr/lib/python3/dist-packages/cryptography"),
     ("python3-pip", "/usr/bin/pip3"),
     ("systemd", "/lib/systemd/systemd"),
@@ -109,6 +110,18 @@ pub fn bench(script: &str) -> Result<u8> {
     let command = words(&["python3", &format!("/src/xtask/guest/{script}")]);
     Guest { kernel: Series::V6_12, programs: &programs, command: &command, mode: Mode::Counted }
         .run()
+}
+
+pub fn bench_fleet() -> Result<u8> {
+    packages::ensure_installed(&[POSTGRESQL, ("openssl", "/usr/bin/openssl")])?;
+    let programs = build(&["build", "--release", "--bins", "--example", "fleet_load"])?;
+    let find = |wanted: &str| {
+        let found = programs.iter().find(|(name, _)| name == wanted);
+        found.map(|(_, path)| path).with_context(|| format!("{wanted} was not built"))
+    };
+    // The database must be on a real disk, which /tmp may not be.
+    Command::new(find("fleet_load")?).arg(find("drpd")?).env("TMPDIR", "/var/tmp").run()?;
+    bench("bench_fleet.py")
 }
 
 pub fn test(only: Option<Series>, filters: &[String]) -> Result<()> {

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use drp_fleet::messages::{Consumption, Proven};
 use drp_fleet::{Follower, SPLIT_FILE, Split};
+use drp_protocol::api::RevokeRequest;
 use drp_protocol::keys::SigningKey;
 use drp_protocol::reason::Reason;
 use drp_protocol::signed::Signed;
@@ -143,6 +144,32 @@ fn a_revocation_that_is_withheld_is_missed() {
     other.consume("after").unwrap();
     fleet.sql("UPDATE drp_entries SET entry = replace(entry, '\"revocations\":0', '\"revocations\":1') WHERE sequence = 3");
     drpctl(&fleet, &[&replicas[0]], "audit monitor --once", 1, "entry 4 does not follow");
+}
+
+#[test]
+fn a_revocation_that_the_log_has_spoiled_is_not_acknowledged() {
+    let (fleet, replicas) = start(true, "");
+    let [member, ..] = hosts(&fleet, &replicas);
+    let (receipt, other) = (member.anchored(), member.anchored());
+    member.follower.revoke(&revocation_of(&other, &member.host.user, false)).unwrap();
+    fleet.sql(&format!(
+        "UPDATE drp_entries SET subject = 'revocation:{}:false' WHERE kind = 'revocation'",
+        receipt.id()
+    ));
+    let request = revocation_of(&receipt, &member.host.user, false);
+    assert_refused(member.follower.revoke(&request), Reason::LogUnavailable, "for something else");
+
+    // By its id alone, an earlier revocation counts only if it is by the same key.
+    let by_id =
+        || RevokeRequest { receipt: None, ..revocation_of(&other, &member.host.user, true) };
+    let (client, stranger) =
+        (fleet.client(&[&replicas[0]]), SigningKey::generate().unwrap().public());
+    client.revoke(&by_id()).unwrap();
+    assert_refused(
+        client.revoke_as(&by_id(), Some(&stranger)),
+        Reason::LogUnavailable,
+        "by another key",
+    );
 }
 
 /// A second replica with the same key, on a copy of the database as it is now.

@@ -5,9 +5,14 @@ use std::process::Command;
 
 use drp_fleet::{Client, Signers};
 use drp_ledger::checkpoint::LogKey;
+use drp_protocol::api::RevokeRequest;
+use drp_protocol::delegation;
+use drp_protocol::keys::SigningKey;
 use drp_protocol::reason::Reason;
+use drp_protocol::receipt::{Receipt, Terms, sign_body};
 use drp_testkit::{Fleet, eventually, revocation_of};
 use drp_web::Roots;
+use serde_json::json;
 
 use crate::{DRPD, assert_fails, assert_refused, start};
 
@@ -45,6 +50,48 @@ fn a_key_has_a_rate_for_each_kind_which_repeats_do_not_use_up() {
     let flood = (0..1000).find_map(|_| client.anchor(&member.host.issue("")).err());
     assert_eq!(flood.unwrap().reason, Reason::RateLimitExceeded);
     client.revoke(&revocation_of(&receipt, &member.host.user, false)).unwrap();
+}
+
+#[test]
+fn an_agent_uses_up_no_rate_of_its_users_and_has_none_after_a_cascade() {
+    let (fleet, replicas) = start(false, "per_key = 1\nper_address = 100000");
+    let (member, client) =
+        (fleet.member(fleet.client(&[&replicas[0]])), fleet.client(&[&replicas[0]]));
+    let agent = SigningKey::generate().unwrap();
+    let parent = member.host.issue_with(|terms| terms.delegatee = Some(agent.public()));
+    let child = |number: u32| {
+        let terms = Terms { instructions: number.to_string(), ..parent.terms().clone() };
+        let body = delegation::body(&parent, &terms, &agent.public()).unwrap();
+        Receipt::parse(&sign_body(body, &agent).unwrap().to_string()).unwrap()
+    };
+    let anchoring = (0..1000).find_map(|number| client.anchor(&child(number)).err());
+    let revoking = (0..1000)
+        .find_map(|number| client.revoke(&revocation_of(&child(number), &agent, false)).err());
+    assert_eq!(
+        [anchoring, revoking].map(|one| one.unwrap().reason),
+        [Reason::RateLimitExceeded; 2]
+    );
+    member.anchored();
+    client.revoke(&revocation_of(&parent, &member.host.user, true)).unwrap();
+    assert_refused(client.anchor(&child(1000)), Reason::ReceiptRevoked, "with all under it");
+}
+
+#[test]
+fn a_revocation_that_hosts_could_not_fetch_is_refused() {
+    let (fleet, replicas) = start(false, "");
+    let member = fleet.member(fleet.client(&[&replicas[0]]));
+    let (receipt, at) =
+        (member.anchored(), format!("2027-01-01T00:00:00Z{}", "[a=b]".repeat(4000)));
+    let mut body = json!({"version": "1", "revokes": receipt.id(), "reason": "", "revokedAt": at});
+    body["signature"] =
+        json!(member.host.user.sign(drp_protocol::json::canonical(&body).as_bytes()).unwrap());
+    let request =
+        RevokeRequest { revocation: serde_json::from_value(body).unwrap(), receipt: None };
+    assert_refused(
+        member.follower.revoke(&request),
+        Reason::InvalidRevocation,
+        "longer than 16 KiB",
+    );
 }
 
 #[test]

@@ -27,7 +27,7 @@ fn a_log_in_sqlite_goes_on_in_postgres_under_the_same_checkpoint() {
             fleet.key().open(&before).unwrap().root_hash
         )
     );
-    assert_fails(fleet.drpd("log import log"), "holds a log already");
+    assert_fails(fleet.drpd("log import log"), "has been moved before");
     let moved = fleet.replica("");
     assert_eq!(fleet.get(&moved, "checkpoint"), before);
 
@@ -79,6 +79,10 @@ fn a_hosts_own_log_becomes_the_shared_one_with_its_revocations_and_no_paths() {
         "0"
     );
 
+    assert_fails(
+        fleet.drpd(&format!("log import {}", directory.path().display())),
+        "holds a log already",
+    );
     let replica = fleet.replica("");
     let route = format!("v1/consistency?from={}&size={}", head.tree_size, head.tree_size + 1);
     assert!(fleet.get(&replica, &route).contains(&head.root_hash.to_string()));

@@ -95,7 +95,7 @@ fn only_what_an_enrolled_key_signed_is_anchored_and_only_once(fleet: &Fleet, rep
     let places = [false, false, true].map(|cascade| {
         let by_id =
             RevokeRequest { receipt: None, ..revocation_of(&receipt, &member.host.user, cascade) };
-        last.revoke(&by_id).unwrap().anchor.entry.sequence
+        last.revoke_as(&by_id, Some(receipt.signer())).unwrap().anchor.entry.sequence
     });
     assert_eq!(places, [2, 2, 3]);
     member.update().unwrap();

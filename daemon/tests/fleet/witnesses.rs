@@ -165,4 +165,13 @@ fn a_host_that_sees_only_a_fork_is_saved_by_the_witness() {
     assert_refused(demanding(&copy).update(), Reason::LogUnavailable, "0 of the 1 cosignatures");
     demanding(&original).update().unwrap();
     fleet.member(fleet.client(&[&copy])).update().unwrap();
+
+    // Whichever it asks first, a host with both addresses finds the one that has its witness.
+    for _ in 0..8 {
+        let both = fleet.client_for(
+            &[&copy, &original],
+            Signers::new(fleet.key(), vec![key.clone()], None).unwrap(),
+        );
+        both.anchor(&honest.host.issue("")).unwrap();
+    }
 }

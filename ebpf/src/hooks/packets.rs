@@ -39,7 +39,7 @@ pub fn egress(context: SkBuffContext) -> i32 {
     // SAFETY: the context is valid throughout the program.
     let Some(caller) = Caller::of(unsafe { bpf_skb_cgroup_id(context.skb.skb) }) else { return 1 };
     // `splice` sends without passing a hook on some kernels, and the daemon may be dead.
-    if caller.lease_refusal() == Some(Refusal::Expired) {
+    if matches!(caller.lease_refusal(), Some(Refusal::Expired | Refusal::Unconfirmed)) {
         return 0;
     }
     match inspect(&context, &caller) {

@@ -14,13 +14,14 @@ use drp_protocol::receipt::Receipt;
 use drp_protocol::signed::Signed;
 use drp_protocol::text::excerpt;
 use drp_protocol::{delegation, json, merkle, revocation};
+use jiff::Timestamp;
 use serde::de::DeserializeOwned;
 use tokio::sync::oneshot;
 
-use super::sequencer::{Job, New, revocation_subject};
+use super::sequencer::{Draft, Job, revocation_subject};
 use super::{Replica, no_such_route, unavailable, unreadable};
 use crate::config::LogConfig;
-use crate::http::{Request, blocking};
+use crate::http::Request;
 use crate::limits::Rates;
 use crate::lock;
 
@@ -32,15 +33,23 @@ pub const HOST: &str = "host:";
 const RECHECK: Duration = Duration::from_secs(5);
 const MAX_NONCE: usize = 128;
 
+/// Whose rate a submission counts against: by its route, how far its signer is from the user, and
+/// an enrolled key or, for an agent's key, the user's receipt.
+pub type Payer = (&'static str, usize, Digest);
+
 pub struct Admission {
-    /// By the kind of submission and the enrolled key.
-    rates: Rates<(&'static str, Digest)>,
+    rates: Rates<Payer>,
     enrolled: Mutex<HashMap<String, (Instant, Arc<str>)>>,
 }
 
 impl Admission {
     pub fn new(config: &LogConfig) -> Self {
         Self { rates: Rates::new(config.per_key), enrolled: Mutex::default() }
+    }
+
+    /// Says whether one more entry is within the rate.
+    pub fn charge(&self, payer: Payer) -> bool {
+        self.rates.take(payer, Instant::now())
     }
 }
 
@@ -49,42 +58,38 @@ struct Admitted {
     subject: String,
     receipt: Option<Digest>,
     signer: Digest,
-    payer: (&'static str, Digest),
+    payer: Payer,
 }
 
 pub async fn submit(replica: Arc<Replica>, request: Request) -> Result<Anchored, Refused> {
     let own = Arc::clone(&replica);
-    let (new, payer, exclusive) = blocking(move || {
-        let Admitted { fact, subject, receipt, signer, payer } = match request.path.as_str() {
-            "/v1/receipts" => receipt(&own, parse(&request)?),
-            "/v1/revocations" => revocation(&own, parse(&request)?),
-            "/v1/nonces" => consumption(&own, parse(&request)?),
-            "/v1/checkpoints" => checkpoint(&own, parse(&request)?),
-            _ => Err(no_such_route()),
-        }?;
-        let exclusive = matches!(fact, Fact::Consumption { .. } | Fact::Checkpoint { .. })
-            .then(|| fact.clone());
-        let new = New::new(fact, Some(subject), receipt, Some(signer));
-        Ok::<_, Refused>((new.map_err(|error| unavailable(&error))?, payer, exclusive))
-    })
-    .await?;
+    let lane =
+        if request.path == "/v1/revocations" { &replica.revoking } else { &replica.submitting };
+    let (new, payer, exclusive, _share) = lane
+        .run(move || {
+            let Admitted { fact, subject, receipt, signer, payer } = match request.path.as_str() {
+                "/v1/receipts" => receipt(&own, parse(&request)?),
+                "/v1/revocations" => revocation(&own, parse(&request)?),
+                "/v1/nonces" => consumption(&own, parse(&request)?),
+                "/v1/checkpoints" => checkpoint(&own, parse(&request)?),
+                _ => Err(no_such_route()),
+            }?;
+            let exclusive = matches!(fact, Fact::Consumption { .. } | Fact::Checkpoint { .. })
+                .then(|| fact.clone());
+            let new = Draft::new(fact, Some(subject), receipt, Some(signer));
+            Ok::<_, Refused>((
+                new.map_err(|error| unavailable(&error))?,
+                payer,
+                exclusive,
+                request.share,
+            ))
+        })
+        .await?;
 
-    let rates = &replica.admission.rates;
-    if !rates.take(payer, Instant::now()) {
-        return Err(Reason::RateLimitExceeded
-            .because("that key has added too many entries; try again shortly"));
-    }
     let (reply, answered) = oneshot::channel();
     let busy = || Reason::ResourcesExhausted.because("too many submissions are waiting");
-    let outcome = match replica.queue.try_send(Job { new, reply }) {
-        Ok(()) => answered.await.unwrap_or_else(|_| Err(busy())),
-        Err(_) => Err(busy()),
-    };
-    if !matches!(outcome, Ok((_, true))) {
-        // Or anyone who had seen a submission could use up its key's rate by repeating it.
-        rates.give_back(&payer);
-    }
-    let (anchored, is_new) = outcome?;
+    replica.queue.try_send(Job { new, payer, _share, reply }).map_err(|_| busy())?;
+    let (anchored, is_new) = answered.await.map_err(|_| busy())??;
     match (exclusive.filter(|_| !is_new), anchored.proven.payload.as_deref().and_then(fact_in)) {
         (None, _) => Ok(anchored),
         (
@@ -113,7 +118,7 @@ fn receipt(replica: &Replica, request: DelegateRequest) -> Result<Admitted, Refu
         subject: format!("receipt:{}", receipt.id()),
         receipt: Some(receipt.id()),
         signer: receipt.signer().thumbprint(),
-        payer: ("receipts", receipt.user().thumbprint()),
+        payer: payer(replica, "receipts", &receipt)?,
         fact: Fact::Receipt { receipt: receipt.to_json() },
     })
 }
@@ -140,21 +145,35 @@ fn revocation(
     // A user who has been withdrawn can still take back what may be running.
     check_user(replica, receipt.user())
         .or_else(|refused| is_anchored(receipt.id(), false)?.map(drop).ok_or(refused))?;
-    let subject = revocation_subject(revocation::verify(&record, &receipt)?);
-    let signer = receipt
+    let subject = revocation_subject(id, revocation::verify(&record, &receipt)?.cascade);
+    // Of those that the key signed, the one that is nearest to the user.
+    let signed = receipt
         .lineage()
-        .map(Receipt::signer)
-        .find(|key| record.verify(key).is_some())
-        .unwrap_or(receipt.signer());
-    // An agent that floods the log under a key of its own must not use up its user's rate.
-    let kind = if signer == receipt.user() { "revocations" } else { "revocations by delegates" };
+        .filter(|one| record.verify(one.signer()).is_some())
+        .last()
+        .unwrap_or(&receipt);
     Ok(Admitted {
         subject,
         receipt: Some(id),
-        signer: signer.thumbprint(),
-        payer: (kind, receipt.user().thumbprint()),
+        signer: signed.signer().thumbprint(),
+        payer: payer(replica, "revocations", signed)?,
         fact: Fact::Revocation { revocation: record },
     })
+}
+
+/// For something by the signer of `receipt`. An agent uses up no rate of its user's or its parent's,
+/// and has none once all of its user's receipt is over.
+fn payer(replica: &Replica, route: &'static str, receipt: &Receipt) -> Result<Payer, Refused> {
+    let Some((depth @ 1.., root)) = receipt.lineage().enumerate().last() else {
+        return Ok((route, 0, receipt.user().thumbprint()));
+    };
+    if !replica.ask(|db| db.about(&[&revocation_subject(root.id(), true)], false))?.is_empty() {
+        Err(Reason::ReceiptRevoked.because("the user's receipt is revoked, with all under it"))
+    } else if root.terms().window.not_after <= Timestamp::now() {
+        Err(Reason::ReceiptExpired.because("the user's receipt has expired"))
+    } else {
+        Ok((route, depth, root.id()))
+    }
 }
 
 fn consumption(replica: &Replica, consumption: Signed<Consumption>) -> Result<Admitted, Refused> {
@@ -170,7 +189,7 @@ fn consumption(replica: &Replica, consumption: Signed<Consumption>) -> Result<Ad
         subject,
         receipt: None,
         signer,
-        payer: ("nonces", signer),
+        payer: ("nonces", 0, signer),
         fact: Fact::Consumption { consumption },
     })
 }
@@ -204,7 +223,7 @@ fn checkpoint(
         subject,
         receipt: None,
         signer,
-        payer: ("checkpoints", signer),
+        payer: ("checkpoints", 0, signer),
         fact: Fact::Checkpoint { note },
     })
 }

@@ -24,10 +24,11 @@ use crate::store::Tree;
 const COSIGNED: &str = "cosigned";
 /// A host judges the age of its revocations by the cosignatures, so older ones are renewed.
 const FRESH: SignedDuration = SignedDuration::from_secs(1);
+/// For one answer, and for a witness to go on naming other sizes.
 const PATIENCE: Duration = Duration::from_secs(2);
-/// How long one that has failed is left out, so that it does not hold up every answer.
-const REST: Duration = Duration::from_secs(5);
-const ROUNDS: u64 = 12;
+/// How long one that has failed is left out, so that it does not hold up every answer. It doubles
+/// with each failure in a row, up to 16 times.
+const REST: Duration = Duration::from_secs(4);
 const FAILURES: Metric =
     ("drp_log_witness_failures_total", "Checkpoints that a witness did not cosign.");
 
@@ -40,7 +41,8 @@ struct Asked {
     at: WitnessAt,
     /// The size that it is believed to have.
     size: u64,
-    failed_at: Option<Instant>,
+    failures: u32,
+    rests_until: Instant,
 }
 
 enum Answer {
@@ -51,8 +53,12 @@ enum Answer {
 
 impl Cosigning {
     pub fn new(config: &LogConfig) -> Result<Self> {
-        let all =
-            config.witnesses.iter().map(|at| Asked { at: at.clone(), size: 0, failed_at: None });
+        let all = config.witnesses.iter().map(|at| Asked {
+            at: at.clone(),
+            size: 0,
+            failures: 0,
+            rests_until: Instant::now(),
+        });
         Ok(Self {
             agent: drp_web::keeping_client(&config.roots()?),
             witnesses: Mutex::new(all.collect()),
@@ -67,15 +73,14 @@ impl Cosigning {
         size: u64,
     ) -> Result<(String, Head)> {
         let mut all = lock(&self.witnesses);
-        let mut awake = Vec::from_iter(
-            all.iter_mut().filter(|one| one.failed_at.is_none_or(|at| at.elapsed() > REST)),
-        );
+        let mut awake =
+            Vec::from_iter(all.iter_mut().filter(|one| one.rests_until <= Instant::now()));
         if awake.is_empty() {
             drop(all);
             let head = tree.head(size)?;
             return Ok((replica.key.sign(head)?, head));
         }
-        let mut round = 0;
+        let (mut round, deadline) = (0, Instant::now() + PATIENCE);
         loop {
             round += 1;
             if let Some((at, note, head)) = stored(replica, tree)? {
@@ -92,8 +97,8 @@ impl Cosigning {
             }
             let latest = tree.db().size()?;
             let head = tree.head(latest)?;
-            let (note, is_complete) = self.ask_all(replica, tree, &mut awake, head)?;
-            if is_complete || round == ROUNDS {
+            let (note, is_complete) = self.ask_all(replica, tree, &mut awake, head, deadline)?;
+            if is_complete {
                 tree.db().set(COSIGNED, &format!("{}\n{note}", Timestamp::now()))?;
                 return Ok((note, head));
             }
@@ -108,6 +113,7 @@ impl Cosigning {
         tree: &Tree<'_>,
         awake: &mut Vec<&mut Asked>,
         head: Head,
+        deadline: Instant,
     ) -> Result<(String, bool)> {
         let (signed, size) = (replica.key.sign(head)?, head.tree_size);
         let proofs = awake.iter().map(|one| Ok(tree.consistency(one.size.min(size), size)?.proof));
@@ -126,13 +132,22 @@ impl Cosigning {
         .into_iter();
         let (mut note, mut is_complete) = (signed, true);
         awake.retain_mut(|one| {
-            match answers.next().context("it was not asked").and_then(|answer| answer) {
-                Ok(Answer::Cosigned(line)) => (note, one.size) = (format!("{note}{line}"), size),
+            let in_time = |answer: Result<Answer>| match answer? {
+                Answer::Has(_) if Instant::now() > deadline => {
+                    bail!("it keeps naming another size")
+                }
+                answer => Ok(answer),
+            };
+            match answers.next().context("it was not asked").and_then(in_time) {
+                Ok(Answer::Cosigned(line)) => {
+                    (note, one.size, one.failures) = (format!("{note}{line}"), size, 0)
+                }
                 Ok(Answer::Has(its)) => (is_complete, one.size) = (false, its),
                 Err(error) => {
                     tracing::error!("the witness at {} did not cosign: {error:#}", one.at.url);
                     replica.metrics.add(FAILURES, &[("witness", &one.at.key.name())], 1.0);
-                    (one.failed_at, one.size) = (Some(Instant::now()), 0);
+                    one.rests_until = Instant::now() + REST * (1 << one.failures);
+                    (one.failures, one.size) = ((one.failures + 1).min(4), 0);
                     return false;
                 }
             }

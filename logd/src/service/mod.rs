@@ -21,11 +21,11 @@ use tokio::sync::{mpsc, watch};
 use self::admission::Admission;
 pub(crate) use self::admission::{HOST, USER};
 use self::cosigning::Cosigning;
-use self::sequencer::{Job, New};
+use self::sequencer::{Draft, Job};
 pub(crate) use self::sequencer::{revocation_subject, revocations_in};
 use crate::admin;
 use crate::config::LogConfig;
-use crate::http::{self, Reply, Request, Service, blocking};
+use crate::http::{self, Lane, Reply, Request, Service};
 use crate::metrics::{Metric, Metrics};
 use crate::store::{Db, Store, Tree};
 
@@ -51,6 +51,11 @@ struct Replica {
     revocations: watch::Sender<u64>,
     key_set: reading::KeySetCache,
     metrics: Metrics,
+    /// So that no flood of one kind of request holds up the others.
+    reading: Lane,
+    following: Lane,
+    revoking: Lane,
+    submitting: Lane,
 }
 
 /// Serves the log, unless it cannot begin to.
@@ -63,8 +68,8 @@ pub fn run(config: &LogConfig) -> Result<Infallible> {
         .with(|db| match db.last()?.is_some_and(|last| revocations_in(&last).is_some()) {
             true => Ok(()),
             false => {
-                let start = New::new(Fact::Start, None, None, None)?;
-                sequencer::append(&mut Tree::new(db), &[&start]).map(drop)
+                let start = Draft::new(Fact::Start, None, None, None)?;
+                sequencer::append(&mut Tree::new(db), &[&start], |_| true).map(drop)
             }
         })
         .context("cannot begin the log")?;
@@ -80,6 +85,10 @@ pub fn run(config: &LogConfig) -> Result<Infallible> {
         revocations: watch::Sender::new(0),
         key_set: Default::default(),
         metrics: Metrics::default(),
+        reading: Lane::new(2),
+        following: Lane::new(4),
+        revoking: Lane::new(2),
+        submitting: Lane::new(4),
     });
     let (writer, listener) = (Arc::clone(&replica), Arc::clone(&replica));
     std::thread::spawn(move || sequencer::run(&writer, jobs));
@@ -134,7 +143,7 @@ impl Service for Replica {
                 self.metrics.set(FOLLOWERS, &[], self.revocations.receiver_count() as f64);
                 Ok(Reply::text(200, self.metrics.render()))
             }
-            ("GET", _) => blocking(move || reading::get(&self, &request)).await,
+            ("GET", _) => self.reading.clone().run(move || reading::get(&self, &request)).await,
             _ => Err(no_such_route()),
         };
         outcome.unwrap_or_else(Reply::from)

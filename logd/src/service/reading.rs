@@ -14,7 +14,7 @@ use serde::Deserialize;
 
 use super::admission::{HOST, checkpoints_of, is_plain};
 use super::{Replica, no_such_route, query, unreadable};
-use crate::http::{Reply, Request, blocking};
+use crate::http::{Reply, Request};
 use crate::lock;
 use crate::store::{Db, Tree};
 
@@ -136,9 +136,9 @@ pub async fn follow(replica: Arc<Replica>, request: &Request) -> Result<Update, 
     let end = tokio::time::Instant::now() + Duration::from_secs(wait.min(MAX_WAIT));
     let (mut news, mut is_due) = (replica.revocations.subscribe(), wait == 0);
     loop {
-        let (replica, nonce) = (Arc::clone(&replica), nonce.clone());
-        let read = move || replica.ask(|db| update(&replica, db, from, &nonce, is_due));
-        match blocking(read).await? {
+        let (own, nonce) = (Arc::clone(&replica), nonce.clone());
+        let read = move || own.ask(|db| update(&own, db, from, &nonce, is_due));
+        match replica.following.run(read).await? {
             Some(update) => return Ok(update),
             None => is_due = tokio::time::timeout_at(end, news.changed()).await.is_err(),
         }

@@ -8,13 +8,14 @@ use drp_protocol::digest::Digest;
 use drp_protocol::json;
 use drp_protocol::keys::random;
 use drp_protocol::log::{Entry, Event, TimeStatus};
-use drp_protocol::reason::Refused;
-use drp_protocol::revocation::Revocation;
+use drp_protocol::reason::{Reason, Refused};
 use drp_protocol::version::V1;
 use jiff::Timestamp;
 use tokio::sync::{mpsc, oneshot};
 
+use super::admission::Payer;
 use super::{Replica, unavailable};
+use crate::http::Share;
 use crate::metrics::Metric;
 use crate::store::{Row, Tree};
 
@@ -22,7 +23,7 @@ const MAX_BATCH: usize = 512;
 const APPENDED: Metric = ("drp_log_appended_total", "Entries that this replica has appended.");
 
 /// An entry that has yet to be given its place.
-pub struct New {
+pub struct Draft {
     kind: String,
     subject: Option<String>,
     receipt: Option<Digest>,
@@ -31,7 +32,7 @@ pub struct New {
     payload_hash: Digest,
 }
 
-impl New {
+impl Draft {
     /// There is only ever one entry for a `subject`.
     pub fn new(
         fact: Fact,
@@ -49,7 +50,7 @@ impl New {
 }
 
 /// A cascade can follow a revocation that had none.
-pub fn revocation_subject(Revocation { revokes, cascade, .. }: &Revocation) -> String {
+pub fn revocation_subject(revokes: Digest, cascade: bool) -> String {
     format!("revocation:{revokes}:{cascade}")
 }
 
@@ -59,7 +60,10 @@ pub fn revocations_in(row: &Row) -> Option<u64> {
 }
 
 pub struct Job {
-    pub new: New,
+    pub new: Draft,
+    pub payer: Payer,
+    /// The memory that its request took, which it still does.
+    pub _share: Share,
     /// The entry for its subject, and whether that is this one.
     pub reply: oneshot::Sender<Result<(Anchored, bool), Refused>>,
 }
@@ -69,13 +73,15 @@ pub fn run(replica: &Replica, mut jobs: mpsc::Receiver<Job>) {
     while jobs.blocking_recv_many(&mut batch, MAX_BATCH) > 0 {
         let outcome = replica.store.with(|db| {
             let mut tree = Tree::new(db);
+            // Only a new entry is charged, or anyone could use up a key's rate by repeating one.
+            let may_add = |place: usize| replica.admission.charge(batch[place].payer);
             let Appended { rows, size, revocations } =
-                append(&mut tree, &Vec::from_iter(batch.iter().map(|job| &job.new)))?;
+                append(&mut tree, &Vec::from_iter(batch.iter().map(|job| &job.new)), may_add)?;
             replica.announce(revocations);
             replica.metrics.add(
                 APPENDED,
                 &[],
-                rows.iter().filter(|(_, is_new)| *is_new).count() as f64,
+                rows.iter().flatten().filter(|(_, is_new)| *is_new).count() as f64,
             );
             let (checkpoint, head) = replica.cosigning.checkpoint(replica, &mut tree, size)?;
             let prove = |(row, is_new)| {
@@ -87,25 +93,33 @@ pub fn run(replica: &Replica, mut jobs: mpsc::Receiver<Job>) {
                     is_new,
                 ))
             };
-            rows.into_iter().map(prove).collect::<Result<Vec<_>>>()
+            rows.into_iter().map(|row| row.map(prove).transpose()).collect::<Result<Vec<_>>>()
         });
         let answers = match outcome.map_err(|error| unavailable(&error)) {
-            Ok(answers) => answers.into_iter().map(Ok).collect(),
+            Ok(answers) => answers.into_iter().map(|answer| answer.ok_or_else(too_many)).collect(),
             Err(refused) => vec![Err(refused); batch.len()],
         };
         batch.drain(..).zip(answers).for_each(|(job, answer)| drop(job.reply.send(answer)));
     }
 }
 
+fn too_many() -> Refused {
+    Reason::RateLimitExceeded.because("that key has added too many entries; try again shortly")
+}
+
 pub struct Appended {
-    /// For each that was given, the entry for its subject, and whether that is new.
-    rows: Vec<(Row, bool)>,
+    /// For each that was given, the entry for its subject, if there may be one, and whether that is new.
+    rows: Vec<Option<(Row, bool)>>,
     size: u64,
     revocations: u64,
 }
 
 /// When this returns, the entries are durable.
-pub fn append(tree: &mut Tree<'_>, batch: &[&New]) -> Result<Appended> {
+pub fn append(
+    tree: &mut Tree<'_>,
+    batch: &[&Draft],
+    may_add: impl Fn(usize) -> bool,
+) -> Result<Appended> {
     tree.db().begin()?;
     let (mut size, mut previous_hash, before) = match tree.db().last()? {
         None => (0, Digest([0; 32]), 0),
@@ -123,9 +137,12 @@ pub fn append(tree: &mut Tree<'_>, batch: &[&New]) -> Result<Appended> {
 
     let (mut rows, mut added, mut revocations, now) =
         (Vec::new(), Vec::new(), before, Timestamp::now());
-    for new in batch {
+    for (place, new) in batch.iter().enumerate() {
         if let Some(earlier) = known.get(&new.subject) {
-            rows.push((earlier.clone(), false));
+            rows.push(Some((earlier.clone(), false)));
+            continue;
+        } else if !may_add(place) {
+            rows.push(None);
             continue;
         }
         revocations += u64::from(new.kind == Event::REVOCATION);
@@ -152,7 +169,7 @@ pub fn append(tree: &mut Tree<'_>, batch: &[&New]) -> Result<Appended> {
         let row =
             Row { sequence: size, hashes: tree.push(size, &entry)?, kind, subject, entry, payload };
         known.insert(row.subject.clone(), row.clone());
-        rows.push((row.clone(), true));
+        rows.push(Some((row.clone(), true)));
         added.push(row);
         size += 1;
     }

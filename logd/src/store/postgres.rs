@@ -60,6 +60,8 @@ impl Address {
             facts.try_get::<_, bool>(1)?,
             "it runs with `fsync` off, and would lose acknowledged entries; turn that on"
         );
+        // After a restart, a commit can be seen that no standby has yet. This waits until one has.
+        client.batch_execute("SELECT pg_logical_emit_message(true, 'drp', '')")?;
         Ok(Connection { client, prepared: HashMap::new(), is_listening: false })
     }
 }
