@@ -1,10 +1,12 @@
-"""Measures from starting `drpctl revoke --log` until the agent is dead, which is after the kernel refuses it.
+"""Measures from sending a revocation to the log until the agent is dead, which is after the kernel refuses it.
 
-It runs in a guest where a nanosecond is an instruction, and one processor serves the log, the host and the user.
+It runs in a guest where a nanosecond is an instruction, and one processor serves the log and the host. The clock jumps
+while that waits for a file of the machine outside, so nothing that is timed touches one.
 """
 
 import os
 import select
+import socket
 import subprocess
 import time
 
@@ -16,19 +18,33 @@ def shell(script: str) -> str:
     return subprocess.run(["bash", "-ec", script], check=True, stdout=subprocess.PIPE, text=True).stdout.strip()
 
 
+def signed_request(key: str) -> bytes:
+    """What `drpctl revoke --log` would send."""
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        url = f"http://127.0.0.1:{server.getsockname()[1]}"
+        revoke = ["drpctl", "revoke", "drp-receipt.json", "--reason", "done", "--log", url, "--log-key", key]
+        user, request = subprocess.Popen(revoke, stderr=subprocess.DEVNULL), b""
+        with server.accept()[0] as connection:
+            while not request.endswith(b"}"):
+                request += connection.recv(1 << 16)
+    user.wait()
+    return request
+
+
 def revoke_one(key: str) -> int:
-    shell("drpctl issue --yes --instructions task.md --for 7d --run /usr/bin")
-    command = ["drpctl", "launch", "--", "sh", "-c", "echo $$; exec sleep 1d"]
+    shell("drpctl issue --yes --instructions task.md --for 7d --read . --run .")
+    command = ["drpctl", "launch", "--", "./busybox", "sh", "-c", "echo $$; exec ./busybox sleep 1d"]
     launcher = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE)
-    agent = os.pidfd_open(int(launcher.stdout.readline()))
+    agent, request = os.pidfd_open(int(launcher.stdout.readline())), signed_request(key)
     time.sleep(0.5)
     start = time.monotonic_ns()
-    revoke = ["drpctl", "revoke", "drp-receipt.json", "--reason", "done", "--log", LOG, "--log-key", key]
-    user = subprocess.Popen(revoke, stdout=subprocess.DEVNULL)
-    select.select([agent], [], [])
-    taken = time.monotonic_ns() - start
+    with socket.socket() as user:
+        user.connect(("127.0.0.1", 7440))
+        user.sendall(request)
+        select.select([agent], [], [])
+        taken = time.monotonic_ns() - start
     os.close(agent)
-    assert user.wait() == 0 and b"RECEIPT_REVOKED" in launcher.communicate()[1]
+    assert b"RECEIPT_REVOKED" in launcher.communicate()[1]
     return taken
 
 
@@ -38,11 +54,11 @@ def main() -> None:
     key = shell("drpd log key")
     subprocess.Popen(["drpd", "serve-log"], stderr=subprocess.DEVNULL)
     shell(f"""mkdir -p /etc/drp; echo "log = {{urls = ['{LOG}'], key = '{key}'}}" >/etc/drp/drpd.toml
-        echo Measure. >task.md; /src/xtask/guest/with-drpd drpctl key new
+        echo Measure. >task.md; cp /bin/busybox .; /src/xtask/guest/with-drpd drpctl key new
         drpctl trust add ~/.config/drp/key.pub --user 0; drpd log enrol ~/.config/drp/key.pub <(drpctl audit keys)""")
     times = sorted(revoke_one(key) for _ in range(ROUNDS))
     median, worst = (times[ROUNDS * percent // 100] / 1e6 for percent in (50, 99))
-    print(f"From the command to the agent's death: {median:.1f} ms, and {worst:.1f} ms at the 99th percentile")
+    print(f"From the request to the agent's death: {median:.1f} ms, and {worst:.1f} ms at the 99th percentile")
 
 
 main()

@@ -106,14 +106,18 @@ pub fn vm(kernel: Series, command: &[String]) -> Result<u8> {
 /// Runs one of the guest's scripts on release builds.
 pub fn bench(script: &str) -> Result<u8> {
     packages::ensure_installed(FOR_DEMO)?;
-    let programs = build(&["build", "--bins", "--release"])?;
+    count(script, &build(&["build", "--bins", "--release"])?)
+}
+
+fn count(script: &str, programs: &Programs) -> Result<u8> {
     let command = words(&["python3", &format!("/src/xtask/guest/{script}")]);
-    Guest { kernel: Series::V6_12, programs: &programs, command: &command, mode: Mode::Counted }
-        .run()
+    Guest { kernel: Series::V6_12, programs, command: &command, mode: Mode::Counted }.run()
 }
 
 pub fn bench_fleet() -> Result<u8> {
-    packages::ensure_installed(&[POSTGRESQL, ("openssl", "/usr/bin/openssl")])?;
+    packages::ensure_installed(
+        &[FOR_DEMO, &[POSTGRESQL, ("openssl", "/usr/bin/openssl")]].concat(),
+    )?;
     let programs = build(&["build", "--release", "--bins", "--example", "fleet_load"])?;
     let find = |wanted: &str| {
         let found = programs.iter().find(|(name, _)| name == wanted);
@@ -121,7 +125,7 @@ pub fn bench_fleet() -> Result<u8> {
     };
     // The database must be on a real disk, which /tmp may not be.
     Command::new(find("fleet_load")?).arg(find("drpd")?).env("TMPDIR", "/var/tmp").run()?;
-    bench("bench_fleet.py")
+    count("bench_fleet.py", &programs)
 }
 
 pub fn test(only: Option<Series>, filters: &[String]) -> Result<()> {

@@ -60,7 +60,8 @@ fn an_agent_uses_up_no_rate_of_its_users_and_has_none_after_a_cascade() {
     let agent = SigningKey::generate().unwrap();
     let parent = member.host.issue_with(|terms| terms.delegatee = Some(agent.public()));
     let child = |number: u32| {
-        let terms = Terms { instructions: number.to_string(), ..parent.terms().clone() };
+        let mut terms = Terms { instructions: number.to_string(), ..parent.terms().clone() };
+        terms.scope.deletes.clear();
         let body = delegation::body(&parent, &terms, &agent.public()).unwrap();
         Receipt::parse(&sign_body(body, &agent).unwrap().to_string()).unwrap()
     };
