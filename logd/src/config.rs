@@ -158,6 +158,10 @@ pub(crate) fn read_text(path: &Path) -> Result<String> {
 }
 
 pub(crate) fn make_directory(path: &Path) -> Result<()> {
+    ensure!(
+        !path.as_os_str().is_empty(),
+        "`state_dir` is empty; name a directory, or leave it out"
+    );
     let made = DirBuilder::new().recursive(true).mode(0o700).create(path);
     made.with_context(|| format!("cannot make {}; name another `state_dir`", path.display()))
 }

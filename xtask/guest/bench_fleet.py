@@ -31,8 +31,8 @@ def signed_request(key: str) -> bytes:
     return request
 
 
-def revoke_one(key: str) -> int:
-    shell("drpctl issue --yes --instructions task.md --for 7d --read . --run .")
+def revoke_one(key: str, number: int) -> int:
+    shell(f"echo Round {number}. >task.md; drpctl issue --yes --instructions task.md --for 7d --read . --run .")
     command = ["drpctl", "launch", "--", "./busybox", "sh", "-c", "echo $$; exec ./busybox sleep 1d"]
     launcher = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE)
     agent, request = os.pidfd_open(int(launcher.stdout.readline())), signed_request(key)
@@ -54,9 +54,9 @@ def main() -> None:
     key = shell("drpd log key")
     subprocess.Popen(["drpd", "serve-log"], stderr=subprocess.DEVNULL)
     shell(f"""mkdir -p /etc/drp; echo "log = {{urls = ['{LOG}'], key = '{key}'}}" >/etc/drp/drpd.toml
-        echo Measure. >task.md; cp /bin/busybox .; /src/xtask/guest/with-drpd drpctl key new
+        cp /bin/busybox .; /src/xtask/guest/with-drpd drpctl key new
         drpctl trust add ~/.config/drp/key.pub --user 0; drpd log enrol ~/.config/drp/key.pub <(drpctl audit keys)""")
-    times = sorted(revoke_one(key) for _ in range(ROUNDS))
+    times = sorted(revoke_one(key, number) for number in range(ROUNDS))
     median, worst = (times[ROUNDS * percent // 100] / 1e6 for percent in (50, 99))
     print(f"From the request to the agent's death: {median:.1f} ms, and {worst:.1f} ms at the 99th percentile")
 

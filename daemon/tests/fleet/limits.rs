@@ -136,6 +136,7 @@ fn settings_that_would_break_a_promise_are_refused() {
     for (text, words) in [
         ("listen = '0.0.0.0:7440'", "needs [tls]"),
         ("version = 2", "it is version 2"),
+        ("state_dir = ''", "`state_dir` is empty"),
         ("state_dir = 'log'\ndatabase = 'postgresql://me:secret@[/'", "not a PostgreSQL URL"),
     ] {
         fs::write(fleet.path("bad"), text).unwrap();
