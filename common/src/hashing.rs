@@ -1,11 +1,11 @@
-//! Digests that the daemon computes, for kernels whose IMA gives no SHA-256.
+//! Keeping the digest of a program, so that it is read only once.
 //!
-//! The daemon puts a [`Ticket`] on a file, makes sure that nobody has the file open for writing,
-//! reads it, and stores a [`Hashed`] that names the ticket. The kernel takes the ticket off
-//! whenever anyone opens the file for writing or changes its attributes, and believes a digest
-//! only while its ticket is there.
+//! Whoever hashes, the kernel or else the daemon, puts a [`Ticket`] on the file, makes sure that
+//! nobody has it open for writing, reads it, and stores a [`Hashed`] that names the ticket. The
+//! kernel takes the ticket off whenever anyone opens the file for writing or changes its
+//! attributes, and believes a digest only while its ticket is there.
 
-/// A random number.
+/// A number that the file has not had before: a random one, or the time on the boot clock.
 pub type Ticket = u64;
 
 /// The digest of a file.

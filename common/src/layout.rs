@@ -21,6 +21,8 @@ fields! {
     CgroupNode = "cgroup.kn",
     CssSetCgroup = "css_set.dfl_cgrp",
     DentryHashed = "dentry.d_hash.pprev",
+    // Where a dentry keeps a short name.
+    DentryInline = "dentry.d_iname" | "dentry.d_shortname",
     DentryInode = "dentry.d_inode",
     DentryName = "dentry.d_name",
     DentryParent = "dentry.d_parent",
@@ -35,6 +37,7 @@ fields! {
     IattrValid = "iattr.ia_valid",
     InodeLinks = "inode.i_nlink",
     InodeMode = "inode.i_mode",
+    InodeSuper = "inode.i_sb",
     InodeWriters = "inode.i_writecount",
     KernfsId = "kernfs_node.id",
     MmExeFile = "mm_struct.exe_file",
@@ -50,6 +53,7 @@ fields! {
     MsgName = "msghdr.msg_name",
     NsproxyMounts = "nsproxy.mnt_ns",
     PathDentry = "path.dentry",
+    PathMount = "path.mnt",
     PidTasks = "pid.tasks",
     ProcInodePid = "proc_inode.pid",
     ProcInodeVfs = "proc_inode.vfs_inode",
@@ -75,6 +79,7 @@ fields! {
     TaskSignal = "task_struct.signal",
     TtyDriverData = "tty_struct.driver_data",
     UnixPath = "unix_sock.path",
+    VfsmountRoot = "vfsmount.mnt_root",
 }
 
 /// The offset of each [`Field`], in bytes.

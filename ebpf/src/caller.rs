@@ -108,7 +108,7 @@ impl Caller {
     /// A buffer for the name of what the caller is acting on.
     #[inline(always)]
     pub fn claim_name(&self, subject: Subject, operation: Operation) -> Result<Name, Errno> {
-        Name::claim(self.session).ok_or_else(|| self.refuse(subject, operation, Refusal::Busy))
+        Name::claim(self).ok_or_else(|| self.refuse(subject, operation, Refusal::Busy))
     }
 
     /// Unwraps what was read from the kernel. A failed read is a denial.

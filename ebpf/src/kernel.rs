@@ -1,10 +1,11 @@
 //! Reading the kernel's structures, and calling back from `bpf_loop`.
 
+use core::arch::asm;
 use core::ffi::c_void;
 use core::ptr;
 
 use aya_ebpf::EbpfContext as _;
-use aya_ebpf::helpers::{bpf_get_current_task, bpf_loop, bpf_probe_read_kernel};
+use aya_ebpf::helpers::{bpf_get_current_task_btf, bpf_loop, bpf_probe_read_kernel};
 use aya_ebpf::programs::LsmContext;
 use drp_common::layout::{Field, Offsets, PATHS};
 
@@ -31,6 +32,7 @@ impl Plain for u16 {}
 impl Plain for u32 {}
 impl Plain for u64 {}
 impl Plain for Address {}
+impl Plain for Typed {}
 impl<T: Plain, const N: usize> Plain for [T; N] {}
 
 impl Address {
@@ -47,13 +49,6 @@ impl Address {
     #[inline(always)]
     pub fn argument_is_null(context: &LsmContext, index: u64) -> Option<bool> {
         Some(Self(context.as_ptr() as u64 + 8 * index).read::<Self>()? == Self::NULL)
-    }
-
-    /// The calling task.
-    #[inline(always)]
-    pub fn current_task() -> Self {
-        // SAFETY: the helper has no preconditions.
-        Self(unsafe { bpf_get_current_task() })
     }
 
     /// The value at this address.
@@ -90,8 +85,9 @@ impl Address {
 
 /// A pointer whose type the verifier knows: a hook's argument, or what was loaded through one.
 /// Helpers that keep data with an inode ask for such a pointer, and a load through one is cheap.
-/// The program does not load if the type is lost or a field is not of it.
-#[derive(Clone, Copy)]
+/// The program does not load if the type is lost or a field is not of it. A load that faults gives
+/// zero.
+#[derive(Clone, Copy, PartialEq, Eq)]
 #[repr(transparent)]
 pub struct Typed(Address);
 
@@ -100,6 +96,13 @@ impl Typed {
     #[inline(always)]
     pub fn argument(context: &LsmContext, index: usize) -> Self {
         Self(Address::argument(context, index))
+    }
+
+    /// The calling task.
+    #[inline(always)]
+    pub fn current_task() -> Self {
+        // SAFETY: the helper has no preconditions.
+        Self(Address(unsafe { bpf_get_current_task_btf() } as u64))
     }
 
     #[inline(always)]
@@ -120,42 +123,54 @@ impl Typed {
 
     #[inline(always)]
     pub fn load<T: Plain>(self, field: Field) -> T {
+        self.load_at(offset(field))
+    }
+
+    /// The same for an offset that the verifier knows.
+    #[inline(always)]
+    pub fn load_at<T: Plain>(self, offset: u64) -> T {
         // SAFETY: the verifier checks the load against the type, and any bytes make a `T`.
-        unsafe { ptr::read_volatile(self.at(field).raw()) }
+        unsafe { ptr::read_volatile(self.0.0.wrapping_add(offset) as *const T) }
     }
 
     /// The pointer that a field holds. If it can be null, nothing may be loaded through it.
     #[inline(always)]
     pub fn follow(self, field: Field) -> Self {
-        Self(Address(self.load(field)))
+        self.load(field)
     }
 }
 
 /// A directory entry that a hook was called about, and its mount.
 #[derive(Clone, Copy)]
 pub struct Target {
-    pub path: Path,
+    pub vfsmount: Typed,
     pub dentry: Typed,
+    pub filesystem: Typed,
 }
 
 impl Target {
     /// What a `struct path` points to.
     #[inline(always)]
-    pub fn of(path: Typed) -> Option<Self> {
+    pub fn of(path: Typed) -> Self {
         Self::entry_in(path, path.follow(Field::PathDentry))
     }
 
     /// What a `struct file` is open on.
     #[inline(always)]
-    pub fn of_file(file: Typed) -> Option<Self> {
+    pub fn of_file(file: Typed) -> Self {
         Self::of(file.at(Field::FilePath))
     }
 
     /// For a hook's arguments `const struct path *dir, struct dentry *dentry`.
     #[inline(always)]
-    pub fn entry_in(directory: Typed, dentry: Typed) -> Option<Self> {
-        let path = Path { dentry: dentry.address(), ..Path::read(directory.address())? };
-        Some(Self { path, dentry })
+    pub fn entry_in(directory: Typed, dentry: Typed) -> Self {
+        let filesystem = dentry.follow(Field::DentrySuper);
+        Self { vfsmount: directory.follow(Field::PathMount), dentry, filesystem }
+    }
+
+    #[inline(always)]
+    pub fn path(self) -> Path {
+        Path::of(self.vfsmount, self.dentry)
     }
 }
 
@@ -168,6 +183,18 @@ pub struct Path {
 }
 
 impl Path {
+    #[inline(always)]
+    pub fn of(vfsmount: Typed, dentry: Typed) -> Self {
+        Self { mount: vfsmount.address().container(Field::MountVfs), dentry: dentry.address() }
+    }
+
+    /// The root of the calling task.
+    #[inline(always)]
+    pub fn root() -> Self {
+        let root = Typed::current_task().follow(Field::TaskFs).at(Field::FsRoot);
+        Self::of(root.follow(Field::PathMount), root.follow(Field::PathDentry))
+    }
+
     /// Reads the `struct path` at `address`.
     #[inline(always)]
     pub fn read(address: Address) -> Option<Self> {
@@ -198,8 +225,34 @@ fn cgroup_id(cgroup: Address) -> Option<u64> {
 #[inline(always)]
 pub fn opaque(mut value: usize) -> usize {
     // SAFETY: the instruction copies a register to itself.
-    unsafe { core::arch::asm!("{0} = {0}", inout(reg) value, options(nomem, nostack)) };
+    unsafe { asm!("{0} = {0}", inout(reg) value, options(nomem, nostack)) };
     value
+}
+
+/// Eight bytes at any address, in one instruction. LLVM would take eight where it is not aligned.
+///
+/// # Safety
+///
+/// They must be readable.
+#[inline(always)]
+pub unsafe fn load_word(from: *const u8) -> u64 {
+    let word;
+    // SAFETY: the caller vouches for the address, and x86 needs no alignment.
+    unsafe {
+        asm!("{} = *(u64 *)({} + 0)", lateout(reg) word, in(reg) from, options(readonly, nostack))
+    };
+    word
+}
+
+/// The same for writing.
+///
+/// # Safety
+///
+/// They must be writable.
+#[inline(always)]
+pub unsafe fn store_word(to: *mut u8, word: u64) {
+    // SAFETY: as above.
+    unsafe { asm!("*(u64 *)({} + 0) = {}", in(reg) to, in(reg) word, options(nostack)) };
 }
 
 /// What the body of a [`repeat`] asks for next.

@@ -28,6 +28,8 @@ mod kernel;
 #[cfg(target_arch = "bpf")]
 mod maps;
 #[cfg(target_arch = "bpf")]
+mod matching;
+#[cfg(target_arch = "bpf")]
 mod name;
 #[cfg(target_arch = "bpf")]
 mod own;
@@ -37,6 +39,8 @@ mod permit;
 mod report;
 #[cfg(target_arch = "bpf")]
 mod resolve;
+#[cfg(target_arch = "bpf")]
+mod shortcut;
 #[cfg(target_arch = "bpf")]
 mod steer;
 

@@ -1,4 +1,4 @@
-//! A buffer for one name, and running a scope over it.
+//! A buffer for one name.
 //!
 //! A path does not fit on the BPF stack, and a per-CPU buffer would be overwritten when a hook is
 //! preempted by another. So each hook claims a buffer from a pool, and is refused if none is free.
@@ -10,13 +10,13 @@ use core::ops::{Deref, DerefMut};
 
 use aya_ebpf::helpers::bpf_get_smp_processor_id;
 use drp_common::PATH_MAX;
-use drp_common::automaton::{START, Table};
-use drp_common::maps::{MAX_SESSIONS, Session};
-use drp_common::peer::{KEY_MAX, Peer};
+use drp_common::maps::MAX_SESSIONS;
 use drp_common::verdict::{Refusal, Verdict};
 
+use crate::caller::Caller;
 use crate::kernel::{Flow, repeat};
-use crate::maps::{NAMES, SHARES, Scope};
+use crate::maps::{NAMES, SHARES};
+use crate::matching::Matching;
 use crate::resolve::Walk;
 
 /// The size of the pool.
@@ -35,8 +35,7 @@ pub struct Buffer {
     /// The name is `bytes[start..end]`.
     pub start: u32,
     pub end: u32,
-    /// Where matching has got to, in the name and in the automaton.
-    position: u32,
+    /// Where matching has got to in the automaton.
     pub state: u32,
     /// What the scope says about the name.
     pub verdict: Verdict,
@@ -45,6 +44,7 @@ pub struct Buffer {
     /// A check has passed only because of the session's permit.
     pub needs_permit: Cell<bool>,
     pub walk: Walk,
+    pub matching: Matching,
     /// The slack lets the verifier see that a component fits wherever it begins.
     pub bytes: [u8; PATH_MAX + NAME_MAX + 1],
 }
@@ -57,9 +57,9 @@ unsafe impl Sync for Buffer {}
 pub struct Name(&'static mut Buffer);
 
 impl Name {
-    /// Claims a buffer in which to match against the scope of `session`.
+    /// Claims a buffer in which to match against the caller's scope.
     #[inline(always)]
-    pub fn claim(session: &Session) -> Option<Self> {
+    pub fn claim(&Caller { cgroup, session }: &Caller) -> Option<Self> {
         // SAFETY: the helper has no preconditions.
         let home = unsafe { bpf_get_smp_processor_id() }.wrapping_mul(4);
         let (buffer, charged_to) = match try_claim(home) {
@@ -68,7 +68,7 @@ impl Name {
             None => (unsafe { &mut *NAMES.get_ptr_mut(search(home, session.slot))? }, session.slot),
         };
         buffer.charged_to = charged_to;
-        buffer.scope = session.policy.first_page;
+        (buffer.matching.cgroup, buffer.scope) = (cgroup, session.policy.first_page);
         (buffer.start, buffer.end) = (0, 0);
         buffer.verdict = Verdict::SILENT;
         buffer.failure = None;
@@ -161,38 +161,4 @@ impl Buffer {
     pub fn outcome(&self) -> Result<Verdict, Refusal> {
         self.failure.map_or(Ok(self.verdict), Err)
     }
-
-    /// Matches the name from `position` on, beginning in `state`, and adds what the scope says to
-    /// the verdict.
-    #[inline(never)]
-    pub fn match_from(&mut self, state: u32, position: u32) {
-        (self.state, self.position) = (state, position);
-        repeat(PATH_MAX as u32, self, match_byte);
-        match Scope(self.scope).verdict(self.state) {
-            Some(verdict) if self.position == self.end => self.verdict = self.verdict | verdict,
-            _ => self.failure = Some(Refusal::Unresolved),
-        }
-    }
-
-    /// Makes a network peer the name, and matches it.
-    #[inline(never)]
-    pub fn match_peer(&mut self, peer: &Peer) {
-        if let Some(key) = self.bytes.first_chunk_mut::<KEY_MAX>() {
-            self.end = peer.write_key(key) as u32;
-            self.match_from(START, 0);
-        }
-    }
-}
-
-extern "C" fn match_byte(_: u32, name: &mut &mut Buffer) -> Flow {
-    if name.position >= name.end {
-        return Flow::Break;
-    }
-    let byte = name.bytes[name.position as usize % PATH_MAX];
-    let Some(state) = Scope(name.scope).step(name.state, byte) else {
-        return Flow::Break;
-    };
-    name.state = state;
-    name.position += 1;
-    Flow::Continue
 }

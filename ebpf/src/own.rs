@@ -36,8 +36,8 @@ impl Caller {
 impl Buffer {
     /// Adds what the session has by being the maker of `dentry`, whose name has been matched.
     #[inline(always)]
-    pub fn add_makers_rights(&mut self, caller: &Caller, dentry: Typed) {
-        if dentry.follow(Field::DentrySuper).load::<u64>(Field::SuperMagic) == DEVPTS_SUPER_MAGIC {
+    pub fn add_makers_rights(&mut self, caller: &Caller, dentry: Typed, magic: u64) {
+        if magic == DEVPTS_SUPER_MAGIC {
             if caller.made(dentry) {
                 self.match_from(caller.session.policy.terminal, self.end);
             }

@@ -88,6 +88,12 @@ impl Caller {
         }
         was_kept && now() < permit.deadline
     }
+
+    /// Whether some thread may have a permit kept in that way.
+    #[inline(always)]
+    pub fn keeps_permit_for_open(&self) -> bool {
+        PERMITS.get(self.session.slot).is_none_or(|permit| permit.opener != 0)
+    }
 }
 
 struct Comparison<'a> {

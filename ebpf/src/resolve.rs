@@ -10,8 +10,9 @@ use drp_common::layout::Field;
 use drp_common::verdict::{Operation, Refusal, Verdict};
 
 use crate::caller::Caller;
-use crate::kernel::{Address, Flow, Path, Target, cgroup_of_task, opaque, repeat};
+use crate::kernel::{Address, Flow, Path, Target, Typed, cgroup_of_task, opaque, repeat};
 use crate::name::{Buffer, NAME_MAX};
+use crate::shortcut;
 
 /// Enough for `PATH_MAX / 2` components, with mount points and retries between them.
 const MAX_STEPS: u32 = 4 * PATH_MAX as u32;
@@ -46,20 +47,25 @@ pub struct Walk {
 
 /// Whether there is nothing here for a scope to decide: the object is a pipe, socket or memfd,
 /// which has no name, or a stacked filesystem such as overlayfs is working on one of its layers
-/// for an action that was decided on the name above. `path.mount` is null if it is not known.
+/// for an action that was decided on the name above. `mount` is null if it is not known.
 #[inline(always)]
-pub fn is_exempt(path: Path) -> Option<bool> {
-    let flags: u64 = path.dentry.follow(Field::DentrySuper)?.get(Field::SuperFlags)?;
-    if flags & SB_NOUSER != 0 {
+pub fn is_exempt(filesystem_flags: u64, mount: Address) -> Option<bool> {
+    if filesystem_flags & SB_NOUSER != 0 {
         return Some(true);
     }
-    let task = Address::current_task();
-    if task.follow(Field::TaskCred)? == task.follow(Field::TaskRealCred)? {
+    let task = Typed::current_task();
+    if task.follow(Field::TaskCred) == task.follow(Field::TaskRealCred) {
         return Some(false);
     }
-    Some(
-        path.mount == Address::NULL || path.mount.follow(Field::MountNamespace)? == MNT_NS_INTERNAL,
-    )
+    Some(mount == Address::NULL || mount.follow(Field::MountNamespace)? == MNT_NS_INTERNAL)
+}
+
+impl Target {
+    /// See [`is_exempt`].
+    #[inline(always)]
+    pub fn is_exempt(self) -> Option<bool> {
+        is_exempt(self.filesystem.load(Field::SuperFlags), self.path().mount)
+    }
 }
 
 impl Buffer {
@@ -67,21 +73,37 @@ impl Buffer {
     #[inline(always)]
     pub fn match_path(&mut self, caller: &Caller, path: Path) {
         self.walk_up(path.mount, path.dentry);
-        match self.walk.progress {
-            Ok(()) => {
-                // An alias adds to the verdict; the state that remains is the real name's.
-                self.match_alias(caller, path.dentry);
-                self.match_from(START, self.start);
-            }
-            Err(refusal) => self.failure = Some(refusal),
-        }
+        let filesystem = path.dentry.follow(Field::DentrySuper);
+        let magic = filesystem.and_then(|filesystem| filesystem.get(Field::SuperMagic));
+        self.match_walked(caller, path.dentry, magic.unwrap_or(0));
+    }
+
+    /// The same, but quicker. Returns the magic number of the filesystem.
+    #[inline(always)]
+    pub fn match_entry(&mut self, caller: &Caller, target: Target) -> u64 {
+        let magic = target.filesystem.load(Field::SuperMagic);
+        self.walk_up_from(target.vfsmount, target.dentry, magic);
+        self.match_walked(caller, target.dentry.address(), magic);
+        magic
     }
 
     /// The same, with the rights that the session has if it made the file.
     #[inline(always)]
     pub fn match_target(&mut self, caller: &Caller, target: Target) {
-        self.match_path(caller, target.path);
-        self.add_makers_rights(caller, target.dentry);
+        let magic = self.match_entry(caller, target);
+        self.add_makers_rights(caller, target.dentry, magic);
+    }
+
+    #[inline(always)]
+    fn match_walked(&mut self, caller: &Caller, leaf: Address, magic: u64) {
+        match self.walk.progress {
+            Ok(()) => {
+                // An alias adds to the verdict; the state that remains is the real name's.
+                self.match_alias(caller, leaf, magic);
+                self.match_from(START, self.start);
+            }
+            Err(refusal) => self.failure = Some(refusal),
+        }
     }
 
     /// Matches every name that the caller's mounts give to `dentry`, for the hooks that are not
@@ -112,8 +134,8 @@ impl Buffer {
     fn begin_search(&mut self, dentry: Address) -> Option<()> {
         self.walk.named_by = Address::NULL;
         self.walk.leaf = dentry;
-        self.walk.namespace =
-            Address::current_task().follow(Field::TaskNsproxy)?.follow(Field::NsproxyMounts)?;
+        let namespaces = Typed::current_task().follow(Field::TaskNsproxy).address();
+        self.walk.namespace = namespaces.follow(Field::NsproxyMounts)?;
         self.walk.list = dentry.follow(Field::DentrySuper)?.at(Field::SuperMounts);
         self.walk.cursor = self.walk.list.read()?;
         Some(())
@@ -122,9 +144,9 @@ impl Buffer {
     /// Matches `/proc/self/...` for a process of the session, and `/dev/tty` for the caller's
     /// controlling terminal.
     #[inline(always)]
-    fn match_alias(&mut self, caller: &Caller, leaf: Address) -> Option<()> {
+    fn match_alias(&mut self, caller: &Caller, leaf: Address, magic: u64) -> Option<()> {
         let policy = &caller.session.policy;
-        let (state, position) = match leaf.follow(Field::DentrySuper)?.get(Field::SuperMagic)? {
+        let (state, position) = match magic {
             PROC_SUPER_MAGIC if cgroup_of_proc_entry(self.walk.top)? == caller.cgroup => {
                 (policy.proc_self, self.walk.after_top)
             }
@@ -137,14 +159,36 @@ impl Buffer {
 
     #[inline(never)]
     fn walk_up(&mut self, mount: Address, dentry: Address) {
+        self.begin_walk();
+        self.finish_walk(Path { mount, dentry });
+    }
+
+    #[inline(never)]
+    fn walk_up_from(&mut self, vfsmount: Typed, mut dentry: Typed, magic: u64) {
+        self.begin_walk();
+        // An alias in `/proc` needs `top`.
+        if magic != PROC_SUPER_MAGIC {
+            let mount_root = vfsmount.follow(Field::VfsmountRoot).address();
+            dentry = shortcut::climb(self, dentry, mount_root, self.walk.root.dentry);
+        }
+        self.finish_walk(Path::of(vfsmount, dentry));
+    }
+
+    #[inline(always)]
+    fn begin_walk(&mut self) {
         (self.start, self.end) = (PATH_MAX as u32, PATH_MAX as u32);
-        self.walk.at = Path { mount, dentry };
+        self.walk.root = Path::root();
         self.walk.top = Address::NULL;
         self.walk.crossed_mount = false;
-        self.walk.progress = Err(Refusal::Unresolved);
-        let fs = Address::current_task().follow(Field::TaskFs);
-        if let Some(root) = fs.and_then(|fs| Path::read(fs.at(Field::FsRoot))) {
-            self.walk.root = root;
+    }
+
+    #[inline(always)]
+    fn finish_walk(&mut self, from: Path) {
+        self.walk.at = from;
+        if from == self.walk.root {
+            self.walk.progress = Ok(());
+        } else {
+            self.walk.progress = Err(Refusal::Unresolved);
             repeat(MAX_STEPS, self, climb_once);
         }
     }
@@ -255,6 +299,6 @@ fn cgroup_of_proc_entry(dentry: Address) -> Option<u64> {
 /// The `/dev/pts` entry of the caller's controlling terminal.
 #[inline(always)]
 fn controlling_terminal() -> Option<Address> {
-    let signal = Address::current_task().follow(Field::TaskSignal)?;
+    let signal = Typed::current_task().follow(Field::TaskSignal).address();
     signal.follow(Field::SignalTty)?.follow(Field::TtyDriverData)
 }

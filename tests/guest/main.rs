@@ -5,6 +5,7 @@
 mod agreement;
 mod approvals;
 mod attestation;
+mod caches;
 mod coding;
 mod containment;
 mod decisions;

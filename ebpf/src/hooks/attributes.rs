@@ -9,7 +9,7 @@ use drp_common::verdict::Operation::{self, Read, Write};
 use super::files::{S_IFDIR, file_type, is_set_id, permit_path, refuse_set_id};
 use crate::caller::{Caller, Decision, Errno, in_session};
 use crate::hashed;
-use crate::kernel::{Address, Path, Target, Typed};
+use crate::kernel::{Address, Target, Typed};
 use crate::name::Name;
 use crate::resolve::is_exempt;
 
@@ -19,13 +19,17 @@ const ATTR_FILE: u32 = 1 << 13;
 /// Matches a directory entry whose mount the hook is not told. `None` if it is exempt.
 #[inline(always)]
 fn matched(caller: &Caller, operation: Operation, dentry: Typed) -> Result<Option<Name>, Errno> {
-    let path = Path { mount: Address::NULL, dentry: dentry.address() };
-    if caller.known(is_exempt(path), File, operation)? {
+    let flags = dentry.follow(Field::DentrySuper).load(Field::SuperFlags);
+    if caller.known(is_exempt(flags, Address::NULL), File, operation)? {
         return Ok(None);
     }
     let mut name = caller.claim_name(File, operation)?;
-    name.match_every_name(path.dentry, operation);
-    name.add_makers_rights(caller, dentry);
+    name.match_every_name(dentry.address(), operation);
+    name.add_makers_rights(
+        caller,
+        dentry,
+        dentry.follow(Field::DentrySuper).load(Field::SuperMagic),
+    );
     Ok(Some(name))
 }
 
@@ -78,7 +82,7 @@ pub fn path_truncate(context: LsmContext) -> i32 {
 pub fn path_chmod(context: LsmContext) -> i32 {
     in_session(|caller| {
         let target = Target::of(Typed::argument(&context, 0));
-        let kind = || file_type(target?.path.dentry.follow(Field::DentryInode)?);
+        let kind = || file_type(target.dentry.address().follow(Field::DentryInode)?);
         if is_set_id(context.arg(1)) && kind() != Some(S_IFDIR) {
             return refuse_set_id(caller, target);
         }

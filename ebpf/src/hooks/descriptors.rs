@@ -42,12 +42,13 @@ const O_PATH: u32 = 0o10_000_000;
 pub fn file_receive(context: LsmContext) -> i32 {
     in_session(|caller| {
         let file = Typed::argument(&context, 0);
+        let flags: u32 = file.load(Field::FileFlags);
         // Such a descriptor is only a name, and whatever is done with it passes a hook.
-        if file.load::<u32>(Field::FileFlags) & O_PATH != 0 {
+        if flags & O_PATH != 0 {
             return Ok(());
         }
         if file_type(file.follow(Field::FileInode).address()) != Some(S_IFSOCK) {
-            return require_open(caller, file, false);
+            return require_open(caller, file, flags, false);
         }
         let socket = file.address().follow(Field::FilePrivate);
         match socket.and_then(|socket| cgroup_of_sock(socket.follow(Field::SocketSock)?)) {

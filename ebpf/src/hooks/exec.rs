@@ -13,7 +13,7 @@ use drp_common::verdict::{Refusal, Verdict};
 use super::files::{OPENED_FOR_EXEC, S_IFREG, file_type};
 use crate::caller::{Caller, in_session};
 use crate::hashed;
-use crate::kernel::{Address, Path, Typed};
+use crate::kernel::{Address, Path, Target, Typed};
 use crate::maps::PROGRAMS;
 use crate::resolve::is_exempt;
 
@@ -27,15 +27,15 @@ const PROT_EXEC: u64 = 0x4;
 pub fn bprm_check_security(context: LsmContext) -> i32 {
     in_session(|caller| {
         let file = Typed::argument(&context, 0).follow(Field::BprmFile);
-        let path = caller.known(Path::read(file.address().at(Field::FilePath)), File, Run)?;
+        let target = Target::of_file(file);
 
         // No buffer is held while the file is read, which can take long.
         let mut is_lifted = false;
-        let by_path = if caller.known(is_exempt(path), File, Run)? {
+        let by_path = if caller.known(target.is_exempt(), File, Run)? {
             Err(Refusal::Unresolved)
         } else {
             let mut name = caller.claim_name(File, Run)?;
-            name.match_path(caller, path);
+            name.match_entry(caller, target);
             is_lifted = name.verdict.denies(Run) && caller.has_permit(Run, &name);
             name.outcome()
         };
@@ -46,7 +46,7 @@ pub fn bprm_check_security(context: LsmContext) -> i32 {
             _ => (verdict | by_content(&context, caller, file)?).decide_start(),
         });
         let mut name = caller.claim_name(File, Run)?;
-        name.match_path(caller, path);
+        name.match_entry(caller, target);
         // What is reported must be what was decided, though the file may have been renamed since.
         let is_same =
             matches!((by_path, name.outcome()), (Ok(first), Ok(second)) if first == second);
@@ -65,9 +65,11 @@ pub fn bprm_check_security(context: LsmContext) -> i32 {
 #[inline(always)]
 fn by_content(context: &LsmContext, caller: &Caller, file: Typed) -> Result<Verdict, Refusal> {
     let mut key = ProgramKey { policy: caller.session.policy.first_page, digest: [0; 32] };
-    if let Some(digest) = hashed::digest(file.follow(Field::FileInode)) {
+    let inode = file.follow(Field::FileInode);
+    if let Some(digest) = hashed::digest(inode) {
         key.digest = *digest;
     } else {
+        let ticket = hashed::take_ticket(inode);
         // SAFETY: the helper writes at most the 32 bytes that it is offered.
         let algorithm =
             unsafe { bpf_ima_file_hash(file.raw(), key.digest.as_mut_ptr().cast(), 32) };
@@ -77,6 +79,9 @@ fn by_content(context: &LsmContext, caller: &Caller, file: Typed) -> Result<Verd
                 "a program has no digest: IMA answered {} where SHA-256 is 4", algorithm
             );
             return Err(Refusal::HashUnavailable);
+        }
+        if let Some(ticket) = ticket {
+            hashed::record(inode, ticket, &key.digest);
         }
     }
     // SAFETY: a policy's entries are not removed while a session uses it.
@@ -99,16 +104,19 @@ pub fn mmap_file(context: LsmContext) -> i32 {
             return Ok(());
         }
         let inode = caller.known(file.follow(Field::FileInode), File, Run)?;
-        let memory = Address::current_task().follow(Field::TaskMm);
-        let program =
-            caller.known(memory.and_then(|memory| memory.follow(Field::MmExeFile)), File, Run)?;
+        let memory = Typed::current_task().follow(Field::TaskMm).address();
+        let program = caller.known(memory.follow(Field::MmExeFile), File, Run)?;
         let path = caller.known(Path::read(file.at(Field::FilePath)), File, Run)?;
         // Started by itself, the loader would run any program that it is given.
         let is_for_loader = is_dynamic_loader(program) != Some(false);
+        let is_exempt = || {
+            let flags = path.dentry.follow(Field::DentrySuper)?.get(Field::SuperFlags)?;
+            is_exempt(flags, path.mount)
+        };
         if program.follow(Field::FileInode) == Some(inode)
             || file_type(inode).is_some_and(|kind| kind != S_IFREG)
             // Compilers that work at run time map memfds.
-            || (caller.known(is_exempt(path), File, Run)? && !is_for_loader)
+            || (caller.known(is_exempt(), File, Run)? && !is_for_loader)
         {
             return Ok(());
         }

@@ -11,7 +11,7 @@ use crate::caller::{Caller, Decision, Errno, in_session};
 use crate::hashed;
 use crate::kernel::{Address, Target, Typed};
 use crate::name::Name;
-use crate::resolve::{DEVPTS_SUPER_MAGIC, PROC_SUPER_MAGIC, is_exempt};
+use crate::resolve::{DEVPTS_SUPER_MAGIC, PROC_SUPER_MAGIC};
 
 /// In `f_flags`: the kernel itself opened the file, to start a program.
 pub const OPENED_FOR_EXEC: u32 = 0x20;
@@ -46,17 +46,16 @@ pub fn is_set_id(mode: u16) -> bool {
 
 /// Such a file would lend the user's rights to whoever starts it outside the session.
 #[inline(always)]
-pub fn refuse_set_id(caller: &Caller, target: Option<Target>) -> Decision {
-    let target = caller.known(target, SetId, Write)?;
+pub fn refuse_set_id(caller: &Caller, target: Target) -> Decision {
     let mut name = caller.claim_name(SetId, Write)?;
-    name.match_path(caller, target.path);
+    name.match_entry(caller, target);
     caller.refuse_name(SetId, Write, Refusal::NeverGranted, &name);
     Err(Errno::NotPermitted)
 }
 
 /// Requires one operation on a path, and reports it.
 #[inline(always)]
-pub fn require_path(caller: &Caller, operation: Operation, target: Option<Target>) -> Decision {
+pub fn require_path(caller: &Caller, operation: Operation, target: Target) -> Decision {
     permit_path(caller, operation, target)?
         .map_or(Ok(()), |name| caller.allow(File, operation, &name))
 }
@@ -66,10 +65,9 @@ pub fn require_path(caller: &Caller, operation: Operation, target: Option<Target
 pub fn permit_path(
     caller: &Caller,
     operation: Operation,
-    target: Option<Target>,
+    target: Target,
 ) -> Result<Option<Name>, Errno> {
-    let target = caller.known(target, File, operation)?;
-    if caller.known(is_exempt(target.path), File, operation)? {
+    if caller.known(target.is_exempt(), File, operation)? {
         return Ok(None);
     }
     let mut name = caller.claim_name(File, operation)?;
@@ -80,10 +78,9 @@ pub fn permit_path(
 
 /// Requires what it takes to hold a file open as it is. If it `is_new`, the write has been reported.
 #[inline(always)]
-pub fn require_open(caller: &Caller, file: Typed, is_new: bool) -> Decision {
-    let flags: u32 = file.load(Field::FileFlags);
-    let target = caller.known(Target::of_file(file), File, Read)?;
-    if caller.known(is_exempt(target.path), File, Read)? {
+pub fn require_open(caller: &Caller, file: Typed, flags: u32, is_new: bool) -> Decision {
+    let target = Target::of_file(file);
+    if caller.known(target.is_exempt(), File, Read)? {
         return Ok(());
     }
     let mut name = caller.claim_name(File, Read)?;
@@ -97,7 +94,7 @@ pub fn require_open(caller: &Caller, file: Typed, is_new: bool) -> Decision {
         caller.require(File, Read, &name)?;
     }
     // A block device holds every file of its filesystem, under no name.
-    if matches!(file_type(file.follow(Field::FileInode).address()), Some(S_IFBLK) | None) {
+    if file.follow(Field::FileInode).load::<u16>(Field::InodeMode) & S_IFMT == S_IFBLK {
         return Err(caller.refuse_name(File, Read, Refusal::NeverGranted, &name));
     }
     let was_kept = writes && name.needs_permit.get() && caller.keep_permit_for_open(false);
@@ -109,7 +106,7 @@ pub fn require_open(caller: &Caller, file: Typed, is_new: bool) -> Decision {
 
 /// The entry of a hook's arguments `const struct path *dir, struct dentry *dentry`.
 #[inline(always)]
-fn entry(context: &LsmContext) -> Option<Target> {
+fn entry(context: &LsmContext) -> Target {
     Target::entry_in(Typed::argument(context, 0), Typed::argument(context, 1))
 }
 
@@ -121,7 +118,8 @@ fn require_entry(context: &LsmContext, operation: Operation) -> i32 {
 #[lsm(hook = "file_open")]
 pub fn file_open(context: LsmContext) -> i32 {
     let file = Typed::argument(&context, 0);
-    if file.load::<u32>(Field::FileMode) & FMODE_WRITE != 0 {
+    let mode: u32 = file.load(Field::FileMode);
+    if mode & FMODE_WRITE != 0 {
         hashed::forget(file.follow(Field::FileInode));
     }
     in_session(|caller| {
@@ -138,7 +136,12 @@ pub fn file_open(context: LsmContext) -> i32 {
             }
             caller.take(inode);
         }
-        require_open(caller, file, file.load::<u32>(Field::FileMode) & FMODE_CREATED != 0)
+        let is_new = mode & FMODE_CREATED != 0;
+        if is_new && flags & O_ACCMODE == O_WRONLY && !caller.keeps_permit_for_open() {
+            // `path_mknod` has just decided the same.
+            return Ok(());
+        }
+        require_open(caller, file, flags, is_new)
     })
 }
 
@@ -147,18 +150,16 @@ pub fn file_open(context: LsmContext) -> i32 {
 #[lsm(hook = "d_instantiate")]
 pub fn d_instantiate(context: LsmContext) -> i32 {
     let Some(caller) = Caller::current() else { return 0 };
-    let (dentry, inode) = (Address::argument(&context, 0), Typed::argument(&context, 1));
-    let is_new = || {
-        let magic: u64 = dentry.follow(Field::DentrySuper)?.get(Field::SuperMagic)?;
-        Some(
-            magic == DEVPTS_SUPER_MAGIC
-                || (caller.may_create()
-                    && dentry.follow(Field::DentryHashed)? != Address::NULL
-                    && (inode.address().get::<u32>(Field::InodeLinks)? == 1
-                        || file_type(inode.address())? == S_IFDIR)),
-        )
-    };
-    if is_new() == Some(true) {
+    let (dentry, inode) = (Typed::argument(&context, 0), Typed::argument(&context, 1));
+    if dentry.follow(Field::DentrySuper).load::<u64>(Field::SuperMagic) == DEVPTS_SUPER_MAGIC
+        || (caller.may_create()
+            && dentry
+                .address()
+                .follow(Field::DentryHashed)
+                .is_some_and(|link| link != Address::NULL)
+            && (inode.load::<u32>(Field::InodeLinks) == 1
+                || file_type(inode.address()) == Some(S_IFDIR)))
+    {
         caller.take(inode);
     }
     0
@@ -174,14 +175,14 @@ pub fn path_notify(context: LsmContext) -> i32 {
 #[lsm(hook = "path_mknod")]
 pub fn path_mknod(context: LsmContext) -> i32 {
     in_session(|caller| {
-        let filesystem = Typed::argument(&context, 1).follow(Field::DentrySuper);
-        if filesystem.load::<u64>(Field::SuperMagic) == PROC_SUPER_MAGIC {
+        let target = entry(&context);
+        if target.filesystem.load::<u64>(Field::SuperMagic) == PROC_SUPER_MAGIC {
             // Nothing can be made there. `>/dev/stderr` comes this way, and `file_open` decides it.
             Ok(())
         } else if is_set_id(context.arg(2)) {
-            refuse_set_id(caller, entry(&context))
+            refuse_set_id(caller, target)
         } else {
-            let Some(name) = permit_path(caller, Write, entry(&context))? else { return Ok(()) };
+            let Some(name) = permit_path(caller, Write, target)? else { return Ok(()) };
             caller.allow(File, Write, &name)?;
             if name.needs_permit.get() {
                 caller.keep_permit_for_open(true);

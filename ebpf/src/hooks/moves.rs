@@ -86,8 +86,7 @@ fn note_needs(caller: &Caller, old: &Buffer) -> Decision {
 }
 
 #[inline(always)]
-fn matched(caller: &Caller, target: Option<Target>) -> Result<Name, Errno> {
-    let target = caller.known(target, File, Write)?;
+fn matched(caller: &Caller, target: Target) -> Result<Name, Errno> {
     let mut name = caller.claim_name(File, Write)?;
     name.match_target(caller, target);
     Ok(name)
