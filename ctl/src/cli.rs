@@ -102,6 +102,8 @@ enum Command {
     Timestamp(timestamp::Command),
     /// Let sessions run for a time while the timestamp authority or the log is down. Needs root
     Degraded(degraded::Arguments),
+    /// Write man pages and shell completions
+    Manual(drp_manual::Arguments),
 }
 
 fn names_launch() -> bool {
@@ -211,6 +213,7 @@ pub fn run() -> ExitCode {
             ep::Command::Directory(command) => (ep::directory::run(daemon, &command).map(done), 1),
             ep::Command::Delegate(arguments) => (ep::mandate::run(&arguments).map(done), 1),
         },
+        Command::Manual(to) => (drp_manual::write(Arguments::command(), &to).map(done), 1),
         Command::Degraded(arguments) => (degraded::run(daemon, &arguments).map(done), 1),
     };
     outcome.unwrap_or_else(|error| {

@@ -1,6 +1,11 @@
 //! `drpctl` issues, checks and revokes receipts, launches agents under them, and audits
 //! what those did.
 
+#![cfg_attr(
+    not(target_os = "linux"),
+    allow(dead_code, reason = "some helpers serve only the commands that need Linux")
+)]
+
 mod acta;
 mod approve;
 mod audit;

@@ -14,7 +14,7 @@ use drp_protocol::{api, trust};
 use serde::Deserialize;
 
 const REQUEST_INTERVAL: NonZeroU32 = NonZeroU32::new(10).unwrap();
-const DEFAULT_PATH: &str = "/etc/drp/drpd.toml";
+pub const DEFAULT_PATH: &str = "/etc/drp/drpd.toml";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -253,6 +253,17 @@ mod tests {
             let error = parse(more).unwrap_err().to_string();
             assert!(error.contains(expected), "{error}");
         }
+    }
+
+    #[test]
+    fn the_installed_file_shows_the_defaults() {
+        let settings = crate::install::CONFIGURATION.lines().map(|line| {
+            line.strip_prefix('#').filter(|rest| !rest.starts_with(' ')).unwrap_or(line)
+        });
+        let uncommented = Vec::from_iter(settings).join("\n");
+        assert!(uncommented.contains("\nmax_actions = "));
+        let config = Config::parse(uncommented.as_bytes()).unwrap();
+        assert_eq!(format!("{config:?}"), format!("{:?}", Config::default()));
     }
 
     #[test]

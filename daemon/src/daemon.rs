@@ -13,7 +13,6 @@ use drp_protocol::log::{Acknowledgement, Entry, Event, Record};
 use drp_protocol::reason::{Reason, Refused};
 use drp_protocol::receipt::Receipt;
 use drp_protocol::revocation::{self, Known, Revocation};
-use drp_protocol::scope::Boundary;
 use drp_protocol::signed::Signed;
 use jiff::Timestamp;
 
@@ -24,6 +23,7 @@ use crate::gate::clients::Clients;
 use crate::hashing::{Digests, Tickets};
 use crate::identity::Identity;
 use crate::kernel::Kernel;
+use crate::launch::Scopes;
 use crate::model::Measuring;
 use crate::rehearsal::Rehearsals;
 use crate::relay::link::Link;
@@ -32,8 +32,7 @@ use crate::session::Session;
 pub struct Daemon {
     pub config: Config,
     pub identity: Identity,
-    /// Protect the daemon's files where the configuration puts them.
-    pub own_boundaries: Vec<Boundary>,
+    pub scopes: Scopes,
     /// `None` if the kernel hashes programs itself.
     pub digests: Option<Digests>,
     pub tickets: Arc<Tickets>,

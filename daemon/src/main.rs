@@ -7,6 +7,7 @@ mod caller;
 mod cgroup;
 mod checkpoints;
 mod clock;
+mod commands;
 mod config;
 mod daemon;
 mod degraded;
@@ -17,6 +18,7 @@ mod fleet;
 mod gate;
 mod hashing;
 mod identity;
+mod install;
 mod kernel;
 mod launch;
 mod limits;
@@ -31,7 +33,6 @@ mod rehearsal;
 mod relay;
 mod requests;
 mod revoke;
-mod roles;
 mod serve;
 mod session;
 mod trust;
@@ -51,7 +52,7 @@ struct Arguments {
     config: Option<PathBuf>,
 
     #[command(subcommand)]
-    role: Option<roles::Command>,
+    command: Option<commands::Command>,
 
     /// Be the process on which the daemon proves a denial
     #[arg(long, hide = true)]
@@ -69,7 +70,9 @@ fn main() -> ExitCode {
     let outcome = match arguments {
         Arguments { probe: true, .. } => probe::be_probed(),
         Arguments { relay: true, relay_user, .. } => relay::run(relay_user.as_deref()),
-        Arguments { config, role: Some(role), .. } => roles::run(role, config.as_deref()),
+        Arguments { config, command: Some(command), .. } => {
+            commands::run(command, config.as_deref())
+        }
         Arguments { config, .. } => serve::run(config.as_deref()),
     };
     match outcome {

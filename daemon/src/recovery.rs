@@ -106,7 +106,7 @@ fn recall(daemon: &Daemon, state: &State, name: &str) -> Result<Option<Recalled>
         .launcher
         .take_if(|_| parent_session.is_some() && state.is_any_revoked(&session.lineage));
     let mut rules = Rules::parse(&receipt.terms().scope, &receipt.terms().boundaries)?;
-    rules.boundaries.extend_from_slice(&daemon.own_boundaries);
+    rules.boundaries.extend_from_slice(&daemon.scopes.own_boundaries);
     let agent = manifest::identify(&manifests).ok();
     let mut gate = Gate::new(&receipt, &rules, agent.clone())?;
     session.info.parent_session = parent_session;

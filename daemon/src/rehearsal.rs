@@ -112,7 +112,7 @@ pub fn begin(
     })?;
     let mut rules = Rules::parse(&request.scope, &request.boundaries)?;
     rules.check_enforceable()?;
-    rules.boundaries.extend_from_slice(&daemon.own_boundaries);
+    rules.boundaries.extend_from_slice(&daemon.scopes.own_boundaries);
     let (gate, scope) = (Gate::for_rehearsal(&rules)?, Compiled::for_rehearsal(rules)?);
     let exits =
         [child.exit_signal().map_err(internal)?, caller.process.exit_signal().map_err(internal)?];

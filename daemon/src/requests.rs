@@ -187,7 +187,7 @@ fn target(
 ) -> Result<(Receipt, Target), Refused> {
     let receipt = anchored_receipt(log, receipt)?;
     let mut rules = Rules::parse(&receipt.terms().scope, &receipt.terms().boundaries)?;
-    rules.boundaries.extend_from_slice(&daemon.own_boundaries);
+    rules.boundaries.extend_from_slice(&daemon.scopes.own_boundaries);
     Ok((receipt, micro::target(action, &rules)?))
 }
 

@@ -27,6 +27,7 @@ use crate::gate::clients::Clients;
 use crate::hashing::{Digests, Tickets};
 use crate::identity::{self, Identity};
 use crate::kernel::{Diagnostics, Kernel};
+use crate::launch::Scopes;
 use crate::model::Measuring;
 use crate::relay::link::Link;
 use crate::{
@@ -68,7 +69,7 @@ pub fn run(config: Option<&Path>) -> Result<()> {
         unlogged_drifts: Default::default(),
     });
     let daemon = Daemon {
-        own_boundaries: own_boundaries(&config)?,
+        scopes: Scopes::new(own_boundaries(&config)?),
         config,
         identity,
         digests,

@@ -54,7 +54,7 @@ pub fn explain(daemon: &Daemon, asker: Asker) -> Result<Why, Refused> {
             boundaries: own.iter().filter(in_the_way).map(Boundary::to_string).collect(),
             enforcer_boundary: enforcers
                 .iter()
-                .chain(&daemon.own_boundaries)
+                .chain(&daemon.scopes.own_boundaries)
                 .find(in_the_way)
                 .map(Boundary::to_string),
             denial,

@@ -12,6 +12,7 @@ mod attestation;
 pub mod bundle;
 pub mod checkpoint;
 mod integrity;
+pub mod parallel;
 mod store;
 pub mod timestamp;
 mod tree;

@@ -138,6 +138,7 @@ impl From<PublicKey> for Value {
 /// A private key.
 pub struct SigningKey {
     secret: p256::SecretKey,
+    public: PublicKey,
     signer: EcdsaKeyPair,
 }
 
@@ -174,7 +175,7 @@ impl SigningKey {
 
     /// The public half.
     pub fn public(&self) -> PublicKey {
-        PublicKey(self.secret.public_key())
+        self.public.clone()
     }
 
     /// The ES256 signature of `message`, as unpadded base64url of r‖s.
@@ -203,13 +204,14 @@ impl SigningKey {
     }
 
     fn new(secret: p256::SecretKey) -> Result<Self, KeyError> {
+        let public = PublicKey(secret.public_key());
         let signer = EcdsaKeyPair::from_private_key_and_public_key(
             &signature::ECDSA_P256_SHA256_FIXED_SIGNING,
             &Zeroizing::new(secret.to_bytes()),
-            secret.public_key().to_sec1_point(false).as_bytes(),
+            &public.point(),
             &SystemRandom::new(),
         );
-        Ok(Self { signer: signer.map_err(|_| other_kind())?, secret })
+        Ok(Self { signer: signer.map_err(|_| other_kind())?, secret, public })
     }
 }
 

@@ -304,3 +304,26 @@ fn the_relay_has_no_privileges_and_serves_only_what_was_steered_to_it() {
     eventually(|| agent.attempt(fetch).is_ok_and(|answer| answer == "kept.site.test at 192.0.2.1"));
     case.assert_logged(agent, &["RELAY_UNAVAILABLE tcp://192.0.2.1:80:connect"]);
 }
+
+#[test]
+fn a_long_answer_arrives_whole_and_a_reset_after_it_is_passed_on() {
+    let case = online(Case::new());
+    let server = TcpListener::bind("192.0.2.1:0").unwrap();
+    let port = server.local_addr().unwrap().port();
+    case.issue(&format!("--connect long.site.test:{port}"));
+    let mut agent = case.launch();
+    let answer = &Vec::from_iter((0..=250).cycle().take(251 * 40_000));
+    let receive =
+        "got = bytearray(); [got.extend(part) for part in iter(lambda: c.recv(1 << 16), b'')]";
+    for is_reset in [false, true] {
+        agent.does(&[&format!("c = dial('long.site.test', {port}); c.send(bytes([1]))")]);
+        let (mut connection, _) = server.accept().unwrap();
+        // Closing a socket with a byte unread resets it.
+        if is_reset { connection.peek(&mut [0]) } else { connection.read(&mut [0]) }.unwrap();
+        std::thread::scope(|scope| {
+            scope.spawn(move || connection.write_all(answer).unwrap());
+            assert_eq!(agent.attempt(receive).err().as_deref(), is_reset.then_some("ECONNRESET"));
+        });
+        assert!(is_reset || agent.value("got == bytes(range(251)) * 40000") == "True");
+    }
+}

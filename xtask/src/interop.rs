@@ -62,25 +62,47 @@ pub fn install() -> Result<PathBuf> {
     let stamp = directory.join("installed");
     if !std::fs::read_to_string(&stamp).is_ok_and(|installed| installed == wanted) {
         say(format_args!("installing in {}: {wanted}", directory.display()));
-        Command::new("/usr/bin/python3")
-            .args([
-                "-m",
-                "pip",
-                "install",
-                "--quiet",
-                "--upgrade",
-                "--root-user-action=ignore",
-                "--target",
-            ])
-            .arg(directory.join("python"))
-            .args(FROM_PIP)
-            .run()?;
-        Command::new("npm")
-            .args(["install", "--silent", "--ignore-scripts", "--prefix"])
-            .arg(&directory)
-            .args(FROM_NPM)
-            .run()?;
+        pip_install(&directory.join("python"), &FROM_PIP)?;
+        npm_install(&directory, &FROM_NPM)?;
         std::fs::write(stamp, wanted)?;
     }
     Ok(directory)
+}
+
+#[derive(Clone, Copy)]
+pub enum Source {
+    Npm(&'static str),
+    Pip(&'static str),
+}
+
+/// Installs a package that few tasks need in a directory of its own, which a guest has in `/opt`.
+pub fn install_apart(name: &str, source: Source) -> Result<()> {
+    let (Source::Npm(package) | Source::Pip(package)) = source;
+    let (directory, stamp) = (directory().join(name), directory().join(name).join("installed"));
+    if !std::fs::read_to_string(&stamp).is_ok_and(|installed| installed == package) {
+        say(format_args!("installing in {}: {package}", directory.display()));
+        match source {
+            Source::Npm(_) => npm_install(&directory, &[package])?,
+            Source::Pip(_) => pip_install(&directory, &[package])?,
+        }
+        std::fs::write(stamp, package)?;
+    }
+    Ok(())
+}
+
+fn pip_install(directory: &Path, packages: &[&str]) -> Result<()> {
+    Command::new("/usr/bin/python3")
+        .args(["-m", "pip", "install", "--quiet", "--upgrade", "--root-user-action=ignore"])
+        .arg("--target")
+        .arg(directory)
+        .args(packages)
+        .run()
+}
+
+fn npm_install(directory: &Path, packages: &[&str]) -> Result<()> {
+    Command::new("npm")
+        .args(["install", "--silent", "--ignore-scripts", "--prefix"])
+        .arg(directory)
+        .args(packages)
+        .run()
 }

@@ -2,12 +2,18 @@
 //!
 //! An LSM hook runs in every process of a machine, so these tasks never attach one on the host.
 
+mod agents;
+mod bench;
 mod bench_audit;
 mod btf;
 mod ebpf;
+mod fuzz;
 mod guest;
+mod installing;
 mod interop;
 mod kernels;
+mod notices;
+mod package;
 mod packages;
 mod shell;
 mod tasks;
@@ -39,8 +45,16 @@ enum Task {
         #[arg(last = true, default_value = "bash")]
         command: Vec<String>,
     },
-    /// Count the instructions that the hooks add to system calls
-    Bench,
+    /// Run real coding agents in a guest, by the manual's recipes
+    Agents {
+        #[arg(value_parser = agents::names(), default_values = agents::names())]
+        names: Vec<String>,
+    },
+    /// Measure drp beside its peers
+    Bench {
+        /// Only these
+        parts: Vec<bench::Part>,
+    },
     /// Measure what the MCP proxy adds to a call
     BenchMcp,
     /// Measure a shared log: its appends, and how soon a revocation stops an agent
@@ -49,6 +63,22 @@ enum Task {
     BenchAudit {
         #[arg(long, default_value_t = 1_000_000)]
         entries: u64,
+    },
+    /// Build the Debian package
+    Package {
+        /// Then install it, and the programs alone, under systemd in guests
+        #[arg(long)]
+        test: bool,
+    },
+    /// Check the licences and sources of all dependencies
+    Deny,
+    /// Fuzz the parsers
+    Fuzz {
+        /// How long each target runs
+        #[arg(long, default_value_t = 300)]
+        seconds: u32,
+        #[arg(value_parser = fuzz::TARGETS, default_values = fuzz::TARGETS)]
+        targets: Vec<String>,
     },
     /// Compile the kernel programs into daemon/bpf
     BuildEbpf {
@@ -63,10 +93,14 @@ enum Task {
 fn run(task: Task) -> Result<u8> {
     std::env::set_current_dir(shell::project())?;
     match task {
-        Task::Bench => tasks::bench("bench.py"),
-        Task::BenchMcp => tasks::bench("bench_mcp.py"),
+        Task::Bench { parts } => bench::run(&parts).map(|()| 0),
+        Task::BenchMcp => tasks::bench_mcp(),
         Task::BenchFleet => tasks::bench_fleet(),
         Task::BenchAudit { entries } => bench_audit::run(entries).map(|()| 0),
+        Task::Package { test } => tasks::package(test).map(|()| 0),
+        Task::Deny => tasks::deny().map(|()| 0),
+        Task::Fuzz { seconds, targets } => fuzz::run(&targets, seconds).map(|()| 0),
+        Task::Agents { names } => tasks::agents(&names).map(|()| 0),
         Task::Demo => tasks::demo(),
         Task::Test { kernel, filters } => tasks::test(kernel, &filters).map(|()| 0),
         Task::Vm { kernel, command } => tasks::vm(kernel, &command),

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::{Result, ensure};
 
-use crate::shell::{Run as _, say};
+use crate::shell::{Run as _, cache, idle_cargo, say};
 
 /// A Debian package, and a file that shows it is installed.
 pub type Package = (&'static str, &'static str);
@@ -35,6 +35,23 @@ pub fn ensure_installed(packages: &[Package]) -> Result<()> {
     say(format_args!("installing with apt-get: {}", names.join(" ")));
     update_lists()?;
     apt_get()?.args(["install", "--yes", "--no-install-recommends"]).args(names).run()
+}
+
+/// `cargo NAME`, which is installed under the cache if it is not there.
+pub fn cargo_tool(name: &str, version: &str) -> Result<Command> {
+    let (package, root) = (format!("cargo-{name}"), cache().join("tools"));
+    let mut tool = Command::new(root.join("bin").join(&package));
+    let installed = Command::new(tool.get_program()).arg("--version").read();
+    if !installed.is_ok_and(|installed| installed.trim().ends_with(version)) {
+        say(format_args!("installing {package} {version} with cargo, under {}", root.display()));
+        idle_cargo()
+            .args(["install", "--quiet", "--locked", "--debug", &package, "--version", version])
+            .arg("--root")
+            .arg(root)
+            .run()?;
+    }
+    tool.arg(name);
+    Ok(tool)
 }
 
 /// Refreshes the lists of packages, once a run.

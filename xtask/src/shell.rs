@@ -1,5 +1,6 @@
 //! Running other programs.
 
+use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
@@ -19,7 +20,21 @@ pub fn cache() -> PathBuf {
 /// The cargo that is running this task. It does not get the variables that describe this package,
 /// which would make build scripts that watch them run again.
 pub fn cargo() -> Command {
-    let mut cargo = Command::new(std::env::var_os("CARGO").unwrap_or("cargo".into()));
+    for_another_package(Command::new(cargo_program()))
+}
+
+/// The same, with only the time that others leave idle.
+pub fn idle_cargo() -> Command {
+    let mut nice = Command::new("nice");
+    nice.arg("-n19").arg(cargo_program());
+    for_another_package(nice)
+}
+
+fn cargo_program() -> OsString {
+    std::env::var_os("CARGO").unwrap_or("cargo".into())
+}
+
+fn for_another_package(mut cargo: Command) -> Command {
     for (name, _) in std::env::vars_os() {
         if name.to_str().is_some_and(|name| {
             name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_")

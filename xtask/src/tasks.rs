@@ -9,8 +9,8 @@ use serde_json::Value;
 use crate::guest::{Guest, Mode};
 use crate::kernels::Series;
 use crate::packages::{self, Package};
-use crate::shell::{Run as _, cache, cargo, project, say};
-use crate::{ebpf, interop};
+use crate::shell::{Run as _, cargo, say};
+use crate::{agents, ebpf, installing, interop, package};
 
 /// The guest runs these from the host's `/usr`.
 const FOR_DEMO: &[Package] =
@@ -87,7 +87,7 @@ const ON_ONE_KERNEL: &[&str] = &[
     "why::",
 ];
 
-type Programs = Vec<(String, PathBuf)>;
+pub type Programs = Vec<(String, PathBuf)>;
 
 pub fn demo() -> Result<u8> {
     packages::ensure_installed(FOR_DEMO)?;
@@ -103,36 +103,53 @@ pub fn vm(kernel: Series, command: &[String]) -> Result<u8> {
     Guest { kernel, programs: &programs, command: &command, mode: Mode::Interactive }.run()
 }
 
-/// Runs one of the guest's scripts on release builds.
-pub fn bench(script: &str) -> Result<u8> {
-    packages::ensure_installed(FOR_DEMO)?;
-    count(script, &build(&["build", "--bins", "--release"])?)
+pub fn agents(names: &[String]) -> Result<()> {
+    install_for_tests()?;
+    agents::run(names, &build(&["build", "--bins"])?)
 }
 
-fn count(script: &str, programs: &Programs) -> Result<u8> {
-    let command = words(&["python3", &format!("/src/xtask/guest/{script}")]);
-    Guest { kernel: Series::V6_12, programs, command: &command, mode: Mode::Counted }.run()
+pub fn bench_mcp() -> Result<u8> {
+    packages::ensure_installed(FOR_DEMO)?;
+    count("bench_mcp.py", &[], &build_for_benchmarks()?)
 }
 
 pub fn bench_fleet() -> Result<u8> {
     packages::ensure_installed(
         &[FOR_DEMO, &[POSTGRESQL, ("openssl", "/usr/bin/openssl")]].concat(),
     )?;
-    let programs = build(&["build", "--release", "--bins", "--example", "fleet_load"])?;
-    let find = |wanted: &str| {
-        let found = programs.iter().find(|(name, _)| name == wanted);
-        found.map(|(_, path)| path).with_context(|| format!("{wanted} was not built"))
-    };
+    let programs = build_for_benchmarks()?;
     // The database must be on a real disk, which /tmp may not be.
-    Command::new(find("fleet_load")?).arg(find("drpd")?).env("TMPDIR", "/var/tmp").run()?;
-    count("bench_fleet.py", &programs)
+    Command::new(find(&programs, "fleet_load")?)
+        .arg(find(&programs, "drpd")?)
+        .env("TMPDIR", "/var/tmp")
+        .run()?;
+    count("bench_fleet.py", &[], &programs)
 }
 
-pub fn test(only: Option<Series>, filters: &[String]) -> Result<()> {
+pub fn build_for_benchmarks() -> Result<Programs> {
+    build(&["build", "--release", "--bins", "--example", "fleet_load", "--example", "large_log"])
+}
+
+/// Runs one of the guest's scripts where a nanosecond is an instruction.
+pub fn count(script: &str, arguments: &[String], programs: &Programs) -> Result<u8> {
+    let command = [&words(&["python3", &format!("/src/xtask/guest/{script}")]), arguments].concat();
+    Guest { kernel: Series::V6_12, programs, command: &command, mode: Mode::Counted }.run()
+}
+
+pub fn find<'a>(programs: &'a Programs, wanted: &str) -> Result<&'a Path> {
+    let found = programs.iter().find(|(name, _)| name == wanted);
+    found.map(|(_, path)| path.as_path()).with_context(|| format!("{wanted} was not built"))
+}
+
+pub fn install_for_tests() -> Result<()> {
     // Whichever package brought one of these will do.
     let missing = FOR_TESTS.iter().copied().filter(|(_, file)| !Path::new(file).exists());
     packages::ensure_installed(&Vec::from_iter(missing.chain(FOR_DEMO.iter().copied())))?;
-    interop::install()?;
+    interop::install().map(drop)
+}
+
+pub fn test(only: Option<Series>, filters: &[String]) -> Result<()> {
+    install_for_tests()?;
     let everything = only.is_none() && filters.is_empty();
     let mut programs = build(&["build", "--bins"])?;
     programs.extend(
@@ -144,9 +161,7 @@ pub fn test(only: Option<Series>, filters: &[String]) -> Result<()> {
         cargo().args(["test", "--locked", "--workspace"]).run()?;
     }
     if filters.is_empty() || filters.iter().any(|filter| filter.contains("passkeys")) {
-        let drpctl =
-            programs.iter().find(|(name, _)| name == "drpctl").context("drpctl was not built")?;
-        interop::test_in_browser(&drpctl.1)?;
+        interop::test_in_browser(find(&programs, "drpctl")?)?;
     }
     let run = |kernel: Series, mode: Mode, selection: &[String]| {
         say(format_args!("guest tests on Linux {}", kernel.name()));
@@ -175,54 +190,35 @@ pub fn test(only: Option<Series>, filters: &[String]) -> Result<()> {
         return on_each_kernel();
     }
     let installed = std::thread::scope(|scope| {
-        let installing = scope.spawn(install);
+        let installing = scope.spawn(|| deny().and_then(|()| installing::from_git()));
         on_each_kernel()?;
         for (further, test) in UNFIT_KERNELS {
             on_both_at_once(|kernel| run(kernel, Mode::BootedWith(further), &words(&[test])))?;
         }
+        agents::run(&words(&["codex"]), &programs)?;
         installing.join().ok().context("the installation panicked")?
     })?;
-    test_under_systemd(&installed)
+    installing::test(&installed, package::build(&installed)?)
 }
 
-/// Installs the last commit as a user would, with the time that the guests leave idle.
-fn install() -> Result<Programs> {
-    say("installing the last commit with `cargo install --git`");
-    let commit = Command::new("git").args(["rev-parse", "HEAD"]).read()?;
-    // Cargo takes what it built from a repository to be current, whatever the commit.
-    let all = cache().join("installed");
-    let root = all.join(commit.trim());
-    if all.exists() && !root.exists() {
-        std::fs::remove_dir_all(all)?;
+pub fn package(is_tested: bool) -> Result<()> {
+    let programs = build(&["build", "--release", "--bins"])?;
+    let package = package::build(&programs)?;
+    if is_tested {
+        install_for_tests()?;
+        installing::test(&programs, package)?;
     }
-    Command::new("nice")
-        .arg("-n19")
-        .arg(cargo().get_program())
-        .args(["install", "--quiet", "--locked", "--force", "--rev", commit.trim(), "--git"])
-        .arg(format!("file://{}", project().display()))
-        .args(["drpd", "drpctl", "--root"])
-        .arg(&root)
-        .arg("--target-dir")
-        .arg(root.join("build"))
-        .run()?;
-    Ok(["drpd", "drpctl"].map(|name| (name.to_owned(), root.join("bin").join(name))).to_vec())
+    Ok(())
 }
 
-fn test_under_systemd(programs: &Programs) -> Result<()> {
-    let command = words(&["/src/xtask/guest/under-systemd"]);
-    on_both_at_once(|kernel| {
-        let status = Guest { kernel, programs, command: &command, mode: Mode::Systemd }.run()?;
-        ensure!(
-            status == 0,
-            "the installed binaries failed under systemd on Linux {}",
-            kernel.name()
-        );
-        Ok(())
-    })
+pub fn deny() -> Result<()> {
+    packages::cargo_tool("deny", "0.22.2")?
+        .args(["--locked", "check", "--hide-inclusion-graph", "licenses", "sources"])
+        .run()
 }
 
 /// For guests that keep one processor busy. Their output is interleaved.
-fn on_both_at_once(run: impl Fn(Series) -> Result<()> + Sync) -> Result<()> {
+pub fn on_both_at_once(run: impl Fn(Series) -> Result<()> + Sync) -> Result<()> {
     let [first, second] = Series::ALL;
     std::thread::scope(|scope| {
         let other = scope.spawn(|| run(first));
@@ -253,6 +249,6 @@ fn build(arguments: &[&str]) -> Result<Programs> {
     Ok(executables.filter(|(name, _)| name != "drp-ebpf").collect())
 }
 
-fn words(words: &[&str]) -> Vec<String> {
+pub fn words(words: &[&str]) -> Vec<String> {
     words.iter().map(|&word| word.to_owned()).collect()
 }

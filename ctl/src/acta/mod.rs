@@ -3,9 +3,11 @@
 pub mod manifest;
 pub mod verify;
 
+use std::io;
 use std::path::Path;
 
-use anyhow::{Context as _, Result};
+use anyhow::{Context as _, Result, anyhow};
+use drp_ledger::parallel;
 use drp_protocol::acta::keys::{Algorithm, Jwk, KeySet};
 use drp_protocol::api::RotateRequest;
 use drp_protocol::json;
@@ -58,13 +60,32 @@ fn values(
     path: &Path,
     progress: &ProgressBar,
 ) -> Result<impl Iterator<Item = Result<Value>> + use<>> {
-    let (documents, name) =
-        (Documents::open(path, json::MAX_BYTES, progress)?, path.display().to_string());
-    Ok(documents.zip(1..).flat_map(move |(text, number): (_, u64)| {
-        let value = text.map_err(anyhow::Error::from).and_then(|text| Ok(json::parse(&text)?));
+    Ok(batches(path, progress)?.flatten())
+}
+
+/// The same, a part of the file at a time.
+fn batches(
+    path: &Path,
+    progress: &ProgressBar,
+) -> Result<impl Iterator<Item = Vec<Result<Value>>> + use<>> {
+    let mut documents = Documents::open(path, json::MAX_BYTES, progress)?.zip(1_u64..);
+    let name = path.display().to_string();
+    let parse = move |(text, number): &(io::Result<String>, u64)| {
+        let text = text.as_ref().map_err(|error| anyhow!("{error}"));
+        let value = text.and_then(|text| Ok(json::parse(text)?));
         match value.with_context(|| format!("cannot read value {number} of {name}")) {
             Ok(Value::Array(elements)) => elements.into_iter().map(Ok).collect(),
             other => vec![other],
         }
+    };
+    Ok(std::iter::from_fn(move || {
+        let (mut texts, mut bytes) = (Vec::new(), 0);
+        while bytes < parallel::BATCH_BYTES
+            && let Some((text, number)) = documents.next()
+        {
+            bytes += text.as_ref().map_or(0, String::len) + size_of::<Value>();
+            texts.push((text, number));
+        }
+        (!texts.is_empty()).then(|| parallel::map(&texts, &parse).into_iter().flatten().collect())
     }))
 }

@@ -5,15 +5,16 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::{Context as _, Result, ensure};
+use drp_ledger::parallel;
 use drp_protocol::acta::Rejected;
 use drp_protocol::acta::commitment::Disclosure;
 use drp_protocol::acta::keys::{Algorithm, KeySet};
-use drp_protocol::acta::verify::{Chain, Verified};
+use drp_protocol::acta::verify::{Chain, Verified, verify};
 use indicatif::ProgressBar;
 use jiff::{SignedDuration, Timestamp};
 use serde_json::{Value, json};
 
-use super::values;
+use super::{batches, values};
 use crate::cli::CANNOT_TELL;
 use crate::input;
 use crate::output::{self, Format, counted};
@@ -74,23 +75,29 @@ pub fn run(arguments: &Arguments) -> Result<ExitCode> {
 
     let (mut chain, mut summary) = (Chain::since(oldest), Summary::default());
     let progress = output::progress("{bytes}/{total_bytes}");
-    for receipt in values(&arguments.file, &progress)? {
-        let receipt = receipt?;
-        ensure!(
-            disclosures.is_empty() || summary.receipts == 0,
-            "--disclosures takes one receipt, not a chain"
-        );
-        let outcome = chain.next(&receipt, &keys).and_then(|verified| {
-            disclosures.iter().try_for_each(|disclosure| disclosure.check(verified.payload))?;
-            Ok(verified)
-        });
-        match outcome {
-            Ok(verified) => summary.add(&verified),
-            Err(rejected) => {
-                progress.finish_and_clear();
-                return refuse(arguments, summary.receipts + 1, &rejected);
+    for batch in batches(&arguments.file, &progress)? {
+        let (receipts, unreadable) = up_to_error(batch);
+        for verified in parallel::map(&receipts, |receipt| verify(receipt, &keys)) {
+            ensure!(
+                disclosures.is_empty() || summary.receipts == 0,
+                "--disclosures takes one receipt, not a chain"
+            );
+            let outcome =
+                verified.and_then(|verified| chain.follow(verified)).and_then(|verified| {
+                    disclosures
+                        .iter()
+                        .try_for_each(|disclosure| disclosure.check(verified.payload))?;
+                    Ok(verified)
+                });
+            match outcome {
+                Ok(verified) => summary.add(&verified),
+                Err(rejected) => {
+                    progress.finish_and_clear();
+                    return refuse(arguments, summary.receipts + 1, &rejected);
+                }
             }
         }
+        unreadable?;
     }
     progress.finish_and_clear();
     let last =
@@ -130,6 +137,12 @@ pub fn run(arguments: &Arguments) -> Result<ExitCode> {
         "disclosed": disclosed,
     });
     arguments.format.report(report, lines).map(|()| ExitCode::SUCCESS)
+}
+
+fn up_to_error(batch: Vec<Result<Value>>) -> (Vec<Value>, Result<()>) {
+    let mut values = Vec::new();
+    let rest = batch.into_iter().try_for_each(|value| value.map(|value| values.push(value)));
+    (values, rest)
 }
 
 fn key_source(arguments: &Arguments) -> Option<&'static str> {

@@ -129,6 +129,40 @@ fn age_counts_only_when_asked_and_an_embedded_key_never() {
 }
 
 #[test]
+fn a_time_with_no_offset_is_refused() {
+    let home = Home::new();
+    let keyring = issuer(&home);
+    let mut payload = keyring.issue(decision(), None, Timestamp::now()).unwrap()["payload"].take();
+    payload["issued_at"] = json!(payload["issued_at"].as_str().unwrap().strip_suffix('Z').unwrap());
+    let kid = &keyring.current().kid;
+    home.write("chain", drp_protocol::acta::sign(payload, keyring.secret(), kid).unwrap());
+    assert!(home.json(1, VERIFY)["message"].as_str().unwrap().contains("with an offset"));
+}
+
+#[test]
+fn a_long_chain_is_judged_in_order_however_it_is_shared_out() {
+    let home = Home::new();
+    let (keyring, mut chain, mut previous) = (issuer(&home), Vec::new(), None);
+    for _ in 0..2500 {
+        let receipt = keyring.issue(decision(), previous, Timestamp::now()).unwrap();
+        previous = Some(drp_protocol::json::digest(&receipt));
+        chain.push(receipt.to_string());
+    }
+    home.write("chain", chain.join("\n"));
+    assert_eq!(home.json(0, VERIFY)["receipts"], 2500);
+
+    // The first fault is the one that is named.
+    chain[2400] = "{".into();
+    chain.remove(2300);
+    home.write("chain", chain.join("\n"));
+    let report = home.json(1, VERIFY);
+    assert_eq!(
+        (&report["code"], &report["receipt"]),
+        (&json!("chain_link_mismatch"), &json!(2301))
+    );
+}
+
+#[test]
 fn files_that_are_not_what_they_should_be_are_named() {
     let home = Home::new();
     let receipt = issuer(&home).issue(decision(), None, Timestamp::now()).unwrap();

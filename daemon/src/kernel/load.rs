@@ -18,6 +18,7 @@ use crate::files;
 static OBJECT: &[u8] = aya::include_bytes_aligned!("../../bpf/drp.bpf.o");
 
 const BPF_FS: &str = "/sys/fs/bpf";
+pub const PINS: &str = "/sys/fs/bpf/drp";
 const BPF_FS_MAGIC: rustix::fs::FsWord = 0xcafe_4a11;
 const KERNEL_BTF: &str = "/sys/kernel/btf/vmlinux";
 const ACTIVE_LSMS: &str = "/sys/kernel/security/lsm";
@@ -54,8 +55,8 @@ const OPTIONAL_HOOKS: [&str; 3] = ["inode_get_acl", "inode_set_acl", "inode_remo
 /// programs are detached only afterwards, so no session is ever without hooks.
 pub fn attach(sessions_cgroup: &File) -> Result<Ebpf> {
     check_host()?;
-    let pins = Path::new(BPF_FS).join("drp");
-    files::own_directory(&pins, 0o700)?;
+    let pins = Path::new(PINS);
+    files::own_directory(pins, 0o700)?;
     let (maps, links) = (maps_directory(), pins.join(ABI).join("links"));
     files::own_directory(&maps, 0o700)?;
     files::own_directory(&links, 0o700)?;
@@ -102,7 +103,7 @@ pub fn attach(sessions_cgroup: &File) -> Result<Ebpf> {
 }
 
 pub fn maps_directory() -> PathBuf {
-    Path::new(BPF_FS).join("drp").join(ABI).join("maps")
+    Path::new(PINS).join(ABI).join("maps")
 }
 
 fn check_host() -> Result<()> {

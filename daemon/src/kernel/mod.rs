@@ -24,6 +24,7 @@ use drp_protocol::digest::Digest;
 use drp_protocol::micro::Target;
 use rustix::time::{ClockId, clock_gettime};
 
+pub use self::load::PINS;
 use self::policies::Policies;
 
 /// Forwards what the programs log with `aya-log`.

@@ -50,7 +50,7 @@ impl Policies {
 
     /// Puts a scope in the kernel, unless it is there already.
     pub fn acquire(&mut self, compiled: &Compiled) -> Result<Policy> {
-        let fingerprint = Some(fingerprint(compiled));
+        let fingerprint = Some(compiled.fingerprint());
         if let Some(same) =
             self.installed.values_mut().find(|known| known.fingerprint == fingerprint)
         {
@@ -112,15 +112,6 @@ impl Policies {
         }
         Ok(())
     }
-}
-
-fn fingerprint(compiled: &Compiled) -> Digest {
-    let cells: Vec<u8> = compiled.cells().iter().flat_map(|cell| cell.to_ne_bytes()).collect();
-    let mut bytes = Digest::of(cells).0.to_vec();
-    for (digest, verdict) in compiled.programs() {
-        bytes.extend(digest.0.into_iter().chain(verdict.0.to_ne_bytes()));
-    }
-    Digest::of(bytes)
 }
 
 /// The first place for `wanted` pages, given the `(first, count)` of those taken, in order.

@@ -1,5 +1,7 @@
 //! What must hold before anything is set up for a launch.
 
+use std::sync::Arc;
+
 use drp_protocol::acta::manifest::{self, Agent};
 use drp_protocol::api::LaunchRequest;
 use drp_protocol::compile::Compiled;
@@ -19,7 +21,7 @@ use crate::{fleet, trust};
 /// A launch that has passed every check.
 pub struct Approved<'a> {
     pub authorization: Authorization<'a>,
-    pub scope: Compiled,
+    pub scope: Arc<Compiled>,
     pub stamping: Stamping,
     /// How its window was judged.
     pub time_status: TimeStatus,
@@ -61,7 +63,7 @@ pub fn approve<'a>(
         Facts { revocation: None, trusted: std::slice::from_ref(receipt.user()), now: time.now };
     let verified = verify::verify(receipt, &facts)?;
     // Checks 4 to 6 are the kernel's, on each action. Here they must prove enforceable.
-    let scope = Compiled::for_launch(receipt, &daemon.own_boundaries)?;
+    let scope = daemon.scopes.compiled(receipt)?;
     if let Some(approvals) = &receipt.terms().scope.approvals {
         directories::pinned(&daemon.lock(), approvals)?;
     }

@@ -2,6 +2,7 @@
 
 mod checks;
 mod quote;
+mod scopes;
 mod warnings;
 
 use std::sync::Arc;
@@ -22,6 +23,7 @@ use drp_protocol::{json, verify};
 use self::checks::{Approved, check_caller};
 pub use self::checks::{approve, authenticate, check_still_valid};
 use self::quote::Quoted;
+pub use self::scopes::Scopes;
 use self::warnings::warnings;
 use crate::cgroup::Cgroup;
 use crate::daemon::{Daemon, internal};

@@ -17,6 +17,7 @@ use tokio::net::tcp::{ReadHalf, WriteHalf};
 use tokio::task::JoinSet;
 
 use super::gate::{Gate, Step};
+use super::pipe;
 use super::visitor::Visitor;
 
 /// How long one address is tried alone before the name's next joins in (RFC 8305).
@@ -206,6 +207,9 @@ impl Connection<'_> {
             first.extend(buffer.iter().take(SWITCHING_PROTOCOLS.len() - first.len()));
             self.has_switched.store(first == SWITCHING_PROTOCOLS, Ordering::Relaxed);
             to.write_all(&buffer).await?;
+            if buffer.len() >= BUFFER {
+                pipe::move_burst(from.as_ref(), to.as_ref()).await?;
+            }
             buffer.clear();
         }
         to.shutdown().await

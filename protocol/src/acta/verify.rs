@@ -152,7 +152,11 @@ impl Chain {
         receipt: &'a Value,
         keys: &KeySet,
     ) -> Result<Verified<'a>, Rejected> {
-        let verified = verify(receipt, keys)?;
+        self.follow(verify(receipt, keys)?)
+    }
+
+    /// The same for one that has been through [`verify`], perhaps on another thread.
+    pub fn follow<'a>(&mut self, verified: Verified<'a>) -> Result<Verified<'a>, Rejected> {
         // A manifest need name no more than the version before it.
         let is_successor =
             verified.kind == manifest::TYPE && self.versions.next(verified.payload)?;

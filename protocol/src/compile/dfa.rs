@@ -1,9 +1,9 @@
 //! The subset construction.
 
-use std::collections::HashMap;
 use std::rc::Rc;
 
 use drp_common::verdict::Verdict;
+use foldhash::HashMap;
 
 use super::patterns::{Patterns, Step};
 use super::{MAX_STATES, TooLarge};
@@ -53,7 +53,7 @@ struct Builder<'a> {
 
 /// The states in breadth-first order. The first is the start.
 pub fn determinize(patterns: &Patterns) -> Result<Vec<State>, TooLarge> {
-    let mut builder = Builder { patterns, sets: Vec::new(), numbers: HashMap::new(), work: 0 };
+    let mut builder = Builder { patterns, sets: Vec::new(), numbers: HashMap::default(), work: 0 };
     builder.state_for(vec![Position::at(patterns.root)])?;
     let mut states = Vec::new();
     while let Some(set) = builder.sets.get(states.len()).cloned() {

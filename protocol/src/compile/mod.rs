@@ -11,6 +11,7 @@ mod pack;
 mod patterns;
 
 use std::collections::BTreeMap;
+use std::sync::OnceLock;
 
 use drp_common::PATH_MAX;
 use drp_common::automaton::{Feature, START, Table};
@@ -61,6 +62,7 @@ pub struct Compiled {
     rules: Rules,
     cells: Vec<u32>,
     programs: BTreeMap<Digest, Verdict>,
+    fingerprint: OnceLock<Digest>,
 }
 
 impl Compiled {
@@ -84,7 +86,8 @@ impl Compiled {
         if !ancestors.is_empty() {
             states = ancestry::mark(&states, ancestors)?;
         }
-        Ok(Self { cells: pack::pack(&states, &moves::find(&states))?, rules, programs })
+        let cells = pack::pack(&states, &moves::find(&states))?;
+        Ok(Self { rules, cells, programs, fingerprint: OnceLock::new() })
     }
 
     /// Compiles a receipt's rules and any further boundaries, or says why they cannot be enforced.
@@ -119,6 +122,18 @@ impl Compiled {
     /// What the rules say about the content of programs.
     pub fn programs(&self) -> &BTreeMap<Digest, Verdict> {
         &self.programs
+    }
+
+    /// The digest of all that the kernel is given, on a host of this byte order.
+    pub fn fingerprint(&self) -> Digest {
+        *self.fingerprint.get_or_init(|| {
+            let cells = Vec::from_iter(self.cells.iter().map(|cell| cell.to_ne_bytes()));
+            let mut bytes = Digest::of(cells.as_flattened()).0.to_vec();
+            for (digest, verdict) in &self.programs {
+                bytes.extend(digest.0.into_iter().chain(verdict.0.to_ne_bytes()));
+            }
+            Digest::of(bytes)
+        })
     }
 
     /// The state after `name`.

@@ -45,7 +45,7 @@ pub fn find(states: &[State]) -> HashMap<u32, Class> {
 }
 
 fn carries(states: &[State], old: u32, new: u32, work: &mut usize) -> bool {
-    let mut seen = HashSet::new();
+    let mut seen = foldhash::HashSet::default();
     let mut pending = vec![(old, new)];
     while let Some((old, new)) = pending.pop() {
         if old == new || !seen.insert((old, new)) {

@@ -27,8 +27,6 @@ mod time;
 mod walk;
 
 use std::io;
-use std::num::NonZero;
-use std::thread;
 
 use drp_protocol::keys::PublicKey;
 use drp_tee::Verifier;
@@ -43,10 +41,8 @@ pub use self::permits::Permits;
 pub use self::platform::Attested;
 use self::walk::Walk;
 use super::{HostKeys, Line};
+use crate::parallel;
 use crate::timestamp::Authorities;
-
-/// How much of a bundle is opened at a time.
-const BATCH_BYTES: usize = 1 << 19;
 
 /// All that is trusted. None of it comes from the bundle.
 #[derive(Clone)]
@@ -127,7 +123,7 @@ fn open_batch(
     trust: &Trust,
 ) -> Option<Vec<Result<Opened, Unopened>>> {
     let (mut texts, mut bytes, mut failure) = (Vec::new(), 0, None);
-    while bytes < BATCH_BYTES
+    while bytes < parallel::BATCH_BYTES
         && failure.is_none()
         && let Some(line) = lines.next()
     {
@@ -139,26 +135,9 @@ fn open_batch(
             Err(error) => failure = Some(Err(Unopened::Read(error))),
         }
     }
-    let open = |texts: &[String]| -> Vec<_> {
-        texts
-            .iter()
-            .map(|text| opened::open(text, &trust.host.acta).map_err(Unopened::Parse))
-            .collect()
-    };
-    let threads = thread::available_parallelism().map_or(1, NonZero::get).min(8);
-    let opened: Vec<_> = thread::scope(|scope| {
-        let shares = texts.chunks(texts.len().div_ceil(threads).max(1));
-        let start = |share| {
-            thread::Builder::new().spawn_scoped(scope, move || open(share)).map_err(|_| share)
-        };
-        let started: Vec<_> = shares.map(start).collect();
-        let finish = |started: Result<thread::ScopedJoinHandle<'_, _>, _>| {
-            started.map_or_else(open, |thread| {
-                thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
-            })
-        };
-        started.into_iter().flat_map(finish).chain(failure).collect()
-    });
+    let open = |text: &String| opened::open(text, &trust.host.acta).map_err(Unopened::Parse);
+    let mut opened = parallel::map(&texts, open);
+    opened.extend(failure);
     (!opened.is_empty()).then_some(opened)
 }
 

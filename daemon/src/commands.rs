@@ -1,12 +1,14 @@
-//! The commands for a shared log and its witnesses. None needs root, or loads anything into the kernel.
+//! What `drpd` does besides running sessions. None of it loads anything into the kernel itself.
 
 use std::io::Write as _;
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
+use clap::CommandFactory as _;
 use drp_logd::config::{LogConfig, WitnessConfig};
 use drp_logd::{admin, service, witness};
 
+use crate::install;
 use crate::serve::prepare_process;
 
 #[derive(clap::Subcommand)]
@@ -22,6 +24,12 @@ pub enum Command {
         #[arg(long)]
         key: bool,
     },
+    /// Copy drpd and drpctl to /usr/local/bin, write their units, and start the daemon
+    Install(install::Arguments),
+    /// Kill every session, and take drp's programs out of the kernel. Stop the daemon first
+    Detach,
+    /// Write man pages and shell completions
+    Manual(drp_manual::Arguments),
 }
 
 #[derive(clap::Subcommand)]
@@ -52,6 +60,9 @@ pub fn run(command: Command, config: Option<&Path>) -> Result<()> {
             vec![witness::key(&WitnessConfig::load(config)?)?.to_string()]
         }
         Command::Log(command) => administer(command, &LogConfig::load(config)?)?,
+        Command::Install(arguments) => install::install(&arguments)?,
+        Command::Detach => install::detach()?,
+        Command::Manual(to) => return drp_manual::write(crate::Arguments::command(), &to),
     };
     Ok(lines.iter().try_for_each(|line| writeln!(std::io::stdout(), "{line}"))?)
 }

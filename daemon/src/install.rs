@@ -1,0 +1,110 @@
+//! `drpd install`, for hosts without the package, and `drpd detach`.
+
+use std::fs::{self, Permissions};
+use std::os::unix::fs::PermissionsExt as _;
+use std::path::Path;
+use std::process::Command;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context as _, Result, ensure};
+use rustix::fs::Mode;
+
+use crate::cgroup::{self, Cgroup};
+use crate::{config, files, kernel};
+
+/// The units name this directory.
+const PROGRAMS: &str = "/usr/local/bin";
+const UNITS: [(&str, &str); 3] = [
+    ("drpd.service", include_str!("../../systemd/drpd.service")),
+    ("drp-log.service", include_str!("../../systemd/drp-log.service")),
+    ("drp-witness.service", include_str!("../../systemd/drp-witness.service")),
+];
+pub const CONFIGURATION: &str = include_str!("../../packaging/drpd.toml");
+
+/// How long killed processes may take to go.
+const PATIENCE: Duration = Duration::from_secs(60);
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// Only write the files
+    #[arg(long)]
+    no_start: bool,
+}
+
+/// A service must not run from where `cargo install` puts it, since its user can write there.
+pub fn install(arguments: &Arguments) -> Result<Vec<String>> {
+    ensure!(rustix::process::geteuid().is_root(), "this needs root; run it with sudo");
+    ensure!(
+        !Path::new("/lib/systemd/system/drpd.service").exists(),
+        "drp is installed as a package; upgrade that, or remove it first"
+    );
+    rustix::process::umask(Mode::WGRP | Mode::WOTH);
+    let own = std::env::current_exe()?;
+    let read = |name: &'static str| -> Result<(&str, Vec<u8>)> {
+        let path = own.with_file_name(name);
+        let advice = || format!("cannot read {}; install drpd and drpctl together", path.display());
+        Ok((name, fs::read(&path).with_context(advice)?))
+    };
+    for (name, content) in [read("drpd")?, read("drpctl")?] {
+        let program = Path::new(PROGRAMS).join(name);
+        put(&program, &content, 0o755)?;
+        run(Command::new(program).args(["manual", "/usr/local/share"]))?;
+    }
+    let mut said = vec![format!("Installed drpd and drpctl in {PROGRAMS}, with their units.")];
+    for (name, text) in UNITS {
+        let unit = Path::new("/etc/systemd/system").join(name);
+        if let Some(other) = fs::read(&unit).ok().filter(|other| other != text.as_bytes()) {
+            let kept = unit.with_added_extension("old");
+            put(&kept, &other, 0o644)?;
+            said.push(format!("The unit that was there is now {}.", kept.display()));
+        }
+        put(&unit, text.as_bytes(), 0o644)?;
+    }
+    if fs::symlink_metadata(config::DEFAULT_PATH).is_err() {
+        put(Path::new(config::DEFAULT_PATH), CONFIGURATION.as_bytes(), 0o644)?;
+    }
+    if !arguments.no_start {
+        let systemctl = |words: &str| run(Command::new("systemctl").args(words.split(' ')));
+        ["daemon-reload", "enable --quiet drpd", "restart drpd", "try-restart drp-log drp-witness"]
+            .into_iter()
+            .try_for_each(systemctl)
+            .context("drpd is installed, and did not start; `drpctl doctor` says what it lacks")?;
+        said.push("drpd is enforcing.".to_owned());
+    }
+    Ok(said)
+}
+
+/// The sessions go first, since without the programs they would be free.
+pub fn detach() -> Result<Vec<String>> {
+    if !Path::new(kernel::PINS).try_exists().context("this needs root; run it with sudo")? {
+        return Ok(Vec::new());
+    }
+    let _no_daemon = cgroup::claim_parent()?;
+    let (sessions, began) = (Cgroup::existing()?, Instant::now());
+    for (name, session) in &sessions {
+        session.kill().with_context(|| format!("cannot end session {name}"))?;
+        while !session.try_remove() {
+            ensure!(began.elapsed() < PATIENCE, "session {name} has not ended; try again");
+            std::thread::sleep(Duration::from_millis(10));
+        }
+    }
+    fs::remove_dir_all(kernel::PINS).with_context(|| format!("cannot remove {}", kernel::PINS))?;
+    let ended = sessions.iter().map(|(name, _)| format!("Killed session {name}."));
+    Ok(ended.chain(["drp's programs are out of the kernel.".to_owned()]).collect())
+}
+
+/// Replaces a file whole, even a program that is running.
+fn put(path: &Path, content: &[u8], mode: u32) -> Result<()> {
+    let write = || -> Result<()> {
+        fs::create_dir_all(path.parent().unwrap_or(path))?;
+        files::replace(path, content)?;
+        Ok(fs::set_permissions(path, Permissions::from_mode(mode))?)
+    };
+    write().with_context(|| format!("cannot write {}", path.display()))
+}
+
+fn run(command: &mut Command) -> Result<()> {
+    let status = command.status().with_context(|| format!("cannot run {command:?}"))?;
+    ensure!(status.success(), "{command:?} failed");
+    Ok(())
+}

@@ -1,0 +1,61 @@
+//! drp beside its peers.
+
+use std::path::Path;
+use std::process::Command;
+
+use anyhow::{Result, ensure};
+use clap::ValueEnum;
+
+use crate::interop::{self, Source};
+use crate::packages::{self, Package};
+use crate::shell::Run as _;
+use crate::tasks;
+
+const PEERS: &[Package] =
+    &[("bubblewrap", "/usr/bin/bwrap"), ("ripgrep", "/usr/bin/rg"), ("socat", "/usr/bin/socat")];
+
+/// The last release that runs on Node 20.
+const SANDBOX_RUNTIME: Source = Source::Npm("@anthropic-ai/sandbox-runtime@0.0.78");
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum Part {
+    /// Opening, deleting, making and starting files, beside Landlock
+    Calls,
+    /// `drpctl launch -- true`, beside bubblewrap and sandbox-runtime
+    Launches,
+    /// A build, and `git status`
+    Workloads,
+    /// Fetching from a granted name, beside sandbox-runtime
+    Transfers,
+    /// The daemon's memory
+    Footprint,
+    /// Verifying an Acta chain, beside @scopeblind/passport
+    Acta,
+}
+
+/// Runs these parts, or all if there are none.
+pub fn run(parts: &[Part]) -> Result<()> {
+    let parts = if parts.is_empty() { Part::value_variants() } else { parts };
+    tasks::install_for_tests()?;
+    packages::ensure_installed(PEERS)?;
+    interop::install_apart("peers", SANDBOX_RUNTIME)?;
+    let programs = tasks::build_for_benchmarks()?;
+
+    let in_guest = parts.iter().filter(|&&part| part != Part::Acta);
+    let names = in_guest.filter_map(|part| Some(part.to_possible_value()?.get_name().to_owned()));
+    let names = Vec::from_iter(names);
+    if !names.is_empty() {
+        ensure!(tasks::count("bench", &names, &programs)? == 0, "the benchmark failed");
+    }
+    if parts.contains(&Part::Acta) {
+        acta(tasks::find(&programs, "drpctl")?, tasks::find(&programs, "large_log")?)?;
+    }
+    Ok(())
+}
+
+fn acta(drpctl: &Path, large_log: &Path) -> Result<()> {
+    Command::new("node")
+        .arg("xtask/bench_acta.mjs")
+        .args([&interop::directory(), drpctl, large_log])
+        .run()
+}
