@@ -66,6 +66,7 @@ fields! {
     SockType = "sock.sk_type",
     SocketFile = "socket.file",
     SocketSock = "socket.sk",
+    SuperDevice = "super_block.s_dev",
     SuperFlags = "super_block.s_flags",
     SuperMagic = "super_block.s_magic",
     SuperMounts = "super_block.s_mounts",

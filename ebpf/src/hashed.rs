@@ -10,9 +10,10 @@ use crate::kernel::Typed;
 use crate::maps::{DIGESTS, TICKETS};
 
 /// Filesystems whose files change only through an open or `setattr` of the same inode on this host:
-/// ext4, XFS, btrfs, tmpfs, F2FS, SquashFS and EROFS.
-const LOCAL: [u64; 7] =
-    [0xef53, 0x5846_5342, 0x9123_683e, 0x0102_1994, 0xf2f5_2010, 0x7371_7368, 0xe0f5_e1e2];
+/// ext4, XFS, btrfs, tmpfs and F2FS.
+const LOCAL: [u64; 5] = [0xef53, 0x5846_5342, 0x9123_683e, 0x0102_1994, 0xf2f5_2010];
+/// The major number of loop devices, whose image a session might be able to write.
+const LOOP: u32 = 7;
 
 /// The file may be about to change.
 #[inline(always)]
@@ -34,8 +35,11 @@ pub fn digest(inode: Typed) -> Option<&'static [u8; 32]> {
 /// The ticket that is on the file, or else a new one, if a change could not but take it off.
 #[inline(always)]
 pub fn take_ticket(inode: Typed) -> Option<Ticket> {
-    let magic: u64 = inode.follow(Field::InodeSuper).load(Field::SuperMagic);
-    if !LOCAL.into_iter().any(|local| local == magic) {
+    let filesystem = inode.follow(Field::InodeSuper);
+    let magic: u64 = filesystem.load(Field::SuperMagic);
+    if !LOCAL.into_iter().any(|local| local == magic)
+        || filesystem.load::<u32>(Field::SuperDevice) >> 20 == LOOP
+    {
         return None;
     }
     // SAFETY: the verifier checks that this is an inode. The result is null or a map value.

@@ -262,12 +262,16 @@ pub enum Flow {
     Break = 1,
 }
 
-/// Calls `body` with 0, 1, 2 and so on, at most `limit` times.
+/// Calls `body` with 0, 1, 2 and so on, at most `limit` times, and returns how often it did.
 ///
-/// The state of the loop belongs in map memory: the verifier does not track values there, so it
-/// need not follow each iteration.
+/// Keep what `body` changes in a map, of which the verifier assumes nothing. Linux 6.1 checks a
+/// callback as if it ran once, and would remove the code for values that only later rounds give.
 #[inline(always)]
-pub fn repeat<T>(limit: u32, mut state: &mut T, body: extern "C" fn(u32, &mut &mut T) -> Flow) {
+pub fn repeat<T>(
+    limit: u32,
+    mut state: &mut T,
+    body: extern "C" fn(u32, &mut &mut T) -> Flow,
+) -> u32 {
     // SAFETY: the helper calls `body` with an index and the pointer, which outlives the call.
-    unsafe { bpf_loop(limit, body as *mut c_void, ptr::from_mut(&mut state).cast(), 0) };
+    unsafe { bpf_loop(limit, body as *mut c_void, ptr::from_mut(&mut state).cast(), 0) as u32 }
 }

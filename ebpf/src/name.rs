@@ -79,15 +79,15 @@ impl Name {
 
 /// Claims any buffer at the expense of the session in `slot`, and returns its index or `BUFFERS`.
 #[inline(never)]
-fn search(home: u32, slot: u32) -> u32 {
-    let mut search = Search { home, found: BUFFERS };
+fn search(mut home: u32, slot: u32) -> u32 {
     if charge(slot, 1) < u64::from(BUFFERS / 4) {
-        repeat(BUFFERS, &mut search, claim_next);
+        let tried = repeat(BUFFERS + 1, &mut home, claim_next);
+        if (1..=BUFFERS).contains(&tried) {
+            return home.wrapping_add(tried - 1) % BUFFERS;
+        }
     }
-    if search.found == BUFFERS {
-        charge(slot, -1);
-    }
-    search.found
+    charge(slot, -1);
+    BUFFERS
 }
 
 /// Changes how many buffers a session holds, and returns how many it held.
@@ -103,19 +103,12 @@ fn charge(slot: u32, change: i64) -> u64 {
     }
 }
 
-struct Search {
-    home: u32,
-    found: u32,
-}
-
-extern "C" fn claim_next(step: u32, search: &mut &mut Search) -> Flow {
-    let index = search.home.wrapping_add(step) % BUFFERS;
-    match try_claim(index) {
-        Some(_) => {
-            search.found = index;
-            Flow::Break
-        }
-        None => Flow::Continue,
+/// The last step claims nothing, and only shows that all were taken.
+extern "C" fn claim_next(step: u32, home: &mut &mut u32) -> Flow {
+    if step < BUFFERS && try_claim(home.wrapping_add(step)).is_none() {
+        Flow::Continue
+    } else {
+        Flow::Break
     }
 }
 

@@ -26,7 +26,7 @@ impl Caller {
     }
 
     #[inline(always)]
-    fn made(&self, dentry: Typed) -> bool {
+    pub fn made(&self, dentry: Typed) -> bool {
         // SAFETY: as above.
         let maker = unsafe { MAKERS.get_ptr_mut(dentry.follow(Field::DentryInode).raw()).as_ref() };
         maker == Some(&self.cgroup)

@@ -39,10 +39,11 @@ impl Caller {
         {
             return false;
         }
-        let mut comparison = Comparison { permit, name, differs: 0 };
-        repeat(permit.length, &mut comparison, compare_byte);
-        name.needs_permit.set(name.needs_permit.get() || comparison.differs == 0);
-        comparison.differs == 0
+        // Only if every byte is the same is the one after them reached.
+        let past_end = permit.length.wrapping_add(1);
+        let is_same = repeat(past_end, &mut Comparison { permit, name }, compare_byte) == past_end;
+        name.needs_permit.set(name.needs_permit.get() || is_same);
+        is_same
     }
 
     #[inline(always)]
@@ -99,7 +100,6 @@ impl Caller {
 struct Comparison<'a> {
     permit: &'a Permit,
     name: &'a Buffer,
-    differs: u64,
 }
 
 extern "C" fn compare_byte(index: u32, comparison: &mut &mut Comparison<'_>) -> Flow {
@@ -107,6 +107,5 @@ extern "C" fn compare_byte(index: u32, comparison: &mut &mut Comparison<'_>) -> 
     if comparison.name.bytes[in_name] == comparison.permit.name[index as usize % Permit::NAME_MAX] {
         return Flow::Continue;
     }
-    comparison.differs = 1;
     Flow::Break
 }

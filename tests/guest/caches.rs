@@ -1,6 +1,6 @@
 //! What the kernel remembers never outlives a rename, a mount, a new file or another scope.
 
-use crate::harness::{Case, ROOT};
+use crate::harness::{Agent, Case, ROOT};
 use crate::hashing::assert_content_is_enforced;
 
 #[test]
@@ -85,25 +85,37 @@ fn the_kernels_digest_goes_with_any_change_to_the_file() {
     assert_content_is_enforced(&Case::new());
 }
 
-#[test]
-fn a_program_is_hashed_once_and_what_takes_its_name_is_hashed_anew() {
-    const SIZE: u64 = 3 << 20;
-    let case = Case::new();
-    case.sh(&format!("cp /usr/bin/true tool; truncate -s {SIZE} tool; cp /usr/bin/false other"))
-        .ok();
+const SIZE: u64 = 3 << 20;
+
+/// An agent that has started `tool` twice, and whether the kernel read all of it each time.
+fn start_twice(case: &Case) -> (Agent, [bool; 2]) {
+    case.sh(&format!("cp /usr/bin/true tool; truncate -s {SIZE} tool")).ok();
     case.issue("--read . --exec ./tool");
     let mut agent = case.launch();
-    // The kernel counts what it reads for a child that has been waited for.
+    // That counts what was read for a child that has been waited for.
     agent.does(&["so_far = lambda: int(read('/proc/self/io').split()[1])"]);
-    let mut bytes_to_start =
-        || -> u64 { agent.value("-so_far() + run('tool') + so_far()").parse().unwrap() };
-    let [first, again] = [bytes_to_start(), bytes_to_start()];
-    assert!(first > SIZE && again < SIZE / 10, "{first}, {again}");
+    let is_read = format!("-so_far() + run('tool') + so_far() > {SIZE}");
+    let were_read = [(); 2].map(|()| agent.value(&is_read) == "True");
+    (agent, were_read)
+}
 
-    case.sh_as(ROOT, "mount --bind other tool").ok();
+#[test]
+fn a_program_is_hashed_once_and_what_takes_its_name_is_hashed_anew() {
+    let case = Case::new();
+    let (mut agent, were_read) = start_twice(&case);
+    assert_eq!(were_read, [true, false]);
+
+    case.sh_as(ROOT, "cp /usr/bin/false other; mount --bind other tool").ok();
     case.assert_denied(&mut agent, "EACCES", &["run('tool')"]);
     case.sh_as(ROOT, "umount tool").ok();
     assert_eq!(agent.value("run('tool')"), "0");
-    case.sh("mv other tool").ok();
+    case.sh("mv -f other tool").ok();
     case.assert_denied(&mut agent, "EACCES", &["run('tool')"]);
+}
+
+#[test]
+fn a_program_in_an_image_is_hashed_each_time() {
+    let case = Case::new();
+    case.mount_disk("16M", "mkfs.ext4 -q");
+    assert_eq!(start_twice(&case).1, [true, true]);
 }

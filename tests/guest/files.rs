@@ -30,6 +30,11 @@ fn reading_needs_a_grant_and_no_boundary() {
             "ACTION_NOT_IN_SCOPE file:///:read",
         ],
     );
+    let check = |reason: &str| {
+        let mut payloads = case.log().into_iter().map(|mut record| record["payload"].take());
+        payloads.find(|payload| payload["reason"] == reason).unwrap()["check"].as_u64()
+    };
+    assert_eq!(["ACTION_NOT_IN_SCOPE", "ACTION_EXPLICITLY_DENIED"].map(check), [Some(4), Some(5)]);
 }
 
 const CHANGES: &[&str] = &[

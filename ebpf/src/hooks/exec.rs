@@ -15,6 +15,7 @@ use crate::caller::{Caller, in_session};
 use crate::hashed;
 use crate::kernel::{Address, Path, Target, Typed};
 use crate::maps::PROGRAMS;
+use crate::name::Buffer;
 use crate::resolve::is_exempt;
 
 const HASH_ALGO_SHA256: i64 = 4;
@@ -48,18 +49,27 @@ pub fn bprm_check_security(context: LsmContext) -> i32 {
         let mut name = caller.claim_name(File, Run)?;
         name.match_entry(caller, target);
         // What is reported must be what was decided, though the file may have been renamed since.
-        let is_same =
-            matches!((by_path, name.outcome()), (Ok(first), Ok(second)) if first == second);
-        let decision = decision.and(if is_same { Ok(()) } else { Err(Refusal::Unresolved) });
-        let is_unknown = decision == Err(Refusal::HashMismatch)
-            || (decision == Err(Refusal::HashUnavailable)
-                && caller.session.policy.denies_content == 0);
+        if !matches!((by_path, name.outcome()), (Ok(first), Ok(second)) if first == second) {
+            let refusal = decision.err().unwrap_or(Refusal::Unresolved);
+            return Err(caller.refuse_name(File, Run, refusal, &name));
+        }
         name.needs_permit.set(is_lifted);
-        if !(is_unknown && is_same && !is_lifted && caller.has_permit(Run, &name)) {
-            decision.map_err(|refusal| caller.refuse_name(File, Run, refusal, &name))?;
+        if let Err(refusal) = decision
+            && !is_permitted_instead(caller, refusal, &name)
+        {
+            return Err(caller.refuse_name(File, Run, refusal, &name));
         }
         caller.allow(File, Run, &name)
     })
+}
+
+/// Whether a permit stands in for a grant of the program's content. One permit cannot both do that
+/// and lift a boundary. Inlined, this is code that Linux 6.1 takes for dead.
+#[inline(never)]
+fn is_permitted_instead(caller: &Caller, refusal: Refusal, name: &Buffer) -> bool {
+    let is_unknown = refusal == Refusal::HashMismatch
+        || (refusal == Refusal::HashUnavailable && caller.session.policy.denies_content == 0);
+    is_unknown && !name.verdict.denies(Run) && caller.has_permit(Run, name)
 }
 
 #[inline(always)]

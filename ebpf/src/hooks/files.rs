@@ -137,7 +137,12 @@ pub fn file_open(context: LsmContext) -> i32 {
             caller.take(inode);
         }
         let is_new = mode & FMODE_CREATED != 0;
-        if is_new && flags & O_ACCMODE == O_WRONLY && !caller.keeps_permit_for_open() {
+        if is_new
+            && flags & O_ACCMODE == O_WRONLY
+            && !caller.keeps_permit_for_open()
+            // NFS may call a file new that was there, and then the session is not its maker.
+            && (caller.made(Target::of_file(file).dentry) || !caller.may_create())
+        {
             // `path_mknod` has just decided the same.
             return Ok(());
         }
