@@ -23,6 +23,14 @@ pub fn evidence_of(kernel: Series) -> PathBuf {
     cache().join(format!("evidence-{}", kernel.name()))
 }
 
+pub fn discard_evidence(kernel: Series) -> Result<()> {
+    let evidence = evidence_of(kernel);
+    if evidence.exists() {
+        std::fs::remove_dir_all(&evidence)?;
+    }
+    Ok(())
+}
+
 /// Unless all tests have run, only what is there is checked.
 pub fn check(evidence: &Path, is_whole: bool) -> Result<()> {
     let verifiers = install()?;

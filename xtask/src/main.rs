@@ -6,6 +6,7 @@ mod agents;
 mod bench;
 mod bench_audit;
 mod btf;
+mod dead_code;
 mod ebpf;
 mod fuzz;
 mod guest;
@@ -86,6 +87,8 @@ enum Task {
         #[arg(long)]
         check: bool,
     },
+    /// Check that the verifiers of both kernels keep the same branches of the kernel programs
+    DeadCode,
     /// Run clippy on the kernel programs
     ClippyEbpf,
 }
@@ -106,6 +109,7 @@ fn run(task: Task) -> Result<u8> {
         Task::Vm { kernel, command } => tasks::vm(kernel, &command),
         Task::BuildEbpf { check: false } => ebpf::write().map(|()| 0),
         Task::BuildEbpf { check: true } => ebpf::check().map(|()| 0),
+        Task::DeadCode => tasks::dead_code().map(|()| 0),
         Task::ClippyEbpf => ebpf::clippy().map(|()| 0),
     }
 }

@@ -4,7 +4,7 @@ use std::fs;
 use std::os::unix::fs::MetadataExt as _;
 use std::path::Path;
 use std::process::Command;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Mutex, Once};
 
 use anyhow::{Result, ensure};
 
@@ -19,6 +19,9 @@ pub fn is_debian() -> bool {
 }
 
 pub fn ensure_installed(packages: &[Package]) -> Result<()> {
+    // Guests boot side by side, and apt fails where another is at work.
+    static TURN: Mutex<()> = Mutex::new(());
+    let _turn = TURN.lock();
     let missing = packages.iter().filter(|(name, file)| {
         !if is_debian() { is_installed(name) } else { Path::new(file).exists() }
     });
@@ -56,10 +59,13 @@ pub fn cargo_tool(name: &str, version: &str) -> Result<Command> {
 
 /// Refreshes the lists of packages, once a run.
 pub fn update_lists() -> Result<()> {
-    static DONE: AtomicBool = AtomicBool::new(false);
-    if !DONE.swap(true, Ordering::Relaxed) && apt_get()?.arg("update").run().is_err() {
-        say("some package lists could not be refreshed; going on with those that are here");
-    }
+    static DONE: Once = Once::new();
+    let mut apt_get = apt_get()?;
+    DONE.call_once(|| {
+        if apt_get.arg("update").run().is_err() {
+            say("some package lists could not be refreshed; going on with those that are here");
+        }
+    });
     Ok(())
 }
 

@@ -10,7 +10,7 @@ use crate::guest::{Guest, Mode};
 use crate::kernels::Series;
 use crate::packages::{self, Package};
 use crate::shell::{Run as _, cargo, say};
-use crate::{agents, ebpf, installing, interop, package};
+use crate::{agents, dead_code, ebpf, installing, interop, package};
 
 /// The guest runs these from the host's `/usr`.
 const FOR_DEMO: &[Package] =
@@ -108,6 +108,10 @@ pub fn agents(names: &[String]) -> Result<()> {
     agents::run(names, &build(&["build", "--bins"])?)
 }
 
+pub fn dead_code() -> Result<()> {
+    dead_code::compare(&build(&["build", "--bins"])?)
+}
+
 pub fn bench_mcp() -> Result<u8> {
     packages::ensure_installed(FOR_DEMO)?;
     count("bench_mcp.py", &[], &build_for_benchmarks()?)
@@ -174,16 +178,13 @@ pub fn test(only: Option<Series>, filters: &[String]) -> Result<()> {
         let mut kernels =
             Series::ALL.into_iter().filter(|&kernel| only.is_none_or(|only| only == kernel));
         kernels.try_for_each(|kernel| {
-            let evidence = interop::evidence_of(kernel);
-            if evidence.exists() {
-                std::fs::remove_dir_all(&evidence)?;
-            }
+            interop::discard_evidence(kernel)?;
             let is_brief = everything && kernel != Series::V6_12;
             let skipped =
                 ON_ONE_KERNEL.iter().copied().filter(|_| is_brief).chain(["unfit_kernels::"]);
             let skips = skipped.flat_map(|name| words(&["--skip", name]));
             run(kernel, Mode::Batch, &Vec::from_iter(skips.chain(filters.to_vec())))?;
-            interop::check(&evidence, filters.is_empty() && !is_brief)
+            interop::check(&interop::evidence_of(kernel), filters.is_empty() && !is_brief)
         })
     };
     if !everything {
@@ -191,6 +192,7 @@ pub fn test(only: Option<Series>, filters: &[String]) -> Result<()> {
     }
     let installed = std::thread::scope(|scope| {
         let installing = scope.spawn(|| deny().and_then(|()| installing::from_git()));
+        dead_code::compare(&programs)?;
         on_each_kernel()?;
         for (further, test) in UNFIT_KERNELS {
             on_both_at_once(|kernel| run(kernel, Mode::BootedWith(further), &words(&[test])))?;
