@@ -12,7 +12,7 @@ use anyhow::{Context as _, Result, ensure};
 use crate::files;
 
 const HIERARCHY: &str = "/sys/fs/cgroup";
-const PARENT: &str = "/sys/fs/cgroup/drp";
+pub const PARENT: &str = "/sys/fs/cgroup/drp";
 const CGROUP2_SUPER_MAGIC: rustix::fs::FsWord = 0x6367_7270;
 
 /// Makes the parent, and locks it for as long as the file is open: a host has one set of hooks,

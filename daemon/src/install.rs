@@ -35,8 +35,9 @@ pub struct Arguments {
 pub fn install(arguments: &Arguments) -> Result<Vec<String>> {
     ensure!(rustix::process::geteuid().is_root(), "this needs root; run it with sudo");
     ensure!(
-        !Path::new("/lib/systemd/system/drpd.service").exists(),
-        "drp is installed as a package; upgrade that, or remove it first"
+        !Path::new("/var/lib/dpkg/info/drp.list").exists(),
+        "drp is installed as a package; upgrade that, or keep a copy of {} and `apt purge drp`",
+        config::DEFAULT_PATH
     );
     rustix::process::umask(Mode::WGRP | Mode::WOTH);
     let own = std::env::current_exe()?;
@@ -52,13 +53,7 @@ pub fn install(arguments: &Arguments) -> Result<Vec<String>> {
     }
     let mut said = vec![format!("Installed drpd and drpctl in {PROGRAMS}, with their units.")];
     for (name, text) in UNITS {
-        let unit = Path::new("/etc/systemd/system").join(name);
-        if let Some(other) = fs::read(&unit).ok().filter(|other| other != text.as_bytes()) {
-            let kept = unit.with_added_extension("old");
-            put(&kept, &other, 0o644)?;
-            said.push(format!("The unit that was there is now {}.", kept.display()));
-        }
-        put(&unit, text.as_bytes(), 0o644)?;
+        said.extend(put_unit(&Path::new("/etc/systemd/system").join(name), text)?);
     }
     if fs::symlink_metadata(config::DEFAULT_PATH).is_err() {
         put(Path::new(config::DEFAULT_PATH), CONFIGURATION.as_bytes(), 0o644)?;
@@ -74,11 +69,33 @@ pub fn install(arguments: &Arguments) -> Result<Vec<String>> {
     Ok(said)
 }
 
+/// Says what became of a unit that was there, if that is not the same.
+fn put_unit(unit: &Path, text: &str) -> Result<Option<String>> {
+    if unit.is_symlink() {
+        return Ok(Some(format!("{} is masked or linked, and stays so.", unit.display())));
+    }
+    let mut said = None;
+    if let Some(other) = fs::read(unit).ok().filter(|other| other != text.as_bytes()) {
+        let mut names = (1..).map(|number: u32| unit.with_added_extension(format!("old{number}")));
+        let kept = names.find(|name| !name.exists()).context("there are too many old units")?;
+        put(&kept, &other, 0o644)?;
+        said = Some(format!(
+            "The unit that was there is now {}; `systemctl edit` makes changes that last.",
+            kept.display()
+        ));
+    }
+    put(unit, text.as_bytes(), 0o644).map(|()| said)
+}
+
 /// The sessions go first, since without the programs they would be free.
 pub fn detach() -> Result<Vec<String>> {
     if !Path::new(kernel::PINS).try_exists().context("this needs root; run it with sudo")? {
         return Ok(Vec::new());
     }
+    ensure!(
+        Path::new(cgroup::PARENT).exists(),
+        "the sessions cannot be seen from this cgroup namespace; run this on the host"
+    );
     let _no_daemon = cgroup::claim_parent()?;
     let (sessions, began) = (Cgroup::existing()?, Instant::now());
     for (name, session) in &sessions {
@@ -107,4 +124,26 @@ fn run(command: &mut Command) -> Result<()> {
     let status = command.status().with_context(|| format!("cannot run {command:?}"))?;
     ensure!(status.success(), "{command:?} failed");
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_unit_that_was_edited_or_masked_is_lost() {
+        let directory = tempfile::tempdir().unwrap();
+        let path = |name: &str| directory.path().join(name);
+        let said = ["one", "one", "two", "three"].map(|text| put_unit(&path("a.service"), text));
+        assert_eq!(said.map(|said| said.unwrap().is_some()), [false, false, true, true]);
+        let texts = ["a.service.old1", "a.service.old2", "a.service"];
+        assert_eq!(
+            texts.map(|name| fs::read_to_string(path(name)).unwrap()),
+            ["one", "two", "three"]
+        );
+
+        std::os::unix::fs::symlink("nowhere", path("b.service")).unwrap();
+        put_unit(&path("b.service"), "one").unwrap();
+        assert!(path("b.service").is_symlink());
+    }
 }

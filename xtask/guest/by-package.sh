@@ -19,4 +19,8 @@ upgrade_drp() {
     unpack /root/next.deb
 }
 
-remove_drp() { dpkg --remove drp; }
+remove_drp() {
+    printf '#!/bin/sh\nexit 101\n' | install /dev/stdin /usr/sbin/policy-rc.d
+    dpkg --remove drp
+    rm /usr/sbin/policy-rc.d
+}

@@ -68,7 +68,7 @@ fn add_control(scratch: &Path, root: &Path) -> Result<()> {
     let control = root.join("DEBIAN");
     put(&control.join("md5sums"), sums, 0o644)?;
     put(&control.join("conffiles"), "/etc/drp/drpd.toml\n", 0o644)?;
-    for script in ["postinst", "prerm", "postrm"] {
+    for script in ["preinst", "postinst", "prerm", "postrm"] {
         put(&control.join(script), fs::read(Path::new("packaging/debian").join(script))?, 0o755)?;
     }
     fs::set_permissions(&control, Permissions::from_mode(0o755))?;
