@@ -19,6 +19,9 @@ use crate::cli::CANNOT_TELL;
 use crate::input;
 use crate::output::{self, Format, counted};
 
+/// How many receipts are verified before any is judged. One array can hold very many.
+const AT_A_TIME: usize = 1024;
+
 #[derive(clap::Args)]
 pub struct Arguments {
     /// One receipt, or a chain as JSON Lines
@@ -77,7 +80,8 @@ pub fn run(arguments: &Arguments) -> Result<ExitCode> {
     let progress = output::progress("{bytes}/{total_bytes}");
     for batch in batches(&arguments.file, &progress)? {
         let (receipts, unreadable) = up_to_error(batch);
-        for verified in parallel::map(&receipts, |receipt| verify(receipt, &keys)) {
+        let verify_all = |some| parallel::map(some, |receipt| verify(receipt, &keys));
+        for verified in receipts.chunks(AT_A_TIME).flat_map(verify_all) {
             ensure!(
                 disclosures.is_empty() || summary.receipts == 0,
                 "--disclosures takes one receipt, not a chain"

@@ -6,12 +6,17 @@ use std::os::fd::{AsFd, OwnedFd};
 use rustix::pipe::{PipeFlags, SpliceFlags, fcntl_setpipe_size, pipe_with, splice};
 use tokio::io::Interest;
 use tokio::net::TcpStream;
+use tokio::sync::Semaphore;
 
 const SIZE: usize = 1 << 20;
+
+/// A reader that stalls keeps its pipe, and the relay's user has 64 MiB for all of its pipes.
+static PIPES: Semaphore = Semaphore::const_new(16);
 
 /// Moves what has arrived, for as long as more does. Waiting, and the end of the stream, are left to
 /// a plain read, as is all of the work if there is no pipe to be had. So an idle connection holds none.
 pub async fn move_burst(from: &TcpStream, to: &TcpStream) -> io::Result<()> {
+    let Ok(_turn) = PIPES.try_acquire() else { return Ok(()) };
     let Ok((outlet, inlet)) = open() else { return Ok(()) };
     loop {
         let mut held = match shift(from, &inlet, SIZE) {
@@ -32,8 +37,7 @@ pub async fn move_burst(from: &TcpStream, to: &TcpStream) -> io::Result<()> {
 
 fn open() -> io::Result<(OwnedFd, OwnedFd)> {
     let (outlet, inlet) = pipe_with(PipeFlags::CLOEXEC | PipeFlags::NONBLOCK)?;
-    // A user has only so much room in pipes, and a small one works too.
-    let _ = fcntl_setpipe_size(&inlet, SIZE);
+    fcntl_setpipe_size(&inlet, SIZE)?;
     Ok((outlet, inlet))
 }
 
