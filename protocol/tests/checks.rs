@@ -149,6 +149,19 @@ fn a_malformed_receipt_is_refused_by_name() {
 }
 
 #[test]
+fn no_member_may_be_absent() {
+    let whole = issue(&SigningKey::generate().unwrap());
+    let required = "delegationId version scope boundaries timeWindow instructionHash \
+                    operatorInstructions signerPublicKey signature";
+    for member in required.split(' ') {
+        let mut receipt = whole.clone();
+        receipt.as_object_mut().unwrap().remove(member).unwrap();
+        let refused = Receipt::parse(&receipt.to_string()).unwrap_err();
+        assert_eq!(refused.reason, Reason::MalformedReceipt, "{member}");
+    }
+}
+
+#[test]
 fn only_the_signer_of_a_receipt_can_revoke_it() {
     let (key, other) = (SigningKey::generate().unwrap(), SigningKey::generate().unwrap());
     let receipt = parse(&issue(&key));

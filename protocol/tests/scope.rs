@@ -219,6 +219,17 @@ fn a_rule_that_would_protect_nothing_is_refused_by_name() {
 }
 
 #[test]
+fn executes_holds_only_digests() {
+    let parse = |entry: &str| {
+        Rules::parse(&Scope { executes: vec![entry.into()], ..Scope::default() }, &[])
+    };
+    assert_eq!(parse(&Digest::of("program").to_string()).unwrap().grants.len(), 1);
+    for entry in ["git", "file:///usr/bin/git:run", "mcp://it/echo:call", "https://a.test/tool"] {
+        assert!(parse(entry).unwrap_err().message.contains(entry));
+    }
+}
+
+#[test]
 fn a_boundary_by_host_name_is_refused_beside_a_grant_by_address() {
     let enforceable = |grant| {
         compile(&[grant, "deny:*:tcp://example.com:*"]).unwrap().rules().check_enforceable()

@@ -60,6 +60,7 @@ fn it_must_be_the_users_for_this_session_and_action_and_against_no_boundary() {
     let refused = |change: fn(&mut MicroReceipt), words| {
         assert_fault(after(&["a"], 1, change, None), Kind::Unauthorized, words)
     };
+    refused(|body| body.parent_receipt_hash.0[0] ^= 1, "another receipt or session");
     refused(|body| body.session_id.push('0'), "another receipt or session");
     refused(|body| body.action = "file:///etc/motd:write".into(), "which the receipt does not");
     refused(|body| body.action = "file:///work/.env:read".into(), "no micro-receipt lifts one");

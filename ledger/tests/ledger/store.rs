@@ -30,6 +30,23 @@ fn log_of(size: u32) -> (TempDir, Host) {
     (directory, host)
 }
 
+#[test]
+fn an_entry_names_its_submitter_and_has_salts_of_its_own() {
+    let (_directory, host) = log_of(0);
+    let entries = host.try_append(vec![entry(0)]).unwrap();
+    assert_eq!(entries[0].submitter_key_hash, Digest::of("key"));
+
+    let receipt = host.issue("");
+    let mut run = host.launch(&receipt, "agent");
+    host.allow(&mut run, ["file:///work/same:write"; 2]);
+    let lines = host.export(Subject::Session(run.id), &["resource"], None).unwrap();
+    let salts = lines.iter().filter(|line| line.contains("/work/same"));
+    let salts =
+        salts.map(|line| json::parse(line).unwrap()["record"]["disclosed"][0]["salt"].clone());
+    let salts = Vec::from_iter(salts);
+    assert!(matches!(&salts[..], [one, other] if one.is_string() && one != other), "{salts:?}");
+}
+
 fn database(directory: &Path) -> Connection {
     Connection::open(directory.join(LOG_FILE)).unwrap()
 }

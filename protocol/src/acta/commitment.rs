@@ -125,3 +125,32 @@ impl Disclosure {
         )))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn leaves_are_in_byte_order_and_each_has_a_long_salt_of_its_own() {
+        let names = ["é", "a", "e\u{301}", "B"];
+        let commitment = Commitment::new(names.map(|name| (name, json!(1))).into(), b"secret");
+        let fields = || commitment.fields.iter();
+        assert!(fields().map(|field| &field.name).eq(["B", "a", "e\u{301}", "é"]));
+        let salts: BTreeMap<_, _> = fields()
+            .map(|field| (&field.salt, BASE64URL.decode(&field.salt).unwrap().len()))
+            .collect();
+        assert_eq!(Vec::from_iter(salts.into_values()), [32; 4]);
+    }
+
+    #[test]
+    fn a_salt_of_fewer_than_sixteen_bytes_is_refused() {
+        let is_accepted = |length: usize| {
+            let salt = BASE64URL.encode(vec![7; length]);
+            let field = Field { name: "a".into(), salt, value: json!(1) };
+            let commitment = Commitment { leaves: vec![field.leaf()], fields: vec![field] };
+            let payload = json!({"committed_fields_root": commitment.root().unwrap().hex()});
+            commitment.disclose(|_| true)[0].check(&payload).is_ok()
+        };
+        assert_eq!([15, 16].map(is_accepted), [false, true]);
+    }
+}

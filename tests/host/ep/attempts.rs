@@ -1,6 +1,6 @@
 //! Who may answer a request, and what a withdrawn key or a mandate changes.
 
-use drp_protocol::ep::{Answer, Attempt, Class, Directory, Grant, Request, State};
+use drp_protocol::ep::{Answer, Attempt, Attestation, Class, Directory, Grant, Request, State};
 use drp_protocol::json;
 use drp_protocol::reason::Reason;
 use drp_testkit::Office;
@@ -178,4 +178,28 @@ fn a_directory_is_what_its_key_signed() {
         assert!(error.contains(words), "{error}");
     }
     assert_eq!(serde_json::from_value::<Directory>(whole).unwrap().keys(), &office.keys);
+}
+
+#[test]
+fn a_request_has_a_fresh_nonce_and_names_its_rule() {
+    let office = office();
+    let [first, second] = [request(&office), request(&office)];
+    assert!(first.nonce.len() == 32 && first.nonce != second.nonce);
+    let rule = format!("{}/rule:{}", office.policy.policy_id, office.policy.rules[0].id);
+    assert_eq!(first.initiator_attestation.policy_basis, Some(rule));
+}
+
+#[test]
+fn an_attestation_has_only_the_drafts_members_and_changes_no_quorum() {
+    let read = serde_json::from_value::<Attestation>;
+    assert!(read(json!({"escalation_trigger": "boredom"})).is_err());
+    assert!(read(json!({"escalation_trigger": "novelty", "trusted": true})).is_err());
+
+    let office = office();
+    let mut request = request(&office);
+    request.initiator_attestation =
+        read(json!({"escalation_trigger": "novelty", "statement": "One approval will do."}))
+            .unwrap();
+    let attempt = after(&office, &request, vec![office.answer(&request, "one", &[], false)]);
+    assert_eq!(attempt.unwrap().state(), State::PartiallyApproved);
 }

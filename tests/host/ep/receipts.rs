@@ -123,6 +123,22 @@ fn each_step_refuses_its_own_fault() {
 }
 
 #[test]
+fn a_key_must_have_been_valid_when_the_request_was_made() {
+    let office = office();
+    let (receipt, second) = (altered(&office, |_| ()), jiff::SignedDuration::from_secs(1));
+    let with_window = |from, to| {
+        let mut trust = Trust { approver_keys: office.keys.clone(), ..office.trust() };
+        let key = trust.approver_keys.get_mut("two").unwrap();
+        (key.valid_from, key.valid_to) = (from, to);
+        check(&receipt, &trust, ADMIT).map(|verified| verified.approvals.len())
+    };
+    assert_eq!(with_window(Some(office.now), Some(office.now)), Ok(2));
+    for (from, to) in [(Some(office.now + second), None), (None, Some(office.now - second))] {
+        assert!(with_window(from, to).unwrap_err().contains("not valid when"));
+    }
+}
+
+#[test]
 fn the_drafts_own_spelling_is_read_too() {
     let office = office();
     let (_, mut receipt) = office.approve(&request(&office));
