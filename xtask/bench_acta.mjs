@@ -24,7 +24,7 @@ function microseconds(work) {
 function writeChain(entries) {
   const session = run(largeLog, ".", `${entries}`).trim();
   run(drpctl, "audit", "export", "--state-dir", ".", "--session", session, "--out", "bundle.jsonl");
-  const receipts = lines("bundle.jsonl").flatMap(({ record }) => (record?.acta ? [record.acta] : []));
+  const receipts = lines("bundle.jsonl").flatMap(({ record }) => record?.acta ?? []);
   const chain = receipts.filter(({ payload }) => payload.session_id === session);
   writeFileSync("chain.jsonl", chain.map((receipt) => JSON.stringify(receipt)).join("\n"));
   writeFileSync("keys.json", JSON.stringify(JSON.parse(readFileSync("host.json")).acta));
