@@ -27,7 +27,7 @@ function writeChain(entries) {
   const receipts = lines("bundle.jsonl").flatMap(({ record }) => record?.acta ?? []);
   const chain = receipts.filter(({ payload }) => payload.session_id === session);
   writeFileSync("chain.jsonl", chain.map((receipt) => JSON.stringify(receipt)).join("\n"));
-  writeFileSync("keys.json", JSON.stringify(JSON.parse(readFileSync("host.json")).acta));
+  writeFileSync("keys.json", JSON.stringify({ keys: JSON.parse(readFileSync("host.json")).keys }));
   return chain.length;
 }
 
