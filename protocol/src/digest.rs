@@ -34,7 +34,10 @@ impl Digest {
 
     /// The digest without its prefix.
     pub fn hex(&self) -> String {
-        hex::encode(self.0)
+        // `hex::encode` takes several times as long, and a log entry has some twenty digests.
+        let mut digits = vec![0; 64];
+        hex::encode_to_slice(self.0, &mut digits).expect("two digits for each byte");
+        String::from_utf8(digits).expect("digits are ASCII")
     }
 }
 
