@@ -1,21 +1,18 @@
 """What the hooks add to a system call, and what Landlock does."""
 
 import json
-import shutil
 from collections.abc import Sequence
-from pathlib import Path
 
 import rig
 
 TREE = rig.PROJECT / "source/module/component/detail"
 FILES = 2000
 COLUMNS = ["open and close", "unlink and create", "their mean"]
-PROBE = ["python3", "-IS", "probe.py"]
 
 
 def measure(prefix: Sequence[str] = (), files: int = FILES, mode: str = "plain") -> list[int]:
     rig.settle()
-    return json.loads(rig.read([*prefix, *PROBE, mode, str(TREE), str(files)]))
+    return json.loads(rig.read([*prefix, *rig.PROBE, mode, str(TREE), str(files)]))
 
 
 def added(label: str, costs: list[int], baseline: list[int]) -> list[int]:
@@ -29,7 +26,6 @@ def ratios(label: str, ours: list[int], theirs: list[int]) -> None:
 
 
 def run() -> None:
-    shutil.copy(Path(__file__).with_name("probe.py"), rig.PROJECT)
     rig.shell(f"mkdir -p {TREE}; cd {TREE}; touch file{{00000..{10 * FILES:05}}}")
     rig.stop_daemon()
     rig.heading("Instructions in a call", COLUMNS)
@@ -62,7 +58,7 @@ def starts() -> None:
     rig.heading("Starting a 100 MiB program", ["first", "again"])
 
     def twice(label: str, prefix: Sequence[str]) -> None:
-        rig.row(label, map(rig.millions, json.loads(rig.read([*prefix, *PROBE, "start", str(program)]))))
+        rig.row(label, map(rig.millions, json.loads(rig.read([*prefix, *rig.PROBE, "start", str(program)]))))
 
     rig.stop_daemon()
     twice("No sandbox", [])

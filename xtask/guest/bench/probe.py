@@ -1,4 +1,4 @@
-"""Times single calls, inside whatever sandbox it is started in, and prints a JSON list.
+"""Times single calls or a script, inside whatever sandbox it is started in, and prints a JSON list.
 
 The interpreter's own work is the same in each sandbox, and so drops out of the differences.
 """
@@ -34,6 +34,15 @@ def costs(action: Callable[[bytes], None], paths: list[bytes]) -> list[int]:
     return times
 
 
+def time_script(script: str) -> tuple[int, int]:
+    """The time that passes, and the part of it in which the script's own processes run."""
+    time.sleep(2)
+    began = time.monotonic_ns()
+    _, status, usage = os.wait4(os.posix_spawn("/bin/bash", ["bash", "-ec", f"({script}) >/dev/null"], os.environ), 0)
+    assert status == 0
+    return time.monotonic_ns() - began, round(1e9 * (usage.ru_utime + usage.ru_stime))
+
+
 def enter_landlock() -> None:
     """Grants every right of Landlock's third version below the working directory, and no other."""
     libc, rights = ctypes.CDLL(None), (1 << 15) - 1
@@ -47,6 +56,9 @@ def enter_landlock() -> None:
 match sys.argv[1:]:
     case ["start", program]:
         print(costs(start_program, [os.fsencode(program)] * 2))
+    case ["work", script]:
+        _warm_up, *runs = (time_script(script) for _ in range(4))
+        print([statistics.median_low(times) for times in zip(*runs)])
     case [mode, tree, count]:
         files = [f"{tree}/file{number:05}".encode() for number in range(int(count))]
         if mode == "landlock":

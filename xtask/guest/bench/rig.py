@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import statistics
 import subprocess
 import time
@@ -15,6 +16,7 @@ PROJECT = Path("/srv/project")
 SITE, ADDRESS, PORT = "site.test", "192.0.2.1", 8080
 ENVIRONMENT = {"HOME": str(HOME), "PATH": "/usr/local/bin:/usr/bin", "LANG": "C.UTF-8"}
 
+PROBE = ["python3", "-IS", "probe.py"]
 DRP = ["drpctl", "launch", "--"]
 BUBBLEWRAP = f"bwrap --unshare-all --ro-bind / / --dev /dev --proc /proc --bind {PROJECT} {PROJECT} --".split()
 SANDBOX_RUNTIME = ["node", "/copy/peers/node_modules/@anthropic-ai/sandbox-runtime/dist/cli.js", "--"]
@@ -47,6 +49,7 @@ def set_up() -> None:
     # Whether a huge page is to be had turns on what ran before, and clearing one is 2 million instructions.
     as_root("echo never >/sys/kernel/mm/transparent_hugepage/enabled")
     as_root(f"install -do dev -g dev {PROJECT}; echo {ADDRESS} {SITE} >>/etc/hosts")
+    shutil.copy(Path(__file__).with_name("probe.py"), PROJECT)
     shell("drpctl key new; echo Measure. >~/task.md")
     as_root(f"drpctl trust add {HOME}/.config/drp/key.pub --user dev")
     # sandbox-runtime follows a name to an address of this host only if that is listed too.

@@ -1,6 +1,6 @@
 """A build, and git in a large repository. Each is timed inside the sandbox, without its launch."""
 
-import statistics
+import json
 from collections.abc import Sequence
 
 import rig
@@ -21,10 +21,8 @@ git add .; git -c user.name=dev -c user.email=dev@example.com commit -qm Start
 """
 
 
-def median_time(prefix: Sequence[str], script: str) -> int:
-    timed = f"began=$EPOCHREALTIME; ({script}) >/dev/null; echo $((${{EPOCHREALTIME/.}} - ${{began/.}}))"
-    times = rig.read([*prefix, "bash", "-ec", f"for run in 0 1 2 3; do sleep 2; {timed}; done"]).split()
-    return 1000 * statistics.median_low(map(int, times[1:]))
+def measure(prefix: Sequence[str], script: str) -> list[int]:
+    return json.loads(rig.read([*prefix, *rig.PROBE, "work", script]))
 
 
 def run() -> None:
@@ -34,11 +32,12 @@ def run() -> None:
     for files in 5_000, 50_000:
         rig.shell(REPOSITORY.format(files=files))
         work[f"git status, {files:,} files"] = f"cd {files}; git status"
-    plain = {label: median_time([], script) for label, script in work.items()}
+    plain = {label: measure([], script) for label, script in work.items()}
     rig.start_daemon()
     rig.issue()
-    rig.heading("Work", ["no sandbox", "drp", "more by"])
+    rig.heading("Work", ["no sandbox", "drp", "more by", "without the daemon"])
     for label, script in work.items():
-        ours = median_time(rig.DRP, script)
-        rig.row(label, [rig.millions(plain[label]), rig.millions(ours), f"{ours / plain[label] - 1:+.1%}"])
+        ours, theirs = measure(rig.DRP, script), plain[label]
+        more = (f"{one / other - 1:+.1%}" for one, other in zip(ours, theirs))
+        rig.row(label, [rig.millions(theirs[0]), rig.millions(ours[0]), *more])
     rig.as_root(f"cd {rig.PROJECT}; rm -r crate 5000 50000")
