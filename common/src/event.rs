@@ -30,10 +30,28 @@ pub enum Subject {
     Daemon,
     /// The path of a file that would become set-uid or set-gid.
     SetId,
+    /// The path of a file, if it is known, that was sent an `ioctl` which is not on the allow list.
+    Ioctl,
+    /// Input to a terminal, or its line discipline.
+    Terminal,
+    /// io_uring.
+    IoUring,
+    /// The kernel's keyrings.
+    Keyring,
+    /// A user namespace other than the caller's own.
+    UserNamespace,
+    /// A cgroup other than the session's.
+    Cgroup,
+    /// System V message queues, semaphores and shared memory.
+    SystemV,
+    /// Performance counters, or the kernel's log.
+    HostActivity,
+    /// userfaultfd.
+    Userfaultfd,
 }
 
 impl Subject {
-    const ALL: [Self; 12] = [
+    const ALL: [Self; 21] = [
         Self::File,
         Self::UnixSocket,
         Self::Peer,
@@ -46,6 +64,15 @@ impl Subject {
         Self::Route,
         Self::Daemon,
         Self::SetId,
+        Self::Ioctl,
+        Self::Terminal,
+        Self::IoUring,
+        Self::Keyring,
+        Self::UserNamespace,
+        Self::Cgroup,
+        Self::SystemV,
+        Self::HostActivity,
+        Self::Userfaultfd,
     ];
 }
 

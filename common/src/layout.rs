@@ -1,87 +1,155 @@
-//! Where the kernel keeps the fields that the hooks read.
+//! The kernel's fields that the hooks read, each with the type that they read it as.
 //!
-//! Rust has no CO-RE, so the daemon looks each field up in the running kernel's BTF and passes
-//! the offsets as read-only data, which the verifier treats as constants.
+//! Rust has no CO-RE, so the daemon looks each field up in the running kernel's BTF, refuses the
+//! kernel if the type differs, and passes the offsets as read-only data, which the verifier treats
+//! as constants.
+//!
+//! A field is written `structure.member: type`. In a type, `u32` is any integer of that width,
+//! `*name` a pointer, `[type]` an array, and a bare name a structure.
 
 macro_rules! fields {
-    ($($name:ident = $($path:literal)|+,)*) => {
-        /// A field of a kernel structure: an index into the table of offsets.
+    ($(#[$doc:meta])* $kind:ident, $table:ident { $($name:ident = $first:literal $(| $other:literal)*,)* }) => {
+        $(#[$doc])*
         #[derive(Clone, Copy, Debug)]
-        pub enum Field {
-            $($(#[doc = concat!("`", $path, "`")])+ $name,)*
+        pub enum $kind {
+            $(#[doc = concat!("`", $first, "`")] $name,)*
         }
 
-        /// For each [`Field`], the paths that it has had in different kernels.
-        pub const PATHS: &[&[&str]] = &[$(&[$($path),+],)*];
+        impl $kind {
+            /// Its size in bytes, if it is an integer or a pointer.
+            #[inline(always)]
+            pub const fn size(self) -> Option<usize> {
+                match self {
+                    $(Self::$name => const { scalar_size($first) },)*
+                }
+            }
+        }
+
+        #[doc = concat!("For each [`", stringify!($kind), "`], the forms that it has had in different kernels.")]
+        pub const $table: &[&[&str]] = &[$(&[$first $(, $other)*],)*];
     };
 }
 
 fields! {
-    BprmFile = "linux_binprm.file",
-    CgroupNode = "cgroup.kn",
-    CssSetCgroup = "css_set.dfl_cgrp",
-    DentryHashed = "dentry.d_hash.pprev",
-    // Where a dentry keeps a short name.
-    DentryInline = "dentry.d_iname" | "dentry.d_shortname",
-    DentryInode = "dentry.d_inode",
-    DentryName = "dentry.d_name",
-    DentryParent = "dentry.d_parent",
-    DentrySeq = "dentry.d_seq",
-    DentrySuper = "dentry.d_sb",
-    FileFlags = "file.f_flags",
-    FileInode = "file.f_inode",
-    FileMode = "file.f_mode",
-    FilePath = "file.f_path",
-    FilePrivate = "file.private_data",
-    FsRoot = "fs_struct.root",
-    IattrValid = "iattr.ia_valid",
-    InodeLinks = "inode.i_nlink",
-    InodeMode = "inode.i_mode",
-    InodeSuper = "inode.i_sb",
-    InodeWriters = "inode.i_writecount",
-    KernfsId = "kernfs_node.id",
-    MmExeFile = "mm_struct.exe_file",
-    // A list of mounts once pointed into each mount; newer kernels point at its start.
-    MountInstance = "mount.mnt_instance" | "mount",
-    MountNamespace = "mount.mnt_ns",
-    MountParent = "mount.mnt_parent",
-    MountPoint = "mount.mnt_mountpoint",
-    MountRoot = "mount.mnt.mnt_root",
-    MountSibling = "mount.mnt_instance" | "mount.mnt_next_for_sb",
-    MountSuper = "mount.mnt.mnt_sb",
-    MountVfs = "mount.mnt",
-    MsgName = "msghdr.msg_name",
-    NsproxyMounts = "nsproxy.mnt_ns",
-    PathDentry = "path.dentry",
-    PathMount = "path.mnt",
-    PidTasks = "pid.tasks",
-    ProcInodePid = "proc_inode.pid",
-    ProcInodeVfs = "proc_inode.vfs_inode",
-    SignalTty = "signal_struct.tty",
-    SockAddress4 = "sock.__sk_common.skc_rcv_saddr",
-    SockAddress6 = "sock.__sk_common.skc_v6_rcv_saddr",
-    SockCgroup = "sock.sk_cgrp_data.cgroup",
-    SockFamily = "sock.__sk_common.skc_family",
-    SockPort = "sock.__sk_common.skc_num",
-    SockType = "sock.sk_type",
-    SocketFile = "socket.file",
-    SocketSock = "socket.sk",
-    SuperDevice = "super_block.s_dev",
-    SuperFlags = "super_block.s_flags",
-    SuperMagic = "super_block.s_magic",
-    SuperMounts = "super_block.s_mounts",
-    TaskCgroups = "task_struct.cgroups",
-    TaskCred = "task_struct.cred",
-    TaskFs = "task_struct.fs",
-    TaskMm = "task_struct.mm",
-    TaskNsproxy = "task_struct.nsproxy",
-    TaskPidLinks = "task_struct.pid_links",
-    TaskRealCred = "task_struct.real_cred",
-    TaskSignal = "task_struct.signal",
-    TtyDriverData = "tty_struct.driver_data",
-    UnixPath = "unix_sock.path",
-    VfsmountRoot = "vfsmount.mnt_root",
+    /// A field of a kernel structure: an index into the table of offsets.
+    Field, FIELDS {
+        BprmFile = "linux_binprm.file: *file",
+        CgroupNode = "cgroup.kn: *kernfs_node",
+        CredNamespace = "cred.user_ns: *user_namespace",
+        CssSetCgroup = "css_set.dfl_cgrp: *cgroup",
+        DentryHashed = "dentry.d_hash.pprev: **hlist_bl_node",
+        // Where a dentry keeps a short name.
+        DentryInline = "dentry.d_iname: [u8]" | "dentry.d_shortname.string: [u8]",
+        DentryInode = "dentry.d_inode: *inode",
+        DentryName = "dentry.d_name: qstr",
+        DentryParent = "dentry.d_parent: *dentry",
+        DentrySeq = "dentry.d_seq.seqcount.sequence: u32",
+        DentrySuper = "dentry.d_sb: *super_block",
+        FileFlags = "file.f_flags: u32",
+        FileInode = "file.f_inode: *inode",
+        FileMode = "file.f_mode: u32",
+        FilePath = "file.f_path: path",
+        FilePrivate = "file.private_data: *void",
+        FsRoot = "fs_struct.root: path",
+        IattrValid = "iattr.ia_valid: u32",
+        InodeGeneration = "inode.i_generation: u32",
+        InodeLinks = "inode.i_nlink: u32",
+        InodeMode = "inode.i_mode: u16",
+        InodeNumber = "inode.i_ino: u64",
+        InodePrivate = "inode.i_private: *void",
+        InodeSuper = "inode.i_sb: *super_block",
+        InodeWriters = "inode.i_writecount.counter: u32",
+        KernfsId = "kernfs_node.id: u64",
+        MmExeFile = "mm_struct.exe_file: *file",
+        // Where a filesystem's list of mounts points: into each mount, or in newer kernels at its start.
+        MountInstance = "mount.mnt_instance: list_head" | "mount: mount",
+        MountNamespace = "mount.mnt_ns: *mnt_namespace",
+        MountParent = "mount.mnt_parent: *mount",
+        MountPoint = "mount.mnt_mountpoint: *dentry",
+        MountRoot = "mount.mnt.mnt_root: *dentry",
+        MountSibling = "mount.mnt_instance.next: *list_head" | "mount.mnt_next_for_sb: *mount",
+        MountSuper = "mount.mnt.mnt_sb: *super_block",
+        MountVfs = "mount.mnt: vfsmount",
+        MsgName = "msghdr.msg_name: *void",
+        NsproxyMounts = "nsproxy.mnt_ns: *mnt_namespace",
+        PathDentry = "path.dentry: *dentry",
+        PathMount = "path.mnt: *vfsmount",
+        PidLevel = "pid.level: u32",
+        PidNumbers = "pid.numbers: [upid]",
+        PidTasks = "pid.tasks: [hlist_head]",
+        ProcInodePid = "proc_inode.pid: *pid",
+        ProcInodeVfs = "proc_inode.vfs_inode: inode",
+        QstrName = "qstr.name: *u8",
+        RegistersCall = "pt_regs.orig_ax: u64",
+        SignalTty = "signal_struct.tty: *tty_struct",
+        SockAddress4 = "sock.__sk_common.skc_rcv_saddr: u32",
+        SockAddress6 = "sock.__sk_common.skc_v6_rcv_saddr: in6_addr",
+        SockCgroup = "sock.sk_cgrp_data.cgroup: *cgroup",
+        SockFamily = "sock.__sk_common.skc_family: u16",
+        SockPort = "sock.__sk_common.skc_num: u16",
+        SockType = "sock.sk_type: u16",
+        SocketFile = "socket.file: *file",
+        SocketSock = "socket.sk: *sock",
+        SuperDevice = "super_block.s_dev: u32",
+        SuperFlags = "super_block.s_flags: u64",
+        SuperMagic = "super_block.s_magic: u64",
+        SuperMounts = "super_block.s_mounts.next: *list_head" | "super_block.s_mounts: *mount",
+        TaskCgroups = "task_struct.cgroups: *css_set",
+        TaskCred = "task_struct.cred: *cred",
+        TaskFs = "task_struct.fs: *fs_struct",
+        TaskLeader = "task_struct.group_leader: *task_struct",
+        TaskMm = "task_struct.mm: *mm_struct",
+        TaskNsproxy = "task_struct.nsproxy: *nsproxy",
+        TaskPid = "task_struct.thread_pid: *pid",
+        TaskPidLinks = "task_struct.pid_links: [hlist_node]",
+        TaskRealCred = "task_struct.real_cred: *cred",
+        TaskSignal = "task_struct.signal: *signal_struct",
+        TtyDriverData = "tty_struct.driver_data: *void",
+        UnixPath = "unix_sock.path: path",
+        VfsmountRoot = "vfsmount.mnt_root: *dentry",
+    }
 }
 
+fields! {
+    /// A field of a filesystem that may be a module, and so may be loaded after the programs. It is
+    /// an index into a map whose values are the offset plus one, or zero while that is not known.
+    ModuleField, MODULE_FIELDS {
+        BtrfsInode = "btrfs_inode.vfs_inode: inode",
+        BtrfsRoot = "btrfs_inode.root: *btrfs_root",
+        OverlayInode = "ovl_inode.vfs_inode: inode",
+        OverlayUpper = "ovl_inode.__upperdentry: *dentry",
+    }
+}
+
+/// The module that has each of [`MODULE_FIELDS`].
+pub const MODULES: [&str; MODULE_FIELDS.len()] = ["btrfs", "btrfs", "overlay", "overlay"];
+
+/// Members of small structures that the hooks read whole, with the offsets that they must have.
+pub const FIXED_OFFSETS: &[(&str, u32)] = &[
+    ("hlist_head.first: *hlist_node", 0),
+    ("path.mnt: *vfsmount", 0),
+    ("path.dentry: *dentry", 8),
+    ("qstr.len: u32", 4),
+    ("qstr.name: *u8", 8),
+    ("unix_sock.sk: sock", 0),
+    ("upid.nr: u32", 0),
+];
+
+/// The size that a `struct upid` must have.
+pub const UPID_SIZE: u32 = 16;
+
 /// The offset of each [`Field`], in bytes.
-pub type Offsets = [u32; PATHS.len()];
+pub type Offsets = [u32; FIELDS.len()];
+
+const fn scalar_size(field: &str) -> Option<usize> {
+    let mut rest = field.as_bytes();
+    loop {
+        match rest {
+            [b' ', b'*', ..] | b" u64" => return Some(8),
+            b" u32" => return Some(4),
+            b" u16" => return Some(2),
+            [] | [b' ', ..] => return None,
+            [_, after @ ..] => rest = after,
+        }
+    }
+}

@@ -8,6 +8,7 @@ pub mod automaton;
 pub mod event;
 pub mod hashing;
 pub mod layout;
+pub mod makers;
 pub mod maps;
 pub mod peer;
 pub mod relay;

@@ -1,12 +1,17 @@
 //! Keys and values of the kernel's maps. They outlive the daemon, so a change to any of them,
-//! here or in [`relay`](crate::relay) or [`hashing`](crate::hashing), needs a new [`ABI`]. A new
-//! map does not. None has padding.
+//! here or in [`relay`](crate::relay), [`hashing`](crate::hashing) or [`makers`](crate::makers), needs
+//! a new [`ABI`]. A new map does not. None has padding.
 
 /// The version of these layouts, which names the directory where the maps are pinned.
 pub const ABI: &str = "v1";
 
 /// How many sessions can run at once.
 pub const MAX_SESSIONS: u32 = 4096;
+
+/// The key of the session on which the daemon tests a new set of programs. That set looks up the
+/// test's cgroup under this key, so an older set that is still attached sees no session there and
+/// cannot answer in its place.
+pub const PROBE_KEY: u64 = u64::MAX;
 
 /// The cells in one [`Page`].
 pub const PAGE_CELLS: u32 = 1024;

@@ -32,6 +32,10 @@ impl Daemon {
         Self { patience: None, ..self.clone() }
     }
 
+    pub fn socket(&self) -> &std::path::Path {
+        &self.socket
+    }
+
     /// Whether a daemon listens here, and this process may reach it.
     pub fn is_reachable(&self) -> bool {
         UnixStream::connect(&self.socket).is_ok()

@@ -7,14 +7,19 @@ use std::process::Command;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context as _, Result, ensure};
+use drp_protocol::api::DEFAULT_SOCKET;
+use drp_protocol::cgroups::HIERARCHY;
 use rustix::fs::Mode;
 
-use crate::cgroup::{self, Cgroup};
-use crate::{config, files, kernel};
+use crate::cgroup::{Cgroup, roots};
+use crate::kernel::pins;
+use crate::startup::HostLock;
+use crate::{config, files};
 
 /// The units name this directory.
 const PROGRAMS: &str = "/usr/local/bin";
-const UNITS: [(&str, &str); 3] = [
+const UNITS: [(&str, &str); 4] = [
+    ("drp-sessions.service", include_str!("../../systemd/drp-sessions.service")),
     ("drpd.service", include_str!("../../systemd/drpd.service")),
     ("drp-log.service", include_str!("../../systemd/drp-log.service")),
     ("drp-witness.service", include_str!("../../systemd/drp-witness.service")),
@@ -89,14 +94,17 @@ fn put_unit(unit: &Path, text: &str) -> Result<Option<String>> {
 
 /// The sessions go first, since without the programs they would be free.
 pub fn detach() -> Result<Vec<String>> {
-    if !Path::new(kernel::PINS).try_exists().context("this needs root; run it with sudo")? {
+    let is_attached =
+        Path::new(pins::DIRECTORY).try_exists().context("this needs root; run it with sudo")?;
+    if !is_attached && roots::existing().next().is_none() {
         return Ok(Vec::new());
     }
+    // Only the host's own root cgroup has no type.
     ensure!(
-        Path::new(cgroup::PARENT).exists(),
+        roots::existing().next().is_some() || !Path::new(HIERARCHY).join("cgroup.type").exists(),
         "the sessions cannot be seen from this cgroup namespace; run this on the host"
     );
-    let _no_daemon = cgroup::claim_parent()?;
+    let _no_daemon = HostLock::take(Path::new(DEFAULT_SOCKET))?;
     let (sessions, began) = (Cgroup::existing()?, Instant::now());
     for (name, session) in &sessions {
         session.kill().with_context(|| format!("cannot end session {name}"))?;
@@ -105,7 +113,9 @@ pub fn detach() -> Result<Vec<String>> {
             std::thread::sleep(Duration::from_millis(10));
         }
     }
-    fs::remove_dir_all(kernel::PINS).with_context(|| format!("cannot remove {}", kernel::PINS))?;
+    fs::remove_dir_all(pins::DIRECTORY)
+        .with_context(|| format!("cannot remove {}", pins::DIRECTORY))?;
+    roots::release().context("cannot remove the cgroup for sessions")?;
     let ended = sessions.iter().map(|(name, _)| format!("Killed session {name}."));
     Ok(ended.chain(["drp's programs are out of the kernel.".to_owned()]).collect())
 }

@@ -6,14 +6,14 @@ use drp_protocol::attempt::Attempt;
 use drp_protocol::reason::{Reason, Refused};
 use drp_protocol::receipt::Limits;
 
-use crate::cgroup::{self, Cgroup};
+use crate::cgroup::Cgroup;
 
 /// The most that `pids.max` takes, which is as many processes as a kernel can have.
 const MAX_PROCESSES: u32 = 1 << 22;
 
 pub fn apply(cgroup: &Cgroup, limits: Limits) -> Result<(), Refused> {
     let enforce = |controller: &str, set: &dyn Fn() -> io::Result<()>| {
-        cgroup::enable(controller).and_then(|()| set()).map_err(|error| {
+        cgroup.enable(controller).and_then(|()| set()).map_err(|error| {
             Reason::UnenforceableScope.because(format_args!(
                 "the receipt's limit needs the cgroup controller `{controller}` ({error}); see `drpctl doctor`"
             ))

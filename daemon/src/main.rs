@@ -35,6 +35,7 @@ mod requests;
 mod revoke;
 mod serve;
 mod session;
+mod startup;
 mod trust;
 mod why;
 
@@ -54,21 +55,27 @@ struct Arguments {
     #[command(subcommand)]
     command: Option<commands::Command>,
 
-    /// Be the process on which the daemon proves a denial
-    #[arg(long, hide = true)]
-    probe: bool,
+    /// Be the process on which the daemon proves its denials
+    #[arg(long, hide = true, value_name = "FILE")]
+    probe: Option<PathBuf>,
 
     /// Be the daemon's relay
     #[arg(long, hide = true)]
     relay: bool,
-    #[arg(long, hide = true, requires = "relay")]
+    /// Make the relay's sockets for one session
+    #[arg(long, hide = true)]
+    make_sockets: bool,
+    #[arg(long, hide = true)]
     relay_user: Option<String>,
 }
 
 fn main() -> ExitCode {
     let arguments = Arguments::parse();
     let outcome = match arguments {
-        Arguments { probe: true, .. } => probe::be_probed(),
+        Arguments { probe: Some(file), .. } => probe::child::run(&file),
+        Arguments { make_sockets: true, relay_user, .. } => {
+            relay::sockets::make(relay_user.as_deref())
+        }
         Arguments { relay: true, relay_user, .. } => relay::run(relay_user.as_deref()),
         Arguments { config, command: Some(command), .. } => {
             commands::run(command, config.as_deref())

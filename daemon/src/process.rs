@@ -6,11 +6,13 @@ use std::os::fd::OwnedFd;
 use std::os::unix::fs::MetadataExt as _;
 
 use drp_protocol::api::SESSION_CAPABILITIES;
+use drp_protocol::cgroups;
+use drp_protocol::reason::{Reason, Refused};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::{Mode, OFlags};
 use rustix::process::{Pid, PidfdFlags, PidfdGetfdFlags, pidfd_getfd, pidfd_open};
 
-use crate::cgroup::{self, Cgroup};
+use crate::cgroup::Cgroup;
 
 #[derive(Debug)]
 pub struct Process {
@@ -66,16 +68,28 @@ impl Process {
 
     /// The session that the process is in, if any.
     pub fn session(&self) -> io::Result<Option<String>> {
-        Ok(cgroup::session_named_by(&self.read("cgroup")?).map(str::to_owned))
+        Ok(cgroups::session_at(&self.cgroup_path()?).map(str::to_owned))
     }
 
     /// Whether it is in the session with this cgroup.
     pub fn is_in(&self, cgroup: u64) -> bool {
-        self.session()
-            .ok()
-            .flatten()
-            .and_then(|name| Cgroup::named(&name).ok())
-            .is_some_and(|own| own.id == cgroup)
+        self.cgroup_path().and_then(|path| Cgroup::at(&path)).is_ok_and(|own| own.id == cgroup)
+    }
+
+    /// Makes a session's cgroup in which this process would have all the restrictions that it has now.
+    pub fn new_cgroup(&self, name: &str) -> Result<Cgroup, Refused> {
+        let path = self.cgroup_path().map_err(anyhow::Error::from);
+        path.and_then(|path| Cgroup::create_like(&path, name)).map_err(|error| {
+            Reason::CallerNotConfinable.because(format_args!(
+                "a session would not keep the restrictions of the calling process: {error:#}; \
+                 launch from outside that cgroup"
+            ))
+        })
+    }
+
+    fn cgroup_path(&self) -> io::Result<String> {
+        let path = cgroups::path_in(&self.read("cgroup")?).map(str::to_owned);
+        path.ok_or_else(|| io::Error::other("it is in no cgroup v2"))
     }
 
     /// Whether it runs as this user alone.
@@ -85,8 +99,9 @@ impl Process {
 
     /// What keeps the process from being confined, if anything does.
     ///
-    /// The launcher applies the parts of the sandbox that a process can only apply to itself. A
-    /// user namespace would let the caller give files other names by mounting.
+    /// The launcher applies the parts of the sandbox that a process can only apply to itself. Which
+    /// seccomp filter it has installed cannot be seen, so the hooks do not rely on that. A user
+    /// namespace would let the caller give files other names by mounting.
     pub fn obstacle_to_confinement(&self, uid: u32) -> io::Result<Option<&'static str>> {
         let namespace =
             |process: &str| fs::metadata(format!("/proc/{process}/ns/user")).map(|link| link.ino());

@@ -1,6 +1,6 @@
 //! Taking over the sessions that an earlier daemon left. The kernel has confined them meanwhile.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
 use std::sync::Arc;
 use std::time::Duration;
@@ -41,13 +41,14 @@ pub fn note_orderly_stop(config: &Config) {
 pub fn adopt_sessions(daemon: &Arc<Daemon>) -> Result<()> {
     let state = &mut *daemon.lock();
     let after_crash = fs::remove_file(daemon.config.state_dir.join(STOPPED)).is_err();
+    let cgroups = BTreeMap::from_iter(Cgroup::existing()?);
     for name in session_keys::list(&daemon.config)? {
-        match recall(daemon, state, &name)? {
+        match recall(daemon, state, &name, cgroups.get(&name))? {
             Some(recalled) => adopt(daemon, state, recalled, after_crash)?,
             None => session_keys::erase(&daemon.config, &name),
         }
     }
-    for (name, cgroup) in Cgroup::existing()? {
+    for (name, cgroup) in cgroups {
         if !state.sessions.contains_key(&cgroup.id) {
             discard(state, &name, &cgroup)?;
         }
@@ -71,7 +72,12 @@ struct Recalled {
     watched: Option<Watched>,
 }
 
-fn recall(daemon: &Daemon, state: &State, name: &str) -> Result<Option<Recalled>> {
+fn recall(
+    daemon: &Daemon,
+    state: &State,
+    name: &str,
+    cgroup: Option<&Cgroup>,
+) -> Result<Option<Recalled>> {
     let launch = state.ledger.launch(Some(name), 0)?.map(|launch| launch.payload.event);
     let Some(Event::Launch {
         command,
@@ -93,7 +99,8 @@ fn recall(daemon: &Daemon, state: &State, name: &str) -> Result<Option<Recalled>
     let installed =
         state.kernel.installed().iter().find(|(_, installed)| installed.token_digest == digest);
     let (Some(key), Some((&id, _))) = (key, installed) else { return Ok(None) };
-    let cgroup = Cgroup::known_as(name, id);
+    let cgroup = cgroup.filter(|cgroup| cgroup.id == id).cloned();
+    let cgroup = cgroup.unwrap_or_else(|| Cgroup::removed(name, id));
     // Its times stay on the clock that its deadline was set by.
     let epoch = match state.kernel.lease(cgroup.id)?.deadline {
         0 | u64::MAX => daemon.clock.read().epoch(),
@@ -170,7 +177,7 @@ fn adopt(
         None if lease.state == Lease::REVOKED => Some(Cause::Revoked),
         None => (lease.state != Lease::ACTIVE).then_some(Cause::Stopped),
     };
-    drop(daemon.relay.open(cgroup, gate.subject.hosts(&rules)));
+    drop(daemon.relay.open(&session.cgroup, gate.subject.hosts(&rules)));
     let mrenclave = daemon
         .identity
         .mrenclave(&model.as_deref().map_or(NO_MODEL.to_owned(), Evidence::model_hash));

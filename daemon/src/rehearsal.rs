@@ -128,7 +128,7 @@ pub fn begin(
         return Err(Reason::ResourcesExhausted
             .because(format_args!("you have {AT_ONCE} rehearsals; wait for one to end")));
     }
-    let cgroup = Cgroup::create(&id).map_err(internal)?;
+    let cgroup = child.new_cgroup(&id)?;
     let tally = Tally { reports_reads: 1, ..Tally::default() };
     state.kernel.install(cgroup.id, Digest::of(&id), &scope, deadline, tally).map_err(|error| {
         cgroup.try_remove();
@@ -139,7 +139,7 @@ pub fn begin(
         .insert(id.clone(), Rehearsal { uid: caller.uid, result: Some(result) });
     daemon.evidence.desk().rehearsals.insert(cgroup.id, Notes::default());
     daemon.evidence.desk().gates.insert(cgroup.id, gate);
-    let is_relayed = daemon.relay.open_rehearsal(cgroup.id, Hosts::of(scope.rules()));
+    let is_relayed = daemon.relay.open_rehearsal(&cgroup, Hosts::of(scope.rules()));
     let enrolled = cgroup.enrol(child.pid);
     drop(state);
     tokio::spawn(supervise(Arc::clone(daemon), id.clone(), cgroup, exits, deadline, sender));

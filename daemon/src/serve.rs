@@ -26,13 +26,12 @@ use crate::evidence::{self, Evidence, writer};
 use crate::gate::clients::Clients;
 use crate::hashing::{Digests, Tickets};
 use crate::identity::{self, Identity};
-use crate::kernel::{Diagnostics, Kernel};
+use crate::kernel::Rings;
 use crate::launch::Scopes;
 use crate::model::Measuring;
 use crate::relay::link::Link;
-use crate::{
-    api, caller, cgroup, checkpoints, files, fleet, metrics, model, probe, readiness, recovery,
-};
+use crate::startup::{self, Diagnostics, Enforcing, HostLock};
+use crate::{api, caller, checkpoints, files, fleet, metrics, model, readiness, recovery};
 
 pub fn run(config: Option<&Path>) -> Result<()> {
     let config = Config::load(config)?;
@@ -42,7 +41,7 @@ pub fn run(config: Option<&Path>) -> Result<()> {
     );
     prepare_process()?;
 
-    let sessions_cgroup = cgroup::claim_parent()?;
+    let _lock = HostLock::take(&config.socket)?;
     files::own_directory(&config.state_dir, 0o700)?;
     files::own_directory(config.socket.parent().unwrap_or(&config.socket), 0o755)?;
     let identity = Identity::load(&config)?;
@@ -53,8 +52,7 @@ pub fn run(config: Option<&Path>) -> Result<()> {
     let latest_time = ledger.last().ok().flatten().map(|last| last.timestamp).unwrap_or_default();
     let acknowledgement = ledger.acknowledgement().ok().flatten();
     let shared = fleet::follower(&config)?;
-    let (mut kernel, rings, diagnostics) = Kernel::attach(&sessions_cgroup)?;
-    let hashing = probe::prove_denial(&mut kernel)?;
+    let Enforcing { kernel, hashing, diagnostics } = startup::enforce(&config)?;
     let digests =
         (hashing == Hashing::Daemon || config.hash_in_daemon).then(Digests::open).transpose()?;
 
@@ -80,7 +78,7 @@ pub fn run(config: Option<&Path>) -> Result<()> {
         relay: Link::default(),
         clock,
         shared,
-        evidence: Evidence::new(rings),
+        evidence: Evidence::new(Rings::open()?),
         acknowledgement: Mutex::new(acknowledgement),
         state,
     };

@@ -1,9 +1,10 @@
 //! The session of the calling process: finding it, checking its lease, and requiring its rights.
 
+use aya_ebpf::Global;
 use aya_ebpf::helpers::{bpf_get_current_cgroup_id, bpf_ktime_get_boot_ns};
 use drp_common::automaton::{Feature, Table as _};
 use drp_common::event::Subject;
-use drp_common::maps::{Lease, Session};
+use drp_common::maps::{Lease, PROBE_KEY, Session};
 use drp_common::verdict::{Operation, Refusal};
 
 use crate::maps::{HORIZONS, LEASES, SESSIONS, SHARES, Scope};
@@ -17,6 +18,7 @@ pub enum Errno {
     TryAgain = -11,
     Access = -13,
     CrossDevice = -18,
+    NoSuchRequest = -25,
     NotSupported = -95,
     NobodyListens = -111,
 }
@@ -25,6 +27,10 @@ pub type Decision = Result<(), Errno>;
 
 /// How many calls a session may make on the daemon and its relay in a second.
 const KNOCKS: u64 = 1000;
+
+/// The cgroup that this set of programs looks up under [`PROBE_KEY`]. The daemon sets it.
+#[unsafe(no_mangle)]
+static PROBE_CGROUP: Global<u64> = Global::new(0);
 
 /// A session, as the one that is acting.
 pub struct Caller {
@@ -38,20 +44,27 @@ pub fn in_session(decide: impl FnOnce(&Caller) -> Decision) -> i32 {
     in_session_unless(|| false, decide)
 }
 
-/// The same, unless the action turns out to be the kernel's own, done in the caller's context.
+/// The same, unless there turns out to be nothing to decide, as for what the kernel itself does in
+/// the caller's context. That is allowed even after the session's lease has ended.
 #[inline(always)]
 pub fn in_session_unless(
-    by_kernel: impl FnOnce() -> bool,
+    is_exempt: impl FnOnce() -> bool,
     decide: impl FnOnce(&Caller) -> Decision,
 ) -> i32 {
     let Some(caller) = Caller::current() else { return 0 };
-    if by_kernel() {
+    if is_exempt() {
         return 0;
     }
     match caller.check_lease().and_then(|()| decide(&caller)) {
         Ok(()) => 0,
         Err(errno) => errno as i32,
     }
+}
+
+/// What a hook returns when an argument that it needs is null.
+#[inline(always)]
+pub fn unresolved() -> i32 {
+    in_session(|caller| caller.known(None, Subject::File, Operation::Read))
 }
 
 impl Caller {
@@ -64,12 +77,13 @@ impl Caller {
 
     #[inline(always)]
     pub fn of(cgroup: u64) -> Option<Self> {
+        let key = if cgroup == PROBE_CGROUP.load() { PROBE_KEY } else { cgroup };
         // SAFETY: the entry is not replaced or removed while its cgroup holds a process. A packet
         // can come later, and is then at worst judged by another session's lease.
-        Some(Self { cgroup, session: unsafe { SESSIONS.get(cgroup) }? })
+        Some(Self { cgroup, session: unsafe { SESSIONS.get(key) }? })
     }
 
-    /// Checks 1 and 3.
+    /// Checks revocation and expiry.
     #[inline(always)]
     pub fn lease_refusal(&self) -> Option<Refusal> {
         let now = now();
@@ -122,7 +136,8 @@ impl Caller {
         value.ok_or_else(|| self.refuse(subject, operation, Refusal::Unresolved))
     }
 
-    /// Checks 4 and 5 on a name that has been matched. A permit passes here even if it is spent, so
+    /// Checks the scope and boundaries on a name that has been matched.
+    /// A permit passes here even if it is spent, so
     /// [`Self::allow`] must follow, in this hook or a later one, before anything takes effect.
     #[inline(always)]
     pub fn require(&self, subject: Subject, operation: Operation, name: &Buffer) -> Decision {

@@ -1,23 +1,40 @@
 //! Reading the kernel's structures, and calling back from `bpf_loop`.
+//!
+//! Verifiers differ in which pointers they take to be possibly null, and in which they trust enough
+//! to give to a helper. Three types keep the hooks acceptable to all of them:
+//!
+//! - An [`Address`] is a plain number, read through a helper that cannot fault.
+//! - A [`Typed`] pointer is known not to be null, and is only loaded from.
+//! - An [`Inode`] may be null, and can be given to the helpers for inode storage.
 
 use core::arch::asm;
 use core::ffi::c_void;
+use core::mem::{self, MaybeUninit};
 use core::ptr;
 
 use aya_ebpf::EbpfContext as _;
-use aya_ebpf::helpers::{bpf_get_current_task_btf, bpf_loop, bpf_probe_read_kernel};
+use aya_ebpf::btf_maps::InodeStorage;
+use aya_ebpf::helpers::generated::bpf_probe_read_kernel;
+use aya_ebpf::helpers::{bpf_get_current_task_btf, bpf_loop, bpf_task_pt_regs};
 use aya_ebpf::programs::LsmContext;
-use drp_common::layout::{Field, Offsets, PATHS};
+use drp_common::layout::{FIELDS, Field, Offsets, UPID_SIZE};
 
 /// Set by the daemon before the programs are loaded.
 #[unsafe(no_mangle)]
-static OFFSETS: Offsets = [0; PATHS.len()];
+static OFFSETS: Offsets = [0; FIELDS.len()];
 
 /// The offset of a field in the running kernel.
 #[inline(always)]
 pub fn offset(field: Field) -> u64 {
     // SAFETY: the reference is valid. The read is volatile so that the zeros are not folded in.
     unsafe { ptr::read_volatile(&OFFSETS[field as usize]) }.into()
+}
+
+/// Keeps a program from loading if it reads a field with another size than the daemon has checked.
+/// Both are constants, so otherwise this compiles to nothing.
+#[inline(always)]
+fn assert_size<T>(field: Field) {
+    assert!(field.size().is_none_or(|size| size == size_of::<T>()));
 }
 
 /// The address of something in the kernel. A read from a bad one yields `None`.
@@ -38,24 +55,30 @@ impl<T: Plain, const N: usize> Plain for [T; N] {}
 impl Address {
     pub const NULL: Self = Self(0);
 
-    /// A pointer that the hook was called with. The verifier needs `index` to be a constant.
+    /// A pointer that the hook was called with, which may be null. It is read through the helper,
+    /// because a verifier would either forbid arithmetic on it or remove a comparison with null.
     #[inline(always)]
-    pub fn argument(context: &LsmContext, index: usize) -> Self {
-        Self(context.arg(index))
-    }
-
-    /// Whether a pointer that the hook was called with is null. The verifier believes that none
-    /// ever is and would remove a plain comparison, so the pointer is read from memory.
-    #[inline(always)]
-    pub fn argument_is_null(context: &LsmContext, index: u64) -> Option<bool> {
-        Some(Self(context.as_ptr() as u64 + 8 * index).read::<Self>()? == Self::NULL)
+    pub fn argument(context: &LsmContext, index: u64) -> Option<Self> {
+        Self(context.as_ptr() as u64 + 8 * index).read()
     }
 
     /// The value at this address.
     #[inline(always)]
     pub fn read<T: Plain>(self) -> Option<T> {
-        // SAFETY: the helper checks the address, and any bytes make a `T`.
-        unsafe { bpf_probe_read_kernel(self.0 as *const T) }.ok()
+        let mut value = MaybeUninit::<T>::uninit();
+        // SAFETY: the helper checks the address. It fills all of `value`, with zeros if it fails,
+        // and any bytes make a `T`.
+        let (result, value) = unsafe {
+            let result = bpf_probe_read_kernel(
+                value.as_mut_ptr().cast(),
+                size_of::<T>() as u32,
+                self.0 as _,
+            );
+            (result, value.assume_init())
+        };
+        // The value is loaded either way. Otherwise a `None` would leave a register or stack slot
+        // uninitialized, LLVM would copy it all the same, and the verifier would reject that.
+        (result == 0).then_some(value)
     }
 
     /// The address of a field of the structure at this address.
@@ -67,6 +90,7 @@ impl Address {
     /// The value of a field.
     #[inline(always)]
     pub fn get<T: Plain>(self, field: Field) -> Option<T> {
+        assert_size::<T>(field);
         self.at(field).read()
     }
 
@@ -83,19 +107,26 @@ impl Address {
     }
 }
 
-/// A pointer whose type the verifier knows: a hook's argument, or what was loaded through one.
-/// Helpers that keep data with an inode ask for such a pointer, and a load through one is cheap.
-/// The program does not load if the type is lost or a field is not of it. A load that faults gives
-/// zero.
+/// A pointer whose type the verifier knows: a hook's argument, or what was loaded through one. A load
+/// through it is cheap, and gives zero if it faults. The program does not load if the type is lost or
+/// a field is not of it.
 #[derive(Clone, Copy, PartialEq, Eq)]
 #[repr(transparent)]
 pub struct Typed(Address);
 
 impl Typed {
-    /// An argument that is never null.
+    /// An argument that is not expected to be null. Where the verifier knows that it never is, it
+    /// removes the check.
     #[inline(always)]
-    pub fn argument(context: &LsmContext, index: usize) -> Self {
-        Self(Address::argument(context, index))
+    pub fn argument(context: &LsmContext, index: usize) -> Option<Self> {
+        Self(Address(context.arg(index))).unless_null()
+    }
+
+    #[inline(always)]
+    fn unless_null(self) -> Option<Self> {
+        // Without `opaque`, LLVM can load a pointer again after testing it.
+        let pointer = Address(opaque(self.0.0 as usize) as u64);
+        (pointer != Address::NULL).then_some(Self(pointer))
     }
 
     /// The calling task.
@@ -123,6 +154,7 @@ impl Typed {
 
     #[inline(always)]
     pub fn load<T: Plain>(self, field: Field) -> T {
+        assert_size::<T>(field);
         self.load_at(offset(field))
     }
 
@@ -133,10 +165,67 @@ impl Typed {
         unsafe { ptr::read_volatile(self.0.0.wrapping_add(offset) as *const T) }
     }
 
-    /// The pointer that a field holds. If it can be null, nothing may be loaded through it.
+    /// The pointer in a field that is never null. For any other field, use [`Address::follow`].
     #[inline(always)]
     pub fn follow(self, field: Field) -> Self {
         self.load(field)
+    }
+}
+
+/// An inode, or null, which the helpers for inode storage accept.
+///
+/// The verifier distrusts a pointer that was reached through a union, and `file.f_path` is in one
+/// from Linux 6.18. So an open file's inode comes from `f_inode`, which the kernel declares safe.
+#[derive(Clone, Copy)]
+#[repr(transparent)]
+pub struct Inode(Typed);
+
+impl Inode {
+    #[inline(always)]
+    pub fn argument(context: &LsmContext, index: usize) -> Self {
+        Self(Typed(Address(context.arg(index))))
+    }
+
+    #[inline(always)]
+    pub fn of_file(file: Typed) -> Self {
+        Self(file.follow(Field::FileInode))
+    }
+
+    /// For a dentry that was not reached through a `struct file`.
+    #[inline(always)]
+    pub fn of_dentry(dentry: Typed) -> Self {
+        Self(dentry.follow(Field::DentryInode))
+    }
+
+    #[inline(always)]
+    pub fn checked(self) -> Option<Typed> {
+        self.0.unless_null()
+    }
+
+    /// What `map` keeps with this inode.
+    #[inline(always)]
+    pub fn stored<T>(self, map: &InodeStorage<T>) -> Option<&'static mut T> {
+        // SAFETY: the verifier checks that this is an inode. The result is null or a map value.
+        unsafe { map.get_ptr_mut(self.checked()?.raw()).as_mut() }
+    }
+
+    /// The same, stored first if it is not there: `initial`, or else zeros.
+    #[inline(always)]
+    pub fn stored_or_new<T>(
+        self,
+        map: &InodeStorage<T>,
+        initial: Option<&mut T>,
+    ) -> Option<&'static mut T> {
+        // SAFETY: as above.
+        unsafe { map.get_or_insert_ptr_mut(self.checked()?.raw(), initial).as_mut() }
+    }
+
+    #[inline(always)]
+    pub fn remove_from<T>(self, map: &InodeStorage<T>) {
+        if let Some(inode) = self.checked() {
+            // SAFETY: the verifier checks that this is an inode.
+            let _ = unsafe { map.delete(inode.raw()) };
+        }
     }
 }
 
@@ -146,26 +235,49 @@ pub struct Target {
     pub vfsmount: Typed,
     pub dentry: Typed,
     pub filesystem: Typed,
+    pub inode: Inode,
+    /// The `struct path` of its directory, if the hook may be about to make the entry.
+    directory: Option<Typed>,
 }
 
 impl Target {
-    /// What a `struct path` points to.
+    /// For a hook's argument `const struct path *path`.
     #[inline(always)]
-    pub fn of(path: Typed) -> Self {
-        Self::entry_in(path, path.follow(Field::PathDentry))
+    pub fn of_path(context: &LsmContext) -> Option<Self> {
+        let path = Typed::argument(context, 0)?;
+        let dentry = path.follow(Field::PathDentry);
+        Some(Self::new(path, dentry, Inode::of_dentry(dentry)))
     }
 
     /// What a `struct file` is open on.
     #[inline(always)]
     pub fn of_file(file: Typed) -> Self {
-        Self::of(file.at(Field::FilePath))
+        let path = file.at(Field::FilePath);
+        Self::new(path, path.follow(Field::PathDentry), Inode::of_file(file))
     }
 
-    /// For a hook's arguments `const struct path *dir, struct dentry *dentry`.
+    /// For a hook's arguments `const struct path *dir` and `struct dentry *dentry`, at these indices.
     #[inline(always)]
-    pub fn entry_in(directory: Typed, dentry: Typed) -> Self {
-        let filesystem = dentry.follow(Field::DentrySuper);
-        Self { vfsmount: directory.follow(Field::PathMount), dentry, filesystem }
+    pub fn of_entry(context: &LsmContext, directory: usize, dentry: usize) -> Option<Self> {
+        let (directory, dentry) =
+            (Typed::argument(context, directory)?, Typed::argument(context, dentry)?);
+        let target = Self::new(directory, dentry, Inode::of_dentry(dentry));
+        Some(Self { directory: Some(directory), ..target })
+    }
+
+    #[inline(always)]
+    fn new(path: Typed, dentry: Typed, inode: Inode) -> Self {
+        let (vfsmount, filesystem) =
+            (path.follow(Field::PathMount), dentry.follow(Field::DentrySuper));
+        Self { vfsmount, dentry, filesystem, inode, directory: None }
+    }
+
+    /// The directory in which the entry is to be made, if it does not exist.
+    #[inline(always)]
+    pub fn directory_if_free(self) -> Option<Inode> {
+        let directory = self.directory?;
+        (self.dentry.address().follow(Field::DentryInode) == Some(Address::NULL))
+            .then(|| Inode::of_dentry(directory.follow(Field::PathDentry)))
     }
 
     #[inline(always)]
@@ -203,6 +315,22 @@ impl Path {
     }
 }
 
+/// The number of the calling process, as it knows it in its own PID namespace.
+#[inline(always)]
+pub fn own_process_number() -> Option<u32> {
+    let pid = Typed::current_task().address().follow(Field::TaskLeader)?.follow(Field::TaskPid)?;
+    let level = u64::from(pid.get::<u32>(Field::PidLevel)?);
+    Address(pid.at(Field::PidNumbers).0.wrapping_add(level * u64::from(UPID_SIZE))).read()
+}
+
+/// The number of the system call that the calling task is in, without the bit that marks the x32 ABI.
+#[inline(always)]
+pub fn current_system_call() -> Option<u32> {
+    // SAFETY: the verifier checks that this is a task.
+    let registers = Address(unsafe { bpf_task_pt_regs(Typed::current_task().raw()) } as u64);
+    Some(registers.get::<u64>(Field::RegistersCall)? as u32 & !(1 << 30))
+}
+
 /// The id of a task's cgroup.
 #[inline(always)]
 pub fn cgroup_of_task(task: Address) -> Option<u64> {
@@ -227,6 +355,24 @@ pub fn opaque(mut value: usize) -> usize {
     // SAFETY: the instruction copies a register to itself.
     unsafe { asm!("{0} = {0}", inout(reg) value, options(nomem, nostack)) };
     value
+}
+
+/// The same value, of which the verifier then knows nothing. Use it where a decision that was made
+/// before a call to one of our functions is acted on.
+///
+/// Inside a callee, the verifier of Linux 6.1 can lose track of which of the caller's constants still
+/// matter. It then explores the rest of the program for only one of them, and removes the code for
+/// the others as dead, denials included.
+#[inline(always)]
+pub fn unpredictable<T: Copy>(value: T) -> T {
+    /// Writable memory, about which the verifier assumes nothing. It is never written.
+    static mut ZERO: u8 = 0;
+    const { assert!(size_of::<T>() == 1) };
+    // SAFETY: the byte is that of `value`, unchanged, and nothing writes `ZERO`.
+    unsafe {
+        let byte = mem::transmute_copy::<T, u8>(&value) ^ ptr::read_volatile(&raw const ZERO);
+        mem::transmute_copy(&byte)
+    }
 }
 
 /// Eight bytes at any address, in one instruction. LLVM would take eight where it is not aligned.

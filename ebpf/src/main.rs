@@ -20,6 +20,8 @@
 #[cfg(target_arch = "bpf")]
 mod caller;
 #[cfg(target_arch = "bpf")]
+mod filesystems;
+#[cfg(target_arch = "bpf")]
 mod hashed;
 #[cfg(target_arch = "bpf")]
 mod hooks;

@@ -1,4 +1,4 @@
-//! The maps. The daemon pins all but `NAMES` and `SHARES`, so that they outlive it.
+//! The maps. The daemon pins all but `NAMES`, `SHARES` and `SHARED_DIRECTORIES`, so that they outlive it.
 
 use aya_ebpf::bindings::BPF_F_NO_PREALLOC;
 use aya_ebpf::btf_maps::{InodeStorage, SkStorage};
@@ -6,6 +6,8 @@ use aya_ebpf::macros::{btf_map, map};
 use aya_ebpf::maps::{Array, HashMap, LruHashMap, RingBuf};
 use drp_common::automaton::Table;
 use drp_common::hashing::{Hashed, Ticket};
+use drp_common::layout::MODULE_FIELDS;
+use drp_common::makers::{FileId, MAX_RECORDS, Made};
 use drp_common::maps::{
     Lease, MAX_PAGES, MAX_SESSIONS, Meter, PAGE_CELLS, Page, Permit, ProgramKey, Session, Tally,
 };
@@ -84,6 +86,22 @@ pub static SHARES: Array<Share> = Array::with_max_entries(MAX_SESSIONS, 0);
 /// The cgroup of the session that made a file.
 #[btf_map]
 pub static MAKERS: InodeStorage<u64> = InodeStorage::new();
+
+/// The same, for files whose inodes may leave memory.
+#[map]
+pub static MADE: HashMap<FileId, Made> = HashMap::with_max_entries(MAX_RECORDS, BPF_F_NO_PREALLOC);
+
+/// How many of those each session has.
+#[map]
+pub static MADE_COUNTS: Array<u64> = Array::with_max_entries(MAX_SESSIONS, 0);
+
+/// Marks the directories whose new files need such a record.
+#[btf_map]
+pub static SHARED_DIRECTORIES: InodeStorage<u32> = InodeStorage::new();
+
+/// By [`ModuleField`](drp_common::layout::ModuleField).
+#[map]
+pub static MODULE_OFFSETS: Array<u16> = Array::with_max_entries(MODULE_FIELDS.len() as u32, 0);
 
 #[btf_map]
 pub static TICKETS: InodeStorage<Ticket> = InodeStorage::new();

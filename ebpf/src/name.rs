@@ -152,6 +152,32 @@ impl Buffer {
     /// The verdict, unless something failed.
     #[inline(always)]
     pub fn outcome(&self) -> Result<Verdict, Refusal> {
+        self.saved_outcome().get()
+    }
+
+    #[inline(always)]
+    pub fn saved_outcome(&self) -> Outcome {
+        Outcome { verdict: self.verdict, failure: self.failure }
+    }
+}
+
+/// What [`Buffer::outcome`] says, in a form that can be kept across a call. An `Err` leaves the
+/// verdict's bytes uninitialized, and LLVM saves and reloads them all the same, which the verifier
+/// of Linux 6.1 rejects.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Outcome {
+    verdict: Verdict,
+    failure: Option<Refusal>,
+}
+
+impl Outcome {
+    #[inline(always)]
+    pub fn failed(refusal: Refusal) -> Self {
+        Self { verdict: Verdict::SILENT, failure: Some(refusal) }
+    }
+
+    #[inline(always)]
+    pub fn get(self) -> Result<Verdict, Refusal> {
         self.failure.map_or(Ok(self.verdict), Err)
     }
 }

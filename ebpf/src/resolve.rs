@@ -10,6 +10,7 @@ use drp_common::layout::Field;
 use drp_common::verdict::{Operation, Refusal, Verdict};
 
 use crate::caller::Caller;
+use crate::filesystems::{DEVPTS, PROC, SB_NOUSER};
 use crate::kernel::{Address, Flow, Path, Target, Typed, cgroup_of_task, opaque, repeat};
 use crate::name::{Buffer, NAME_MAX};
 use crate::shortcut;
@@ -19,10 +20,7 @@ const MAX_STEPS: u32 = 4 * PATH_MAX as u32;
 /// The kernel's default limit on the mounts of one namespace.
 const MAX_MOUNTS: u32 = 100_000;
 
-const SB_NOUSER: u64 = 1 << 31;
 const MNT_NS_INTERNAL: Address = Address(-22_i64 as u64);
-pub const PROC_SUPER_MAGIC: u64 = 0x9fa0;
-pub const DEVPTS_SUPER_MAGIC: u64 = 0x1cd1;
 
 /// The state of the loops in this file.
 #[repr(C)]
@@ -78,20 +76,27 @@ impl Buffer {
         self.match_walked(caller, path.dentry, magic.unwrap_or(0));
     }
 
-    /// The same, but quicker. Returns the magic number of the filesystem.
+    /// The same, but quicker.
     #[inline(always)]
-    pub fn match_entry(&mut self, caller: &Caller, target: Target) -> u64 {
+    pub fn match_entry(&mut self, caller: &Caller, target: Target) {
         let magic = target.filesystem.load(Field::SuperMagic);
         self.walk_up_from(target.vfsmount, target.dentry, magic);
         self.match_walked(caller, target.dentry.address(), magic);
-        magic
     }
 
     /// The same, with the rights that the session has if it made the file.
     #[inline(always)]
     pub fn match_target(&mut self, caller: &Caller, target: Target) {
-        let magic = self.match_entry(caller, target);
-        self.add_makers_rights(caller, target.dentry, magic);
+        self.match_entry(caller, target);
+        // It is loaded anew, and so is `unpredictable`.
+        let magic = target.filesystem.load(Field::SuperMagic);
+        if magic != DEVPTS && !self.verdict.turns_on_maker() {
+            return;
+        }
+        match target.directory_if_free() {
+            Some(directory) => self.add_rights_to_make(caller, directory),
+            None => self.add_makers_rights(caller, target.inode, magic),
+        }
     }
 
     #[inline(always)]
@@ -134,7 +139,7 @@ impl Buffer {
     fn begin_search(&mut self, dentry: Address) -> Option<()> {
         self.walk.named_by = Address::NULL;
         self.walk.leaf = dentry;
-        let namespaces = Typed::current_task().follow(Field::TaskNsproxy).address();
+        let namespaces = Typed::current_task().address().follow(Field::TaskNsproxy)?;
         self.walk.namespace = namespaces.follow(Field::NsproxyMounts)?;
         self.walk.list = dentry.follow(Field::DentrySuper)?.at(Field::SuperMounts);
         self.walk.cursor = self.walk.list.read()?;
@@ -147,10 +152,10 @@ impl Buffer {
     fn match_alias(&mut self, caller: &Caller, leaf: Address, magic: u64) -> Option<()> {
         let policy = &caller.session.policy;
         let (state, position) = match magic {
-            PROC_SUPER_MAGIC if cgroup_of_proc_entry(self.walk.top)? == caller.cgroup => {
+            PROC if cgroup_of_proc_entry(self.walk.top)? == caller.cgroup => {
                 (policy.proc_self, self.walk.after_top)
             }
-            DEVPTS_SUPER_MAGIC if controlling_terminal()? == leaf => (policy.terminal, self.end),
+            DEVPTS if controlling_terminal()? == leaf => (policy.terminal, self.end),
             _ => return None,
         };
         self.match_from(state, position);
@@ -167,7 +172,7 @@ impl Buffer {
     fn walk_up_from(&mut self, vfsmount: Typed, mut dentry: Typed, magic: u64) {
         self.begin_walk();
         // An alias in `/proc` needs `top`.
-        if magic != PROC_SUPER_MAGIC {
+        if magic != PROC {
             let mount_root = vfsmount.follow(Field::VfsmountRoot).address();
             dentry = shortcut::climb(self, dentry, mount_root, self.walk.root.dentry);
         }
@@ -299,6 +304,6 @@ fn cgroup_of_proc_entry(dentry: Address) -> Option<u64> {
 /// The `/dev/pts` entry of the caller's controlling terminal.
 #[inline(always)]
 fn controlling_terminal() -> Option<Address> {
-    let signal = Typed::current_task().follow(Field::TaskSignal).address();
+    let signal = Typed::current_task().address().follow(Field::TaskSignal)?;
     signal.follow(Field::SignalTty)?.follow(Field::TtyDriverData)
 }

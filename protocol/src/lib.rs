@@ -22,6 +22,7 @@
 pub mod acta;
 pub mod api;
 pub mod attempt;
+pub mod cgroups;
 pub mod compile;
 pub mod delegation;
 pub mod digest;

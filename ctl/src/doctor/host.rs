@@ -6,12 +6,29 @@ use super::Finding;
 
 const NEWER_KERNEL: &str = "install Linux 6.1 or later for x86-64";
 
+/// The newest series on which drp has been tested.
+const NEWEST_TESTED: [u32; 2] = [7, 3];
+
+/// What the daemon has found of the running kernel. Only it can load the programs and test them.
+pub enum Trial {
+    None,
+    Passed,
+    Refused(String),
+}
+
 /// The root of a host's files.
 pub struct Host<'a>(pub &'a Path);
 
 impl Host<'_> {
-    pub fn findings(&self) -> Vec<Finding> {
-        vec![self.kernel(), self.btf(), self.modules(), self.cgroups(), self.bpffs(), self.tee()]
+    pub fn findings(&self, trial: &Trial) -> Vec<Finding> {
+        vec![
+            self.kernel(trial),
+            self.btf(),
+            self.modules(),
+            self.cgroups(),
+            self.bpffs(),
+            self.tee(),
+        ]
     }
 
     pub fn lets_parents_read_memory(&self) -> bool {
@@ -51,18 +68,30 @@ impl Host<'_> {
         }
     }
 
-    fn kernel(&self) -> Finding {
+    fn kernel(&self, trial: &Trial) -> Finding {
         let release = self.release();
         let version =
             release.split(['.', '-']).take(2).map(|number| number.parse().unwrap_or(0_u32));
         if release.is_empty() {
             Finding::fail("kernel", "this is not Linux, or /proc is not mounted", NEWER_KERNEL)
-        } else if version.lt([6, 1]) || std::env::consts::ARCH != "x86_64" {
+        } else if version.clone().lt([6, 1]) || std::env::consts::ARCH != "x86_64" {
             let found = format!("Linux {release} for {}", std::env::consts::ARCH);
             Finding::fail(
                 "kernel",
                 found,
                 if self.is_wsl() { "in Windows, run `wsl --update`" } else { NEWER_KERNEL },
+            )
+        } else if let Trial::Refused(reason) = trial {
+            Finding::fail(
+                "kernel",
+                reason,
+                "upgrade drp, or boot a kernel that docs/operations.md lists",
+            )
+        } else if matches!(trial, Trial::None) && version.gt(NEWEST_TESTED) {
+            Finding::note(
+                "kernel",
+                format!("Linux {release} is newer than any that this drp was tested on"),
+                "start drpd, which tests the kernel and refuses it if it cannot enforce",
             )
         } else {
             Finding::ok("kernel", format!("Linux {release}"))
@@ -191,7 +220,7 @@ mod tests {
             }
             .unwrap();
         }
-        let findings = Host(root.path()).findings().into_iter();
+        let findings = Host(root.path()).findings(&Trial::None).into_iter();
         findings.filter_map(|finding| Some((finding.status, finding.fix?))).collect()
     }
 
@@ -213,6 +242,7 @@ mod tests {
                 "CONFIG_BPF_LSM",
             ),
             (&[("proc/sys/kernel/osrelease", "5.15.0")], Grade::Fail, "Linux 6.1"),
+            (&[("proc/sys/kernel/osrelease", "7.10.1")], Grade::Note, "start drpd"),
             (&[("sys/kernel/btf/vmlinux", "")], Grade::Fail, "CONFIG_DEBUG_INFO_BTF"),
             (
                 &[("sys/fs/cgroup/cgroup.controllers", "")],

@@ -6,11 +6,12 @@ use std::path::Path;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use drp_protocol::api::{Following, Hashing, Status};
+use drp_protocol::api::{Following, Hashing, Status, refusal_file};
 use drp_protocol::log::TimeStatus;
 use serde::Serialize;
 use serde_json::json;
 
+use self::host::Trial;
 use crate::client::Daemon;
 use crate::input;
 use crate::output::Format;
@@ -49,7 +50,11 @@ impl Finding {
 pub fn run(daemon: &Daemon, format: Format) -> Result<ExitCode> {
     let status = daemon.get::<Status>("/v1/status");
     let host = host::Host(Path::new("/"));
-    let mut findings = host.findings();
+    let mut findings = host.findings(&match status {
+        Ok(_) => Trial::Passed,
+        Err(_) => std::fs::read_to_string(refusal_file(daemon.socket()))
+            .map_or(Trial::None, Trial::Refused),
+    });
     match &status {
         Ok(status) => findings.extend(
             of_daemon(status, &host)

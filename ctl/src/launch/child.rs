@@ -64,6 +64,7 @@ pub fn give_up_privileges(launcher: Option<Pid>) -> Result<()> {
         // The daemon ends the session if the launcher is killed. This works while no daemon runs.
         prctl::set_pdeathsig(Signal::SIGKILL)?;
         ensure!(getppid() == launcher, "the launcher has ended");
+        filter::stop_piped_core_dumps().context("cannot turn off core dumps")?;
     }
     filter::apply().context("cannot apply the seccomp filter")?;
     close_inherited_on_exec().context("cannot close inherited descriptors")

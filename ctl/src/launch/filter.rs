@@ -1,17 +1,24 @@
-//! The seccomp filter: system calls whose effects the LSM hooks cannot see or name.
+//! The seccomp filter. It hides the system calls that no session may use, so that programs fall
+//! back as they do on an older kernel. The hooks refuse most of the same, for callers that bring a
+//! filter of their own.
 
 use std::collections::BTreeMap;
 
 use anyhow::Result;
+use nix::sys::resource::{Resource, setrlimit};
 use seccompiler::{
     BpfProgram, SeccompAction, SeccompCmpArgLen, SeccompCmpOp, SeccompCondition, SeccompFilter,
-    SeccompRule,
+    SeccompRule, sock_filter,
 };
 
-/// Changes a file's flags by path, from Linux 6.17.
-const SYS_FILE_SETATTR: i64 = 469;
+/// `fchroot`, the last call of Linux 7.3. Raise this only after reading what each new call can do
+/// past the hooks. The x32 ABI numbers its calls from 2^30, so all of those are above it too.
+const HIGHEST_REVIEWED: u32 = 472;
 
-/// These answer `ENOSYS`, so that programs fall back as they do on an older kernel.
+const SYS_FILE_SETATTR: i64 = 469;
+const SYS_LISTNS: i64 = 470;
+
+/// These answer `ENOSYS`.
 const ABSENT: &[i64] = &[
     // Its flags are behind a pointer, and one starts the child in another cgroup.
     libc::SYS_clone3,
@@ -39,57 +46,93 @@ const ABSENT: &[i64] = &[
     // Views of what the rest of the machine is doing.
     libc::SYS_perf_event_open,
     libc::SYS_syslog,
+    SYS_LISTNS,
+    // It can stall the kernel in the middle of a call, which turns a narrow race into a certain one.
+    libc::SYS_userfaultfd,
+    // Programs fall back on the `ioctl`, which names the file through an open descriptor.
     SYS_FILE_SETATTR,
 ];
-
-/// The x32 ABI numbers the same calls with this bit set, except that it has its own `ioctl`, which
-/// does not pass the hook for that call.
-const X32: i64 = 0x4000_0000;
-const X32_IOCTL: i64 = X32 + 514;
 
 /// Applies the filter to this process and all that it starts. A call through the 32-bit ABI kills
 /// the process.
 pub fn apply() -> Result<()> {
-    let argument = |index: u8, test: SeccompCmpOp, value: u64| {
-        SeccompRule::new(vec![SeccompCondition::new(index, SeccompCmpArgLen::Dword, test, value)?])
-    };
     // Every other namespace needs a capability that the session lacks, unless it has this one.
     let new_user = libc::CLONE_NEWUSER as u64;
-    let user_namespace = vec![argument(0, SeccompCmpOp::MaskedEq(new_user), new_user)?];
-    // These type into the terminal, where the user's shell would read it.
-    let typing = vec![
-        argument(1, SeccompCmpOp::Eq, libc::TIOCSTI)?,
-        argument(1, SeccompCmpOp::Eq, libc::TIOCLINUX)?,
-        // This changes the terminal for good, and has the kernel load a module.
-        argument(1, SeccompCmpOp::Eq, libc::TIOCSETD)?,
-    ];
+    let user_namespace = vec![rule([argument(0, SeccompCmpOp::MaskedEq(new_user), new_user)?])?];
+    let request = |request: u64| rule([argument(1, SeccompCmpOp::Eq, request)?]);
+    // The first two type into the terminal, where the user's shell would read it. The third changes
+    // the terminal for good, and has the kernel load a module.
+    let typing = vec![request(libc::TIOCSTI)?, request(libc::TIOCLINUX)?, request(libc::TIOCSETD)?];
     // A limit on processor time ends a process, and the hook for this is not told which.
-    let is_set =
-        |index: u8| SeccompCondition::new(index, SeccompCmpArgLen::Qword, SeccompCmpOp::Ne, 0);
-    let limits_of_another = SeccompRule::new(vec![is_set(0)?, is_set(2)?])?;
+    let limits_of_another = rule([is_set(0)?, is_set(2)?])?;
     let forbidden = [
         (libc::SYS_clone, user_namespace.clone()),
         (libc::SYS_unshare, user_namespace),
         (libc::SYS_setns, Vec::new()),
         (libc::SYS_ioctl, typing),
-        (X32_IOCTL, Vec::new()),
         (libc::SYS_prlimit64, vec![limits_of_another]),
     ];
-    refuse(forbidden, libc::EPERM)?;
-    refuse(ABSENT.iter().map(|&call| (call, Vec::new())), libc::ENOSYS)
+    answer(forbidden, libc::EPERM)?;
+    answer(ABSENT.iter().map(|&call| (call, Vec::new())), libc::ENOSYS)?;
+    hide_unreviewed_calls()
 }
 
-/// Makes each call fail when one of its rules matches, or always if it has none.
-fn refuse(calls: impl IntoIterator<Item = (i64, Vec<SeccompRule>)>, errno: i32) -> Result<()> {
-    let both_abis =
-        calls.into_iter().flat_map(|(call, rules)| [(call, rules.clone()), (call | X32, rules)]);
-    let rules: BTreeMap<i64, Vec<SeccompRule>> = both_abis.collect();
-    let architecture = std::env::consts::ARCH.try_into()?;
+/// Keeps the kernel from piping a core dump to a handler such as systemd-coredump, which runs as root
+/// outside the session and would store whatever the agent had put in its memory. A core that is
+/// written to a file or a socket passes the hooks, and is left alone.
+pub fn stop_piped_core_dumps() -> Result<()> {
+    let is_piped =
+        std::fs::read("/proc/sys/kernel/core_pattern").is_ok_and(|to| to.starts_with(b"|"));
+    // The kernel takes a limit of 1, and no other, to mean that. A hard limit of 0 cannot be raised.
+    if !is_piped || setrlimit(Resource::RLIMIT_CORE, 1, 1).is_err() {
+        return Ok(());
+    }
+    // A change is ignored and not refused, because gpg and ssh-agent exit if they cannot set 0.
+    let is_core = |index: u8| argument(index, SeccompCmpOp::Eq, libc::RLIMIT_CORE.into());
+    let changes = [
+        (libc::SYS_setrlimit, vec![rule([is_core(0)?])?]),
+        (libc::SYS_prlimit64, vec![rule([is_core(1)?, is_set(2)?])?]),
+    ];
+    answer(changes, 0)?;
+    // That would leave the old limit unwritten, for a caller that has asked for it.
+    answer([(libc::SYS_prlimit64, vec![rule([is_core(1)?, is_set(2)?, is_set(3)?])?])], libc::EPERM)
+}
+
+fn argument(index: u8, test: SeccompCmpOp, value: u64) -> Result<SeccompCondition> {
+    Ok(SeccompCondition::new(index, SeccompCmpArgLen::Dword, test, value)?)
+}
+
+fn is_set(index: u8) -> Result<SeccompCondition> {
+    Ok(SeccompCondition::new(index, SeccompCmpArgLen::Qword, SeccompCmpOp::Ne, 0)?)
+}
+
+fn rule<const N: usize>(conditions: [SeccompCondition; N]) -> Result<SeccompRule> {
+    Ok(SeccompRule::new(conditions.to_vec())?)
+}
+
+/// Makes each call return `errno` and do nothing when one of its rules matches, or always if it has
+/// none. Of two filters that match, the later decides.
+fn answer(calls: impl IntoIterator<Item = (i64, Vec<SeccompRule>)>, errno: i32) -> Result<()> {
     let filter = SeccompFilter::new(
-        rules,
+        BTreeMap::from_iter(calls),
         SeccompAction::Allow,
         SeccompAction::Errno(errno as u32),
-        architecture,
+        std::env::consts::ARCH.try_into()?,
     )?;
     Ok(seccompiler::apply_filter(&BpfProgram::try_from(filter)?)?)
+}
+
+/// `seccompiler` cannot compare a call's number with a bound.
+fn hide_unreviewed_calls() -> Result<()> {
+    let instruction = |code: u32, k: u32, jt: u8| sock_filter { code: code as u16, jt, jf: 0, k };
+    let program = [
+        // The number is the first word of `struct seccomp_data`.
+        instruction(libc::BPF_LD | libc::BPF_W | libc::BPF_ABS, 0, 0),
+        // A tracer skips a call by making its number -1, and supplies the result itself.
+        instruction(libc::BPF_JMP | libc::BPF_JEQ | libc::BPF_K, u32::MAX, 1),
+        instruction(libc::BPF_JMP | libc::BPF_JGT | libc::BPF_K, HIGHEST_REVIEWED, 1),
+        instruction(libc::BPF_RET | libc::BPF_K, libc::SECCOMP_RET_ALLOW, 0),
+        instruction(libc::BPF_RET | libc::BPF_K, libc::SECCOMP_RET_ERRNO | libc::ENOSYS as u32, 0),
+    ];
+    Ok(seccompiler::apply_filter(&program)?)
 }

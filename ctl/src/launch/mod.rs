@@ -20,7 +20,8 @@ use std::sync::mpsc;
 
 use anyhow::{Context as _, Result};
 use drp_protocol::api::LaunchRequest;
-use nix::unistd::{ForkResult, fork, getpid};
+use drp_protocol::cgroups;
+use nix::unistd::{ForkResult, Pid, fork, getpid};
 
 use self::git_watch::GitWatch;
 use self::parent::{End, Signals};
@@ -109,7 +110,7 @@ pub fn run(daemon: &Daemon, arguments: &Arguments) -> Result<ExitCode> {
         }
         ForkResult::Parent { child } => {
             drop(to_parent);
-            let session = listen_to(from_child, daemon.clone(), request.model.is_some())?;
+            let session = listen_to(from_child, child, daemon.clone(), request.model.is_some())?;
             let end = signals.stand_in_for(child)?;
             if let Ok(session) = session.recv() {
                 signals.allow_interruption();
@@ -135,10 +136,8 @@ pub fn is_rehearsal() -> bool {
 
 fn is_in_cgroup(start: &str) -> io::Result<bool> {
     let membership = std::fs::read_to_string("/proc/self/cgroup")?;
-    Ok(membership
-        .lines()
-        .filter_map(|line| line.strip_prefix("0::/drp/"))
-        .any(|name| name.starts_with(start)))
+    let session = cgroups::path_in(&membership).and_then(cgroups::session_at);
+    Ok(session.is_some_and(|name| name.starts_with(start)))
 }
 
 fn for_daemon(path: &Path) -> Result<String> {
@@ -153,7 +152,12 @@ fn can_be_watched(path: &Path) -> bool {
 }
 
 /// Starts the thread that learns the session's id, and goes on to show the daemon its programs.
-fn listen_to(child: UnixStream, daemon: Daemon, has_model: bool) -> Result<mpsc::Receiver<String>> {
+fn listen_to(
+    child: UnixStream,
+    pid: Pid,
+    daemon: Daemon,
+    has_model: bool,
+) -> Result<mpsc::Receiver<String>> {
     let (sender, receiver) = mpsc::channel();
     let listen = move || {
         if has_model {
@@ -163,7 +167,7 @@ fn listen_to(child: UnixStream, daemon: Daemon, has_model: bool) -> Result<mpsc:
         drop(sender.send(session.clone()));
         if !is_inside_session() {
             let daemon = daemon.clone();
-            drop(std::thread::Builder::new().spawn(move || pauses::report(&daemon, &session)));
+            drop(std::thread::Builder::new().spawn(move || pauses::report(&daemon, &session, pid)));
         }
         if let Some(listener) = held_starts {
             starts::attend(&daemon, listener);

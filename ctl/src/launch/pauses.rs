@@ -1,17 +1,20 @@
 //! Telling the user when the session is frozen, which would otherwise look like a hang.
 
-use std::fs::File;
+use std::fs::{self, File};
 use std::os::unix::fs::FileExt as _;
 
 use drp_protocol::api::SessionInfo;
+use drp_protocol::cgroups::{HIERARCHY, path_in};
+use nix::unistd::Pid;
 use rustix::event::{PollFd, PollFlags, poll};
 
 use crate::client::Daemon;
 use crate::output;
 
 /// Returns when the session's cgroup is gone.
-pub fn report(daemon: &Daemon, session: &str) -> Option<()> {
-    let events = File::open(format!("/sys/fs/cgroup/drp/{session}/cgroup.events")).ok()?;
+pub fn report(daemon: &Daemon, session: &str, member: Pid) -> Option<()> {
+    let membership = fs::read_to_string(format!("/proc/{member}/cgroup")).ok()?;
+    let events = File::open(format!("{HIERARCHY}/{}/cgroup.events", path_in(&membership)?)).ok()?;
     let mut text = [0; 64];
     loop {
         let length = events.read_at(&mut text, 0).ok()?;

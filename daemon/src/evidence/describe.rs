@@ -36,6 +36,16 @@ pub fn describe(header: &Header, refusal: Option<Refusal>, name: &[u8]) -> Strin
         Subject::Daemon => {
             "call on the daemon or its relay too often, or at too great a length".to_owned()
         }
+        Subject::Ioctl if name.is_empty() => "make an ioctl that drp does not allow".to_owned(),
+        Subject::Ioctl => format!("make an ioctl that drp does not allow on {}", path()),
+        Subject::Terminal => "type into a terminal, or change its line discipline".to_owned(),
+        Subject::IoUring => "use io_uring".to_owned(),
+        Subject::Keyring => "use the kernel's keyrings".to_owned(),
+        Subject::UserNamespace => "make or use another user namespace".to_owned(),
+        Subject::Cgroup => "start a process in another cgroup".to_owned(),
+        Subject::SystemV => "use System V IPC".to_owned(),
+        Subject::HostActivity => "read performance counters or the kernel's log".to_owned(),
+        Subject::Userfaultfd => "use userfaultfd".to_owned(),
         Subject::Session => "any action".to_owned(),
     }
 }

@@ -1,21 +1,24 @@
 //! The daemon's side of the kernel programs: sessions, their leases, and their decisions.
 
 mod btf;
-mod load;
+mod fields;
+mod hooks;
+pub mod load;
+mod makers;
+pub mod pins;
 mod policies;
+mod unfit;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd as _, OwnedFd};
 use std::time::Duration;
 
 use anyhow::{Context as _, Result};
-use aya::Ebpf;
-use aya::maps::{Array, HashMap, Map, MapData, MapError, RingBuf};
-use aya_log::EbpfLogger;
+use aya::maps::{Array, HashMap, MapData, RingBuf};
 use drp_common::event::{self, Header};
 use drp_common::hashing::Hashed;
+use drp_common::makers::{FileId, Made};
 use drp_common::maps::{Lease, MAX_SESSIONS, Meter, Permit, ProgramKey, Session, Tally};
 use drp_common::relay::{Call, CallKey, NamedAddress};
 use drp_common::verdict::{Operation, Refusal, Verdict};
@@ -24,11 +27,10 @@ use drp_protocol::digest::Digest;
 use drp_protocol::micro::Target;
 use rustix::time::{ClockId, clock_gettime};
 
-pub use self::load::PINS;
+use self::makers::Makers;
+pub use self::pins::pinned;
 use self::policies::Policies;
-
-/// Forwards what the programs log with `aya-log`.
-pub type Diagnostics = EbpfLogger<&'static dyn log::Log>;
+pub use self::unfit::Unfit;
 
 /// One of the kernel's tables has no room.
 #[derive(Debug, thiserror::Error)]
@@ -58,7 +60,9 @@ plain!(
     Hashed,
     CallKey,
     Call,
-    NamedAddress
+    NamedAddress,
+    FileId,
+    Made
 );
 
 /// The boot clock, on which the kernel measures deadlines.
@@ -80,37 +84,37 @@ pub struct Kernel {
     parents: Array<MapData, u64>,
     horizons: Array<MapData, u64>,
     policies: Policies,
+    makers: Makers,
     /// What is in `sessions`, by cgroup.
     installed: BTreeMap<u64, Session>,
 }
 
 impl Kernel {
-    /// Attaches the programs, and takes over the sessions that are already in the maps.
-    pub fn attach(sessions_cgroup: &File) -> Result<(Self, Rings, Diagnostics)> {
-        let mut ebpf = load::attach(sessions_cgroup)?;
-        let sessions: HashMap<MapData, u64, Plain<Session>> = take(&mut ebpf, "SESSIONS")?;
+    /// Opens the pinned maps, and takes over the sessions that are already in them.
+    pub fn open() -> Result<Self> {
+        let sessions: HashMap<MapData, u64, Plain<Session>> = pinned("SESSIONS")?;
         let installed =
             sessions.iter().map(|entry| entry.map(|(cgroup, Plain(session))| (cgroup, session)));
         let installed: BTreeMap<u64, Session> = installed.collect::<Result<_, _>>()?;
         let in_use = installed.values().map(|session| session.policy);
-        let kernel = Self {
-            policies: Policies::adopt(
-                take(&mut ebpf, "PAGES")?,
-                take(&mut ebpf, "PROGRAMS")?,
-                in_use,
-            )?,
-            leases: take(&mut ebpf, "LEASES")?,
-            meters: take(&mut ebpf, "METERS")?,
-            tallies: take(&mut ebpf, "TALLIES")?,
-            permits: take(&mut ebpf, "PERMITS")?,
-            unspent: take(&mut ebpf, "UNSPENT")?,
-            parents: take(&mut ebpf, "PARENTS")?,
-            horizons: take(&mut ebpf, "HORIZONS")?,
+        Ok(Self {
+            policies: Policies::adopt(pinned("PAGES")?, pinned("PROGRAMS")?, in_use)?,
+            makers: Makers::open()?,
+            leases: pinned("LEASES")?,
+            meters: pinned("METERS")?,
+            tallies: pinned("TALLIES")?,
+            permits: pinned("PERMITS")?,
+            unspent: pinned("UNSPENT")?,
+            parents: pinned("PARENTS")?,
+            horizons: pinned("HORIZONS")?,
             sessions,
             installed,
-        };
-        let rings = Rings([take(&mut ebpf, "DENIALS")?, take(&mut ebpf, "ALLOWED")?]);
-        Ok((kernel, rings, EbpfLogger::init(&mut ebpf)?))
+        })
+    }
+
+    /// Tells earlier sets of programs to stop reporting. The kernel takes a moment to detach them.
+    pub fn announce_set(set: u64) -> Result<()> {
+        Ok(pinned::<Array<MapData, u64>>("LATEST_SET")?.set(0, set, 0)?)
     }
 
     /// The sessions in the kernel, by cgroup.
@@ -118,7 +122,7 @@ impl Kernel {
         &self.installed
     }
 
-    /// Confines a cgroup, which must still be empty, to `scope` until `deadline`.
+    /// Confines a cgroup, which must not hold an agent yet, to `scope` until `deadline`.
     pub fn install(
         &mut self,
         cgroup: u64,
@@ -138,6 +142,7 @@ impl Kernel {
         self.permits.set(slot, Plain(Permit::NONE), 0)?;
         self.parents.set(slot, 0, 0)?;
         self.horizons.set(slot, 0, 0)?;
+        self.makers.prepare(slot, scope)?;
 
         let session =
             Session { token_digest: token.0, slot, policy: self.policies.acquire(scope)? };
@@ -239,7 +244,7 @@ impl Kernel {
         let Some(&session) = self.installed.get(&cgroup) else { return Ok(()) };
         self.sessions.remove(&cgroup)?;
         self.installed.remove(&cgroup);
-        self.policies.release(session.policy)
+        self.policies.release(session.policy).and(self.makers.clear(session.slot))
     }
 
     fn slot(&self, cgroup: u64) -> Result<u32> {
@@ -251,6 +256,10 @@ impl Kernel {
 pub struct Rings([RingBuf<MapData>; 2]);
 
 impl Rings {
+    pub fn open() -> Result<Self> {
+        Ok(Self([pinned("DENIALS")?, pinned("ALLOWED")?]))
+    }
+
     /// Descriptors that become readable when there is something to take.
     pub fn signals(&self) -> io::Result<[OwnedFd; 2]> {
         let [denials, allowed] = &self.0;
@@ -269,15 +278,4 @@ impl Rings {
             }
         }
     }
-}
-
-fn take<T: TryFrom<Map, Error = MapError>>(ebpf: &mut Ebpf, name: &str) -> Result<T> {
-    let map = ebpf.take_map(name).with_context(|| format!("the programs have no map `{name}`"))?;
-    map.try_into().with_context(|| format!("the pinned map `{name}` has another layout"))
-}
-
-/// One of the maps that [`Kernel::attach`] has pinned.
-pub fn pinned<T: TryFrom<Map, Error = MapError>>(name: &str) -> Result<T> {
-    let map = MapData::from_pin(load::maps_directory().join(name)).and_then(Map::from_map_data);
-    map.and_then(T::try_from).with_context(|| format!("cannot use the pinned map `{name}`"))
 }

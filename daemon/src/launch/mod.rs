@@ -25,7 +25,6 @@ pub use self::checks::{approve, authenticate, check_still_valid};
 use self::quote::Quoted;
 pub use self::scopes::Scopes;
 use self::warnings::warnings;
-use crate::cgroup::Cgroup;
 use crate::daemon::{Daemon, internal};
 use crate::evidence::{Docket, session_keys};
 use crate::gate::Gate;
@@ -153,8 +152,7 @@ fn start(
 
     let mut gate = Gate::new(receipt, approved.scope.rules(), approved.agent.clone())?;
     gate.deadline = deadline;
-    let cgroup = Cgroup::create(&session_id)
-        .map_err(|error| internal(format_args!("cannot make a cgroup: {error}")))?;
+    let cgroup = caller.new_cgroup(&session_id)?;
     let mut session = Session::new(
         token.unverified(),
         receipt,
@@ -211,7 +209,7 @@ fn start(
 
     let hosts = gate.subject.hosts(approved.scope.rules());
     daemon.evidence.desk().gates.insert(cgroup.id, gate);
-    let (has_names, is_relayed) = (hosts.has_names(), daemon.relay.open(cgroup.id, hosts));
+    let (has_names, is_relayed) = (hosts.has_names(), daemon.relay.open(&cgroup, hosts));
     session::supervise(daemon, state, session, exits, deadline);
     let enrolled = cgroup.enrol(caller.pid).map_err(|error| {
         internal(format_args!("cannot move the process into its cgroup: {error}"))

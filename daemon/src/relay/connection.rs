@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 use std::io;
 use std::net::SocketAddr;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
@@ -141,8 +142,9 @@ impl Connection<'_> {
             });
         let mut attempts = JoinSet::new();
         loop {
-            let has_more =
-                untried.next().map(|address| attempts.spawn(TcpStream::connect(address))).is_some();
+            let sockets = Arc::clone(&self.visitor.sockets);
+            let connect = |address: SocketAddr| async move { sockets.connect(address).await };
+            let has_more = untried.next().map(|address| attempts.spawn(connect(address))).is_some();
             tokio::select! {
                 finished = attempts.join_next() => match finished {
                     Some(Ok(Ok(stream))) => return Ok(stream),

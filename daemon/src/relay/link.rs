@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::os::fd::OwnedFd;
 use std::os::unix::process::CommandExt as _;
-use std::process::{Command, Stdio};
+use std::process::Command;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -12,10 +12,12 @@ use drp_protocol::hosts::Hosts;
 use drp_protocol::scope::Endpoint;
 use tokio::io::BufReader;
 use tokio::net::UnixStream;
-use tokio::net::unix::OwnedReadHalf;
+use tokio::net::unix::{OwnedReadHalf, OwnedWriteHalf};
 use tokio::sync::{Notify, mpsc, oneshot};
 
 use super::messages::{self, Order, Report};
+use super::sockets;
+use crate::cgroup::Cgroup;
 use crate::daemon::lock;
 use crate::evidence::Decision;
 
@@ -33,7 +35,7 @@ pub struct Link {
 #[derive(Default)]
 struct State {
     /// What a new relay must be told.
-    sessions: BTreeMap<u64, Order>,
+    sessions: BTreeMap<u64, (Cgroup, Order)>,
     /// `None` while no relay runs.
     orders: Option<mpsc::UnboundedSender<Order>>,
     /// One for each order that has not been answered.
@@ -60,17 +62,28 @@ impl State {
 }
 
 impl Link {
-    pub fn open(&self, cgroup: u64, hosts: Hosts) -> impl Future<Output = bool> + use<> {
-        self.remember(cgroup, Order::Open { cgroup, hosts, is_rehearsal: false })
+    pub fn open(&self, cgroup: &Cgroup, hosts: Hosts) -> impl Future<Output = bool> + use<> {
+        self.remember(cgroup, hosts, false)
     }
 
-    pub fn open_rehearsal(&self, cgroup: u64, hosts: Hosts) -> impl Future<Output = bool> + use<> {
-        self.remember(cgroup, Order::Open { cgroup, hosts, is_rehearsal: true })
+    pub fn open_rehearsal(
+        &self,
+        cgroup: &Cgroup,
+        hosts: Hosts,
+    ) -> impl Future<Output = bool> + use<> {
+        self.remember(cgroup, hosts, true)
     }
 
-    fn remember(&self, cgroup: u64, order: Order) -> impl Future<Output = bool> + use<> {
+    fn remember(
+        &self,
+        cgroup: &Cgroup,
+        hosts: Hosts,
+        is_rehearsal: bool,
+    ) -> impl Future<Output = bool> + use<> {
+        let has_socket_maker = cgroup.filters_sockets();
+        let order = Order::Open { cgroup: cgroup.id, hosts, is_rehearsal, has_socket_maker };
         let mut state = lock(&self.state);
-        state.sessions.insert(cgroup, order.clone());
+        state.sessions.insert(cgroup.id, (cgroup.clone(), order.clone()));
         state.order(order)
     }
 
@@ -137,13 +150,16 @@ impl Link {
         let (ours, theirs) = std::os::unix::net::UnixStream::pair()?;
         ours.set_nonblocking(true)?;
         let (reports, to_relay) = UnixStream::from_std(ours)?.into_split();
+        let (descriptors, their_descriptors) = std::os::unix::net::UnixStream::pair()?;
+        descriptors.set_nonblocking(true)?;
+        let descriptors = UnixStream::from_std(descriptors)?;
         let mut relay = Command::new("/proc/self/exe")
             .arg0("drpd")
             .arg("--relay")
             .args(user.iter().flat_map(|user| ["--relay-user", user]))
             .env_clear()
             .stdin(OwnedFd::from(theirs))
-            .stdout(Stdio::null())
+            .stdout(OwnedFd::from(their_descriptors))
             .spawn()?;
 
         let (orders, to_send) = mpsc::unbounded_channel();
@@ -151,7 +167,7 @@ impl Link {
         let serving = {
             let state = &mut *lock(&self.state);
             (state.orders, state.stuck) = (Some(orders), Arc::clone(&stuck));
-            for order in state.sessions.clone().into_values() {
+            for (_, order) in state.sessions.clone().into_values() {
                 drop(state.order(order));
             }
             state.order(Order::Serve)
@@ -165,7 +181,7 @@ impl Link {
         let failure = tokio::select! {
             biased;
             failure = self.hear(reports) => failure,
-            failure = messages::send_all(to_send, to_relay) => failure.context("it does not listen"),
+            failure = self.tell(to_send, to_relay, &descriptors, user) => failure.context("it does not listen"),
             () = stuck.notified() => Err(anyhow::anyhow!("it does not answer")),
             never = announce => never,
         };
@@ -175,6 +191,24 @@ impl Link {
         self.hang_up();
         failure?;
         bail!("it ended with {status}")
+    }
+
+    async fn tell(
+        &self,
+        mut orders: mpsc::UnboundedReceiver<Order>,
+        mut relay: OwnedWriteHalf,
+        descriptors: &UnixStream,
+        user: Option<&str>,
+    ) -> std::io::Result<()> {
+        while let Some(order) = orders.recv().await {
+            if let Order::Open { cgroup, has_socket_maker: true, .. } = &order {
+                let cgroup =
+                    lock(&self.state).sessions.get(cgroup).map(|(cgroup, _)| cgroup.clone());
+                sockets::hand_over(cgroup.as_ref(), user, descriptors).await?;
+            }
+            messages::send(&order, &mut relay).await?;
+        }
+        Ok(())
     }
 
     async fn hear(&self, reports: OwnedReadHalf) -> Result<()> {

@@ -19,6 +19,8 @@ pub enum Order {
         hosts: Hosts,
         /// Whether a stand-in takes the connections that are not granted.
         is_rehearsal: bool,
+        /// Whether the daemon has sent a [source of sockets](super::sockets) for it.
+        has_socket_maker: bool,
     },
     /// Lets the session make one connection to a name.
     Permit { cgroup: u64, name: String, port: u16, lifetime: Duration },
@@ -59,9 +61,13 @@ pub async fn send_all<T: Serialize>(
     mut to: OwnedWriteHalf,
 ) -> io::Result<()> {
     while let Some(message) = messages.recv().await {
-        let mut line = serde_json::to_vec(&message)?;
-        line.push(b'\n');
-        to.write_all(&line).await?;
+        send(&message, &mut to).await?;
     }
     Ok(())
+}
+
+pub async fn send<T: Serialize>(message: &T, to: &mut OwnedWriteHalf) -> io::Result<()> {
+    let mut line = serde_json::to_vec(message)?;
+    line.push(b'\n');
+    to.write_all(&line).await
 }

@@ -12,6 +12,7 @@ mod messages;
 mod pipe;
 mod privileges;
 mod question;
+pub mod sockets;
 mod stand_in;
 mod steering;
 mod visitor;
@@ -46,7 +47,8 @@ struct Relay {
     reports: mpsc::UnboundedSender<Report>,
 }
 
-/// The relay's `main`. Its standard input is a socket to the daemon, and it ends with that.
+/// The relay's `main`. Its standard input is a socket to the daemon, and it ends with that. Its
+/// standard output is another, on which the daemon sends descriptors.
 pub fn run(user: Option<&str>) -> Result<()> {
     let (steering, doors) = Steering::open()?;
     privileges::give_up(user)?;
@@ -75,9 +77,12 @@ impl Relay {
             self.steering.inherited().context("cannot read the steered addresses")?;
         while let Some(order) = messages::receive(&mut orders, u64::MAX).await? {
             match order {
-                Order::Open { cgroup, hosts, is_rehearsal } => {
+                Order::Open { cgroup, hosts, is_rehearsal, has_socket_maker } => {
                     let mut visitor = Visitor::new(cgroup, hosts, &self.steering, &self.reports);
                     visitor.stand_in = is_rehearsal.then(Default::default);
+                    if has_socket_maker {
+                        visitor.sockets = Arc::new(sockets::Source::from_daemon()?);
+                    }
                     visitor.settle_in(inherited.remove(&cgroup).unwrap_or_default());
                     lock(&self.visitors).insert(cgroup, Arc::new(visitor));
                 }

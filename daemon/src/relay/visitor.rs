@@ -17,6 +17,7 @@ use tokio::sync::{OnceCell, OwnedSemaphorePermit, Semaphore, mpsc, watch};
 use tokio::time::Instant;
 
 use super::messages::Report;
+use super::sockets::Source;
 use super::stand_in::StandIn;
 use super::steering::Steering;
 use crate::daemon::lock;
@@ -50,6 +51,7 @@ pub struct Visitor {
     pub hosts: Hosts,
     /// Only a rehearsal has one.
     pub stand_in: Option<StandIn>,
+    pub sockets: Arc<Source>,
     /// The connections that micro-receipts and approvals allow, until each is made or lapses.
     permits: Mutex<Vec<(Endpoint, Duration)>>,
     cgroup: u64,
@@ -74,6 +76,7 @@ impl Visitor {
         Self {
             hosts,
             stand_in: None,
+            sockets: Arc::new(Source::Own),
             permits: Mutex::default(),
             cgroup,
             steering: Arc::clone(steering),

@@ -11,11 +11,11 @@ use drp_common::verdict::Operation::{Read, Run};
 use drp_common::verdict::{Refusal, Verdict};
 
 use super::files::{OPENED_FOR_EXEC, S_IFREG, file_type};
-use crate::caller::{Caller, in_session};
+use crate::caller::{Caller, in_session, in_session_unless};
 use crate::hashed;
-use crate::kernel::{Address, Path, Target, Typed};
+use crate::kernel::{Address, Inode, Path, Target, Typed, unpredictable};
 use crate::maps::PROGRAMS;
-use crate::name::Buffer;
+use crate::name::{Buffer, Outcome};
 use crate::resolve::is_exempt;
 
 const HASH_ALGO_SHA256: i64 = 4;
@@ -27,29 +27,33 @@ const PROT_EXEC: u64 = 0x4;
 #[lsm(hook = "bprm_check_security", sleepable)]
 pub fn bprm_check_security(context: LsmContext) -> i32 {
     in_session(|caller| {
-        let file = Typed::argument(&context, 0).follow(Field::BprmFile);
+        let program = caller.known(Typed::argument(&context, 0), File, Run)?;
+        let file = program.follow(Field::BprmFile);
         let target = Target::of_file(file);
 
         // No buffer is held while the file is read, which can take long.
         let mut is_lifted = false;
         let by_path = if caller.known(target.is_exempt(), File, Run)? {
-            Err(Refusal::Unresolved)
+            Outcome::failed(Refusal::Unresolved)
         } else {
             let mut name = caller.claim_name(File, Run)?;
             name.match_entry(caller, target);
             is_lifted = name.verdict.denies(Run) && caller.has_permit(Run, &name);
-            name.outcome()
+            name.saved_outcome()
         };
-        let lifted = by_path.map(|verdict| if is_lifted { verdict.lifting(Run) } else { verdict });
-        let decision = lifted.and_then(|verdict| match verdict.decide_start() {
-            Ok(()) if caller.session.policy.denies_content == 0 => Ok(()),
-            Err(Refusal::Boundary) => Err(Refusal::Boundary),
-            _ => (verdict | by_content(&context, caller, file)?).decide_start(),
+        let decision = by_path.get().and_then(|verdict| {
+            let verdict = if is_lifted { verdict.lifting(Run) } else { verdict };
+            match verdict.decide_start() {
+                Ok(()) if caller.session.policy.denies_content == 0 => Ok(()),
+                Err(Refusal::Boundary) => Err(Refusal::Boundary),
+                _ => (verdict | by_content(&context, caller, file)?).decide_start(),
+            }
         });
         let mut name = caller.claim_name(File, Run)?;
         name.match_entry(caller, target);
+        let (decision, is_lifted) = (unpredictable(decision), unpredictable(is_lifted));
         // What is reported must be what was decided, though the file may have been renamed since.
-        if !matches!((by_path, name.outcome()), (Ok(first), Ok(second)) if first == second) {
+        if name.failure.is_some() || name.saved_outcome() != by_path {
             let refusal = decision.err().unwrap_or(Refusal::Unresolved);
             return Err(caller.refuse_name(File, Run, refusal, &name));
         }
@@ -64,8 +68,8 @@ pub fn bprm_check_security(context: LsmContext) -> i32 {
 }
 
 /// Whether a permit stands in for a grant of the program's content. One permit cannot both do that
-/// and lift a boundary. Inlined, this is code that Linux 6.1 takes for dead.
-#[inline(never)]
+/// and lift a boundary.
+#[inline(always)]
 fn is_permitted_instead(caller: &Caller, refusal: Refusal, name: &Buffer) -> bool {
     let is_unknown = refusal == Refusal::HashMismatch
         || (refusal == Refusal::HashUnavailable && caller.session.policy.denies_content == 0);
@@ -75,7 +79,7 @@ fn is_permitted_instead(caller: &Caller, refusal: Refusal, name: &Buffer) -> boo
 #[inline(always)]
 fn by_content(context: &LsmContext, caller: &Caller, file: Typed) -> Result<Verdict, Refusal> {
     let mut key = ProgramKey { policy: caller.session.policy.first_page, digest: [0; 32] };
-    let inode = file.follow(Field::FileInode);
+    let inode = Inode::of_file(file);
     if let Some(digest) = hashed::digest(inode) {
         key.digest = *digest;
     } else {
@@ -101,11 +105,10 @@ fn by_content(context: &LsmContext, caller: &Caller, file: Typed) -> Result<Verd
 /// Code that is mapped and not started: libraries, and the dynamic loader.
 #[lsm(hook = "mmap_file")]
 pub fn mmap_file(context: LsmContext) -> i32 {
-    if Address::argument_is_null(&context, 0) == Some(true) {
-        return 0;
-    }
-    in_session(|caller| {
-        let file = Address::argument(&context, 0);
+    let file = || Address::argument(&context, 0);
+    let is_anonymous = || file() == Some(Address::NULL);
+    in_session_unless(is_anonymous, |caller| {
+        let file = caller.known(file(), File, Read)?;
         let flags: u32 = caller.known(file.get(Field::FileFlags), File, Read)?;
         // The kernel opens a program's loader past `file_open`, and any ELF file can be named as one.
         let is_loader = flags & OPENED_FOR_EXEC != 0;
@@ -114,8 +117,9 @@ pub fn mmap_file(context: LsmContext) -> i32 {
             return Ok(());
         }
         let inode = caller.known(file.follow(Field::FileInode), File, Run)?;
-        let memory = Typed::current_task().follow(Field::TaskMm).address();
-        let program = caller.known(memory.follow(Field::MmExeFile), File, Run)?;
+        let memory = Typed::current_task().address().follow(Field::TaskMm);
+        let program = memory.and_then(|memory| memory.follow(Field::MmExeFile));
+        let program = caller.known(program, File, Run)?;
         let path = caller.known(Path::read(file.at(Field::FilePath)), File, Run)?;
         // Started by itself, the loader would run any program that it is given.
         let is_for_loader = is_dynamic_loader(program) != Some(false);

@@ -7,11 +7,11 @@ use drp_common::layout::Field;
 use drp_common::verdict::Operation::{self, Delete, Read, Write};
 use drp_common::verdict::Refusal;
 
-use crate::caller::{Caller, Decision, Errno, in_session};
-use crate::hashed;
-use crate::kernel::{Address, Target, Typed};
+use crate::caller::{Caller, Decision, Errno, in_session, unresolved};
+use crate::filesystems::{DEVPTS, PROC};
+use crate::kernel::{Address, Inode, Target, Typed};
 use crate::name::Name;
-use crate::resolve::{DEVPTS_SUPER_MAGIC, PROC_SUPER_MAGIC};
+use crate::{hashed, own};
 
 /// In `f_flags`: the kernel itself opened the file, to start a program.
 pub const OPENED_FOR_EXEC: u32 = 0x20;
@@ -21,10 +21,10 @@ const O_RDONLY: u32 = 0o0;
 const O_WRONLY: u32 = 0o1;
 const O_TRUNC: u32 = 0o1000;
 const O_TMPFILE: u32 = 0o20_000_000;
-const FMODE_WRITE: u32 = 1 << 1;
+pub const FMODE_WRITE: u32 = 1 << 1;
 /// This open made the file, and so has been through `path_mknod`.
 const FMODE_CREATED: u32 = 1 << 20;
-const S_IFMT: u16 = 0o170_000;
+pub const S_IFMT: u16 = 0o170_000;
 pub const S_IFCHR: u16 = 0o020_000;
 pub const S_IFDIR: u16 = 0o040_000;
 pub const S_IFREG: u16 = 0o100_000;
@@ -94,7 +94,8 @@ pub fn require_open(caller: &Caller, file: Typed, flags: u32, is_new: bool) -> D
         caller.require(File, Read, &name)?;
     }
     // A block device holds every file of its filesystem, under no name.
-    if file.follow(Field::FileInode).load::<u16>(Field::InodeMode) & S_IFMT == S_IFBLK {
+    let kind = target.inode.checked().map(|inode| inode.load::<u16>(Field::InodeMode) & S_IFMT);
+    if kind.is_none_or(|kind| kind == S_IFBLK) {
         return Err(caller.refuse_name(File, Read, Refusal::NeverGranted, &name));
     }
     let was_kept = writes && name.needs_permit.get() && caller.keep_permit_for_open(false);
@@ -104,23 +105,21 @@ pub fn require_open(caller: &Caller, file: Typed, flags: u32, is_new: bool) -> D
     if reads { caller.allow(File, Read, &name) } else { Ok(()) }
 }
 
-/// The entry of a hook's arguments `const struct path *dir, struct dentry *dentry`.
-#[inline(always)]
-fn entry(context: &LsmContext) -> Target {
-    Target::entry_in(Typed::argument(context, 0), Typed::argument(context, 1))
-}
-
+/// For a hook whose arguments begin `const struct path *dir, struct dentry *dentry`.
 #[inline(always)]
 fn require_entry(context: &LsmContext, operation: Operation) -> i32 {
-    in_session(|caller| require_path(caller, operation, entry(context)))
+    in_session(|caller| {
+        let target = caller.known(Target::of_entry(context, 0, 1), File, operation)?;
+        require_path(caller, operation, target)
+    })
 }
 
 #[lsm(hook = "file_open")]
 pub fn file_open(context: LsmContext) -> i32 {
-    let file = Typed::argument(&context, 0);
+    let Some(file) = Typed::argument(&context, 0) else { return unresolved() };
     let mode: u32 = file.load(Field::FileMode);
     if mode & FMODE_WRITE != 0 {
-        hashed::forget(file.follow(Field::FileInode));
+        hashed::forget(Inode::of_file(file));
     }
     in_session(|caller| {
         let flags: u32 = file.load(Field::FileFlags);
@@ -130,8 +129,8 @@ pub fn file_open(context: LsmContext) -> i32 {
         }
         if flags & O_TMPFILE != 0 {
             // No other hook sees such a file being made.
-            let inode = file.follow(Field::FileInode);
-            if inode.address().get(Field::InodeMode).is_none_or(is_set_id) {
+            let inode = Inode::of_file(file);
+            if inode.checked().is_none_or(|inode| is_set_id(inode.load(Field::InodeMode))) {
                 return refuse_set_id(caller, Target::of_file(file));
             }
             caller.take(inode);
@@ -141,7 +140,7 @@ pub fn file_open(context: LsmContext) -> i32 {
             && flags & O_ACCMODE == O_WRONLY
             && !caller.keeps_permit_for_open()
             // NFS may call a file new that was there, and then the session is not its maker.
-            && (caller.made(Target::of_file(file).dentry) || !caller.may_create())
+            && (caller.has_taken(Inode::of_file(file)) || !caller.may_create())
         {
             // `path_mknod` has just decided the same.
             return Ok(());
@@ -155,17 +154,32 @@ pub fn file_open(context: LsmContext) -> i32 {
 #[lsm(hook = "d_instantiate")]
 pub fn d_instantiate(context: LsmContext) -> i32 {
     let Some(caller) = Caller::current() else { return 0 };
-    let (dentry, inode) = (Typed::argument(&context, 0), Typed::argument(&context, 1));
-    if dentry.follow(Field::DentrySuper).load::<u64>(Field::SuperMagic) == DEVPTS_SUPER_MAGIC
-        || (caller.may_create()
-            && dentry
-                .address()
-                .follow(Field::DentryHashed)
-                .is_some_and(|link| link != Address::NULL)
-            && (inode.load::<u32>(Field::InodeLinks) == 1
-                || file_type(inode.address()) == Some(S_IFDIR)))
+    let (Some(dentry), inode) = (Typed::argument(&context, 0), Inode::argument(&context, 1)) else {
+        return 0;
+    };
+    let Some(fields) = inode.checked() else { return 0 };
+    if dentry.follow(Field::DentrySuper).load::<u64>(Field::SuperMagic) == DEVPTS {
+        caller.take(inode);
+    } else if caller.may_create()
+        && dentry.address().follow(Field::DentryHashed).is_some_and(|link| link != Address::NULL)
+        && (fields.load::<u32>(Field::InodeLinks) == 1
+            || fields.load::<u16>(Field::InodeMode) & S_IFMT == S_IFDIR)
     {
         caller.take(inode);
+        if own::is_shared(Inode::of_dentry(dentry.follow(Field::DentryParent))) {
+            caller.record_as_maker(fields.address());
+        }
+    }
+    0
+}
+
+/// Called for every inode of the host as it leaves memory.
+#[lsm(hook = "inode_free_security")]
+pub fn inode_free_security(context: LsmContext) -> i32 {
+    if let Some(inode) = Typed::argument(&context, 0)
+        && inode.load::<u32>(Field::InodeLinks) == 0
+    {
+        own::forget_deleted(inode);
     }
     0
 }
@@ -173,15 +187,17 @@ pub fn d_instantiate(context: LsmContext) -> i32 {
 /// A watch on a directory tells the names in it.
 #[lsm(hook = "path_notify")]
 pub fn path_notify(context: LsmContext) -> i32 {
-    in_session(|caller| require_path(caller, Read, Target::of(Typed::argument(&context, 0))))
+    in_session(|caller| {
+        require_path(caller, Read, caller.known(Target::of_path(&context), File, Read)?)
+    })
 }
 
 /// Also called for `open` with `O_CREAT`, and for binding a Unix socket.
 #[lsm(hook = "path_mknod")]
 pub fn path_mknod(context: LsmContext) -> i32 {
     in_session(|caller| {
-        let target = entry(&context);
-        if target.filesystem.load::<u64>(Field::SuperMagic) == PROC_SUPER_MAGIC {
+        let target = caller.known(Target::of_entry(&context, 0, 1), File, Write)?;
+        if target.filesystem.load::<u64>(Field::SuperMagic) == PROC {
             // Nothing can be made there. `>/dev/stderr` comes this way, and `file_open` decides it.
             Ok(())
         } else if is_set_id(context.arg(2)) {

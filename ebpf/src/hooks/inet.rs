@@ -47,7 +47,7 @@ pub fn socket_create(context: LsmContext) -> i32 {
 #[lsm(hook = "socket_connect")]
 pub fn socket_connect(context: LsmContext) -> i32 {
     in_session(|caller| {
-        let address = Address::argument(&context, 1);
+        let address = caller.known(Address::argument(&context, 1), Subject::Peer, Connect)?;
         if address.read() == Some(AF_UNSPEC) {
             // This dissolves a connection.
             return Ok(());
@@ -60,14 +60,15 @@ pub fn socket_connect(context: LsmContext) -> i32 {
 #[lsm(hook = "socket_sendmsg")]
 pub fn socket_sendmsg(context: LsmContext) -> i32 {
     // A network filesystem sends on a socket that has no file, and that all its users share.
-    let socket = Address::argument(&context, 0);
+    let socket = || Address::argument(&context, 0);
     in_session_unless(
-        || socket.follow(Field::SocketFile) == Some(Address::NULL),
+        || socket().and_then(|socket| socket.follow(Field::SocketFile)) == Some(Address::NULL),
         |caller| {
-            let address = Address::argument(&context, 1).follow(Field::MsgName);
+            let address =
+                Address::argument(&context, 1).and_then(|message| message.follow(Field::MsgName));
             match caller.known(address, Subject::Peer, Connect)? {
                 Address::NULL => Ok(()),
-                address => reach(caller, socket, address),
+                address => reach(caller, socket(), address),
             }
         },
     )
@@ -82,7 +83,8 @@ pub fn socket_bind(context: LsmContext) -> i32 {
         if !sock.is_inet() || sock.transport != Transport::Udp {
             return Ok(());
         }
-        let local = read_peer(Address::argument(&context, 1), Transport::Udp);
+        let local =
+            Address::argument(&context, 1).and_then(|local| read_peer(local, Transport::Udp));
         match caller.known(local, Subject::Peer, Listen)? {
             Peer { port: 0, .. } => Ok(()),
             local => require_listen(caller, &local, true),
@@ -102,7 +104,7 @@ pub fn socket_accept(context: LsmContext) -> i32 {
 }
 
 #[inline(always)]
-fn reach(caller: &Caller, socket: Address, address: Address) -> Decision {
+fn reach(caller: &Caller, socket: Option<Address>, address: Address) -> Decision {
     let sock = caller.known(Socket::read(socket), Subject::Peer, Connect)?;
     if sock.family == AF_UNIX {
         return Ok(());
@@ -126,7 +128,7 @@ fn reach(caller: &Caller, socket: Address, address: Address) -> Decision {
 }
 
 #[inline(always)]
-fn listen(caller: &Caller, socket: Address, is_reported: bool) -> Decision {
+fn listen(caller: &Caller, socket: Option<Address>, is_reported: bool) -> Decision {
     let sock = caller.known(Socket::read(socket), Subject::Peer, Listen)?;
     if sock.family == AF_UNIX {
         return Ok(());
@@ -166,8 +168,8 @@ struct Socket {
 
 impl Socket {
     #[inline(always)]
-    fn read(socket: Address) -> Option<Self> {
-        let address = socket.follow(Field::SocketSock)?;
+    fn read(socket: Option<Address>) -> Option<Self> {
+        let address = socket?.follow(Field::SocketSock)?;
         let stream = address.get::<u16>(Field::SockType)? == SOCK_STREAM;
         let transport = if stream { Transport::Tcp } else { Transport::Udp };
         Some(Self { address, family: address.get(Field::SockFamily)?, transport })

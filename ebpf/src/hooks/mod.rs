@@ -6,6 +6,8 @@ mod descriptors;
 mod exec;
 mod files;
 mod inet;
+mod interfaces;
+mod ioctls;
 mod moves;
 mod packets;
 mod session;

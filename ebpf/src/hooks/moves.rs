@@ -11,7 +11,7 @@ use drp_common::verdict::Refusal;
 
 use super::files::{S_IFDIR, file_type};
 use crate::caller::{Caller, Decision, Errno, in_session};
-use crate::kernel::{Address, Target, Typed};
+use crate::kernel::{Address, Target, unpredictable};
 use crate::maps::Scope;
 use crate::name::{Buffer, Name};
 
@@ -21,33 +21,32 @@ const RENAME_WHITEOUT: u32 = 1 << 2;
 #[lsm(hook = "path_rename")]
 pub fn path_rename(context: LsmContext) -> i32 {
     in_session(|caller| {
-        let argument = |index| Typed::argument(&context, index);
-        let (old_dentry, new_dentry) = (argument(1), argument(3));
+        let from = caller.known(Target::of_entry(&context, 0, 1), File, Write)?;
+        let to = caller.known(Target::of_entry(&context, 2, 3), File, Write)?;
         let flags: u32 = context.arg(4);
-        let old = matched(caller, Target::entry_in(argument(0), old_dentry))?;
-        let new = matched(caller, Target::entry_in(argument(2), new_dentry))?;
+        let (old, new) = (matched(caller, from)?, matched(caller, to)?);
 
         caller.require(File, Delete, &old)?;
         caller.require(File, Write, &new)?;
-        let replaces = new_dentry.address().follow(Field::DentryInode) != Some(Address::NULL);
+        let replaces = to.dentry.address().follow(Field::DentryInode) != Some(Address::NULL);
         let leaves_something = flags & (RENAME_EXCHANGE | RENAME_WHITEOUT) != 0;
-        if replaces {
+        if unpredictable(replaces) {
             caller.require(File, Delete, &new)?;
         }
-        if leaves_something {
+        if unpredictable(leaves_something) {
             caller.require(File, Write, &old)?;
         }
         if flags & RENAME_EXCHANGE != 0 {
-            require_no_gain(caller, new_dentry, &new, &old)?;
+            require_no_gain(caller, to, &new, &old)?;
         }
-        require_no_gain(caller, old_dentry, &old, &new)?;
+        require_no_gain(caller, from, &old, &new)?;
         note_needs(caller, &old)?;
 
         caller.allow(File, Delete, &old)?;
-        if leaves_something {
+        if unpredictable(leaves_something) {
             caller.allow(File, Write, &old)?;
         }
-        if replaces {
+        if unpredictable(replaces) {
             caller.allow(File, Delete, &new)?;
         }
         caller.allow(File, Write, &new)
@@ -57,16 +56,16 @@ pub fn path_rename(context: LsmContext) -> i32 {
 #[lsm(hook = "path_link")]
 pub fn path_link(context: LsmContext) -> i32 {
     in_session(|caller| {
-        let argument = |index| Typed::argument(&context, index);
         // The kernel has refused a link between two mounts already.
-        let old = matched(caller, Target::entry_in(argument(1), argument(0)))?;
-        let new = matched(caller, Target::entry_in(argument(1), argument(2)))?;
+        let from = caller.known(Target::of_entry(&context, 1, 0), File, Write)?;
+        let to = caller.known(Target::of_entry(&context, 1, 2), File, Write)?;
+        let (old, new) = (matched(caller, from)?, matched(caller, to)?);
 
         caller.require(File, Write, &new)?;
         if let Err(refusal) = old.outcome() {
             return Err(caller.refuse_name(File, Write, refusal, &old));
         }
-        require_no_gain(caller, argument(0), &old, &new)?;
+        require_no_gain(caller, from, &old, &new)?;
         note_needs(caller, &old)?;
         // Whatever is written through the new name is written to the old one too.
         caller.allow(File, Write, &old)?;
@@ -94,11 +93,15 @@ fn matched(caller: &Caller, target: Target) -> Result<Name, Errno> {
 
 /// Answers `EXDEV` where a copy would be allowed, which is what makes `mv` copy.
 #[inline(always)]
-fn require_no_gain(caller: &Caller, dentry: Typed, old: &Buffer, new: &Buffer) -> Decision {
-    if !gains(dentry.address(), old, new) {
+fn require_no_gain(caller: &Caller, moved: Target, old: &Buffer, new: &Buffer) -> Decision {
+    if !gains(moved.dentry.address(), old, new) {
         // The session had every right that a maker has, and would lose them all by the move.
-        if new.verdict.turns_on_maker() && old.verdict.is_full() {
-            caller.take(dentry.follow(Field::DentryInode));
+        if new.verdict.turns_on_maker()
+            && old.verdict.is_full()
+            && let Some(inode) = moved.inode.checked()
+        {
+            caller.take(moved.inode);
+            caller.record_as_maker(inode.address());
         }
         return Ok(());
     }

@@ -6,7 +6,7 @@ use drp_common::event::Subject::{self, Bpf, Mounts, Process};
 use drp_common::verdict::Operation::{self, Read, Write};
 use drp_common::verdict::Refusal;
 
-use crate::caller::{Caller, Errno, in_session};
+use crate::caller::{Caller, Errno, in_session, in_session_unless};
 use crate::kernel::{Address, cgroup_of_task};
 use crate::maps::PARENTS;
 
@@ -28,7 +28,7 @@ pub fn refuse_all(subject: Subject) -> i32 {
 #[lsm(hook = "ptrace_access_check")]
 pub fn ptrace_access_check(context: LsmContext) -> i32 {
     in_session(|caller| {
-        if cgroup_of_task(Address::argument(&context, 0)) == Some(caller.cgroup) {
+        if Address::argument(&context, 0).and_then(cgroup_of_task) == Some(caller.cgroup) {
             Ok(())
         } else if context.arg::<u32>(1) & PTRACE_MODE_NOAUDIT != 0 {
             Err(Errno::NotPermitted)
@@ -47,19 +47,20 @@ pub fn ptrace_traceme(context: LsmContext) -> i32 {
 #[lsm(hook = "task_kill")]
 pub fn task_kill(context: LsmContext) -> i32 {
     // With credentials given, a driver is sending the signal, from whichever task it interrupted.
-    if Address::argument_is_null(&context, 3) == Some(false) {
-        return 0;
-    }
-    in_session(|caller| {
-        let target = cgroup_of_task(Address::argument(&context, 0));
-        let parent = || PARENTS.get(Caller::of(target?)?.session.slot).copied();
-        // A session may signal the sub-agents that it has launched.
-        if target == Some(caller.cgroup) || parent() == Some(caller.cgroup) {
-            Ok(())
-        } else {
-            Err(never(caller, Process, Write))
-        }
+    let is_from_driver =
+        || Address::argument(&context, 3).is_some_and(|cred| cred != Address::NULL);
+    in_session_unless(is_from_driver, |caller| match Address::argument(&context, 0) {
+        Some(task) if is_own_or_sub_agent(caller, task) => Ok(()),
+        _ => Err(never(caller, Process, Write)),
     })
+}
+
+/// Whether a task is in the caller's session, or in one that was launched from inside it.
+#[inline(always)]
+pub fn is_own_or_sub_agent(caller: &Caller, task: Address) -> bool {
+    let Some(cgroup) = cgroup_of_task(task) else { return false };
+    let parent = || PARENTS.get(Caller::of(cgroup)?.session.slot).copied();
+    cgroup == caller.cgroup || parent() == Some(caller.cgroup)
 }
 
 #[lsm(hook = "task_setnice")]
@@ -81,7 +82,7 @@ pub fn task_setscheduler(context: LsmContext) -> i32 {
 /// For a hook whose first argument is the task that is acted on.
 #[inline(always)]
 fn only_within_session(context: &LsmContext) -> i32 {
-    in_session(|caller| match cgroup_of_task(Address::argument(context, 0)) {
+    in_session(|caller| match Address::argument(context, 0).and_then(cgroup_of_task) {
         Some(cgroup) if cgroup == caller.cgroup => Ok(()),
         _ => Err(never(caller, Process, Write)),
     })

@@ -14,15 +14,13 @@ use crate::steer::kept_with;
 
 #[lsm(hook = "unix_stream_connect")]
 pub fn unix_stream_connect(context: LsmContext) -> i32 {
-    let listener = Address::argument(&context, 1);
     let connect = |caller: &Caller| {
-        reach(caller, Some(listener))?;
-        announce(caller, Typed::argument(&context, 1), Typed::argument(&context, 2))
+        reach(caller, Address::argument(&context, 1))?;
+        let known = |index| caller.known(Typed::argument(&context, index), UnixSocket, Connect);
+        announce(caller, known(1)?, known(2)?)
     };
     match in_session(connect) {
-        0 if is_hidden(Address::argument(&context, 0), listener) == Some(true) => {
-            Errno::NobodyListens as i32
-        }
+        0 if is_hidden(&context) == Some(true) => Errno::NobodyListens as i32,
         answer => answer,
     }
 }
@@ -47,17 +45,20 @@ fn announce(caller: &Caller, listener: Typed, far_end: Typed) -> Decision {
 /// An abstract name needs no grant, so a session could take one that a client outside trusts, such
 /// as the X server's. To that client, the session's listener is not there.
 #[inline(always)]
-fn is_hidden(client: Address, listener: Address) -> Option<bool> {
+fn is_hidden(context: &LsmContext) -> Option<bool> {
+    let listener = Address::argument(context, 1)?;
     if Path::read(listener.at(Field::UnixPath))?.dentry != Address::NULL {
         return Some(false);
     }
     let owner = cgroup_of_sock(listener)?;
-    Some(SESSIONS.get_ptr(owner).is_some() && cgroup_of_sock(client) != Some(owner))
+    let client = || Address::argument(context, 0).and_then(cgroup_of_sock);
+    Some(SESSIONS.get_ptr(owner).is_some() && client() != Some(owner))
 }
 
 #[lsm(hook = "unix_may_send")]
 pub fn unix_may_send(context: LsmContext) -> i32 {
-    in_session(|caller| reach(caller, Address::argument(&context, 1).follow(Field::SocketSock)))
+    let peer = || Address::argument(&context, 1)?.follow(Field::SocketSock);
+    in_session(|caller| reach(caller, peer()))
 }
 
 #[inline(always)]

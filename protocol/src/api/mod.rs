@@ -27,6 +27,11 @@ use crate::token::Token;
 /// Where the daemon listens, unless it is configured otherwise.
 pub const DEFAULT_SOCKET: &str = "/run/drp/drpd.sock";
 
+/// Where a daemon that has refused the running kernel says why, for `drpctl doctor`.
+pub fn refusal_file(socket: &std::path::Path) -> std::path::PathBuf {
+    socket.with_file_name("kernel-refused")
+}
+
 /// The capabilities that a session may hold, as a mask: `CHOWN`, `DAC_OVERRIDE`, `FOWNER`,
 /// `FSETID`, `KILL`, `SETGID`, `SETUID` and `NET_BIND_SERVICE`. None of them gets past a hook.
 pub const SESSION_CAPABILITIES: u64 = 0b100_1111_1011;

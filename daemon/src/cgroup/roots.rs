@@ -1,0 +1,89 @@
+//! The top-level cgroups that hold sessions. They are outside the daemon's own service, so that
+//! sessions outlive it.
+//!
+//! Under systemd, only a delegated subtree is ours to write. `drp-sessions.service` provides one,
+//! and keeps it in being with a process that does nothing.
+
+use std::fs::{self, File};
+use std::io;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context as _, Result, ensure};
+use drp_protocol::cgroups::{DELEGATED_ROOT, HIERARCHY, UNMANAGED_ROOT};
+
+use crate::files;
+
+/// The leaf for that unit's own process, since a cgroup with processes cannot share out controllers.
+pub const IDLE: &str = "idle";
+
+const CGROUP2_SUPER_MAGIC: rustix::fs::FsWord = 0x6367_7270;
+
+pub fn delegated() -> PathBuf {
+    Path::new(HIERARCHY).join(DELEGATED_ROOT)
+}
+
+pub fn unmanaged() -> PathBuf {
+    Path::new(HIERARCHY).join(UNMANAGED_ROOT)
+}
+
+/// Those that exist. New sessions go in the first.
+pub fn existing() -> impl Iterator<Item = PathBuf> {
+    [delegated(), unmanaged()].into_iter().filter(|root| root.exists())
+}
+
+/// Whether systemd owns the top of the hierarchy.
+pub fn is_managed() -> bool {
+    Path::new("/run/systemd/system").exists()
+}
+
+/// Makes a root ready for sessions, and opens it and any other that still holds some.
+pub fn prepare() -> Result<Vec<File>> {
+    ensure!(
+        rustix::fs::statfs(HIERARCHY).is_ok_and(|mounted| mounted.f_type == CGROUP2_SUPER_MAGIC),
+        "{HIERARCHY} is not a cgroup v2 hierarchy; boot with systemd.unified_cgroup_hierarchy=1"
+    );
+    if delegated().exists() {
+        move_idle_process().with_context(|| format!("cannot prepare {}", delegated().display()))?;
+        // This fails for as long as it holds a session, which cannot be moved.
+        drop(fs::remove_dir(unmanaged()));
+    } else {
+        if is_managed() {
+            tracing::warn!(
+                "{DELEGATED_ROOT} is not running, so sessions get a cgroup that systemd has not delegated"
+            );
+        }
+        files::own_directory(&unmanaged(), 0o711)?;
+    }
+    existing()
+        .map(|root| File::open(&root).with_context(|| format!("cannot open {}", root.display())))
+        .collect()
+}
+
+fn move_idle_process() -> io::Result<()> {
+    let leaf = delegated().join(IDLE);
+    fs::create_dir_all(&leaf)?;
+    let processes = fs::read_to_string(delegated().join("cgroup.procs"))?;
+    processes.lines().try_for_each(|pid| fs::write(leaf.join("cgroup.procs"), pid))
+}
+
+/// Makes a controller available to the children of `cgroup`, which is a root or lies below one.
+pub fn enable(controller: &str, cgroup: &Path) -> io::Result<()> {
+    let control = cgroup.join("cgroup.subtree_control");
+    if fs::read_to_string(&control)?.split_whitespace().any(|enabled| enabled == controller) {
+        return Ok(());
+    }
+    match cgroup.parent().filter(|_| cgroup != Path::new(HIERARCHY)) {
+        Some(parent) => enable(controller, parent)?,
+        None if is_managed() => return Err(io::Error::other("systemd has not delegated it")),
+        None => {}
+    }
+    fs::write(control, format!("+{controller}"))
+}
+
+/// Gives the roots up, once they hold no session. With its process, the unit ends.
+pub fn release() -> io::Result<()> {
+    if delegated().exists() {
+        fs::write(delegated().join("cgroup.kill"), "1")?;
+    }
+    if unmanaged().exists() { fs::remove_dir(unmanaged()) } else { Ok(()) }
+}

@@ -1,0 +1,143 @@
+//! Proving at start that the kernel enforces. Programs can load and attach and yet deny nothing, as
+//! when `bpf` is not an active security module, or when the verifier has removed a check.
+
+pub mod child;
+
+use std::fs::{self, File};
+use std::io::{self, BufRead as _, BufReader, ErrorKind, Write as _};
+use std::path::Path;
+use std::process::{Child, Command, Stdio};
+use std::time::Duration;
+
+use anyhow::{Context as _, Result, bail};
+use aya::maps::{InodeStorage, MapData};
+use drp_common::hashing::Ticket;
+use drp_common::maps::Tally;
+use drp_protocol::api::Hashing;
+use drp_protocol::compile::Compiled;
+use drp_protocol::digest::Digest;
+use drp_protocol::scope::Rules;
+use rustix::fs::{MemfdFlags, memfd_create};
+
+use crate::cgroup::Cgroup;
+use crate::kernel::{Kernel, Unfit, boot_clock, pinned};
+
+/// A small program that nearly every host has.
+const SHELL: &str = "/bin/sh";
+const LEASE: Duration = Duration::from_secs(600);
+
+/// Confines a child in `cgroup`, as the session with this `key`, and fails unless each family of
+/// hooks then denies it something that it could do before. The child goes on to start a program that
+/// is granted by content, which shows who must hash.
+pub fn prove_denials(
+    kernel: &mut Kernel,
+    cgroup: &Cgroup,
+    key: u64,
+    state_dir: &Path,
+) -> Result<Hashing> {
+    // A digest from an earlier daemon would pass for the kernel's own work.
+    if let Ok(shell) = File::open(SHELL) {
+        drop(pinned::<InodeStorage<MapData, Ticket>>("TICKETS")?.remove(&shell));
+    }
+    let shell = Digest::of(fs::read(SHELL).unwrap_or_default());
+    let scope = Compiled::new(Rules {
+        grants: vec!["file:///*/**:read".parse()?, shell.to_string().parse()?],
+        // It is not granted anyway, but this spares the kernel from hashing it.
+        boundaries: vec!["deny:run:file:///**/drpd".parse()?],
+    })?;
+    // It is kept, so that a later start does not need room on the disk.
+    let file = state_dir.join("probe");
+    File::options().append(true).create(true).open(&file)?;
+    // A daemon may have crashed in the middle of its probe.
+    kernel.remove(key)?;
+
+    let mut child = Command::new("/proc/self/exe")
+        .arg("--probe")
+        .arg(file)
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .stderr(Stdio::null())
+        .spawn()?;
+    let confine =
+        || kernel.install(key, Digest([0; 32]), &scope, boot_clock() + LEASE, Tally::default());
+    let missed = converse(&mut child, cgroup, confine);
+    let status = child.wait()?;
+    kernel.remove(key)?;
+    let missed = missed.context("cannot test that the kernel enforces")?;
+    match missed.split_whitespace().count() {
+        0 => Ok(if status.success() { Hashing::Ima } else { Hashing::Daemon }),
+        _ if child::ONLY_CGROUP_PROGRAMS_DENY == missed.trim() => bail!(
+            "the programs are attached, but the kernel denied nothing; add `bpf` to `lsm=` on the \
+             kernel's command line and reboot"
+        ),
+        _ => bail!(Unfit::because(format_args!(
+            "it let a test process past the hooks for {}",
+            missed.trim().replace(' ', ", ")
+        ))),
+    }
+}
+
+/// The other side of [`child::run`]. Returns the families of hooks that did not deny.
+fn converse(
+    child: &mut Child,
+    cgroup: &Cgroup,
+    confine: impl FnOnce() -> Result<()>,
+) -> Result<String> {
+    let (mut input, output) =
+        child.stdin.take().zip(child.stdout.take()).context("it has no pipes")?;
+    let mut lines = BufReader::new(output).lines();
+    let mut hear = || lines.next().transpose()?.context("the test process has ended");
+    hear()?;
+    cgroup.enrol(child.id())?;
+    input.write_all(b"\n")?;
+    let denied = hear()?;
+    if !denied.is_empty() {
+        bail!("something else on this host already denies the tests for: {denied}");
+    }
+    confine()?;
+    input.write_all(b"\n")?;
+    hear()
+}
+
+/// A program that is granted by content is hashed as it starts, so it must not change while it runs.
+/// Linux 6.11 to 6.12.1 allow that.
+pub fn check_running_programs_are_immutable() -> Result<()> {
+    // On a read-only filesystem, the daemon's own executable tells nothing.
+    let is_busy = is_busy(Path::new("/proc/self/exe")).or_else(|_| is_running_copy_busy());
+    if !is_busy.context("cannot test that a running program cannot be written")? {
+        bail!(Unfit::because(
+            "it lets a running program be rewritten (no ETXTBSY), unlike 6.12.2 and later"
+        ));
+    }
+    Ok(())
+}
+
+fn is_busy(program: &Path) -> io::Result<bool> {
+    match File::options().write(true).open(program) {
+        Err(error) if error.kind() == ErrorKind::ExecutableFileBusy => Ok(true),
+        opened => opened.map(|_| false),
+    }
+}
+
+fn is_running_copy_busy() -> io::Result<bool> {
+    let mut copy = File::from(memfd_create("sh", MemfdFlags::CLOEXEC)?);
+    io::copy(&mut File::open(SHELL)?, &mut copy)?;
+    let path = format!("/proc/self/fd/{}", std::os::fd::AsRawFd::as_raw_fd(&copy));
+    let mut command = Command::new(&path);
+    // The shell waits for commands until `wait` closes its input.
+    std::os::unix::process::CommandExt::arg0(&mut command, "sh").env_clear().stdin(Stdio::piped());
+    let mut shell = command.spawn()?;
+    let is_busy = is_busy(Path::new(&path));
+    shell.wait().and(is_busy)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_program_that_runs_is_busy() {
+        assert!(is_running_copy_busy().unwrap());
+        assert!(!is_busy(tempfile::NamedTempFile::new().unwrap().path()).unwrap());
+    }
+}
