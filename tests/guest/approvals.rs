@@ -22,7 +22,7 @@ fn approve(case: &Case, agent: &mut Agent, attempt: &str, action: &str) -> Strin
     id
 }
 
-#[test]
+#[needs(each_kernel)]
 fn a_gated_call_is_refused_and_then_succeeds_exactly_once() {
     let case = Case::new();
     case.sh("mkdir data; touch data/{a,b,.env} free; cp /usr/bin/true ../outside/deploy").ok();
@@ -98,7 +98,7 @@ fn a_gated_call_is_refused_and_then_succeeds_exactly_once() {
         .fails(0, "4 approvals (4 disclosed and verified)");
 }
 
-#[test]
+#[needs(each_kernel)]
 fn nothing_is_moved_within_reach_of_an_approval() {
     let case = Case::new();
     case.sh("mkdir -p {easy,hard}/in; touch hidden free hard/in/a").ok();
@@ -122,7 +122,7 @@ fn nothing_is_moved_within_reach_of_an_approval() {
     case.assert_denied(&mut agent, "EXDEV", &["os.rename('hard/in', 'easy/out')"]);
 }
 
-#[test]
+#[needs(one_kernel)]
 fn a_gated_host_is_reached_once_for_each_approval() {
     let case = Case::new();
     internet::ensure_running();
@@ -149,7 +149,7 @@ fn a_gated_host_is_reached_once_for_each_approval() {
     case.audit("--accept simulated,untimestamped").fails(0, "2 approvals");
 }
 
-#[test]
+#[needs(one_kernel)]
 fn requests_outlast_a_crash_wait_their_turn_and_end_at_a_denial() {
     let case = Case::alone();
     case.sh("touch a b c d").ok();
@@ -195,7 +195,7 @@ fn requests_outlast_a_crash_wait_their_turn_and_end_at_a_denial() {
     case.sh("drpctl launch -- true").fails(125, "drpctl ep directory publish");
 }
 
-#[test]
+#[needs(one_kernel)]
 fn a_sub_agent_is_held_to_its_parents_policies() {
     let case = Case::new();
     case.sh("mkdir work; touch work/kept; drpctl key new agent; cp ../task.md .").ok();

@@ -16,7 +16,7 @@ use crate::harness::{Case, ROOT, daemon};
 
 const LAUNCH: &str = "drpctl launch -- python3 -ISc pass";
 
-#[test]
+#[needs(one_kernel)]
 fn a_receipt_is_held_to_the_host_that_was_attested() {
     let case = Case::new();
     let shown = case.sh("drpctl attest --nonce 0011223344556677 --out ../attestation").ok();
@@ -43,7 +43,7 @@ fn a_receipt_is_held_to_the_host_that_was_attested() {
     case.sh(LAUNCH).fails(125, "pins the daemonKey");
 }
 
-#[test]
+#[needs(one_kernel)]
 fn hardware_is_detected_quotes_each_launch_and_is_audited_from_its_root() {
     let (case, chip) = (Case::alone(), Arc::new(Chip::generate()));
     case.write("../wanting", "tee.platform = 'amd-sev-snp'");
@@ -96,7 +96,7 @@ fn hardware_is_detected_quotes_each_launch_and_is_audited_from_its_root() {
         .fails(1, "requires the platform amd-sev-snp");
 }
 
-#[test]
+#[needs(one_kernel)]
 fn a_pinned_session_does_not_outlive_its_daemon_into_another() {
     let case = Case::alone();
     case.sh("drpctl attest --out ../attestation").ok();
@@ -117,7 +117,7 @@ fn a_pinned_session_does_not_outlive_its_daemon_into_another() {
     daemon::kill();
 }
 
-#[test]
+#[needs(each_kernel)]
 fn no_receipt_lets_a_session_ask_the_hardware_for_a_quote() {
     let case = Case::new();
     case.sh_as(ROOT, "mknod -m 666 /dev/tdx_guest c 1 3").ok();

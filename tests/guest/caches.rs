@@ -3,7 +3,7 @@
 use crate::harness::{Agent, Case, ROOT};
 use crate::hashing::assert_content_is_enforced;
 
-#[test]
+#[needs(each_kernel)]
 fn a_name_of_any_length_is_read_whole_before_and_after_a_rename() {
     let case = Case::new();
     // Names change their place in a dentry at 9, 17 and about 40 bytes.
@@ -34,7 +34,7 @@ fn a_name_of_any_length_is_read_whole_before_and_after_a_rename() {
     case.assert_logged(agent, &[&format!("ACTION_NOT_IN_SCOPE file:///project/{longest}:read")]);
 }
 
-#[test]
+#[needs(each_kernel)]
 fn a_file_that_was_just_read_is_judged_by_its_present_name() {
     let case = Case::new();
     case.sh("mkdir -p granted/directory/deeper view; echo text >granted/directory/deeper/file")
@@ -60,7 +60,7 @@ fn a_file_that_was_just_read_is_judged_by_its_present_name() {
     case.assert_denied(&mut agent, "EACCES", &["read('granted/directory/deeper/file')"]);
 }
 
-#[test]
+#[needs(each_kernel)]
 fn a_session_learns_nothing_from_the_one_whose_place_it_takes() {
     // Alone, each scope is given the pages of the one before, and differs in one transition.
     let case = Case::alone();
@@ -80,7 +80,7 @@ fn a_session_learns_nothing_from_the_one_whose_place_it_takes() {
     }
 }
 
-#[test]
+#[needs(each_kernel)]
 fn the_kernels_digest_goes_with_any_change_to_the_file() {
     assert_content_is_enforced(&Case::new());
 }
@@ -99,7 +99,7 @@ fn start_twice(case: &Case) -> (Agent, [bool; 2]) {
     (agent, were_read)
 }
 
-#[test]
+#[needs(each_kernel)]
 fn a_program_is_hashed_once_and_what_takes_its_name_is_hashed_anew() {
     let case = Case::new();
     let (mut agent, were_read) = start_twice(&case);
@@ -113,7 +113,7 @@ fn a_program_is_hashed_once_and_what_takes_its_name_is_hashed_anew() {
     case.assert_denied(&mut agent, "EACCES", &["run('tool')"]);
 }
 
-#[test]
+#[needs(each_kernel)]
 fn a_program_in_an_image_is_hashed_each_time() {
     let case = Case::new();
     case.mount_disk("16M", "mkfs.ext4 -q");

@@ -2,11 +2,11 @@
 
 use std::fs;
 
-use crate::harness::{Case, ROOT};
+use crate::harness::{Agent, Case, ROOT};
 
 const EVERYTHING: &str = "--write / --run / --connect unix:///**";
 
-#[test]
+#[needs(each_kernel)]
 fn processes_outside_the_session_cannot_be_touched() {
     let case = Case::new();
     case.issue(EVERYTHING);
@@ -27,7 +27,7 @@ fn processes_outside_the_session_cannot_be_touched() {
     case.assert_denied(&mut agent, "EACCES", &denied.each_ref().map(String::as_str));
 }
 
-#[test]
+#[needs(each_kernel)]
 fn root_with_every_grant_cannot_undo_the_enforcer() {
     let mut case = Case::new();
     case.issue(EVERYTHING);
@@ -49,7 +49,7 @@ fn root_with_every_grant_cannot_undo_the_enforcer() {
     case.assert_denied(&mut agent, "EPERM", &["os.mknod('null', 0o20666, os.makedev(1, 3))"]);
 }
 
-#[test]
+#[needs(each_kernel)]
 fn the_hooks_refuse_mounts_and_bpf_even_to_a_process_with_every_capability() {
     let mut case = Case::new();
     case.issue(EVERYTHING);
@@ -79,7 +79,7 @@ fn the_hooks_refuse_mounts_and_bpf_even_to_a_process_with_every_capability() {
     );
 }
 
-#[test]
+#[needs(each_kernel)]
 fn calls_that_the_hooks_cannot_see_are_filtered() {
     let case = Case::new();
     case.issue(EVERYTHING);
@@ -88,6 +88,7 @@ fn calls_that_the_hooks_cannot_see_are_filtered() {
         "syscall(425, 1, __import__('ctypes').create_string_buffer(120))  # io_uring_setup",
         "syscall(435, bytes(32) + (17).to_bytes(8, 'little') + bytes(24), 64) or os._exit(0)  # clone3",
         "syscall(250, 0, -4, 1)  # keyctl",
+        "syscall(323, 1)  # userfaultfd",
         "syscall(64, 0, 1, 0o1600)  # semget",
         "syscall(68, 0, 0o1600)  # msgget",
         "syscall(29, 0, 4096, 0o1600)  # shmget",
@@ -100,7 +101,7 @@ fn calls_that_the_hooks_cannot_see_are_filtered() {
     );
 }
 
-#[test]
+#[needs(each_kernel)]
 fn a_call_through_the_32_bit_abi_kills_the_process() {
     let case = Case::new();
     case.write(
@@ -113,7 +114,7 @@ fn a_call_through_the_32_bit_abi_kills_the_process() {
     assert_eq!(case.launch().value("run('./getpid')"), "-31");
 }
 
-#[test]
+#[needs(each_kernel)]
 fn a_set_uid_program_gains_nothing() {
     let case = Case::new();
     case.sh_as(ROOT, "install -m 4755 /usr/bin/id .").ok();
@@ -122,7 +123,7 @@ fn a_set_uid_program_gains_nothing() {
     assert_eq!(case.sh("drpctl launch -- ./id -u").ok(), "1000\n");
 }
 
-#[test]
+#[needs(each_kernel)]
 fn the_daemon_takes_no_orders_from_inside_a_session() {
     let case = Case::new();
     case.issue(EVERYTHING);
@@ -135,7 +136,7 @@ fn the_daemon_takes_no_orders_from_inside_a_session() {
     }
 }
 
-#[test]
+#[needs(each_kernel)]
 fn the_priority_of_processes_outside_cannot_be_changed() {
     let case = Case::new();
     case.issue("");
@@ -155,12 +156,13 @@ fn the_priority_of_processes_outside_cannot_be_changed() {
     );
 }
 
-#[test]
+#[needs(each_kernel)]
 fn root_cannot_reach_past_names_or_into_the_kernel() {
     let mut case = Case::new();
     case.write("../outside/secret", "");
     case.issue("--write . --write /dev");
     case.user = ROOT;
+    case.sh("/kernel-module minix").ok();
     let mut agent = case.launch();
     let by_handle = "h = __import__('ctypes').create_string_buffer(b'\\x80', 136); \
         syscall(303, -100, b'../outside/secret', h, bytes(4), 0); syscall(304, os.open('.', 0), h, 0)";
@@ -176,7 +178,7 @@ fn root_cannot_reach_past_names_or_into_the_kernel() {
     case.assert_denied(&mut agent, "EACCES", &[&through_another, "touch('/dev/vcs', os.O_RDONLY)"]);
 }
 
-#[test]
+#[needs(each_kernel)]
 fn no_file_is_made_set_uid() {
     let case = Case::new();
     case.issue("--write .");
@@ -193,4 +195,88 @@ fn no_file_is_made_set_uid() {
     ];
     case.assert_denied(&mut agent, "EPERM", &denied);
     case.assert_logged(agent, &["ACTION_NEVER_GRANTED make /project/f set-uid or set-gid"]);
+}
+
+#[needs(one_kernel)]
+fn calls_above_the_highest_that_was_reviewed_are_absent() {
+    let case = Case::new();
+    case.issue("");
+    // No kernel has such a call yet, so an outer filter stands in for one, and answers success.
+    let outer = "import ctypes, os, struct, sys; libc = ctypes.CDLL(None)
+program = ctypes.create_string_buffer(struct.pack('HBBI' * 4, 32, 0, 0, 0, 37, 0, 1, 472, 6, 0, 0, 0x50000, 6, 0, 0, 0x7fff0000))
+assert libc.prctl(38, 1, 0, 0, 0) == libc.prctl(22, 2, struct.pack('HP', 4, ctypes.addressof(program)), 0, 0) == 0
+os.execvp(sys.argv[1], sys.argv[1:])";
+    let start = |words: &[&str]| {
+        Agent::start(case.command(case.user, &[&["python3", "-ISc", outer], words].concat()))
+    };
+    let calls =
+        ["syscall(473)", "syscall(9999)", "syscall(0x40000000 + 39)  # getpid in the x32 ABI"];
+    start(&["drpctl", "launch", "--", "python3"]).fails("ENOSYS", &calls);
+    start(&["python3"]).does(&calls);
+}
+
+#[needs(one_kernel)]
+fn a_pidfd_tells_nothing_about_a_process_outside() {
+    let case = Case::new();
+    case.issue("");
+    let (mut agent, victim) = (case.launch(), case.free());
+    let ask = |pid: &str| {
+        format!("syscall(16, syscall(434, {pid}, 0), 0xc040ff0b, bytearray(64))  # PIDFD_GET_INFO")
+    };
+    let outside = ask(&victim.process.id().to_string());
+    // Before Linux 6.13 there is no such request.
+    let unconfined = case.free().attempt(&outside);
+    assert_eq!(agent.attempt(&ask("sleeper()")), unconfined);
+    let confined = agent.attempt(&outside);
+    assert!(
+        confined == Err("EPERM".to_owned()) || (confined.is_err() && confined == unconfined),
+        "{confined:?}"
+    );
+}
+
+#[needs(each_kernel)]
+fn in_a_pid_namespace_a_process_can_name_only_itself_as_a_descriptors_owner() {
+    let case = Case::new();
+    case.issue("");
+    // A bystander has, inside the namespace, the number that the agent's process has outside.
+    let script = r#"exec unshare --pid --fork sh -ec '
+        echo 5000 >/proc/sys/kernel/ns_last_pid
+        { while read -r number <numbers; do echo $((number - 1)) >/proc/sys/kernel/ns_last_pid; sleep 600 & echo >made; done; } >/dev/null 2>&1 &
+        setpriv --reuid dev --regid dev --clear-groups "$@"' sh "$@""#;
+    case.sh("mkfifo numbers made").ok();
+    for (launcher, expected) in
+        [(&["drpctl", "launch", "--"][..], Err("EPERM".to_owned())), (&[], Ok("0".to_owned()))]
+    {
+        let mut agent = Agent::start(
+            case.command(ROOT, &[&["sh", "-c", script, "sh"], launcher, &["python3"]].concat()),
+        );
+        let outer = agent.value("os.readlink('/proc/self')");
+        assert_ne!(agent.value("os.getpid()"), outer);
+        case.sh(&format!("echo {outer} >numbers; cat made")).ok();
+        agent.does(&["syscall(72, os.pipe()[0], 8, os.getpid())  # F_SETOWN"]);
+        assert_eq!(agent.attempt(&format!("syscall(72, os.pipe()[0], 8, {outer})")), expected);
+        agent.finish().ok();
+    }
+}
+
+#[needs(one_kernel)]
+fn a_core_dump_reaches_no_handler_and_no_file_outside_the_scope() {
+    const PATTERN: &str = "/proc/sys/kernel/core_pattern";
+    let case = Case::alone();
+    case.issue("--write .");
+    // It first lowers its limit, as gpg does. A pipe's handler is started even with a limit of 0.
+    let crash = |limit: i64| {
+        format!(
+            "os.WCOREDUMP(os.waitpid(os.fork() or syscall(160, 4, ({limit}).to_bytes(8, 'little', signed=True) * 2) or os.abort(), 0)[1])"
+        )
+    };
+    let dumps = |pattern: String, limit: i64| {
+        fs::write(PATTERN, pattern).unwrap();
+        let dumped = [case.launch(), case.free()].map(|mut agent| agent.value(&crash(limit)));
+        fs::write(PATTERN, "core").unwrap();
+        dumped
+    };
+    assert_eq!(dumps("|/usr/bin/dd of=/dev/null".to_owned(), 0), ["False", "True"]);
+    assert_eq!(dumps(format!("{}/outside/core", case.root), -1), ["False", "True"]);
+    assert_eq!(dumps("core".to_owned(), -1), ["True", "True"]);
 }

@@ -31,7 +31,7 @@ fn session(case: &Case, id: &str) -> Option<Value> {
         .cloned()
 }
 
-#[test]
+#[needs(each_kernel)]
 fn an_agent_launches_a_sub_agent_which_the_kernel_holds_to_less() {
     let case = delegating(Case::new());
     let inside = case.sh_in_session(&format!(
@@ -61,7 +61,7 @@ fn an_agent_launches_a_sub_agent_which_the_kernel_holds_to_less() {
     case.sh(audit).fails(0, &format!("under {}", case.receipt()["delegationId"].as_str().unwrap()));
 }
 
-#[test]
+#[needs(one_kernel)]
 fn a_session_can_launch_nothing_but_what_is_delegated_under_its_own_receipt() {
     let case = delegating(Case::new());
     case.sh(&format!("{DELEGATE} --read . --out wide; {DELEGATE} --read wide --read drp-receipt.json --out narrow")).ok();
@@ -73,7 +73,7 @@ fn a_session_can_launch_nothing_but_what_is_delegated_under_its_own_receipt() {
     }
 }
 
-#[test]
+#[needs(one_kernel)]
 fn children_outlive_a_revocation_unless_it_cascades() {
     let case = delegating(Case::alone());
     case.sh(&format!(
@@ -122,7 +122,7 @@ fn children_outlive_a_revocation_unless_it_cascades() {
     case.sh(audit).fails(0, r#": "all""#);
 }
 
-#[test]
+#[needs(each_kernel)]
 fn a_sub_agent_neither_moves_nor_loads_what_its_parent_may_not() {
     let case = Case::new();
     case.sh("mkdir conf plain; touch conf/key; echo Help. >task; cp /usr/lib/*/libm.so.6 written.so; drpctl key new agent").ok();
@@ -144,7 +144,7 @@ fn a_sub_agent_neither_moves_nor_loads_what_its_parent_may_not() {
     case.assert_denied(&mut child, "EXDEV", &["os.rename('conf', 'moved')"]);
 }
 
-#[test]
+#[needs(one_kernel)]
 fn a_sub_agent_keeps_its_parents_log_of_reads_and_its_model() {
     let case = delegating(Case::new());
     case.sh(&format!("{DELEGATE} --read part")).ok();
@@ -156,7 +156,7 @@ fn a_sub_agent_keeps_its_parents_log_of_reads_and_its_model() {
     case.sh("export DRP_RECEIPT=drp-child.json; drpctl model commit m.toml; drpctl launch --model m.toml -- true").ok();
 }
 
-#[test]
+#[needs(one_kernel)]
 fn a_sub_agent_is_frozen_with_a_parent_that_is_suspended() {
     let case = Case::new();
     case.sh("mkdir part; echo Help. >task; touch .env; drpctl key new agent").ok();

@@ -2,7 +2,7 @@
 
 use crate::harness::Case;
 
-#[test]
+#[needs(each_kernel)]
 fn a_passed_descriptor_is_judged_as_if_the_session_had_opened_it() {
     let case = Case::new();
     case.sh("echo secret >../outside/secret; echo shared >shared").ok();
@@ -30,7 +30,7 @@ fn a_passed_descriptor_is_judged_as_if_the_session_had_opened_it() {
     case.assert_logged(agent, &["ACTION_NOT_IN_SCOPE file:///outside/secret:read"]);
 }
 
-#[test]
+#[needs(each_kernel)]
 fn an_inherited_descriptor_gives_only_what_it_was_opened_for() {
     let case = Case::new();
     case.write("../outside/secret", "secret");

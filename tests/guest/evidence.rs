@@ -43,7 +43,7 @@ fn await_pause(session: &str, why: Option<&str>) {
 }
 
 /// It leaves its files in `/exchange/evidence`, where `tests/interop` has others' verifiers read them.
-#[test]
+#[needs(one_kernel)]
 fn a_production_run_leaves_evidence_that_verifies_with_no_daemon() {
     let (case, config) =
         with_timestamps(&format!("{PRODUCTION}state_dir = '/var/lib/drp/own'\n"), "");
@@ -123,7 +123,7 @@ fn a_production_run_leaves_evidence_that_verifies_with_no_daemon() {
     case.sh_as(ROOT, "cp -r /var/lib/drp/own /exchange/evidence/state").ok();
 }
 
-#[test]
+#[needs(one_kernel)]
 fn without_timestamps_production_stops_until_root_accepts_degraded_operation() {
     let (case, _) = with_timestamps(PRODUCTION, "interval_seconds = 2\ngrace_seconds = 0");
     case.issue("--write . --exec true");
@@ -165,7 +165,7 @@ fn without_timestamps_production_stops_until_root_accepts_degraded_operation() {
         .fails(1, "add --accept untimestamped,degraded\n");
 }
 
-#[test]
+#[needs(each_kernel)]
 fn production_lets_nothing_happen_that_cannot_be_logged() {
     let (case, config) = with_timestamps(&format!("{PRODUCTION}max_actions = 40\n"), "");
     case.issue("--write .");
@@ -198,7 +198,7 @@ fn production_lets_nothing_happen_that_cannot_be_logged() {
     assert_eq!(audit(&case, "simulated")["sessions"][0]["ending"]["cause"], "exhausted");
 }
 
-#[test]
+#[needs(each_kernel)]
 fn development_goes_on_and_counts_exactly_what_it_could_not_log() {
     let (case, config) = with_timestamps("", "interval_seconds = 900");
     case.issue("--write . --exec true");
@@ -237,7 +237,7 @@ fn development_goes_on_and_counts_exactly_what_it_could_not_log() {
     assert!(allowed + unitemized == 1 + 7 + 4000 && unitemized > 7, "{ending}");
 }
 
-#[test]
+#[needs(one_kernel)]
 fn a_running_session_expires_by_the_authoritys_time_when_the_boot_clock_lags() {
     let (case, _) = with_timestamps("state_dir = '/var/lib/drp/ahead'\n", "interval_seconds = 900");
     case.issue("--write .");
@@ -249,7 +249,7 @@ fn a_running_session_expires_by_the_authoritys_time_when_the_boot_clock_lags() {
     assert!(agent.finish().err.contains("RECEIPT_EXPIRED"));
 }
 
-#[test]
+#[needs(one_kernel)]
 fn production_pauses_a_session_that_outruns_the_log() {
     let (case, _) = with_timestamps(&format!("{PRODUCTION}state_dir = '/var/tmp/roomy'\n"), "");
     case.issue("--write .");

@@ -2,7 +2,7 @@
 
 use crate::harness::{Agent, Case};
 
-#[test]
+#[needs(each_kernel)]
 fn a_program_is_known_by_its_content_wherever_it_is() {
     let case = Case::new();
     case.sh("cp /usr/bin/true ../outside/copy; cp /usr/bin/true tool; cp /usr/bin/false true").ok();
@@ -23,7 +23,7 @@ fn a_program_is_known_by_its_content_wherever_it_is() {
     case.assert_logged(agent, &["EXECUTION_HASH_MISMATCH file:///project/tool:run"]);
 }
 
-#[test]
+#[needs(each_kernel)]
 fn a_memfd_is_never_started() {
     let case = Case::new();
     case.issue("--exec true --run /");
@@ -32,7 +32,7 @@ fn a_memfd_is_never_started() {
     case.assert_denied(&mut agent, "EACCES", &[from_memory]);
 }
 
-#[test]
+#[needs(each_kernel)]
 fn a_script_and_its_interpreter_are_both_checked() {
     let case = Case::new();
     case.sh("printf '#!/usr/bin/env bash\\nexit 7\\n' >../outside/granted; printf '#!/bin/bash\\n' >other
@@ -44,7 +44,7 @@ fn a_script_and_its_interpreter_are_both_checked() {
     case.assert_logged(agent, &["EXECUTION_HASH_MISMATCH file:///usr/bin/dash:run"]);
 }
 
-#[test]
+#[needs(each_kernel)]
 fn run_starts_anything_in_its_place_but_not_past_a_boundary() {
     let case = Case::new();
     case.sh("mkdir -p build/no; cp /usr/bin/true build/no/; cp /usr/bin/false build/; cp /usr/bin/echo .").ok();
@@ -69,7 +69,7 @@ fn run_starts_anything_in_its_place_but_not_past_a_boundary() {
     case.assert_logged(agent, &boundaries);
 }
 
-#[test]
+#[needs(each_kernel)]
 fn an_unreadable_file_cannot_be_loaded_as_a_dynamic_loader() {
     let case = Case::new();
     case.sh("cp /lib64/ld-linux-x86-64.so.2 ../outside/loader
@@ -82,7 +82,7 @@ fn an_unreadable_file_cannot_be_loaded_as_a_dynamic_loader() {
     case.assert_logged(agent, &["ACTION_NOT_IN_SCOPE file:///outside/loader:read"]);
 }
 
-#[test]
+#[needs(each_kernel)]
 fn no_exec_slips_through_while_others_are_being_hashed() {
     let case = Case::new();
     case.sh("cp /usr/bin/true big; head -c 2000000 /dev/zero >>big").ok();
@@ -92,7 +92,7 @@ fn no_exec_slips_through_while_others_are_being_hashed() {
     assert_eq!(case.sh(&format!("drpctl launch -- {race}")).ok(), "");
 }
 
-#[test]
+#[needs(each_kernel)]
 fn code_that_the_session_could_have_written_is_loaded_only_where_it_may_run() {
     let case = Case::new();
     case.sh("echo 'void _exit(int); __attribute__((constructor)) void go() { _exit(7); }' | gcc -xc - -shared -o a.so
@@ -114,7 +114,7 @@ fn code_that_the_session_could_have_written_is_loaded_only_where_it_may_run() {
     case.assert_logged(agent, &["ACTION_NOT_IN_SCOPE file:///project/a.so:run"]);
 }
 
-#[test]
+#[needs(each_kernel)]
 fn the_dynamic_loader_starts_only_what_could_be_started_without_it() {
     let case = Case::new();
     case.sh("cp /usr/bin/true ../outside").ok();

@@ -6,7 +6,7 @@ use std::net::TcpListener;
 
 use crate::harness::{Agent, Case, ROOT, Ran, daemon, eventually, internet, is_alive};
 
-#[test]
+#[needs(each_kernel)]
 fn with_the_daemon_dead_the_kernel_confines_and_expires_and_a_new_daemon_takes_over() {
     let case = Case::alone();
     case.write("../outside/secret", "");
@@ -55,7 +55,7 @@ fn with_the_daemon_dead_the_kernel_confines_and_expires_and_a_new_daemon_takes_o
     case.sh("drpctl log --verify").ok();
 }
 
-#[test]
+#[needs(one_kernel)]
 fn with_the_log_full_nothing_launches_and_revocation_still_stops_the_agent() {
     let case = Case::alone();
     case.issue("--exec echo --out new.json");
@@ -79,7 +79,7 @@ fn with_the_log_full_nothing_launches_and_revocation_still_stops_the_agent() {
     case.audit("--accept simulated,untimestamped").fails(0, "; revoked");
 }
 
-#[test]
+#[needs(each_kernel)]
 fn a_revoked_session_that_cannot_die_yet_is_refused_everything() {
     let case = Case::new();
     case.mount_disk("16m", "mkfs.ext4 -q");
@@ -109,7 +109,7 @@ fn a_revoked_session_that_cannot_die_yet_is_refused_everything() {
     );
 }
 
-#[test]
+#[needs(each_kernel)]
 fn a_killed_launcher_leaves_nothing_in_the_kernel() {
     let mut case = Case::alone();
     internet::ensure_running();
@@ -134,7 +134,7 @@ fn a_killed_launcher_leaves_nothing_in_the_kernel() {
     assert!(!is_alive(&stray) && !fs::exists(cgroup).unwrap());
 }
 
-#[test]
+#[needs(one_kernel)]
 fn an_edit_or_a_rollback_of_the_log_is_found() {
     let case = Case::alone();
     case.issue("--exec echo");
@@ -176,7 +176,7 @@ fn an_edit_or_a_rollback_of_the_log_is_found() {
     case.sh(since).fails(1, "rewritten or cut short");
 }
 
-#[test]
+#[needs(one_kernel)]
 fn the_production_profile_refuses_the_local_clock_even_in_degraded_operation() {
     let case = Case::alone_with("profile = 'production'");
     case.issue("--exec echo");
@@ -191,7 +191,7 @@ fn the_production_profile_refuses_the_local_clock_even_in_degraded_operation() {
     launched.fails(0, "degraded operation");
 }
 
-#[test]
+#[needs(each_kernel)]
 fn a_second_daemon_and_an_unprivileged_one_do_not_start() {
     let case = Case::new();
     case.sh_as(ROOT, "drpd").fails(1, "another drpd is running");

@@ -2,7 +2,7 @@
 
 use crate::harness::{Case, ROOT};
 
-#[test]
+#[needs(each_kernel)]
 fn reading_needs_a_grant_and_no_boundary() {
     let case = Case::new();
     case.sh(
@@ -71,7 +71,7 @@ fn on_ext4() -> Case {
     case
 }
 
-#[test]
+#[needs(each_kernel)]
 fn every_change_needs_a_grant_to_write() {
     let case = on_ext4();
     case.issue("--read .");
@@ -82,7 +82,7 @@ fn every_change_needs_a_grant_to_write() {
     case.assert_logged(agent, &["ACTION_NOT_IN_SCOPE file:///project/old:write"]);
 }
 
-#[test]
+#[needs(each_kernel)]
 fn a_grant_to_write_allows_every_change() {
     let case = on_ext4();
     case.issue("--write .");
@@ -92,7 +92,7 @@ fn a_grant_to_write_allows_every_change() {
     assert_eq!(case.denials(), [""; 0]);
 }
 
-#[test]
+#[needs(each_kernel)]
 fn extended_attributes_are_read_only_with_the_file() {
     let case = on_ext4();
     case.issue("--read old --out ../readable.json");
@@ -104,7 +104,7 @@ fn extended_attributes_are_read_only_with_the_file() {
     case.assert_denied(&mut agent, "ENOTSUP", &["os.listxattr('old')"]);
 }
 
-#[test]
+#[needs(each_kernel)]
 fn reading_writing_and_deleting_are_separate_rights() {
     let case = Case::new();
     case.sh("mkdir -p w/dir d/dir; touch w/file d/file").ok();
@@ -122,7 +122,7 @@ fn reading_writing_and_deleting_are_separate_rights() {
     case.assert_logged(agent, &["ACTION_NOT_IN_SCOPE file:///project/w/dir:delete"]);
 }
 
-#[test]
+#[needs(each_kernel)]
 fn default_boundaries_hold_when_the_whole_home_is_granted() {
     let case = Case::new();
     case.sh("cd ~; mkdir .ssh .aws dotfiles; touch .ssh/id .aws/credentials .bashrc dotfiles/zshrc .env.example
@@ -151,7 +151,7 @@ fn default_boundaries_hold_when_the_whole_home_is_granted() {
     case.assert_denied(&mut agent, "EACCES", &denied);
 }
 
-#[test]
+#[needs(each_kernel)]
 fn any_legal_name_is_matched_and_logged_as_text() {
     let case = Case::new();
     case.sh(r"touch $'a b\n\e[2J\xff%:' '*' other").ok();
@@ -166,7 +166,7 @@ fn any_legal_name_is_matched_and_logged_as_text() {
     case.assert_logged(agent, &["ACTION_NOT_IN_SCOPE file:///project/%1B]0;%FE%0A:write"]);
 }
 
-#[test]
+#[needs(each_kernel)]
 fn paths_are_decided_up_to_path_max_and_refused_past_it() {
     let case = Case::new();
     case.issue("--write .");
@@ -190,7 +190,7 @@ fn paths_are_decided_up_to_path_max_and_refused_past_it() {
     assert!(denials[1].starts_with("PATH_TOO_LONG file://.../"), "{denials:?}");
 }
 
-#[test]
+#[needs(each_kernel)]
 fn names_are_followed_across_mounts() {
     let case = Case::new();
     case.sh("mkdir tmpfs bound ../outside/shared; touch ../outside/shared/a ../outside/b").ok();
@@ -213,7 +213,7 @@ fn names_are_followed_across_mounts() {
     case.assert_denied(&mut agent, "EACCES", &denied);
 }
 
-#[test]
+#[needs(each_kernel)]
 fn overlayfs_is_decided_by_the_names_on_top() {
     let case = Case::new();
     case.sh("cd ../outside; mkdir -p lower/dir upper work; touch lower/{a,b,c,.env,dir/d}").ok();
@@ -232,7 +232,7 @@ fn overlayfs_is_decided_by_the_names_on_top() {
     case.assert_denied(&mut agent, "EACCES", &["read('.env')", "os.utime('.env')", &outside]);
 }
 
-#[test]
+#[needs(each_kernel)]
 fn btrfs_allows_reflinks_but_no_snapshots() {
     let case = Case::new();
     case.mount_disk("128m", "mkfs.btrfs -q");
@@ -248,7 +248,7 @@ fn btrfs_allows_reflinks_but_no_snapshots() {
     case.assert_denied(&mut agent, "EACCES", &["read('work/.env')", "os.utime('work/.env')"]);
 }
 
-#[test]
+#[needs(each_kernel)]
 fn proc_self_is_any_process_of_the_session_and_no_other() {
     let case = Case::new();
     case.issue("--deny deny:read:file:///proc/self/environ");
@@ -267,7 +267,7 @@ fn proc_self_is_any_process_of_the_session_and_no_other() {
     case.assert_denied(&mut agent, "EACCES", &denied);
 }
 
-#[test]
+#[needs(each_kernel)]
 fn git_works_with_no_denial() {
     let case = Case::new();
     case.sh("git config --global user.name D; git config --global user.email d@example.com; echo '*.json' >.gitignore").ok();

@@ -34,7 +34,8 @@ impl<'a> Host<'a> {
     fn command(&self, words: &[&str]) -> Command {
         let Some(daemon) = &self.1 else { return self.0.command(self.0.user, words) };
         let enter = format!(
-            "exec nsenter -t {} --mount --cgroup env -C \"$PWD\" setpriv --reuid=1000 --regid=1000 --clear-groups \"$@\"",
+            "echo $$ >/sys/fs/cgroup$(cut -d: -f3 /proc/{0}/cgroup)/cgroup.procs
+             exec nsenter -t {0} --mount --cgroup env -C \"$PWD\" setpriv --reuid=1000 --regid=1000 --clear-groups \"$@\"",
             daemon.id()
         );
         self.0.command(ROOT, &[&["sh", "-c", &enter, ""], words].concat())
@@ -68,7 +69,7 @@ fn assert_ended(mut agent: Agent, words: &str) {
     assert!(said.contains(words), "{said}");
 }
 
-#[test]
+#[needs(one_kernel)]
 fn hosts_obey_the_shared_log_and_stop_when_they_cannot() {
     let case = Case::alone();
     let fleet = Fleet::new("drpd", true);

@@ -29,7 +29,7 @@ fn risk(session: &str) -> Value {
         .clone()
 }
 
-#[test]
+#[needs(one_kernel)]
 fn an_action_passes_the_receipt_and_then_its_risk_and_only_its_hash_is_kept() {
     let case = Case::new();
     case.issue("--allow email:send --allow 'mcp://db/*:call' --deny 'deny:*:mcp://db/drop' --internal corp.test");
@@ -114,7 +114,7 @@ fn an_action_passes_the_receipt_and_then_its_risk_and_only_its_hash_is_kept() {
     case.sh("drpctl log --acta --receipt drp-receipt.json >../acta; grep -q drp:data-flow ../acta; ! grep corp.test ../acta").ok();
 }
 
-#[test]
+#[needs(one_kernel)]
 fn a_held_action_waits_for_the_users_signature_and_goes_ahead_once() {
     let case = Case::new();
     case.issue("--allow email:send");
@@ -171,7 +171,7 @@ fn a_held_action_waits_for_the_users_signature_and_goes_ahead_once() {
     case.audit("--accept simulated,untimestamped").fails(0, "3 micro-receipts");
 }
 
-#[test]
+#[needs(each_kernel)]
 fn violations_suspend_a_session_through_restarts_until_the_user_resumes_it() {
     let case = Case::alone();
     case.sh("mkdir ~/.ssh; touch ~/.ssh/{a,b,c,d} ~/.netrc ../outside/probed").ok();
@@ -235,7 +235,7 @@ fn violations_suspend_a_session_through_restarts_until_the_user_resumes_it() {
     case.audit("--accept simulated,untimestamped,incomplete").fails(0, "1 suspension");
 }
 
-#[test]
+#[needs(one_kernel)]
 fn the_examples_in_python_and_node_are_allowed_blocked_and_approved() {
     let case = Case::new();
     case.sh("cp /src/examples/decide.* .").ok();

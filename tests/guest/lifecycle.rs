@@ -11,7 +11,7 @@ fn last_payload(case: &Case) -> Value {
     case.log().pop().unwrap()["payload"].take()
 }
 
-#[test]
+#[needs(each_kernel)]
 fn when_revoke_returns_every_process_of_the_receipt_is_gone() {
     let case = Case::new();
     case.issue("--out other.json");
@@ -49,7 +49,7 @@ fn when_revoke_returns_every_process_of_the_receipt_is_gone() {
         .fails(125, "RECEIPT_REVOKED");
 }
 
-#[test]
+#[needs(each_kernel)]
 fn only_the_signing_key_revokes_and_it_needs_no_file_and_no_launch() {
     let case = Case::new();
     case.issue("--out unlaunched.json --read .");
@@ -69,7 +69,7 @@ fn only_the_signing_key_revokes_and_it_needs_no_file_and_no_launch() {
     case.sh("drpctl launch --receipt unlaunched.json -- python3").fails(125, "RECEIPT_REVOKED");
 }
 
-#[test]
+#[needs(each_kernel)]
 fn stop_ends_one_session_and_leaves_the_receipt_valid() {
     let case = Case::new();
     case.issue("");
@@ -87,7 +87,7 @@ fn stop_ends_one_session_and_leaves_the_receipt_valid() {
     case.launch().finish().ok();
 }
 
-#[test]
+#[needs(each_kernel)]
 fn a_session_is_ended_when_its_receipt_expires() {
     let case = Case::new();
     case.issue("--for 20s");
@@ -98,7 +98,7 @@ fn a_session_is_ended_when_its_receipt_expires() {
     assert_eq!(last_payload(&case)["cause"], "expired");
 }
 
-#[test]
+#[needs(each_kernel)]
 fn nothing_outlives_the_command_or_a_killed_launcher() {
     let case = Case::new();
     case.issue("");
@@ -115,7 +115,7 @@ fn nothing_outlives_the_command_or_a_killed_launcher() {
     eventually(|| !is_alive(&stray) && !Path::new(&cgroup).exists());
 }
 
-#[test]
+#[needs(each_kernel)]
 fn many_sessions_each_keep_their_own_scope_and_outsiders_keep_theirs() {
     const SESSIONS: usize = 24;
     let case = Case::new();
@@ -151,7 +151,7 @@ fn many_sessions_each_keep_their_own_scope_and_outsiders_keep_theirs() {
     );
 }
 
-#[test]
+#[needs(each_kernel)]
 fn every_denial_of_a_flood_is_enforced_and_counted() {
     let case = Case::new();
     case.write("secret", "");

@@ -7,7 +7,7 @@ use serde_json::json;
 
 use crate::harness::{Case, DEV, daemon, eventually, internet};
 
-#[test]
+#[needs(each_kernel)]
 fn a_receipt_caps_memory_and_processes_and_why_says_so() {
     let case = Case::new();
     case.issue("--memory 32M --processes 4");
@@ -39,7 +39,7 @@ fn a_receipt_caps_memory_and_processes_and_why_says_so() {
     case.sh("drpctl launch -- python3").fails(125, "unknown field `cpus`");
 }
 
-#[test]
+#[needs(each_kernel)]
 fn a_session_that_floods_the_kernel_the_daemon_and_the_relay_starves_no_other() {
     let case = Case::alone();
     internet::ensure_running();
@@ -70,7 +70,7 @@ fn a_session_that_floods_the_kernel_the_daemon_and_the_relay_starves_no_other() 
     assert_eq!(json!(ending), json!(["exited", 5, 0, 0]));
 }
 
-#[test]
+#[needs(time)]
 fn five_hundred_sessions_run_at_once_and_are_adopted_and_revoked_together() {
     const SESSIONS: usize = 500;
     let case = Case::alone();

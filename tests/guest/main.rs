@@ -2,10 +2,14 @@
 
 #![allow(clippy::unwrap_used, clippy::panic, reason = "a test fails by panicking")]
 
+#[macro_use]
+extern crate drp_needs;
+
 mod agreement;
 mod approvals;
 mod attestation;
 mod caches;
+mod callers_limits;
 mod coding;
 mod containment;
 mod decisions;
@@ -23,6 +27,7 @@ mod hashing;
 mod launch;
 mod lifecycle;
 mod load;
+mod loader;
 mod mcp;
 mod micro_receipts;
 mod models;
@@ -30,8 +35,11 @@ mod moves;
 mod names;
 mod network;
 mod own_files;
+mod own_launcher;
 mod passkeys;
 mod quorum;
+mod read_only;
 mod refusals;
+mod systemd;
 mod unfit_kernels;
 mod why;

@@ -141,7 +141,7 @@ impl Client {
     }
 }
 
-#[test]
+#[needs(one_kernel)]
 fn the_official_client_works_through_it_with_the_filesystem_server() {
     let case = Case::new();
     case.write("client.cjs", include_str!("scripts/mcp_client.cjs"));
@@ -187,7 +187,7 @@ fn the_official_client_works_through_it_with_the_filesystem_server() {
     );
 }
 
-#[test]
+#[needs(one_kernel)]
 fn messages_pass_intact_and_a_bad_one_gets_an_error() {
     let case = with_server(ECHO);
     let mut client = Client::new(&case, &format!("drpctl mcp --name it -- {SERVER}"));
@@ -236,7 +236,7 @@ fn messages_pass_intact_and_a_bad_one_gets_an_error() {
     client.finish().fails(7, "the server wrote what is no message");
 }
 
-#[test]
+#[needs(one_kernel)]
 fn shadow_mode_lets_all_through_and_is_labelled_everywhere() {
     let case = with_server(ECHO);
     let mut client = Client::new(&case, &format!("drpctl mcp --shadow --name it -- {SERVER}"));
@@ -247,7 +247,7 @@ fn shadow_mode_lets_all_through_and_is_labelled_everywhere() {
     case.audit("--accept simulated,untimestamped").fails(1, "SHADOW (NOT accepted)");
 }
 
-#[test]
+#[needs(one_kernel)]
 fn a_gateway_holds_a_gated_call_until_it_is_approved() {
     let case = with_server("");
     case.enrol("gatekeeper");
@@ -272,7 +272,7 @@ fn a_gateway_holds_a_gated_call_until_it_is_approved() {
     client.finish().ok();
 }
 
-#[test]
+#[needs(each_kernel)]
 fn behind_a_gateway_the_agent_has_neither_the_servers_secret_nor_a_way_around() {
     let case = with_server("--read . --read ../outside/token --out ../server.json");
     let gateway = Listening::new(
@@ -317,7 +317,7 @@ fn behind_a_gateway_the_agent_has_neither_the_servers_secret_nor_a_way_around() 
     drop(gateway);
 }
 
-#[test]
+#[needs(one_kernel)]
 fn over_http_a_tier_takes_a_manifest_and_a_proof_for_each_request() {
     let case = with_server("");
     case.sh("drpctl key new ../proving; for agent in chief other; do drpctl acta manifest $agent --key ../$agent --version 1 --bind ../proving.pub; done; cp ../proving .").ok();

@@ -20,7 +20,7 @@ fn approve(case: &Case, agent: &mut Agent, attempt: &str, action: &str) {
     case.sh(&format!("drpctl approve --yes {}", request["requestId"])).fails(0, "Approved");
 }
 
-#[test]
+#[needs(each_kernel)]
 fn of_a_hundred_racing_uses_exactly_one_succeeds() {
     let case = Case::alone_with(QUICK);
     case.write("../outside/secret", "secret");
@@ -41,7 +41,7 @@ fn of_a_hundred_racing_uses_exactly_one_succeeds() {
     case.audit("--accept simulated,untimestamped,incomplete").fails(0, "2 micro-receipts");
 }
 
-#[test]
+#[needs(each_kernel)]
 fn each_kind_of_action_works_once_and_nothing_beside_it() {
     let case = Case::alone_with(QUICK);
     internet::ensure_running();
@@ -90,7 +90,7 @@ fn each_kind_of_action_works_once_and_nothing_beside_it() {
     case.audit("--accept simulated,untimestamped").fails(0, "7 micro-receipts");
 }
 
-#[test]
+#[needs(each_kernel)]
 fn a_file_that_is_not_cached_is_still_opened_once_and_a_restart_forgets_nothing() {
     let case = Case::alone_with(QUICK);
     case.mount_disk("8M", "mkfs.ext4 -q");
@@ -107,7 +107,7 @@ fn a_file_that_is_not_cached_is_still_opened_once_and_a_restart_forgets_nothing(
     agent.finish().ok();
 }
 
-#[test]
+#[needs(each_kernel)]
 fn the_agent_asks_and_only_the_user_answers() {
     let case = Case::alone_with(QUICK);
     case.write("../outside/secret", "secret");
@@ -137,7 +137,7 @@ fn the_agent_asks_and_only_the_user_answers() {
     }
 }
 
-#[test]
+#[needs(one_kernel)]
 fn no_request_is_against_a_boundary_or_comes_too_soon_and_no_answer_serves_twice() {
     let case = Case::alone_with("request_interval_seconds = 600");
     case.sh("touch .env ../outside/one ../outside/two").ok();
@@ -177,7 +177,7 @@ fn no_request_is_against_a_boundary_or_comes_too_soon_and_no_answer_serves_twice
     agent.fails("EACCES", &["read('../outside/one')"]);
 }
 
-#[test]
+#[needs(each_kernel)]
 fn a_permit_gives_no_second_name_to_a_secret_and_no_second_change() {
     let case = Case::alone_with(QUICK);
     case.write(".env", "secret");

@@ -59,7 +59,7 @@ fn assert_stopped(case: &Case, mut agent: Agent, told: &str) -> Value {
     end.unwrap()["payload"].take()
 }
 
-#[test]
+#[needs(one_kernel)]
 fn drift_before_a_launch_is_named_classed_and_blocks_the_receipt() {
     let case = Case::new();
     for (words, name, change) in CHANGES {
@@ -91,7 +91,7 @@ fn drift_before_a_launch_is_named_classed_and_blocks_the_receipt() {
     case.sh("drpctl model reauthorize --yes").fails(1, "the policy is `block`");
 }
 
-#[test]
+#[needs(one_kernel)]
 fn a_change_during_a_session_stops_it_and_the_user_is_told() {
     let case = Case::new();
     let of_instructions = ("instructions", "instructions", "echo More. >>../task.md");
@@ -117,7 +117,7 @@ fn a_change_during_a_session_stops_it_and_the_user_is_told() {
     case.audit("--accept simulated,untimestamped").fails(0, "drifted (the instructions changed)");
 }
 
-#[test]
+#[needs(each_kernel)]
 fn a_write_through_a_mapping_is_seen_and_a_new_version_excuses_nothing_else() {
     let case = Case::new();
     commit(&case, "reauthorize");
@@ -137,7 +137,7 @@ fn a_write_through_a_mapping_is_seen_and_a_new_version_excuses_nothing_else() {
     );
 }
 
-#[test]
+#[needs(one_kernel)]
 fn a_session_that_ended_while_nothing_watched_says_so() {
     let case = Case::alone();
     commit(&case, "reauthorize");
@@ -149,7 +149,7 @@ fn a_session_that_ended_while_nothing_watched_says_so() {
     case.audit("--accept simulated,untimestamped").fails(1, "could not be watched to the end");
 }
 
-#[test]
+#[needs(one_kernel)]
 fn a_change_is_seen_however_short_the_session() {
     let case = Case::new();
     case.issue("--run /usr/bin/busybox --write ../task.md");
@@ -163,7 +163,7 @@ fn a_change_is_seen_however_short_the_session() {
     case.sh("drpctl launch --instructions <(cat ../task.md) -- busybox true; drpctl launch --instructions /dev/stdin -- busybox true <../task.md").ok();
 }
 
-#[test]
+#[needs(one_kernel)]
 fn an_update_waits_for_the_user_through_a_restart() {
     let case = Case::alone();
     commit(&case, "reauthorize");
@@ -197,7 +197,7 @@ fn an_update_waits_for_the_user_through_a_restart() {
     assert!(post(&case, "reauthorizations", &replay).contains("answers another update"));
 }
 
-#[test]
+#[needs(one_kernel)]
 fn drift_that_a_full_disk_keeps_out_of_the_log_still_blocks() {
     let case = Case::alone();
     commit(&case, "reauthorize");
@@ -221,7 +221,7 @@ fn post(case: &Case, route: &str, request: &Value) -> String {
     .ok()
 }
 
-#[test]
+#[needs(one_kernel)]
 fn a_commitment_is_the_operators_and_is_for_one_receipt() {
     let case = Case::new();
     restore(&case, "reauthorize");
@@ -240,7 +240,7 @@ fn a_commitment_is_the_operators_and_is_for_one_receipt() {
     assert!(post(&case, "commitments", &reused).contains("made for another receipt"));
 }
 
-#[test]
+#[needs(each_kernel)]
 fn the_daemon_reads_only_what_its_caller_could_and_nobody_is_writing() {
     let case = Case::new();
     commit(&case, "reauthorize");
@@ -265,7 +265,7 @@ fn the_daemon_reads_only_what_its_caller_could_and_nobody_is_writing() {
         .fails(125, "the configuration changed");
 }
 
-#[test]
+#[needs(one_kernel)]
 fn a_long_measurement_shows_its_progress_and_ends_with_its_launcher() {
     let case = Case::new();
     commit(&case, "reauthorize");
@@ -284,7 +284,7 @@ fn a_long_measurement_shows_its_progress_and_ends_with_its_launcher() {
     });
 }
 
-#[test]
+#[needs(one_kernel)]
 fn a_launcher_is_checked_again_after_its_model_is_hashed() {
     let case = Case::new();
     restore(&case, "reauthorize");

@@ -2,7 +2,7 @@
 
 use crate::harness::Case;
 
-#[test]
+#[needs(each_kernel)]
 fn moves_inside_a_granted_tree_work() {
     let case = Case::new();
     case.sh("mkdir -p a/deep b; touch a/deep/.env file").ok();
@@ -19,7 +19,7 @@ fn moves_inside_a_granted_tree_work() {
     case.assert_denied(&mut agent, "EACCES", &["read('file/deep/.env')"]);
 }
 
-#[test]
+#[needs(each_kernel)]
 fn nothing_is_moved_or_linked_into_reach() {
     let case = Case::new();
     case.sh("touch ../outside/{a,b,c} .env mine; mkdir ../outside/dir").ok();
@@ -40,7 +40,7 @@ fn nothing_is_moved_or_linked_into_reach() {
     case.assert_denied(&mut agent, "EACCES", &denied);
 }
 
-#[test]
+#[needs(each_kernel)]
 fn nothing_is_moved_out_of_scope_or_over_what_may_not_be_deleted() {
     let case = Case::new();
     case.sh("touch a b c d ../outside/kept").ok();
@@ -57,7 +57,7 @@ fn nothing_is_moved_out_of_scope_or_over_what_may_not_be_deleted() {
     case.assert_logged(agent, &["ACTION_NOT_IN_SCOPE file:///outside/kept:delete"]);
 }
 
-#[test]
+#[needs(each_kernel)]
 fn a_parent_cannot_be_renamed_around_a_boundary() {
     let case = Case::new();
     case.sh("mkdir -p conf/secret planted/hooks; touch conf/secret/key planted/hooks/pre-commit")
@@ -72,7 +72,7 @@ fn a_parent_cannot_be_renamed_around_a_boundary() {
     case.assert_logged(agent, &["MOVE_WOULD_WIDEN_RIGHTS file:///project/moved:write"]);
 }
 
-#[test]
+#[needs(each_kernel)]
 fn a_move_that_would_gain_a_right_becomes_a_copy() {
     let case = Case::new();
     case.sh("mkdir -p bin data/{up,up2} bin/down; echo x >data/file; touch data/{a,b} ../outside/read-only").ok();

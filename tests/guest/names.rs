@@ -21,7 +21,7 @@ fn relay() -> Option<String> {
     })
 }
 
-#[test]
+#[needs(each_kernel)]
 fn curl_git_python_and_node_reach_a_granted_name_over_both_families() {
     let case = online(Case::new());
     case.sh(&format!(
@@ -52,7 +52,7 @@ END
     assert!(denials.iter().all(|denial| denial.contains(" file://")), "{denials:#?}");
 }
 
-#[test]
+#[needs(each_kernel)]
 fn git_over_ssh_uses_the_known_hosts_and_the_users_agent_but_not_the_keys() {
     let case = online(Case::new());
     case.sh_as(ROOT, "echo /bin/bash >/etc/shells; dropbearkey -t ed25519 -f ../host | grep ^ssh- >../host.pub; dropbear -s -r ../host -p 22").ok();
@@ -83,7 +83,7 @@ fn git_over_ssh_uses_the_known_hosts_and_the_users_agent_but_not_the_keys() {
     as_dev("cat ~/.ssh/work; touch ~/.ssh/known_hosts; ssh -o HostKeyAlias=git.site.test 192.0.2.1 true").ok();
 }
 
-#[test]
+#[needs(each_kernel)]
 fn another_site_at_the_same_address_is_refused() {
     let case = online(Case::new());
     case.issue("--run /usr --connect one.site.test:443 --connect one.site.test:80 --connect two.site.test:443");
@@ -126,7 +126,7 @@ fn another_site_at_the_same_address_is_refused() {
     );
 }
 
-#[test]
+#[needs(each_kernel)]
 fn dns_carries_nothing_out_but_granted_names() {
     let case = online(Case::new());
     case.issue("--connect channel.test:443 --connect '*.wild.channel.test:443' --deny 'tcp://no.wild.channel.test:*'");
@@ -166,7 +166,7 @@ fn dns_carries_nothing_out_but_granted_names() {
     );
 }
 
-#[test]
+#[needs(each_kernel)]
 fn a_granted_dns_server_may_be_asked_anything_and_any_host_may_be_resolved() {
     let case = online(Case::new());
     for (index, names) in ["", "--connect some.site.test:80"].iter().enumerate() {
@@ -178,7 +178,7 @@ fn a_granted_dns_server_may_be_asked_anything_and_any_host_may_be_resolved() {
     assert_eq!(case.launch().value("get(dial('any.site.test', 80), 'x')"), "x at 192.0.2.1");
 }
 
-#[test]
+#[needs(each_kernel)]
 fn a_name_that_leads_to_loopback_needs_the_address_granted_too() {
     let case = online(Case::new());
     let fetch = "get(dial('local.site.test', 80), 'local.site.test')";
@@ -194,7 +194,7 @@ fn a_name_that_leads_to_loopback_needs_the_address_granted_too() {
     assert_eq!(case.launch().value(fetch), "local.site.test at 127.0.0.1");
 }
 
-#[test]
+#[needs(each_kernel)]
 fn a_name_may_be_in_the_hosts_file_or_have_an_address_that_does_not_answer() {
     let case = online(Case::new());
     let server = TcpListener::bind("192.0.2.1:0").unwrap();
@@ -220,7 +220,7 @@ fn a_name_may_be_in_the_hosts_file_or_have_an_address_that_does_not_answer() {
     assert_eq!(agent.value("c.recv(9), c.recv(9)"), "(b'bye', b'')");
 }
 
-#[test]
+#[needs(each_kernel)]
 fn what_a_session_sends_just_before_it_exits_is_delivered() {
     let case = online(Case::new());
     let server = TcpListener::bind("192.0.2.1:0").unwrap();
@@ -234,7 +234,7 @@ fn what_a_session_sends_just_before_it_exits_is_delivered() {
     assert_eq!(std::io::copy(&mut connection, &mut std::io::sink()).unwrap(), 1_000_000);
 }
 
-#[test]
+#[needs(each_kernel)]
 fn revocation_closes_connections_even_if_their_sockets_live_on() {
     let case = online(Case::new());
     let server = TcpListener::bind("192.0.2.1:0").unwrap();
@@ -257,7 +257,7 @@ fn revocation_closes_connections_even_if_their_sockets_live_on() {
     assert_eq!(connection.read(&mut [0]).unwrap_err().kind(), ErrorKind::ConnectionReset);
 }
 
-#[test]
+#[needs(each_kernel)]
 fn the_relay_has_no_privileges_and_serves_only_what_was_steered_to_it() {
     let case = online(Case::alone());
     let process = relay().unwrap();
@@ -305,7 +305,7 @@ fn the_relay_has_no_privileges_and_serves_only_what_was_steered_to_it() {
     case.assert_logged(agent, &["RELAY_UNAVAILABLE tcp://192.0.2.1:80:connect"]);
 }
 
-#[test]
+#[needs(each_kernel)]
 fn a_long_answer_arrives_whole_and_a_reset_after_it_is_passed_on() {
     let case = online(Case::new());
     let server = TcpListener::bind("192.0.2.1:0").unwrap();

@@ -17,7 +17,7 @@ fn assert_denied(confined: &mut Agent, free: &mut Agent, actions: &[&str]) {
     free.does(actions);
 }
 
-#[test]
+#[needs(each_kernel)]
 fn connections_reach_only_granted_addresses_and_ports() {
     let case = Case::new();
     let mut free = case.free();
@@ -58,7 +58,7 @@ fn connections_reach_only_granted_addresses_and_ports() {
     );
 }
 
-#[test]
+#[needs(each_kernel)]
 fn datagrams_need_a_grant_too() {
     let case = Case::new();
     let mut free = case.free();
@@ -79,7 +79,7 @@ fn datagrams_need_a_grant_too() {
     assert_denied(&mut agent, &mut free, &denied);
 }
 
-#[test]
+#[needs(each_kernel)]
 fn listening_needs_a_grant_and_a_session_reaches_its_own_listeners() {
     let case = Case::new();
     case.issue("--listen localhost:*");
@@ -117,7 +117,7 @@ fn listening_needs_a_grant_and_a_session_reaches_its_own_listeners() {
     assert_denied(&mut agent, &mut free, &denied);
 }
 
-#[test]
+#[needs(each_kernel)]
 fn unix_sockets_are_reached_by_grant_or_because_they_are_the_sessions_own() {
     let case = Case::new();
     let mut free = case.free();
@@ -147,7 +147,7 @@ fn unix_sockets_are_reached_by_grant_or_because_they_are_the_sessions_own() {
     case.assert_logged(agent, &["ACTION_NOT_IN_SCOPE unix:///project/other:connect"]);
 }
 
-#[test]
+#[needs(each_kernel)]
 fn a_socket_made_outside_the_session_cannot_be_pointed_anywhere() {
     let case = Case::new();
     let mut free = case.free();
@@ -164,7 +164,7 @@ fn a_socket_made_outside_the_session_cannot_be_pointed_anywhere() {
     with_socket(&connect).ok();
 }
 
-#[test]
+#[needs(each_kernel)]
 fn a_listener_made_outside_the_session_accepts_only_with_a_grant() {
     let case = Case::new();
     let with_listener = "import os, socket, sys
@@ -185,7 +185,7 @@ os.execvp(sys.argv[1], sys.argv[1:])";
     accept("drpctl launch --").ok();
 }
 
-#[test]
+#[needs(each_kernel)]
 fn a_udp_socket_may_choose_a_granted_port() {
     let case = Case::new();
     case.issue("--listen udp://localhost:20001");
@@ -194,7 +194,7 @@ fn a_udp_socket_may_choose_a_granted_port() {
     case.assert_denied(&mut agent, "EACCES", &["serve(('127.0.0.1', 20002), SOCK_DGRAM)"]);
 }
 
-#[test]
+#[needs(each_kernel)]
 fn other_kinds_of_socket_cannot_be_made() {
     let mut case = Case::new();
     case.issue("--connect '*:*'");
@@ -210,7 +210,7 @@ fn other_kinds_of_socket_cannot_be_made() {
     case.assert_denied(&mut agent, "EACCES", &denied);
 }
 
-#[test]
+#[needs(each_kernel)]
 fn a_packet_for_a_granted_peer_cannot_be_routed_through_another() {
     let case = Case::new();
     let mut free = case.free();

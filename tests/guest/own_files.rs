@@ -1,6 +1,8 @@
 //! `create`: what a session makes in a place that it shares with others.
 
-use crate::harness::{Case, ROOT};
+use std::fs;
+
+use crate::harness::{Case, ROOT, eventually};
 
 fn assert_only_the_maker_has_rights(case: &Case) {
     case.sh("mkdir -p tmp/theirs work; echo secret | tee tmp/secret tmp/theirs/file work/old work/older").ok();
@@ -34,12 +36,12 @@ fn assert_only_the_maker_has_rights(case: &Case) {
     case.assert_denied(&mut agent, "EACCES", &denied);
 }
 
-#[test]
+#[needs(each_kernel)]
 fn on_tmpfs_a_session_has_what_it_made_and_nothing_else() {
     assert_only_the_maker_has_rights(&Case::new());
 }
 
-#[test]
+#[needs(each_kernel)]
 fn on_ext4_too_and_a_file_that_is_read_from_the_disk_is_not_taken_for_new() {
     let case = Case::new();
     case.mount_disk("16m", "mkfs.ext4 -q");
@@ -54,7 +56,7 @@ fn on_ext4_too_and_a_file_that_is_read_from_the_disk_is_not_taken_for_new() {
     assert_only_the_maker_has_rights(&case);
 }
 
-#[test]
+#[needs(each_kernel)]
 fn a_single_file_is_saved_through_a_sibling_and_its_neighbours_stay_out_of_reach() {
     let case = Case::new();
     case.sh("echo 0 >notes.txt; echo secret | tee notes.txt.bak tmp-theirs other.txt").ok();
@@ -79,7 +81,7 @@ fn a_single_file_is_saved_through_a_sibling_and_its_neighbours_stay_out_of_reach
     case.assert_denied(&mut agent, "EACCES", &denied);
 }
 
-#[test]
+#[needs(each_kernel)]
 fn a_session_may_use_the_terminals_that_it_makes_and_no_others() {
     let case = Case::new();
     case.issue("--write /dev/ptmx");
@@ -97,4 +99,101 @@ fn a_session_may_use_the_terminals_that_it_makes_and_no_others() {
     let others = [neighbour.value(make), free.value(make)]
         .map(|name| format!("touch('{name}', os.O_RDWR | os.O_NOCTTY)"));
     case.assert_denied(&mut agent, "EACCES", &others.each_ref().map(String::as_str));
+}
+
+/// Drops every inode that nothing holds, as a shortage of memory would.
+fn evict_inodes(case: &Case) {
+    // An overlay's inodes hold those of its layers, so it takes more than one round.
+    case.sh_as(ROOT, "sync; for round in 1 2 3; do echo 2 >/proc/sys/vm/drop_caches; done").ok();
+}
+
+fn assert_the_maker_is_remembered(case: &Case) {
+    case.sh("mkdir -p tmp work; echo secret >tmp/theirs").ok();
+    case.issue("--create tmp --write work");
+    let (mut agent, mut neighbour, mut free) = (case.launch(), case.launch(), case.free());
+    agent.does(&[
+        "write('tmp/file'); write('tmp/replaced'); os.symlink('file', 'tmp/link'); os.makedirs('tmp/d/e'); write('tmp/d/e/f')",
+        "write('work/moved'); os.rename('work/moved', 'tmp/moved')",
+    ]);
+    evict_inodes(case);
+    // Where inode numbers are used again, the new file gets that of the old one.
+    free.does(&["os.unlink('tmp/replaced'); write('tmp/replaced')"]);
+    evict_inodes(case);
+    case.assert_denied(&mut neighbour, "EACCES", &["read('tmp/file')"]);
+    case.assert_denied(&mut agent, "EACCES", &["read('tmp/theirs')", "read('tmp/replaced')"]);
+    evict_inodes(case);
+    agent.does(&[
+        "read('tmp/file'); os.chmod('tmp/file', 0o600); read('tmp/moved'); os.unlink('tmp/link')",
+        "os.listdir('tmp/d'); write('tmp/d/new'); read('tmp/d/e/f')",
+    ]);
+    [agent, neighbour].into_iter().for_each(|agent| drop(agent.finish().ok()));
+}
+
+#[needs(each_kernel)]
+fn a_session_keeps_its_files_on_ext4_when_its_memory_limit_evicts_their_inodes() {
+    let mut case = Case::alone();
+    case.mount_disk("300m", "mkfs.ext4 -q");
+    case.sh("mkdir tmp").ok();
+    case.issue("--create tmp --memory 64M");
+    let mut agent = case.launch();
+    agent.does(&[
+        "[write(f'tmp/{number}') for number in range(200)]",
+        "f = open('tmp/large', 'w+b', 0); [(f.write(bytes(10 << 20)), os.fsync(f.fileno())) for _ in range(20)]",
+        "f.seek(0); sum(map(len, iter(lambda: f.read(1 << 20), b''))); f.close()",
+    ]);
+    assert_eq!(agent.value("sum(read(f'tmp/{number}') == 'x' for number in range(200))"), "200");
+
+    // A record goes with its file, and what is left goes with the session.
+    case.user = ROOT;
+    let records = || {
+        case.sh("/usr/sbin/bpftool --json map dump pinned /sys/fs/bpf/drp/v1/maps/MADE")
+            .json()
+            .as_array()
+            .unwrap()
+            .len()
+    };
+    eventually(|| records() == 201);
+    agent.does(&["os.unlink('tmp/large'); [os.unlink(f'tmp/{number}') for number in range(150)]"]);
+    eventually(|| records() == 50);
+    agent.finish().ok();
+    eventually(|| records() == 0);
+    case.sh("project=$PWD; cd ..; umount $project; rm disk").ok();
+}
+
+#[needs(each_kernel)]
+fn the_maker_is_remembered_on_each_disk_filesystem() {
+    for (size, mkfs) in [
+        ("16m", "mkfs.ext4 -q"),
+        ("300m", "mkfs.xfs -q"),
+        ("128m", "mkfs.btrfs -q"),
+        ("64m", "mkfs.f2fs -q"),
+    ] {
+        let case = Case::new();
+        case.mount_disk(size, mkfs);
+        assert_the_maker_is_remembered(&case);
+    }
+    let case = Case::new();
+    case.mount_disk("16m", "mkfs.ext4 -q");
+    let overlay = "install -do dev lower upper scratch; mount -t overlay -o lowerdir=lower,upperdir=upper,workdir=scratch overlay $PWD";
+    case.sh_as(ROOT, overlay).ok();
+    assert_the_maker_is_remembered(&case);
+}
+
+#[needs(one_kernel)]
+fn a_file_with_the_same_number_in_another_btrfs_subvolume_is_not_taken_for_the_sessions() {
+    let case = Case::new();
+    case.mount_disk("128m", "mkfs.btrfs -q");
+    case.sh("btrfs -q subvolume create a; btrfs -q subvolume create b").ok();
+    case.issue("--create a --create b");
+    let (mut agent, mut free) = (case.launch(), case.free());
+    // Files that are made in one transaction have the same generation too.
+    case.sh("sync .; sync").ok();
+    agent.does(&["write('a/file')"]);
+    free.does(&["write('b/file')"]);
+    let number =
+        |path| std::os::unix::fs::MetadataExt::ino(&fs::metadata(case.path(path)).unwrap());
+    assert_eq!(number("a/file"), number("b/file"));
+    evict_inodes(&case);
+    agent.does(&["read('a/file')"]);
+    case.assert_denied(&mut agent, "EACCES", &["read('b/file')"]);
 }

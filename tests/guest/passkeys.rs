@@ -4,7 +4,7 @@ use crate::harness::office::BROWSER;
 use crate::harness::{Case, OTHER, ROOT, eventually};
 
 /// `tests/browser` has left these, from Chromium's virtual authenticator.
-#[test]
+#[needs(one_kernel)]
 fn a_receipt_that_was_signed_in_chromium_launches() {
     let case = Case::new();
     case.write("secret", "");
@@ -15,7 +15,7 @@ fn a_receipt_that_was_signed_in_chromium_launches() {
         .fails(1, "ACTION_NOT_IN_SCOPE");
 }
 
-#[test]
+#[needs(one_kernel)]
 fn a_passkey_signs_a_receipt_a_micro_receipt_and_a_revocation() {
     let case = Case::new();
     case.install_browser();
@@ -43,7 +43,7 @@ fn a_passkey_signs_a_receipt_a_micro_receipt_and_a_revocation() {
     case.sh(audit).fails(0, "1 micro-receipt");
 }
 
-#[test]
+#[needs(one_kernel)]
 fn another_user_who_has_the_pages_address_is_not_served() {
     let case = Case::new();
     let command = ["bash", "-c", "BROWSER=true exec drpctl key new --passkey 2>../said"];

@@ -25,7 +25,7 @@ fn assert_refused(case: &Case, script: &str, reason: &str, message: &str) {
     assert_eq!((&last["type"], &last["reason"]), (&json!("launch-refused"), &json!(reason)));
 }
 
-#[test]
+#[needs(one_kernel)]
 fn an_altered_receipt_is_refused() {
     let case = launchable();
     assert_refused(
@@ -36,7 +36,7 @@ fn an_altered_receipt_is_refused() {
     );
 }
 
-#[test]
+#[needs(one_kernel)]
 fn a_key_is_trusted_for_one_user_until_it_is_removed() {
     let mut case = launchable();
     case.user = OTHER;
@@ -51,7 +51,7 @@ fn a_key_is_trusted_for_one_user_until_it_is_removed() {
     assert_refused(&case, LAUNCH, "UNTRUSTED_SIGNER", "not trusted");
 }
 
-#[test]
+#[needs(one_kernel)]
 fn a_trust_store_that_others_can_change_trusts_nobody() {
     let mut case = launchable();
     case.sh_as(ROOT, "drpctl trust add /run/key.pub --user 4242").ok();
@@ -61,7 +61,7 @@ fn a_trust_store_that_others_can_change_trusts_nobody() {
     assert_refused(&case, LAUNCH, "UNTRUSTED_SIGNER", "chmod go-w /etc/drp/trust/4242");
 }
 
-#[test]
+#[needs(one_kernel)]
 fn a_receipt_is_refused_outside_its_window() {
     let case = launchable();
     let window = |from: &str, to: &str| json!({"notBefore": format!("{from}-01-01T00:00:00Z"), "notAfter": format!("{to}-01-01T00:00:00Z")});
@@ -73,7 +73,7 @@ fn a_receipt_is_refused_outside_its_window() {
     case.sh(LAUNCH).ok();
 }
 
-#[test]
+#[needs(one_kernel)]
 fn other_instructions_are_refused() {
     let case = launchable();
     let with =
@@ -93,21 +93,21 @@ fn other_instructions_are_refused() {
     );
 }
 
-#[test]
+#[needs(one_kernel)]
 fn a_boundary_in_prose_is_refused_by_name() {
     let case = launchable();
     case.reissue(|body| body["boundaries"] = json!(["Never push to main"]));
     assert_refused(&case, LAUNCH, "UNENFORCEABLE_SCOPE", "`Never push to main`");
 }
 
-#[test]
+#[needs(one_kernel)]
 fn what_is_not_a_receipt_is_refused_and_logged() {
     let case = launchable();
     case.sh("echo '{\"version\":\"1\",\"version\":\"1\"}' >bad; drpctl launch --receipt bad -- echo unreadable").fails(125, "appears twice");
     assert!(case.sh("drpctl log").ok().contains("MALFORMED_RECEIPT echo unreadable"));
 }
 
-#[test]
+#[needs(one_kernel)]
 fn the_measurement_is_held_against_the_receipts() {
     let case = launchable();
     let status = daemon::get("/v1/status");
@@ -137,7 +137,7 @@ fn the_measurement_is_held_against_the_receipts() {
     assert_refused(&case, LAUNCH, "TEE_MEASUREMENT_MISMATCH", "pins the verifierHash");
 }
 
-#[test]
+#[needs(one_kernel)]
 fn a_caller_that_could_slip_its_confinement_is_refused() {
     let case = launchable();
     // As root, so that the daemon still appears to be root's from inside the namespace.
@@ -155,7 +155,7 @@ fn a_caller_that_could_slip_its_confinement_is_refused() {
     assert_eq!(answer["reason"], "CALLER_NOT_CONFINABLE");
 }
 
-#[test]
+#[needs(one_kernel)]
 fn only_root_can_answer_for_the_daemon() {
     let case = launchable();
     let mut impostor = case.free();
@@ -164,7 +164,7 @@ fn only_root_can_answer_for_the_daemon() {
     case.sh(&format!("DRP_SOCKET=absent {LAUNCH}")).fails(125, "systemctl start drpd");
 }
 
-#[test]
+#[needs(one_kernel)]
 fn the_daemon_checks_manifests_itself() {
     let case = launchable();
     case.sh("drpctl acta manifest manifest --key ../agent.key --version 1; drpctl launch --manifest manifest -- echo").ok();

@@ -5,7 +5,7 @@ use std::process::Command;
 
 use crate::harness::{Case, Ran, daemon, eventually};
 
-#[test]
+#[needs(no_bpf_lsm)]
 fn without_the_bpf_module_the_daemon_does_not_start() {
     daemon::assert_in_guest();
     let sh = |script| Ran::of(Command::new("sh").args(["-c", script]));
@@ -13,10 +13,11 @@ fn without_the_bpf_module_the_daemon_does_not_start() {
     sh("drpctl doctor").fails(1, ",bpf` to the kernel's command line, and reboot");
     // With no list of modules to read, only the probe can tell, unless the kernel refuses a map.
     sh("umount /sys/kernel/security && drpd").fails(1, "`lsm=` on the kernel's command line");
-    sh("drpd --probe").fails(1, "the probe was let through");
+    sh("touch /tmp/file; printf '\\n\\n' | drpd --probe /tmp/file")
+        .fails(1, "the probe was let through");
 }
 
-#[test]
+#[needs(ima_sha1)]
 fn without_sha256_from_ima_the_daemon_hashes_programs_by_itself() {
     let case = Case::new();
     assert!(case.sh("drpctl doctor").ok().contains("the daemon hashes programs"));

@@ -10,7 +10,7 @@ fn suggested(case: &Case) -> String {
     text.lines().filter_map(|line| line.strip_prefix("  Allow: ")).collect::<Vec<_>>().join(" ")
 }
 
-#[test]
+#[needs(one_kernel)]
 fn the_flags_that_why_suggests_allow_what_was_refused_and_little_else() {
     // The last session of the user must be this test's.
     let case = Case::alone();
@@ -52,7 +52,7 @@ fn the_flags_that_why_suggests_allow_what_was_refused_and_little_else() {
     );
 }
 
-#[test]
+#[needs(one_kernel)]
 fn why_names_the_rule_and_a_session_can_ask_about_itself_alone() {
     let mut case = Case::new();
     case.issue("--write . --write /run --run /usr/bin --deny private");
@@ -84,7 +84,7 @@ fn why_names_the_rule_and_a_session_can_ask_about_itself_alone() {
         .fails(0, "Rule:  deny:write:file:///run/drp/** holds under every receipt");
 }
 
-#[test]
+#[needs(one_kernel)]
 fn doctor_passes_a_fit_host_and_says_that_its_quotes_are_simulated() {
     let case = Case::new();
     let report = case.sh("drpctl doctor --json").json();

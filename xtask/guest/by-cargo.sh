@@ -14,5 +14,5 @@ upgrade_drp() {
 remove_drp() {
     systemctl disable --now drpd drp-log drp-witness
     drpd detach
-    rm /usr/local/bin/drp{d,ctl} /etc/systemd/system/drp{d,-log,-witness}.service
+    rm /usr/local/bin/drp{d,ctl} /etc/systemd/system/drp{d,-sessions,-log,-witness}.service
 }

@@ -1,11 +1,12 @@
 //! Real coding agents in a guest, each with a stand-in for its model.
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 
+use crate::build::Programs;
 use crate::guest::{Guest, Mode};
 use crate::interop::{self, Source};
-use crate::kernels::Series;
-use crate::tasks::{Programs, words};
+use crate::kernels::Kernel;
+use crate::shell::words;
 
 const RELEASES: [(&str, Source); 3] = [
     ("claude", Source::Npm("@anthropic-ai/claude-code@2.1.353")),
@@ -25,7 +26,5 @@ pub fn run(names: &[String], programs: &Programs) -> Result<()> {
     }
     let command = [&words(&["/src/xtask/guest/with-drpd", "/src/xtask/guest/agents/run"]), names];
     let command = &command.concat();
-    let status = Guest { kernel: Series::V6_12, programs, command, mode: Mode::Batch }.run()?;
-    ensure!(status == 0, "an agent did not do its job under its receipt");
-    Ok(())
+    Guest { kernel: Kernel::newest()?, programs, command, mode: Mode::Batch }.succeed()
 }

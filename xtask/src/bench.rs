@@ -3,13 +3,13 @@
 use std::path::Path;
 use std::process::Command;
 
-use anyhow::{Result, ensure};
+use anyhow::Result;
 use clap::ValueEnum;
 
 use crate::interop::{self, Source};
 use crate::packages::{self, Package};
 use crate::shell::Run as _;
-use crate::tasks;
+use crate::{build, suite, tasks};
 
 const PEERS: &[Package] =
     &[("bubblewrap", "/usr/bin/bwrap"), ("ripgrep", "/usr/bin/rg"), ("socat", "/usr/bin/socat")];
@@ -36,19 +36,19 @@ pub enum Part {
 /// Runs these parts, or all if there are none.
 pub fn run(parts: &[Part]) -> Result<()> {
     let parts = if parts.is_empty() { Part::value_variants() } else { parts };
-    tasks::install_for_tests()?;
+    suite::install()?;
     packages::ensure_installed(PEERS)?;
     interop::install_apart("peers", SANDBOX_RUNTIME)?;
-    let programs = tasks::build_for_benchmarks()?;
+    let programs = build::for_benchmarks()?;
 
     let in_guest = parts.iter().filter(|&&part| part != Part::Acta);
     let names = in_guest.filter_map(|part| Some(part.to_possible_value()?.get_name().to_owned()));
     let names = Vec::from_iter(names);
     if !names.is_empty() {
-        ensure!(tasks::count("bench", &names, &programs)? == 0, "the benchmark failed");
+        tasks::count("bench", &names, &programs)?;
     }
     if parts.contains(&Part::Acta) {
-        acta(tasks::find(&programs, "drpctl")?, tasks::find(&programs, "large_log")?)?;
+        acta(build::find(&programs, "drpctl")?, build::find(&programs, "large_log")?)?;
     }
     Ok(())
 }

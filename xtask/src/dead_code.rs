@@ -1,53 +1,51 @@
-//! Whether the verifiers of both kernels keep the same branches of drp's programs.
+//! Whether the verifier of Linux 6.1 removes a branch of drp's programs that a later one keeps.
 //!
-//! The verifier removes each branch that it believes is never taken, and that of Linux 6.1 has been
-//! wrong about one of ours. A check that is removed fails silently, on that kernel alone.
+//! A verifier removes each branch that it believes is never taken, and that of 6.1 can be wrong about
+//! it (see `unpredictable` in `ebpf/src/kernel.rs`). A check that is removed fails silently. Later
+//! verifiers rightly remove more, such as tests for null, so only this direction is compared.
 
 use std::collections::BTreeMap;
 use std::fs;
 
 use anyhow::{Result, ensure};
 
+use crate::build::Programs;
 use crate::guest::{Guest, Mode};
-use crate::interop;
-use crate::kernels::Series;
+use crate::kernels::Kernel;
 use crate::packages;
-use crate::shell::say;
-use crate::tasks::{Programs, on_both_at_once, words};
+use crate::shell::words;
 
-/// The number of conditional jumps in each function of each program.
-type Branches = BTreeMap<(String, String), usize>;
+/// A series whose verifier follows values across calls correctly.
+const REFERENCE: &str = "6.12";
+
+/// How often each condition is tested, by program, function and condition.
+type Branches = BTreeMap<[String; 3], usize>;
 
 pub fn compare(programs: &Programs) -> Result<()> {
     packages::ensure_installed(&[("bpftool", "/usr/sbin/bpftool")])?;
-    say("comparing what the verifiers keep");
-    let command = &words(&["/src/xtask/guest/with-drpd", "/src/xtask/guest/verified-code"]);
-    on_both_at_once(|kernel| {
-        interop::discard_evidence(kernel)?;
-        let status = Guest { kernel, programs, command, mode: Mode::Batch }.run()?;
-        ensure!(status == 0, "the programs could not be listed on Linux {}", kernel.name());
-        Ok(())
-    })?;
-    let (older, newer) = (branches(Series::V6_1)?, branches(Series::V6_12)?);
-    ensure!(!older.is_empty(), "no branches were found; has bpftool's output changed?");
-    let faults = Vec::from_iter(differences(&older, &newer));
-    ensure!(
-        faults.is_empty(),
-        "a verifier removes code that the other keeps:\n{}\nWrite these so that both agree. The \
-         listings are in {} and beside it.",
-        faults.join("\n"),
-        interop::evidence_of(Series::V6_1).display()
-    );
+    let reference = branches(Kernel::named(REFERENCE)?, programs)?;
+    for kernel in [Kernel::oldest()?, Kernel::named("6.1")?] {
+        let faults = Vec::from_iter(lost(&branches(kernel, programs)?, &reference));
+        ensure!(
+            faults.is_empty(),
+            "Linux {kernel} removes branches that {REFERENCE} keeps:\n{}\nPass the value that they test \
+             through `unpredictable`. The listings are in target/xtask/evidence.",
+            faults.join("\n"),
+        );
+    }
     Ok(())
 }
 
-fn branches(kernel: Series) -> Result<Branches> {
+fn branches(kernel: Kernel, programs: &Programs) -> Result<Branches> {
+    let command = &words(&["/src/xtask/guest/with-drpd", "/src/xtask/guest/verified-code"]);
+    let guest = Guest { kernel, programs, command, mode: Mode::Batch };
     let mut branches = Branches::new();
-    for entry in fs::read_dir(interop::evidence_of(kernel))? {
+    for entry in fs::read_dir(guest.collect(&format!("code-{kernel}"))?)? {
         let entry = entry?;
         let program = entry.file_name().to_string_lossy().into_owned();
         count(&program, &fs::read_to_string(entry.path())?, &mut branches);
     }
+    ensure!(!branches.is_empty(), "no branches were found; has bpftool's output changed?");
     Ok(branches)
 }
 
@@ -58,20 +56,20 @@ fn count(program: &str, listing: &str, branches: &mut Branches) {
     for line in listing.lines() {
         if let Some((head, _)) = line.strip_suffix("):").and_then(|line| line.split_once('(')) {
             function = head.rsplit(' ').next().unwrap_or(head);
-        } else if line.contains(") if ") {
-            *branches.entry((plain(program), plain(function))).or_default() += 1;
+        } else if let Some((_, jump)) = line.split_once(") if ") {
+            let condition = jump.split(" goto").next().unwrap_or(jump).to_owned();
+            *branches.entry([plain(program), plain(function), condition]).or_default() += 1;
         }
     }
 }
 
 /// Hooks that the older kernel does not have are left out.
-fn differences<'a>(older: &'a Branches, newer: &'a Branches) -> impl Iterator<Item = String> {
-    let is_shared = |program: &str| older.keys().any(|(other, _)| other == program);
-    let only_newer = newer.keys().filter(move |key| !older.contains_key(key) && is_shared(&key.0));
-    older.keys().chain(only_newer).filter_map(move |key @ (program, function)| {
-        let [old, new] = [older, newer].map(|kept| kept.get(key).copied().unwrap_or(0));
-        (old != new)
-            .then(|| format!("{function} in {program}: {old} branches on 6.1, {new} on 6.12"))
+fn lost<'a>(older: &'a Branches, newer: &'a Branches) -> impl Iterator<Item = String> {
+    let is_shared = |program: &str| older.keys().any(|[other, ..]| other == program);
+    newer.iter().filter_map(move |(key @ [program, function, condition], &wanted)| {
+        let kept = older.get(key).copied().unwrap_or(0);
+        (kept < wanted && is_shared(program))
+            .then(|| format!("{function} in {program}: {kept} of {wanted} tests of `{condition}`"))
     })
 }
 
@@ -80,18 +78,19 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_lost_branch_and_a_lost_function_are_named_but_a_newer_hook_is_not() {
-        let branch = "   9: (15) if r0 == 0x0 goto pc+1\n";
+    fn a_lost_branch_is_named_even_beside_an_extra_one_but_a_newer_hook_is_not() {
+        let [check, null] =
+            ["w1", "r2"].map(|register| format!("   9: (15) if {register} == 0x0 goto pc+1\n"));
         let [mut older, mut newer] = [Branches::new(), Branches::new()];
-        count("open", &format!("i32 open(u8 * ctx):\n{branch}  10: (95) exit\n"), &mut older);
-        let whole = format!("i32 open(u8 * ctx):\n{branch}{branch}bool permit(u8 a):\n{branch}");
+        count("open", &format!("i32 open(u8 * ctx):\n{check}{null}  10: (95) exit\n"), &mut older);
+        let whole = format!("i32 open(u8 * ctx):\n{check}{check}bool permit(u8 a):\n{check}");
         count("open", &whole, &mut newer);
-        count("acl", &format!("i32 acl(u8 * ctx):\n{branch}"), &mut newer);
+        count("acl", &format!("i32 acl(u8 * ctx):\n{check}"), &mut newer);
         assert_eq!(
-            Vec::from_iter(differences(&older, &newer)),
+            Vec::from_iter(lost(&older, &newer)),
             [
-                "open in open: 1 branches on 6.1, 2 on 6.12",
-                "permit in open: 0 branches on 6.1, 1 on 6.12"
+                "open in open: 1 of 2 tests of `w1 == 0x0`",
+                "permit in open: 0 of 1 tests of `w1 == 0x0`"
             ]
         );
     }

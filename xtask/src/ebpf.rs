@@ -28,8 +28,8 @@ const TOOLCHAIN: &[Package] = &[
     ("rustc-web", RUSTC),
     ("libstd-rust-web-dev-bpf", "/usr/lib/rustlib/bpfel-unknown-none"),
     ("rust-web-clippy", "/usr/bin/cargo-clippy"),
-    ("llvm-22-dev", "/usr/lib/llvm-22/bin/llvm-config"),
 ];
+const FOR_LINKER: Package = ("llvm-22-dev", "/usr/lib/llvm-22/bin/llvm-config");
 
 pub fn write() -> Result<()> {
     let object = build()?;
@@ -75,7 +75,7 @@ pub fn clippy() -> Result<()> {
 }
 
 fn build() -> Result<Vec<u8>> {
-    packages::ensure_installed(TOOLCHAIN)?;
+    packages::ensure_installed(&[TOOLCHAIN, &[FOR_LINKER]].concat())?;
     if !linker_version().is_ok_and(|version| version.ends_with(LINKER_VERSION)) {
         say(format_args!(
             "installing bpf-linker {LINKER_VERSION} with cargo, under {}",

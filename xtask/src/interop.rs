@@ -6,7 +6,6 @@ use std::process::Command;
 
 use anyhow::Result;
 
-use crate::kernels::Series;
 use crate::shell::{Run as _, cache, say};
 
 const FROM_PIP: [&str; 3] =
@@ -17,19 +16,6 @@ const FROM_NPM: [&str; 4] = [
     "@modelcontextprotocol/sdk@1.32.3",
     "@modelcontextprotocol/server-filesystem@2026.8.31",
 ];
-
-/// Where a guest's `/exchange/evidence` is kept.
-pub fn evidence_of(kernel: Series) -> PathBuf {
-    cache().join(format!("evidence-{}", kernel.name()))
-}
-
-pub fn discard_evidence(kernel: Series) -> Result<()> {
-    let evidence = evidence_of(kernel);
-    if evidence.exists() {
-        std::fs::remove_dir_all(&evidence)?;
-    }
-    Ok(())
-}
 
 /// Unless all tests have run, only what is there is checked.
 pub fn check(evidence: &Path, is_whole: bool) -> Result<()> {

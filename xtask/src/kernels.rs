@@ -1,140 +1,143 @@
-//! Guest kernels: Debian's, downloaded and unpacked but never installed.
+//! Guest kernels: choosing among Debian's builds, and unpacking them without installing them.
 
+use std::fmt;
 use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::Command;
+use std::sync::{Mutex, OnceLock};
 
 use anyhow::{Context as _, Result};
 
-use crate::packages;
-use crate::shell::{Run as _, cache, say};
+use crate::archive::{self, Build};
+use crate::shell::{Run as _, cache};
 
-/// What the guest needs to see the host's files, the filesystems that tests mount, and one that
-/// a test unloads.
-const MODULES: [&str; 11] = [
-    "virtio_pci",
-    "9pnet_virtio",
-    "9p",
-    "overlay",
-    "loop",
-    "crc32c_generic",
-    "ext4",
-    "btrfs",
-    "configfs",
-    "fuse",
-    "minix",
-];
+/// The series whose oldest build is tested as well as their newest.
+const LONG_TERM: [[u32; 2]; 3] = [[6, 1], [6, 12], [6, 18]];
 
-#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
-pub enum Series {
-    #[value(name = "6.1")]
-    V6_1,
-    #[value(name = "6.12")]
-    V6_12,
-}
+/// What a guest needs to see the host's files. It loads other modules on demand.
+const BOOT_MODULES: [&str; 3] = ["virtio_pci", "9pnet_virtio", "9p"];
 
-impl Series {
-    pub const ALL: [Self; 2] = [Self::V6_1, Self::V6_12];
+/// Drivers for real hardware make up most of a package, and slow `depmod` down.
+const UNUSED_MODULES: [&str; 3] =
+    ["*/kernel/sound", "*/kernel/drivers/[!bv]*", "*/kernel/net/[!9c]*"];
 
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::V6_1 => "6.1",
-            Self::V6_12 => "6.12",
-        }
-    }
-}
-
-pub struct Kernel {
-    pub image: PathBuf,
-    /// In the order in which they must be loaded.
-    pub modules: Vec<PathBuf>,
-}
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Kernel(&'static Build);
 
 impl Kernel {
-    pub fn fetch(series: Series) -> Result<Self> {
-        let root = cache().join("kernels").join(series.name());
-        if !root.exists() {
-            download(series, &root)?;
-        }
-        let images = fs::read_dir(root.join("boot"))?.flatten().map(|entry| entry.file_name());
-        let release = images
-            .filter_map(|name| Some(name.to_str()?.strip_prefix("vmlinuz-")?.to_owned()))
-            .next();
-        let release =
-            release.with_context(|| format!("{} holds no kernel; remove it", root.display()))?;
-        if !root.join("lib").exists() {
-            std::os::unix::fs::symlink("usr/lib", root.join("lib"))?;
-        }
-        if !root.join("lib/modules").join(&release).join("modules.dep").exists() {
-            Command::new("/sbin/depmod").arg("--basedir").arg(&root).arg(&release).run()?;
-        }
+    pub fn oldest() -> Result<Self> {
+        Self::named("oldest")
+    }
 
+    pub fn newest() -> Result<Self> {
+        Self::named("newest")
+    }
+
+    /// `oldest`, `newest`, the newest build of a series such as `6.12`, or a build such as `6.1.0-50`.
+    pub fn named(name: &str) -> Result<Self> {
+        let builds = builds()?;
+        let found = match name {
+            "oldest" => builds.iter().find(|build| build.has_modules),
+            "newest" => builds.iter().rfind(|build| build.has_modules),
+            _ => builds
+                .iter()
+                .filter(|build| build.is_called(name))
+                .max_by_key(|build| build.has_modules),
+        };
+        found.map(Self).with_context(|| {
+            let known = Vec::from_iter(Self::sample(builds).map(|kernel| kernel.to_string()));
+            format!("Debian's archive has no Linux {name}; it has {}", known.join(", "))
+        })
+    }
+
+    /// The newest build of every series, and the oldest of each long-term one.
+    pub fn of_every_series() -> Result<Vec<Self>> {
+        Ok(Self::sample(builds()?).collect())
+    }
+
+    fn sample(builds: &'static [Build]) -> impl Iterator<Item = Self> {
+        builds.chunk_by(|one, other| one.series() == other.series()).flat_map(|series| {
+            let is_long_term = LONG_TERM.iter().any(|long| long == series[0].series());
+            let oldest = series.first().filter(|_| is_long_term && series.len() > 1);
+            oldest.into_iter().chain(series.last()).map(Self)
+        })
+    }
+
+    pub fn has_modules(self) -> bool {
+        self.0.has_modules
+    }
+
+    /// The unpacked packages, which are downloaded on first use.
+    pub fn root(self) -> Result<PathBuf> {
+        static FETCHING: Mutex<()> = Mutex::new(());
+        let _turn = FETCHING.lock();
+        let root = cache().join("kernels").join(&self.0.release);
+        if root.exists() {
+            return Ok(root);
+        }
+        fs::create_dir_all(cache().join("kernels"))?;
+        let scratch = tempfile::tempdir_in(cache())?;
+        let (packages, unpacked) = (self.0.download(scratch.path())?, scratch.path().join("root"));
+        fs::create_dir(&unpacked)?;
+        for package in packages {
+            Command::new("bash")
+                .args(["-o", "pipefail", "-c", r#"dpkg-deb --fsys-tarfile "$0" | tar -x "$@""#])
+                .arg(package)
+                .args(UNUSED_MODULES.map(|pattern| format!("--exclude={pattern}")))
+                .current_dir(&unpacked)
+                .run()?;
+        }
+        if !unpacked.join("lib").exists() {
+            std::os::unix::fs::symlink("usr/lib", unpacked.join("lib"))?;
+        }
+        if self.has_modules() {
+            Command::new("/sbin/depmod")
+                .arg("--basedir")
+                .arg(&unpacked)
+                .arg(&self.0.release)
+                .run()?;
+        }
+        fs::rename(unpacked, &root)?;
+        Ok(root)
+    }
+
+    pub fn image(self) -> Result<PathBuf> {
+        let (root, release) = (self.root()?, &self.0.release);
+        let places = [format!("boot/vmlinuz-{release}"), format!("lib/modules/{release}/vmlinuz")];
+        let found = places.iter().map(|place| root.join(place)).find(|image| image.exists());
+        found.with_context(|| format!("{} holds no kernel; remove it", root.display()))
+    }
+
+    /// The files of [`BOOT_MODULES`] and of what they depend on, in the order of loading.
+    pub fn boot_modules(self) -> Result<Vec<PathBuf>> {
+        anyhow::ensure!(
+            self.has_modules(),
+            "the archive has no modules for Linux {self}, so only `cargo xtask kernels` can boot it"
+        );
         let plan = Command::new("/sbin/modprobe")
-            .args([
-                "--config",
-                "/dev/null",
-                "--show-depends",
-                "--all",
-                "--set-version",
-                &release,
-                "--dirname",
-            ])
-            .arg(&root)
-            .args(MODULES)
+            .args(["--config", "/dev/null", "--show-depends", "--all", "--set-version"])
+            .args([&self.0.release, "--dirname"])
+            .arg(self.root()?)
+            .args(BOOT_MODULES)
             .read()?;
         let mut modules: Vec<PathBuf> = Vec::new();
-        for module in plan
-            .lines()
-            .filter_map(|line| line.strip_prefix("insmod "))
-            .map(|path| path.trim().into())
-        {
+        for module in plan.lines().filter_map(|line| line.strip_prefix("insmod ")) {
+            let module = module.trim().into();
             if !modules.contains(&module) {
                 modules.push(module);
             }
         }
-        Ok(Self { image: root.join("boot").join(format!("vmlinuz-{release}")), modules })
+        Ok(modules)
     }
 }
 
-fn download(series: Series, root: &Path) -> Result<()> {
-    let by_hand = || {
-        format!(
-            "no kernel {0} can be fetched here; unpack Debian 12's linux-image-{0}.*-amd64 into {1} with `dpkg-deb -x`",
-            series.name(),
-            root.display()
-        )
-    };
-    anyhow::ensure!(packages::is_debian(), by_hand());
-    say(format_args!(
-        "downloading Debian's kernel {} for the guest; it is not installed",
-        series.name()
-    ));
-    packages::update_lists()?;
-    let package = package_for(series).with_context(by_hand)?;
-
-    fs::create_dir_all(root.parent().unwrap_or(root))?;
-    let scratch = tempfile::tempdir_in(cache())?;
-    Command::new("apt-get")
-        .args(["-qq", "-o", "APT::Sandbox::User=root", "download", &package])
-        .current_dir(&scratch)
-        .run()?;
-    let archive = fs::read_dir(&scratch)?.next().context("apt-get downloaded nothing")??.path();
-    let unpacked = scratch.path().join("unpacked");
-    Command::new("dpkg-deb").arg("-x").arg(archive).arg(&unpacked).run()?;
-    Ok(fs::rename(unpacked, root)?)
+impl fmt::Display for Kernel {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        formatter.write_str(self.0.release.trim_end_matches("-amd64"))
+    }
 }
 
-/// The current image of a series, which one of Debian's metapackages depends on.
-fn package_for(series: Series) -> Option<String> {
-    let wanted = format!("linux-image-{}.", series.name());
-    ["linux-image-amd64".to_owned(), format!("linux-image-{}-amd64", series.name())]
-        .iter()
-        .find_map(|meta| {
-            let depends = Command::new("apt-cache").args(["depends", meta]).output().ok()?.stdout;
-            String::from_utf8(depends)
-                .ok()?
-                .split_whitespace()
-                .find(|word| word.starts_with(&wanted))
-                .map(str::to_owned)
-        })
+fn builds() -> Result<&'static [Build]> {
+    static BUILDS: OnceLock<Result<Vec<Build>>> = OnceLock::new();
+    BUILDS.get_or_init(archive::builds).as_deref().map_err(|error| anyhow::anyhow!("{error:#}"))
 }

@@ -3,9 +3,11 @@
 //! An LSM hook runs in every process of a machine, so these tasks never attach one on the host.
 
 mod agents;
+mod archive;
 mod bench;
 mod bench_audit;
 mod btf;
+mod build;
 mod dead_code;
 mod ebpf;
 mod fuzz;
@@ -13,10 +15,14 @@ mod guest;
 mod installing;
 mod interop;
 mod kernels;
+mod machine;
 mod notices;
 mod package;
 mod packages;
 mod shell;
+mod stages;
+mod start_check;
+mod suite;
 mod tasks;
 
 use std::process::ExitCode;
@@ -24,25 +30,29 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::Parser;
 
-use crate::kernels::Series;
-
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask")]
 enum Task {
     /// Boot a guest and show a receipt being issued, enforced and revoked
-    Demo,
-    /// Run the unit tests, the guest tests on both kernels, and the installed binaries under systemd
-    Test {
-        /// Run only the guest tests, and only on this kernel
-        #[arg(long)]
-        kernel: Option<Series>,
-        /// Run only the guest tests whose names hold one of these
-        filters: Vec<String>,
+    Demo {
+        /// oldest, newest, a series (6.12) or a build (6.1.0-50)
+        #[arg(long, default_value = "newest")]
+        kernel: String,
     },
+    /// Run the tests: on the host, and in guests with the oldest kernel and the newest
+    Test(suite::Arguments),
+    /// Check that drpd starts and denies, and that the demo passes, on every series of kernels
+    Kernels {
+        /// Only these: oldest, newest, a series (6.12) or a build (6.1.0-50)
+        names: Vec<String>,
+    },
+    /// Run rustfmt and clippy on all code
+    Lint,
     /// Run a command as root in a guest that has drpd running, a user `dev`, and the project in /src
     Vm {
-        #[arg(long, default_value = "6.12")]
-        kernel: Series,
+        /// oldest, newest, a series (6.12) or a build (6.1.0-50)
+        #[arg(long, default_value = "newest")]
+        kernel: String,
         #[arg(last = true, default_value = "bash")]
         command: Vec<String>,
     },
@@ -89,29 +99,29 @@ enum Task {
     },
     /// Check that the verifiers of both kernels keep the same branches of the kernel programs
     DeadCode,
-    /// Run clippy on the kernel programs
-    ClippyEbpf,
 }
 
 fn run(task: Task) -> Result<u8> {
     std::env::set_current_dir(shell::project())?;
     match task {
-        Task::Bench { parts } => bench::run(&parts).map(|()| 0),
+        Task::Vm { kernel, command } => return tasks::vm(&kernel, &command),
+        Task::Bench { parts } => bench::run(&parts),
         Task::BenchMcp => tasks::bench_mcp(),
         Task::BenchFleet => tasks::bench_fleet(),
-        Task::BenchAudit { entries } => bench_audit::run(entries).map(|()| 0),
-        Task::Package { test } => tasks::package(test).map(|()| 0),
-        Task::Deny => tasks::deny().map(|()| 0),
-        Task::Fuzz { seconds, targets } => fuzz::run(&targets, seconds).map(|()| 0),
-        Task::Agents { names } => tasks::agents(&names).map(|()| 0),
-        Task::Demo => tasks::demo(),
-        Task::Test { kernel, filters } => tasks::test(kernel, &filters).map(|()| 0),
-        Task::Vm { kernel, command } => tasks::vm(kernel, &command),
-        Task::BuildEbpf { check: false } => ebpf::write().map(|()| 0),
-        Task::BuildEbpf { check: true } => ebpf::check().map(|()| 0),
-        Task::DeadCode => tasks::dead_code().map(|()| 0),
-        Task::ClippyEbpf => ebpf::clippy().map(|()| 0),
+        Task::BenchAudit { entries } => bench_audit::run(entries),
+        Task::Package { test } => tasks::package(test),
+        Task::Deny => tasks::deny(),
+        Task::Fuzz { seconds, targets } => fuzz::run(&targets, seconds),
+        Task::Agents { names } => tasks::agents(&names),
+        Task::Demo { kernel } => tasks::demo(&kernel),
+        Task::Test(arguments) => suite::run(&arguments),
+        Task::Kernels { names } => suite::check_kernels(&names),
+        Task::Lint => tasks::lint(),
+        Task::BuildEbpf { check: false } => ebpf::write(),
+        Task::BuildEbpf { check: true } => ebpf::check(),
+        Task::DeadCode => dead_code::compare(&build::for_tests()?),
     }
+    .map(|()| 0)
 }
 
 fn main() -> ExitCode {

@@ -7,12 +7,13 @@ use std::process::Command;
 
 use anyhow::{Context as _, Result};
 
+use crate::build::{Programs, find};
 use crate::shell::{Run as _, cache, say};
-use crate::tasks::{Programs, find};
 use crate::{notices, packages};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
-const UNITS: [&str; 3] = ["drpd.service", "drp-log.service", "drp-witness.service"];
+const UNITS: [&str; 4] =
+    ["drpd.service", "drp-sessions.service", "drp-log.service", "drp-witness.service"];
 
 /// Packs release builds of the two programs, and returns the file.
 pub fn build(programs: &Programs) -> Result<PathBuf> {

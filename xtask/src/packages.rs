@@ -8,7 +8,7 @@ use std::sync::{Mutex, Once};
 
 use anyhow::{Result, ensure};
 
-use crate::shell::{Run as _, cache, idle_cargo, say};
+use crate::shell::{Run as _, cache, cargo, say};
 
 /// A Debian package, and a file that shows it is installed.
 pub type Package = (&'static str, &'static str);
@@ -47,7 +47,7 @@ pub fn cargo_tool(name: &str, version: &str) -> Result<Command> {
     let installed = Command::new(tool.get_program()).arg("--version").read();
     if !installed.is_ok_and(|installed| installed.trim().ends_with(version)) {
         say(format_args!("installing {package} {version} with cargo, under {}", root.display()));
-        idle_cargo()
+        cargo()
             .args(["install", "--quiet", "--locked", "--debug", &package, "--version", version])
             .arg("--root")
             .arg(root)

@@ -1,6 +1,8 @@
 //! Running other programs.
 
-use std::ffi::OsString;
+use std::cell::RefCell;
+use std::fs::File;
+use std::io::{self, Write as _};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
@@ -20,21 +22,7 @@ pub fn cache() -> PathBuf {
 /// The cargo that is running this task. It does not get the variables that describe this package,
 /// which would make build scripts that watch them run again.
 pub fn cargo() -> Command {
-    for_another_package(Command::new(cargo_program()))
-}
-
-/// The same, with only the time that others leave idle.
-pub fn idle_cargo() -> Command {
-    let mut nice = Command::new("nice");
-    nice.arg("-n19").arg(cargo_program());
-    for_another_package(nice)
-}
-
-fn cargo_program() -> OsString {
-    std::env::var_os("CARGO").unwrap_or("cargo".into())
-}
-
-fn for_another_package(mut cargo: Command) -> Command {
+    let mut cargo = Command::new(std::env::var_os("CARGO").unwrap_or("cargo".into()));
     for (name, _) in std::env::vars_os() {
         if name.to_str().is_some_and(|name| {
             name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_")
@@ -46,7 +34,35 @@ fn for_another_package(mut cargo: Command) -> Command {
 }
 
 pub fn say(what: impl std::fmt::Display) {
-    eprintln!("xtask: {what}");
+    match redirection() {
+        Some(mut file) => drop(writeln!(file, "xtask: {what}")),
+        None => eprintln!("xtask: {what}"),
+    }
+}
+
+thread_local! {
+    static OUTPUT: RefCell<Option<File>> = const { RefCell::new(None) };
+}
+
+/// Runs `work` with this thread's messages, and the output of the commands that it runs, in `file`.
+pub fn with_output_to<T>(file: File, work: impl FnOnce() -> T) -> T {
+    let earlier = OUTPUT.replace(Some(file));
+    let result = work();
+    OUTPUT.set(earlier);
+    result
+}
+
+/// Whether what commands print reaches a terminal.
+pub fn prints_to_terminal() -> bool {
+    redirection().is_none() && io::IsTerminal::is_terminal(&io::stdout())
+}
+
+fn redirection() -> Option<File> {
+    OUTPUT.with_borrow(|file| file.as_ref()?.try_clone().ok())
+}
+
+fn output() -> Stdio {
+    redirection().map_or(Stdio::inherit(), Stdio::from)
 }
 
 pub trait Run {
@@ -58,15 +74,13 @@ pub trait Run {
 
 impl Run for Command {
     fn run(&mut self) -> Result<()> {
-        self.stdout(Stdio::inherit()).read().map(drop)
+        self.stdout(output()).read().map(drop)
     }
 
     fn read(&mut self) -> Result<String> {
         let program = self.get_program().display().to_string();
-        let output = self
-            .stderr(Stdio::inherit())
-            .output()
-            .with_context(|| format!("cannot run {program}"))?;
+        let output =
+            self.stderr(output()).output().with_context(|| format!("cannot run {program}"))?;
         let arguments: Vec<_> = self.get_args().map(|word| word.to_string_lossy()).collect();
         ensure!(
             output.status.success(),
@@ -76,4 +90,8 @@ impl Run for Command {
         );
         Ok(String::from_utf8(output.stdout)?)
     }
+}
+
+pub fn words(words: &[&str]) -> Vec<String> {
+    words.iter().map(|&word| word.to_owned()).collect()
 }

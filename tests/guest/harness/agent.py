@@ -45,11 +45,32 @@ def sleeper():
 def syscall(number, *arguments):
     import ctypes
 
-    wide = [ctypes.c_long(a) if isinstance(a, int) else a for a in arguments]
-    result = ctypes.CDLL(None, use_errno=True).syscall(number, *wide)
+    def convert(argument):
+        if isinstance(argument, bytearray):
+            return (ctypes.c_char * len(argument)).from_buffer(argument)
+        return ctypes.c_long(argument) if isinstance(argument, int) else argument
+
+    wide = map(convert, arguments)
+    call = ctypes.CDLL(None, use_errno=True).syscall
+    call.restype = ctypes.c_long
+    result = call(number, *wide)
     if result < 0:
         raise OSError(ctypes.get_errno(), "")
     return result
+
+
+def install_filter(*instructions):
+    """Installs a seccomp filter. An instruction is its code, two jumps and a constant."""
+    from ctypes import addressof, create_string_buffer
+    from struct import pack
+
+    program = create_string_buffer(b"".join(pack("HBBI", *one) for one in instructions))
+    syscall(157, 38, 1, 0, 0, 0)
+    syscall(157, 22, 2, pack("HP", len(instructions), addressof(program)), 0, 0)
+
+
+def allow_all_calls():
+    install_filter((6, 0, 0, 0x7FFF0000))
 
 
 def first_key(pinned):
@@ -141,5 +162,7 @@ for line in sys.stdin:
         code = compile(line, "line", "exec")
     try:
         print("ok", str(eval(code)).replace("\n", " "), flush=True)
+    except timeout:
+        print("errno TIMED_OUT", flush=True)
     except OSError as error:
         print("errno", errno.errorcode.get(error.errno, "NO_SUCH_HOST"), flush=True)

@@ -1,5 +1,8 @@
 use std::io::{BufRead as _, BufReader, Write as _};
+use std::path::{Path, PathBuf};
 use std::process::{Child, ChildStdout, Command, Stdio};
+
+use drp_protocol::cgroups::{HIERARCHY, path_in};
 
 use super::Ran;
 
@@ -85,6 +88,13 @@ impl Agent {
         let token: serde_json::Value =
             serde_json::from_str(&self.value("given('DRP_TOKEN_FD')")).unwrap();
         token["sessionId"].as_str().unwrap().to_owned()
+    }
+
+    /// Its cgroup, as the test sees it.
+    pub fn cgroup(&mut self) -> PathBuf {
+        let membership =
+            std::fs::read_to_string(format!("/proc/{}/cgroup", self.value("os.getpid()")));
+        Path::new(HIERARCHY).join(path_in(&membership.unwrap()).unwrap())
     }
 
     /// Closes the agent's input, and waits for it to end.

@@ -26,7 +26,9 @@ pub struct Case {
 
 impl Case {
     pub fn new() -> Self {
-        Self::with_turn(Box::new(DAEMON_IN_USE.read().unwrap_or_else(PoisonError::into_inner)), "")
+        let turn = DAEMON_IN_USE.read().unwrap_or_else(PoisonError::into_inner);
+        daemon::ensure_running();
+        Self::with_turn(Box::new(turn))
     }
 
     /// For a test that disturbs the daemon, the clock or the disk.
@@ -36,15 +38,20 @@ impl Case {
 
     /// The same, with a daemon that has this configuration.
     pub fn alone_with(config: &str) -> Self {
-        Self::with_turn(
-            Box::new(DAEMON_IN_USE.write().unwrap_or_else(PoisonError::into_inner)),
-            config,
-        )
+        let case = Self::without_daemon();
+        daemon::ensure_running_with(config);
+        case
     }
 
-    fn with_turn(_turn: Box<dyn Any>, config: &str) -> Self {
+    /// For a test that starts a daemon in its own way.
+    pub fn without_daemon() -> Self {
+        let turn = DAEMON_IN_USE.write().unwrap_or_else(PoisonError::into_inner);
+        daemon::prepare();
+        Self::with_turn(Box::new(turn))
+    }
+
+    fn with_turn(_turn: Box<dyn Any>) -> Self {
         static NUMBER: AtomicU32 = AtomicU32::new(0);
-        daemon::ensure_running_with(config);
         let case = Self {
             root: format!("/srv/{}", NUMBER.fetch_add(1, Ordering::Relaxed)),
             user: DEV,

@@ -25,8 +25,7 @@ pub fn ensure_running() {
 }
 
 pub fn ensure_running_with(config: &str) {
-    static PREPARED: Once = Once::new();
-    PREPARED.call_once(prepare);
+    prepare();
     let mut running = RUNNING.lock().unwrap();
     if let Some((other, _)) = running.take_if(|(_, its)| its != config) {
         end(other, "KILL");
@@ -82,7 +81,13 @@ pub fn assert_in_guest() {
     assert!(in_guest, "these tests attach LSM programs; run them with `cargo xtask test`");
 }
 
-fn prepare() {
+/// Sets up the state directory and the trusted keys, the first time.
+pub fn prepare() {
+    static PREPARED: Once = Once::new();
+    PREPARED.call_once(prepare_once);
+}
+
+fn prepare_once() {
     assert_in_guest();
     fs::write("/run/key.pub", Value::from(KEY.public()).to_string()).unwrap();
     // The state has a filesystem of its own, so that a test can fill it.

@@ -69,7 +69,7 @@ def start_daemon(configuration: str = "") -> None:
 def stop_daemon() -> None:
     """Takes the hooks out of the kernel too, so that the peers do not pay for them."""
     if os.path.exists("/sys/fs/bpf/drp"):
-        as_root("/bin/busybox killall drpd; flock /sys/fs/cgroup/drp true; rm -r /sys/fs/bpf/drp")
+        as_root("/bin/busybox killall drpd; flock /sys/fs/bpf/drp true; rm -r /sys/fs/bpf/drp")
         time.sleep(5)
 
 

@@ -1,0 +1,119 @@
+//! The daemon in its units, and callers in theirs.
+
+use std::fs;
+use std::net::TcpListener;
+use std::process::Command;
+
+use crate::harness::{Agent, Case, ROOT, daemon, eventually, internet, is_alive};
+
+const DELEGATED: &str = "/sys/fs/cgroup/drp-sessions.service";
+const UNMANAGED: &str = "/sys/fs/cgroup/drp";
+
+/// An agent in a unit with these properties. `launcher` is what comes before `python3`.
+fn start_in_unit(case: &Case, properties: &[&str], launcher: &str) -> Agent {
+    let mut command = case.command(ROOT, &["systemd-run", "--quiet", "--scope"]);
+    command.args(properties.iter().map(|property| format!("--property={property}")));
+    command.args("setpriv --reuid dev --regid dev --clear-groups".split(' '));
+    command.args(launcher.split_whitespace()).arg("python3");
+    Agent::start(command)
+}
+
+#[needs(systemd)]
+fn a_session_keeps_its_units_addresses_devices_and_limits() {
+    let case = Case::without_daemon();
+    case.sh_as(ROOT, "drpd install").ok();
+    internet::ensure_running();
+    let server = TcpListener::bind("192.0.2.1:0").unwrap();
+    let port = server.local_addr().unwrap().port();
+    case.issue(&format!(
+        "--connect 192.0.2.1:{port} --connect four.site.test:80 --connect six.site.test:80 --write /dev/ptmx --memory 1G"
+    ));
+    let properties = [
+        "IPAddressDeny=192.0.2.1",
+        "DevicePolicy=strict",
+        "DeviceAllow=/dev/null",
+        "DeviceAllow=/dev/urandom",
+        "MemoryMax=64M",
+        "TasksMax=12",
+    ];
+    let (mut agent, mut unrestricted) =
+        (start_in_unit(&case, &properties, "drpctl launch --"), case.launch());
+
+    // The filter drops packets, so a connection neither succeeds nor fails.
+    let direct = format!("s = socket(); s.settimeout(2); s.connect(('192.0.2.1', {port}))");
+    let by_name = |name: &str| format!("s = dial('{name}', 80); s.settimeout(4); get(s, '{name}')");
+    let dropped = [direct.as_str(), &by_name("four.site.test")];
+    for _ in 0..2 {
+        agent.fails("TIMED_OUT", &dropped);
+        unrestricted.does(&dropped);
+        agent.does(&[&by_name("six.site.test")]);
+        // The filter holds for the next daemon's relay too.
+        case.sh_as(ROOT, "systemctl restart drpd").ok();
+    }
+    agent.fails("EPERM", &["os.openpty()"]);
+    agent.fails("EAGAIN", &["[sleeper() for _ in range(12)]"]);
+    unrestricted.does(&["os.openpty()", "[sleeper() for _ in range(12)]"]);
+    let allocate = "os.waitpid(os.fork() or os._exit(len(b'x' * (96 << 20)) % 2), 0)[1]";
+    let mut limited = start_in_unit(&case, &["MemoryMax=64M"], "drpctl launch --");
+    assert_eq!([limited.value(allocate), unrestricted.value(allocate)], ["9", "0"]);
+
+    // All of it is in the subtree that systemd has delegated, and a reload leaves that alone.
+    case.sh_as(ROOT, "systemctl daemon-reload; ! systemctl restart drp-sessions").ok();
+    assert!(limited.cgroup().starts_with(DELEGATED) && !fs::exists(UNMANAGED).unwrap());
+    assert_eq!(limited.value(allocate), "9");
+    for agent in [agent, unrestricted, limited] {
+        agent.finish().ok();
+    }
+    remove(&case);
+}
+
+#[needs(systemd)]
+fn sessions_outside_the_delegated_subtree_are_carried_over() {
+    let case = Case::without_daemon();
+    assert_sessions_are_carried_over(&case, "drpd", "drpctl");
+}
+
+#[needs(last_release)]
+fn a_session_of_the_last_release_survives_the_upgrade() {
+    let case = Case::without_daemon();
+    assert_sessions_are_carried_over(&case, "released-drpd", "released-drpctl");
+}
+
+/// The first daemon runs without `drp-sessions.service`, as the first release did.
+fn assert_sessions_are_carried_over(case: &Case, drpd: &str, drpctl: &str) {
+    internet::ensure_running();
+    let mut first = Command::new(drpd).spawn().unwrap();
+    eventually(|| std::os::unix::net::UnixStream::connect(daemon::SOCKET).is_ok());
+    case.sh("mkdir tmp; touch ../outside/secret").ok();
+    case.issue("--create tmp --connect four.site.test:80 --memory 256M");
+    let mut agent = Agent::start(case.command(case.user, &[drpctl, "launch", "--", "python3"]));
+    let pid = agent.value("write('tmp/own') or os.getpid()");
+    assert!(agent.cgroup().starts_with(UNMANAGED));
+    case.sh_as(ROOT, "drpd").fails(1, "another drpd is running");
+
+    case.sh_as(ROOT, &format!("kill {}", first.id())).ok();
+    assert!(first.wait().unwrap().success());
+    case.sh_as(ROOT, "drpd install").ok();
+    let fetch = "get(dial('four.site.test', 80), 'four.site.test')";
+    agent.does(&["read('tmp/own')", fetch]);
+    case.assert_denied(
+        &mut agent,
+        "EACCES",
+        &["read('../outside/secret')", "connect(('127.0.0.1', 80))"],
+    );
+    let mut later = case.launch();
+    later.does(&[fetch]);
+    assert!(later.cgroup().starts_with(DELEGATED));
+
+    case.sh("drpctl revoke drp-receipt.json --reason done").ok();
+    assert!(!is_alive(&pid));
+    case.audit("--accept simulated,untimestamped").fails(0, "2 launched");
+    case.sh_as(ROOT, "systemctl restart drpd").ok();
+    assert!(!fs::exists(UNMANAGED).unwrap());
+    remove(case);
+}
+
+fn remove(case: &Case) {
+    case.sh_as(ROOT, "systemctl disable --now drpd; drpd detach").ok();
+    eventually(|| case.sh_as(ROOT, "systemctl is-active drp-sessions").out == "inactive\n");
+}
