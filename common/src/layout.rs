@@ -96,6 +96,7 @@ fields! {
         SuperMounts = "super_block.s_mounts.next: *list_head" | "super_block.s_mounts: *mount",
         TaskCgroups = "task_struct.cgroups: *css_set",
         TaskCred = "task_struct.cred: *cred",
+        TaskFlags = "task_struct.flags: u32",
         TaskFs = "task_struct.fs: *fs_struct",
         TaskLeader = "task_struct.group_leader: *task_struct",
         TaskMm = "task_struct.mm: *mm_struct",
@@ -121,7 +122,7 @@ fields! {
     }
 }
 
-/// The module that has each of [`MODULE_FIELDS`].
+/// The module that has each of [`MODULE_FIELDS`], which is also the name of its filesystem.
 pub const MODULES: [&str; MODULE_FIELDS.len()] = ["btrfs", "btrfs", "overlay", "overlay"];
 
 /// Members of small structures that the hooks read whole, with the offsets that they must have.

@@ -23,10 +23,10 @@ pub type Diagnostics = EbpfLogger<&'static dyn log::Log>;
 const LOGGING_PROGRAM: &str = "bprm_check_security";
 
 /// While this is kept, no other daemon starts: a host has one set of hooks.
-pub struct HostLock(
-    #[expect(dead_code, reason = "they are held")] File,
-    #[expect(dead_code, reason = "they are held")] Option<File>,
-);
+pub struct HostLock {
+    _pins: File,
+    _first_releases: Option<File>,
+}
 
 impl HostLock {
     pub fn take(socket: &Path) -> Result<Self> {
@@ -38,7 +38,7 @@ impl HostLock {
         let released = File::open(roots::unmanaged()).ok();
         let is_held = released.as_ref().is_some_and(|cgroup| cgroup.try_lock().is_err());
         ensure!(!is_held || UnixStream::connect(socket).is_err(), TAKEN);
-        Ok(Self(own, released))
+        Ok(Self { _pins: own, _first_releases: released })
     }
 }
 
@@ -86,8 +86,7 @@ fn attach_and_prove(
         let set = u64::try_from(boot_clock().as_nanos())?;
         let attached = load::attach(roots, set, cgroup.id)?;
         let (kernel, hashing) = prove(cgroup, PROBE_KEY)?;
-        links.replace_with(attached)?;
-        Kernel::announce_set(set)?;
+        links.replace_with(attached, || Kernel::announce_set(set))?;
         Ok((kernel, hashing))
     })
 }

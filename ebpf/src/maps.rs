@@ -63,7 +63,7 @@ pub static PARENTS: Array<u64> = Array::with_max_entries(MAX_SESSIONS, 0);
 #[map]
 pub static HORIZONS: Array<u64> = Array::with_max_entries(MAX_SESSIONS, 0);
 
-/// When the latest set of programs to have been attached in full was loaded, on the boot clock.
+/// The set of programs that reports allowed actions, by when it was loaded on the boot clock.
 #[map]
 pub static LATEST_SET: Array<u64> = Array::with_max_entries(1, 0);
 

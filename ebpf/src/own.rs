@@ -106,11 +106,16 @@ pub fn is_shared(directory: Inode) -> bool {
 /// Drops the record of a file that has been deleted.
 #[inline(always)]
 pub fn forget_deleted(inode: Typed) {
-    let mut id = FileId::default();
     // An overlay's record goes with the inode of its upper layer.
-    if matches!(inode.follow(Field::InodeSuper).load(Field::SuperMagic), EXT4 | XFS | F2FS | BTRFS)
-        && identify(inode.address(), &mut id) != UNKNOWN
+    if !matches!(inode.follow(Field::InodeSuper).load(Field::SuperMagic), EXT4 | XFS | F2FS | BTRFS)
     {
+        return;
+    }
+    // By now a new file may have its number, and a record of its own.
+    let mut id = FileId::default();
+    let generation = identify(inode.address(), &mut id);
+    // SAFETY: the record is only read, at once.
+    if unsafe { MADE.get(id) }.is_some_and(|made| u64::from(made.generation) == generation) {
         remove_record(&id);
     }
 }

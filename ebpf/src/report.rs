@@ -101,8 +101,8 @@ impl Caller {
         Decided(subject, operation, outcome, _): Decided,
         name: &Buffer,
     ) -> Option<Refusal> {
-        // After a restart, the kernel takes its time to detach the earlier set.
-        if LATEST_SET.get(0).is_some_and(|&latest| latest > THIS_SET.load()) {
+        // During an upgrade two sets of programs are attached, and only one may report and spend.
+        if LATEST_SET.get(0).is_some_and(|&latest| latest != THIS_SET.load()) {
             return None;
         }
         let spent = if name.verdict.permits(operation) {

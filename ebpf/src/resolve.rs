@@ -20,6 +20,7 @@ const MAX_STEPS: u32 = 4 * PATH_MAX as u32;
 /// The kernel's default limit on the mounts of one namespace.
 const MAX_MOUNTS: u32 = 100_000;
 
+const PF_IO_WORKER: u32 = 0x10;
 const MNT_NS_INTERNAL: Address = Address(-22_i64 as u64);
 
 /// The state of the loops in this file.
@@ -55,7 +56,11 @@ pub fn is_exempt(filesystem_flags: u64, mount: Address) -> Option<bool> {
     if task.follow(Field::TaskCred) == task.follow(Field::TaskRealCred) {
         return Some(false);
     }
-    Some(mount == Address::NULL || mount.follow(Field::MountNamespace)? == MNT_NS_INTERNAL)
+    Some(match mount {
+        // io_uring's workers also borrow credentials, from whoever submitted the request.
+        Address::NULL => task.load::<u32>(Field::TaskFlags) & PF_IO_WORKER == 0,
+        _ => mount.follow(Field::MountNamespace)? == MNT_NS_INTERNAL,
+    })
 }
 
 impl Target {

@@ -3,6 +3,7 @@
 //! filter of their own.
 
 use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
 
 use anyhow::Result;
 use nix::sys::resource::{Resource, setrlimit};
@@ -14,6 +15,9 @@ use seccompiler::{
 /// `fchroot`, the last call of Linux 7.3. Raise this only after reading what each new call can do
 /// past the hooks. The x32 ABI numbers its calls from 2^30, so all of those are above it too.
 const HIGHEST_REVIEWED: u32 = 472;
+
+/// Numbers below that which x86 has not assigned yet.
+const UNASSIGNED: RangeInclusive<u32> = 337..=423;
 
 const SYS_FILE_SETATTR: i64 = 469;
 const SYS_LISTNS: i64 = 470;
@@ -124,15 +128,25 @@ fn answer(calls: impl IntoIterator<Item = (i64, Vec<SeccompRule>)>, errno: i32) 
 
 /// `seccompiler` cannot compare a call's number with a bound.
 fn hide_unreviewed_calls() -> Result<()> {
-    let instruction = |code: u32, k: u32, jt: u8| sock_filter { code: code as u16, jt, jf: 0, k };
+    let statement = |code: u32, k: u32| sock_filter { code: code as u16, jt: 0, jf: 0, k };
+    // If the test holds, `jt` instructions are skipped.
+    let jump = |test: u32, k: u32, jt: u8| sock_filter {
+        jt,
+        ..statement(libc::BPF_JMP | test | libc::BPF_K, k)
+    };
+    let allow = statement(libc::BPF_RET | libc::BPF_K, libc::SECCOMP_RET_ALLOW);
+    let hide =
+        statement(libc::BPF_RET | libc::BPF_K, libc::SECCOMP_RET_ERRNO | libc::ENOSYS as u32);
     let program = [
         // The number is the first word of `struct seccomp_data`.
-        instruction(libc::BPF_LD | libc::BPF_W | libc::BPF_ABS, 0, 0),
+        statement(libc::BPF_LD | libc::BPF_W | libc::BPF_ABS, 0),
         // A tracer skips a call by making its number -1, and supplies the result itself.
-        instruction(libc::BPF_JMP | libc::BPF_JEQ | libc::BPF_K, u32::MAX, 1),
-        instruction(libc::BPF_JMP | libc::BPF_JGT | libc::BPF_K, HIGHEST_REVIEWED, 1),
-        instruction(libc::BPF_RET | libc::BPF_K, libc::SECCOMP_RET_ALLOW, 0),
-        instruction(libc::BPF_RET | libc::BPF_K, libc::SECCOMP_RET_ERRNO | libc::ENOSYS as u32, 0),
+        jump(libc::BPF_JEQ, u32::MAX, 3),
+        jump(libc::BPF_JGT, HIGHEST_REVIEWED, 3),
+        jump(libc::BPF_JGT, *UNASSIGNED.end(), 1),
+        jump(libc::BPF_JGE, *UNASSIGNED.start(), 1),
+        allow,
+        hide,
     ];
     Ok(seccompiler::apply_filter(&program)?)
 }

@@ -5,6 +5,7 @@ pub mod child;
 mod filter;
 mod git_watch;
 mod handover;
+mod loopback;
 pub mod parent;
 mod pauses;
 mod progress;
@@ -85,6 +86,9 @@ pub fn run(daemon: &Daemon, arguments: &Arguments) -> Result<ExitCode> {
         return Ok(NOT_FOUND.into());
     };
 
+    if !is_inside {
+        loopback::warn_if_blocked(&request.receipt);
+    }
     // The outermost launcher watches, and may read what this one may not.
     let git = (!is_inside).then(GitWatch::begin).flatten();
     let (from_child, to_parent) = UnixStream::pair()?;

@@ -6,7 +6,6 @@
 
 use std::fs;
 use std::io::ErrorKind;
-use std::os::unix::fs::MetadataExt as _;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result, ensure};
@@ -17,6 +16,8 @@ use super::roots;
 
 /// How the name of such a group begins.
 const PREFIX: &str = "limits-";
+/// How many cgroups may lie above a caller, and how many of those may have limits.
+const MAX_DEPTH: usize = 64;
 const MAX_LEVELS: usize = 16;
 
 /// A line to write to a file of a cgroup.
@@ -25,6 +26,7 @@ type Limit = (String, String);
 /// Makes the groups for `caller` below `root`, and returns the lowest.
 pub fn mirror(caller: &Path, root: &Path) -> Result<PathBuf> {
     let levels = caller.ancestors().take_while(|level| *level != Path::new(HIERARCHY));
+    ensure!(levels.clone().count() <= MAX_DEPTH, "it is more than {MAX_DEPTH} cgroups deep");
     let mut limited = Vec::new();
     for level in levels {
         let limits = read(level).with_context(|| format!("cannot read {}", level.display()))?;
@@ -36,22 +38,42 @@ pub fn mirror(caller: &Path, root: &Path) -> Result<PathBuf> {
     })
 }
 
-/// A group is named after its limits too, so a changed limit holds from the next launch on.
+/// A group is named after the level's path, so a unit that restarts gets no second allowance, and
+/// after its limits, so a changed limit holds from the next launch on.
 fn make_group(parent: &Path, level: &Path, limits: &[Limit]) -> Result<PathBuf> {
-    let digest = hex::encode(&Digest::of(format!("{limits:?}")).0[..8]);
-    let group = parent.join(format!("{PREFIX}{}-{digest}", fs::metadata(level)?.ino()));
+    let digest = Digest::of(format!("{level:?} {limits:?}"));
+    let group = parent.join(format!("{PREFIX}{}", hex::encode(&digest.0[..16])));
     match fs::create_dir(&group) {
         Err(error) if error.kind() == ErrorKind::AlreadyExists => return Ok(group),
         made => made?,
     }
-    for (file, line) in limits {
-        let controller = file.split('.').next().unwrap_or(file);
-        roots::enable(controller, parent)
-            .and_then(|()| fs::write(group.join(file), line))
-            .inspect_err(|_| drop(fs::remove_dir(&group)))
-            .with_context(|| format!("the limit `{file}` of {} cannot be kept", level.display()))?;
-    }
+    let copy = |(file, line): &Limit| {
+        let copied = roots::enable(file.split('.').next().unwrap_or(file), parent)
+            .and_then(|()| fs::write(group.join(file), line));
+        // Processors that are reserved for the caller's cgroup would be replaced by all the others.
+        let effective = |cgroup: &Path| fs::read(cgroup.join(format!("{file}.effective"))).ok();
+        let failure = || format!("the limit `{file}` of {} cannot be kept", level.display());
+        copied.with_context(failure)?;
+        ensure!(!file.starts_with("cpuset.") || effective(&group) == effective(level), failure());
+        Ok(())
+    };
+    limits.iter().try_for_each(copy).inspect_err(|_| drop(fs::remove_dir(&group)))?;
     Ok(group)
+}
+
+/// The kernel holds a fork to `pids.max`, but not a process that is moved in.
+pub fn check_room(lowest: &Path) -> Result<()> {
+    for group in lowest.ancestors().take_while(|cgroup| is_group(cgroup)) {
+        let number =
+            |file: &str| fs::read_to_string(group.join(file)).ok()?.trim().parse::<u64>().ok();
+        if let (Some(current), Some(most)) = (number("pids.current"), number("pids.max")) {
+            ensure!(
+                current < most,
+                "the sessions from its cgroup already have all {most} processes that it allows"
+            );
+        }
+    }
+    Ok(())
 }
 
 pub fn is_group(cgroup: &Path) -> bool {

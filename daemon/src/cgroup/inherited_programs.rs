@@ -9,7 +9,7 @@ use std::os::unix::fs::MetadataExt as _;
 use std::path::Path;
 
 use anyhow::{Context as _, Result, ensure};
-use aya::maps::{MapInfo, MapType, loaded_maps};
+use aya::maps::{MapError, MapInfo, MapType, loaded_maps};
 use aya::programs::loaded_programs;
 use nix::errno::Errno;
 
@@ -22,6 +22,8 @@ const BPF_F_QUERY_EFFECTIVE: u32 = 1;
 
 /// Linux 7.3 has 63. The kernel says which are for cgroups, so later ones are kept too.
 const ATTACH_TYPES: u32 = 96;
+/// Those of TCX and netkit. A query takes the lock on all network devices before it fails.
+const FOR_NETWORK_DEVICES: [u32; 4] = [46, 47, 54, 55];
 /// `BPF_CGROUP_DEVICE` and `BPF_CGROUP_SYSCTL`. All others can concern sockets.
 const NOT_FOR_SOCKETS: [u32; 2] = [6, 18];
 const MAX_PROGRAMS: usize = 1024;
@@ -68,7 +70,7 @@ fn copied_to(session: &Path) -> Result<Programs> {
 fn effective(cgroup: &Path) -> Result<Programs> {
     let (opened, mut programs, mut ids) =
         (File::open(cgroup)?, Programs::new(), [0_u32; MAX_PROGRAMS]);
-    for kind in 0..ATTACH_TYPES {
+    for kind in (0..ATTACH_TYPES).filter(|kind| !FOR_NETWORK_DEVICES.contains(kind)) {
         let [low, high] = halves(ids.as_mut_ptr() as u64);
         let mut query = attributes(&[
             descriptor(&opened),
@@ -84,7 +86,7 @@ fn effective(cgroup: &Path) -> Result<Programs> {
         match unsafe { bpf(BPF_PROG_QUERY, &mut query) } {
             Ok(_) => programs.extend(ids.iter().take(query[6] as usize).map(|&id| (kind, id))),
             // The kernel has no such type, or it is not for cgroups.
-            Err(Errno::EINVAL | Errno::ENODEV | Errno::ENXIO) => {}
+            Err(Errno::EINVAL) => {}
             Err(error) => return Err(error).context("cannot list a cgroup's BPF programs"),
         }
     }
@@ -126,7 +128,10 @@ fn has_restricted_filesystems(cgroup: &Path) -> Result<bool> {
             && matches!(map.map_type(), Ok(MapType::HashOfMaps))
             && (map.key_size(), map.value_size()) == (8, 4)
     };
-    for map in loaded_maps().flatten().filter(is_systemds) {
+    // A map can be freed while they are listed.
+    let is_gone = |map: &Result<MapInfo, MapError>| matches!(map, Err(MapError::SyscallError(error)) if error.io_error.kind() == io::ErrorKind::NotFound);
+    let maps = Result::<Vec<_>, _>::from_iter(loaded_maps().filter(|map| !is_gone(map)))?;
+    for map in maps.into_iter().filter(is_systemds) {
         let (map, mut value) = (map.fd()?, 0_u32);
         let ([a, b], [c, d]) = (halves(&raw const id as u64), halves(&raw mut value as u64));
         #[expect(unsafe_code, reason = "Aya cannot look up a map of maps that it has not made")]

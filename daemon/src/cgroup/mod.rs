@@ -30,7 +30,7 @@ pub struct Cgroup {
 impl Cgroup {
     /// Makes one with no restrictions.
     pub fn create(name: &str) -> Result<Self> {
-        Self::create_in(&root()?, name)
+        Self::create_in(roots::chosen()?, name)
     }
 
     /// Makes one with the limits and BPF programs of the cgroup at `caller`, which is relative to
@@ -48,10 +48,12 @@ impl Cgroup {
                 // A sub-agent shares the limits that its parent inherited. Those of the parent's
                 // receipt are in its own receipt too.
                 Some(group) if inherited_limits::is_group(group) => group.to_owned(),
-                Some(_) => root()?,
-                None => inherited_limits::mirror(&caller, &root()?)?,
+                Some(_) => roots::chosen()?.to_owned(),
+                None => inherited_limits::mirror(&caller, roots::chosen()?)?,
             };
-            Self::create_in(&parent, name).inspect_err(|_| inherited_limits::prune(&parent))?
+            inherited_limits::check_room(&parent)
+                .and_then(|()| Self::create_in(&parent, name))
+                .inspect_err(|_| inherited_limits::prune(&parent))?
         };
         inherited_programs::copy(&caller, is_session, &cgroup.path).inspect_err(|_| {
             cgroup.try_remove();
@@ -145,6 +147,8 @@ impl Cgroup {
     pub async fn remove_once_empty(&self) {
         let mut pause = Duration::from_millis(1);
         while !self.try_remove() {
+            // A socket maker may have joined since the others were killed.
+            drop(self.kill());
             tokio::time::sleep(pause).await;
             pause = (2 * pause).min(Duration::from_millis(250));
         }
@@ -158,8 +162,4 @@ impl Cgroup {
         self.path.parent().filter(|_| is_gone).inspect(|parent| inherited_limits::prune(parent));
         is_gone
     }
-}
-
-fn root() -> Result<PathBuf> {
-    roots::existing().next().context("the cgroup for sessions has been removed; restart drpd")
 }

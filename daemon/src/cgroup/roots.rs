@@ -6,7 +6,9 @@
 
 use std::fs::{self, File};
 use std::io;
+use std::os::unix::fs::MetadataExt as _;
 use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
 
 use anyhow::{Context as _, Result, ensure};
 use drp_protocol::cgroups::{DELEGATED_ROOT, HIERARCHY, UNMANAGED_ROOT};
@@ -26,7 +28,21 @@ pub fn unmanaged() -> PathBuf {
     Path::new(HIERARCHY).join(UNMANAGED_ROOT)
 }
 
-/// Those that exist. New sessions go in the first.
+/// The root for new sessions, with its id. The daemon's cgroup programs are attached to it.
+static CHOSEN: OnceLock<(PathBuf, u64)> = OnceLock::new();
+
+/// Where new sessions go. A root that has appeared since the start lacks the cgroup programs, even
+/// if it has the same path.
+pub fn chosen() -> Result<&'static Path> {
+    let is_same = |(path, id): &&(PathBuf, u64)| path.metadata().is_ok_and(|now| now.ino() == *id);
+    let (path, _) = CHOSEN
+        .get()
+        .filter(is_same)
+        .context("the cgroup for sessions has been removed; restart drpd")?;
+    Ok(path)
+}
+
+/// Those that exist.
 pub fn existing() -> impl Iterator<Item = PathBuf> {
     [delegated(), unmanaged()].into_iter().filter(|root| root.exists())
 }
@@ -42,10 +58,11 @@ pub fn prepare() -> Result<Vec<File>> {
         rustix::fs::statfs(HIERARCHY).is_ok_and(|mounted| mounted.f_type == CGROUP2_SUPER_MAGIC),
         "{HIERARCHY} is not a cgroup v2 hierarchy; boot with systemd.unified_cgroup_hierarchy=1"
     );
-    if delegated().exists() {
+    let chosen = if delegated().exists() {
         move_idle_process().with_context(|| format!("cannot prepare {}", delegated().display()))?;
         // This fails for as long as it holds a session, which cannot be moved.
         drop(fs::remove_dir(unmanaged()));
+        delegated()
     } else {
         if is_managed() {
             tracing::warn!(
@@ -53,10 +70,14 @@ pub fn prepare() -> Result<Vec<File>> {
             );
         }
         files::own_directory(&unmanaged(), 0o711)?;
-    }
-    existing()
-        .map(|root| File::open(&root).with_context(|| format!("cannot open {}", root.display())))
-        .collect()
+        unmanaged()
+    };
+    let id = chosen.metadata()?.ino();
+    CHOSEN.get_or_init(|| (chosen, id));
+    let open = |root: PathBuf| {
+        File::open(&root).with_context(|| format!("cannot open {}", root.display()))
+    };
+    existing().map(open).collect()
 }
 
 fn move_idle_process() -> io::Result<()> {

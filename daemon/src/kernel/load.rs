@@ -54,7 +54,7 @@ pub fn attach(roots: &[File], set: u64, probe: u64) -> Result<Vec<Attached>> {
     let mut attached = Vec::new();
     for (name, program) in ebpf.programs_mut().filter(|(_, program)| program.fd().is_ok()) {
         let links = attach_one(program, roots).with_context(|| {
-            format!("cannot attach the program `{name}`; if failed starts of an older drpd have filled its hook, run `drpd detach`")
+            format!("cannot attach the program `{name}`; if failed starts of an older drpd have filled its hook, run `drpd detach`, which also ends every session")
         })?;
         attached.extend(links.into_iter().map(|link| Attached { program: name.to_owned(), link }));
     }

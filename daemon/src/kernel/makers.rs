@@ -34,10 +34,19 @@ impl Makers {
         })
     }
 
-    /// Prepares for a new session. A filesystem's module may have been loaded since the last.
+    /// Prepares for a new session.
     pub fn prepare(&mut self, slot: u32, scope: &Compiled) -> Result<()> {
-        for module in MODULES.into_iter().filter(|_| scope.cells().has(Feature::Create)) {
-            if Path::new("/sys/module").join(module).exists()
+        if scope.cells().has(Feature::Create) {
+            self.learn_filesystems();
+        }
+        Ok(self.counts.set(slot, 0, 0)?)
+    }
+
+    /// Finds the offsets for each filesystem that the kernel has gained since the last call.
+    pub fn learn_filesystems(&mut self) {
+        let present = fs::read_to_string("/proc/filesystems").unwrap_or_default();
+        for module in MODULES {
+            if present.split_whitespace().any(|name| name == module)
                 && self.searched.insert(module)
                 && let Err(error) = self.find_offsets(module)
             {
@@ -46,7 +55,6 @@ impl Makers {
                 );
             }
         }
-        Ok(self.counts.set(slot, 0, 0)?)
     }
 
     fn find_offsets(&mut self, module: &str) -> Result<()> {

@@ -97,9 +97,13 @@ impl Kernel {
             sessions.iter().map(|entry| entry.map(|(cgroup, Plain(session))| (cgroup, session)));
         let installed: BTreeMap<u64, Session> = installed.collect::<Result<_, _>>()?;
         let in_use = installed.values().map(|session| session.policy);
+        let mut makers = Makers::open()?;
+        if !installed.is_empty() {
+            makers.learn_filesystems();
+        }
         Ok(Self {
             policies: Policies::adopt(pinned("PAGES")?, pinned("PROGRAMS")?, in_use)?,
-            makers: Makers::open()?,
+            makers,
             leases: pinned("LEASES")?,
             meters: pinned("METERS")?,
             tallies: pinned("TALLIES")?,
@@ -112,7 +116,7 @@ impl Kernel {
         })
     }
 
-    /// Tells earlier sets of programs to stop reporting. The kernel takes a moment to detach them.
+    /// Makes this set of programs the one that reports allowed actions, in place of any earlier one.
     pub fn announce_set(set: u64) -> Result<()> {
         Ok(pinned::<Array<MapData, u64>>("LATEST_SET")?.set(0, set, 0)?)
     }

@@ -4,7 +4,8 @@
 //! whether its own programs are all attached already, and need not load them again.
 
 use std::fs::{self, File};
-use std::os::unix::fs::MetadataExt as _;
+use std::io;
+use std::os::unix::fs::{MetadataExt as _, symlink};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result, ensure};
@@ -86,28 +87,37 @@ pub fn pinned<T: TryFrom<Map, Error = MapError>>(name: &str) -> Result<T> {
     map.and_then(T::try_from).with_context(|| format!("cannot use the pinned map `{name}`"))
 }
 
+/// Where links are pinned, and where the first release pinned its own.
+const LINKS: &str = "programs";
+const FIRST_RELEASES_LINKS: &str = "links";
+
 /// The links that earlier daemons have pinned.
 pub struct Links {
-    names: Vec<String>,
+    pins: Vec<PathBuf>,
     /// Stands for this daemon's programs, attached to the present roots of sessions' cgroups.
     fingerprint: String,
 }
 
 impl Links {
     pub fn find(roots: &[File]) -> Result<Self> {
-        ["maps", "links"]
+        ["maps", LINKS]
             .iter()
             .try_for_each(|name| files::own_directory(&directory(name), 0o700))?;
         let mut identity = Digest::of(OBJECT).0.to_vec();
         for root in roots {
             identity.extend(root.metadata()?.ino().to_ne_bytes());
         }
-        let names = fs::read_dir(directory("links"))?
-            .map(|pin| Ok(pin?.file_name().to_string_lossy().into_owned()))
-            .collect::<Result<_>>()?;
-        let links = Self { names, fingerprint: hex::encode(&Digest::of(identity).0[..8]) };
+        let mut links =
+            Self { pins: Vec::new(), fingerprint: hex::encode(&Digest::of(identity).0[..8]) };
+        for place in
+            [LINKS, FIRST_RELEASES_LINKS].map(directory).iter().filter(|place| place.is_dir())
+        {
+            for pin in fs::read_dir(place)? {
+                links.pins.push(pin?.path());
+            }
+        }
         // Tickets hold only if programs that take them off have been attached ever since.
-        if links.name_of("d_instantiate").is_none() && map("TICKETS").exists() {
+        if links.pin_of("d_instantiate").is_none() && map("TICKETS").exists() {
             fs::remove_file(map("TICKETS"))?;
         }
         Ok(links)
@@ -115,43 +125,59 @@ impl Links {
 
     /// Whether they are all of this daemon's own programs, and no others.
     pub fn are_current(&self) -> bool {
-        let suffix = format!("-{}-of{}", self.fingerprint, self.names.len());
-        !self.names.is_empty() && self.names.iter().all(|name| name.ends_with(&suffix))
+        let suffix = format!("-{}-of{}", self.fingerprint, self.pins.len());
+        !self.pins.is_empty()
+            && self.pins.iter().all(|pin| pin.to_string_lossy().ends_with(&suffix))
     }
 
     /// The id that the kernel has given to a program.
     pub fn program_id(&self, program: &str) -> Result<u32> {
-        let name = self.name_of(program).with_context(|| format!("`{program}` is not attached"))?;
-        Ok(FdLink::from(PinnedLink::from_pin(directory("links").join(name))?).info()?.program_id())
+        let pin = self.pin_of(program).with_context(|| format!("`{program}` is not attached"))?;
+        Ok(FdLink::from(PinnedLink::from_pin(pin)?).info()?.program_id())
     }
 
-    /// Pins a new set, and only then detaches the earlier ones, so no session is ever without hooks.
-    pub fn replace_with(&mut self, attached: Vec<Attached>) -> Result<()> {
-        let (count, mut names) = (attached.len(), Vec::new());
+    /// Pins a new set and calls `announce`. Only then does it detach the earlier ones, so no session
+    /// is ever without hooks.
+    pub fn replace_with(
+        &mut self,
+        attached: Vec<Attached>,
+        announce: impl FnOnce() -> Result<()>,
+    ) -> Result<()> {
+        let (count, mut pins) = (attached.len(), Vec::new());
         let pinned =
             attached.into_iter().try_for_each(|Attached { program, link }| -> Result<()> {
                 let name =
                     format!("{program}-{}-{}-of{count}", link.info()?.id(), self.fingerprint);
-                link.pin(directory("links").join(&name))?;
-                names.push(name);
+                link.pin(directory(LINKS).join(&name))?;
+                pins.push(directory(LINKS).join(name));
                 Ok(())
             });
-        let unwanted =
-            if pinned.is_ok() { std::mem::replace(&mut self.names, names) } else { names };
-        let removed =
-            unwanted.iter().try_for_each(|name| fs::remove_file(directory("links").join(name)));
+        let pinned = pinned.and_then(|()| announce());
+        let unwanted = if pinned.is_ok() { std::mem::replace(&mut self.pins, pins) } else { pins };
+        let removed = unwanted.iter().try_for_each(fs::remove_file);
         pinned.context("cannot pin the programs")?;
-        removed.context("cannot detach the earlier programs")
+        removed.and_then(|()| bar_first_release()).context("cannot detach the earlier programs")
     }
 
     /// After a failed start, frees the maps unless an earlier set of programs uses them.
     pub fn free_unused_maps(&self) {
-        if self.names.is_empty() {
+        if self.pins.is_empty() {
             drop(fs::remove_dir_all(directory("maps")));
         }
     }
 
-    fn name_of(&self, program: &str) -> Option<&String> {
-        self.names.iter().find(|name| name.split('-').next() == Some(program))
+    fn pin_of(&self, program: &str) -> Option<&PathBuf> {
+        self.pins.iter().find(|pin| pin.to_string_lossy().contains(&format!("/{program}-")))
     }
+}
+
+/// The first release looks for sessions only directly below its own root. After a downgrade it would
+/// take the others to have ended, and remove them from the maps while they run. With a dangling
+/// symbolic link in place of its directory, it fails before it changes anything.
+fn bar_first_release() -> io::Result<()> {
+    let place = directory(FIRST_RELEASES_LINKS);
+    if place.is_dir() {
+        fs::remove_dir(&place)?;
+    }
+    if place.is_symlink() { Ok(()) } else { symlink("run-drpd-detach-before-a-downgrade", place) }
 }

@@ -5,6 +5,8 @@ pub mod child;
 
 use std::fs::{self, File};
 use std::io::{self, BufRead as _, BufReader, ErrorKind, Write as _};
+use std::os::fd::AsRawFd as _;
+use std::os::unix::process::CommandExt as _;
 use std::path::Path;
 use std::process::{Child, Command, Stdio};
 use std::time::Duration;
@@ -12,7 +14,7 @@ use std::time::Duration;
 use anyhow::{Context as _, Result, bail};
 use aya::maps::{InodeStorage, MapData};
 use drp_common::hashing::Ticket;
-use drp_common::maps::Tally;
+use drp_common::maps::{PROBE_KEY, Tally};
 use drp_protocol::api::Hashing;
 use drp_protocol::compile::Compiled;
 use drp_protocol::digest::Digest;
@@ -62,9 +64,12 @@ pub fn prove_denials(
         || kernel.install(key, Digest([0; 32]), &scope, boot_clock() + LEASE, Tally::default());
     let missed = converse(&mut child, cgroup, confine);
     let status = child.wait()?;
+    let allowed = kernel.tally(key).map_or(0, |tally| tally.allowed);
     kernel.remove(key)?;
     let missed = missed.context("cannot test that the kernel enforces")?;
     match missed.split_whitespace().count() {
+        // A new set reports nothing until it is announced, and a daemon may have died before that.
+        0 if key != PROBE_KEY && allowed == 0 => bail!("they do not report what they allow"),
         0 => Ok(if status.success() { Hashing::Ima } else { Hashing::Daemon }),
         _ if child::ONLY_CGROUP_PROGRAMS_DENY == missed.trim() => bail!(
             "the programs are attached, but the kernel denied nothing; add `bpf` to `lsm=` on the \
@@ -122,11 +127,9 @@ fn is_busy(program: &Path) -> io::Result<bool> {
 fn is_running_copy_busy() -> io::Result<bool> {
     let mut copy = File::from(memfd_create("sh", MemfdFlags::CLOEXEC)?);
     io::copy(&mut File::open(SHELL)?, &mut copy)?;
-    let path = format!("/proc/self/fd/{}", std::os::fd::AsRawFd::as_raw_fd(&copy));
-    let mut command = Command::new(&path);
+    let path = format!("/proc/self/fd/{}", copy.as_raw_fd());
     // The shell waits for commands until `wait` closes its input.
-    std::os::unix::process::CommandExt::arg0(&mut command, "sh").env_clear().stdin(Stdio::piped());
-    let mut shell = command.spawn()?;
+    let mut shell = Command::new(&path).arg0("sh").env_clear().stdin(Stdio::piped()).spawn()?;
     let is_busy = is_busy(Path::new(&path));
     shell.wait().and(is_busy)
 }

@@ -199,6 +199,11 @@ impl Visitor {
         };
         let ask = async || {
             let (_turn, name) = (self.lookups.acquire().await, name.to_owned());
+            if !self.sockets.may_resolve().await
+                && !hosts_file().iter().any(|(_, listed)| *listed == name)
+            {
+                return Err(Unresolved::TryAgain);
+            }
             tokio::task::spawn_blocking(move || resolve(&name))
                 .await
                 .unwrap_or(Err(Unresolved::TryAgain))

@@ -7,7 +7,7 @@ use drp_common::event::Subject::{File, ForeignSocket, Process};
 use drp_common::layout::Field;
 use drp_common::verdict::Operation::{Connect, Read, Write};
 
-use super::files::{FMODE_WRITE, S_IFCHR, S_IFSOCK, file_type, permit_path, require_open};
+use super::files::{FMODE_WRITE, S_IFCHR, S_IFSOCK, file_type, require_open};
 use super::session::{never, refuse_all};
 use crate::caller::{in_session, unresolved};
 use crate::kernel::{Inode, Target, Typed, cgroup_of_sock, own_process_number};
@@ -76,13 +76,22 @@ pub fn file_lock(context: LsmContext) -> i32 {
     }
 }
 
-/// Nothing is written, so a yes is not reported.
+/// Nothing is written, so a yes is not reported, and a permit for one write does not count.
 #[inline(always)]
 fn require_writable(file: Typed) -> i32 {
     if file.load::<u32>(Field::FileMode) & FMODE_WRITE != 0 {
         return 0;
     }
-    in_session(|caller| permit_path(caller, Write, Target::of_file(file)).map(drop))
+    in_session(|caller| {
+        let target = Target::of_file(file);
+        if caller.known(target.is_exempt(), File, Write)? {
+            return Ok(());
+        }
+        let mut name = caller.claim_name(File, Write)?;
+        name.match_target(caller, target);
+        let decision = name.outcome().and_then(|verdict| verdict.decide(Write));
+        decision.map_err(|refusal| caller.refuse_name(File, Write, refusal, &name))
+    })
 }
 
 /// A terminal that is asked to signal when it is ready signals its foreground group, and the session

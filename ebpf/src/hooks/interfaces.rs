@@ -38,9 +38,10 @@ macro_rules! refused {
 
 refused! {
     userns_create("userns_create") => UserNamespace,
-    // What a ring that was made before the launch could do past the other hooks.
+    // A ring that was made before the launch passes the other hooks, except with these two.
     uring_cmd("uring_cmd") => IoUring,
     uring_override_creds("uring_override_creds") => IoUring,
+    // A polling thread is started before the hook below refuses its ring.
     uring_sqpoll("uring_sqpoll") => IoUring,
     ipc_permission("ipc_permission") => SystemV,
     msg_queue_alloc_security("msg_queue_alloc_security") => SystemV,

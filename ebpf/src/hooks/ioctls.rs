@@ -18,7 +18,7 @@ use super::session::{is_own_or_sub_agent, never, refuse_all};
 use crate::caller::{Caller, Decision, Errno, in_session, unresolved};
 use crate::filesystems::{PIDFS, SB_NOUSER};
 use crate::hashed;
-use crate::kernel::{Address, Inode, Target, Typed};
+use crate::kernel::{Address, Inode, Target, Typed, unpredictable};
 
 // Requests that only read, or that concern the descriptor alone.
 const FIGETBSZ: u32 = 2;
@@ -95,7 +95,9 @@ pub fn file_ioctl(context: LsmContext) -> i32 {
         _ if filesystem.load::<u64>(Field::SuperMagic) == PIDFS => {
             in_session(|caller| on_process(caller, inode.address(), request))
         }
-        _ if has_name && is_file => in_session(|caller| on_file(caller, file, request)),
+        _ if has_name && (is_file || is_change(request)) => {
+            in_session(|caller| on_file(caller, file, request))
+        }
         // `/dev/btrfs-control` and the like.
         _ if matches!(request >> 8 & 0xff, FOR_BTRFS | FOR_BCACHEFS) && has_name => {
             refuse_all(Mounts)
@@ -111,8 +113,21 @@ pub fn file_ioctl_compat(_: LsmContext) -> i32 {
 }
 
 #[inline(always)]
+fn is_change(request: u32) -> bool {
+    matches!(
+        request,
+        EXT4_IOC_SETVERSION
+            | FS_IOC_ENABLE_VERITY
+            | FS_IOC_FSSETXATTR
+            | FS_IOC_SETFLAGS
+            | FS_IOC_SETVERSION
+            | FS_IOC_SET_ENCRYPTION_POLICY
+    )
+}
+
+#[inline(always)]
 fn on_file(caller: &Caller, file: Typed, request: u32) -> Decision {
-    let is_change = match request {
+    match request {
         FIGETBSZ
         | FIOQSIZE
         | FS_IOC_FIEMAP
@@ -130,28 +145,22 @@ fn on_file(caller: &Caller, file: Typed, request: u32) -> Decision {
         | XFS_IOC_DIOINFO
         | FICLONE
         | FICLONERANGE => return Ok(()),
-        EXT4_IOC_SETVERSION
-        | FS_IOC_ENABLE_VERITY
-        | FS_IOC_FSSETXATTR
-        | FS_IOC_SETFLAGS
-        | FS_IOC_SETVERSION
-        | FS_IOC_SET_ENCRYPTION_POLICY => true,
         _ => match request >> 8 & 0xff {
             // `isatty` asks this of every file, so it gets the usual answer and no report.
             FOR_TERMINALS => return Err(Errno::NoSuchRequest),
             // Subvolumes and snapshots are made and deleted with no other hook, and a snapshot gives
             // every file in it a new name.
             FOR_BTRFS | FOR_BCACHEFS => return Err(never(caller, Mounts, Write)),
-            _ => false,
+            _ => {}
         },
-    };
+    }
     let target = Target::of_file(file);
     if caller.known(target.is_exempt(), File, Write)? {
         return Ok(());
     }
     let mut name = caller.claim_name(File, Write)?;
     name.match_target(caller, target);
-    if is_change {
+    if unpredictable(is_change(request)) {
         caller.require(File, Write, &name)?;
         return caller.allow(File, Write, &name);
     }
