@@ -34,6 +34,8 @@ fn limits_of_every_level_hold_and_sessions_from_one_cgroup_share_them() {
     agent.does(&["[sleeper() for _ in range(10)]"]);
     second.fails("EAGAIN", &["sleeper()"]);
     case.launch().does(&["[sleeper() for _ in range(12)]"]);
+    let another = format!("echo $$ >{unit}/cgroup.procs; exec drpctl launch -- python3");
+    case.sh_as(ROOT, &another).fails(125, "already have all 12 processes");
 
     let group = agent.cgroup().parent().unwrap().to_owned();
     assert_eq!(fs::read_to_string(group.join("cpu.max")).unwrap(), "90000 100000\n");

@@ -203,14 +203,18 @@ fn calls_above_the_highest_that_was_reviewed_are_absent() {
     case.issue("");
     // No kernel has such a call yet, so an outer filter stands in for one, and answers success.
     let outer = "import ctypes, os, struct, sys; libc = ctypes.CDLL(None)
-program = ctypes.create_string_buffer(struct.pack('HBBI' * 4, 32, 0, 0, 0, 37, 0, 1, 472, 6, 0, 0, 0x50000, 6, 0, 0, 0x7fff0000))
-assert libc.prctl(38, 1, 0, 0, 0) == libc.prctl(22, 2, struct.pack('HP', 4, ctypes.addressof(program)), 0, 0) == 0
+program = ctypes.create_string_buffer(struct.pack('HBBI' * 5, 32, 0, 0, 0, 21, 1, 0, 400, 37, 0, 1, 472, 6, 0, 0, 0x50000, 6, 0, 0, 0x7fff0000))
+assert libc.prctl(38, 1, 0, 0, 0) == libc.prctl(22, 2, struct.pack('HP', 5, ctypes.addressof(program)), 0, 0) == 0
 os.execvp(sys.argv[1], sys.argv[1:])";
     let start = |words: &[&str]| {
         Agent::start(case.command(case.user, &[&["python3", "-ISc", outer], words].concat()))
     };
-    let calls =
-        ["syscall(473)", "syscall(9999)", "syscall(0x40000000 + 39)  # getpid in the x32 ABI"];
+    let calls = [
+        "syscall(400)",
+        "syscall(473)",
+        "syscall(9999)",
+        "syscall(0x40000000 + 39)  # getpid in the x32 ABI",
+    ];
     start(&["drpctl", "launch", "--", "python3"]).fails("ENOSYS", &calls);
     start(&["python3"]).does(&calls);
 }

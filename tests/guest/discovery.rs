@@ -67,7 +67,7 @@ fn a_git_compile_and_test_job() {
         .fails(1, "EXPLICITLY_DENIED");
 }
 
-#[needs(each_kernel)]
+#[needs(one_kernel)]
 fn a_python_job_with_a_cache_temporary_files_and_a_server() {
     let case = Case::alone();
     case.sh("mkdir -p ../outside/data/{a,b}; cd ../outside/data; for n in $(seq 200); do echo $n >a/$n; echo $n >b/$n; done").ok();

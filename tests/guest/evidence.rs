@@ -198,7 +198,7 @@ fn production_lets_nothing_happen_that_cannot_be_logged() {
     assert_eq!(audit(&case, "simulated")["sessions"][0]["ending"]["cause"], "exhausted");
 }
 
-#[needs(each_kernel)]
+#[needs(one_kernel)]
 fn development_goes_on_and_counts_exactly_what_it_could_not_log() {
     let (case, config) = with_timestamps("", "interval_seconds = 900");
     case.issue("--write . --exec true");

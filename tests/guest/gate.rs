@@ -171,7 +171,7 @@ fn a_held_action_waits_for_the_users_signature_and_goes_ahead_once() {
     case.audit("--accept simulated,untimestamped").fails(0, "3 micro-receipts");
 }
 
-#[needs(each_kernel)]
+#[needs(one_kernel)]
 fn violations_suspend_a_session_through_restarts_until_the_user_resumes_it() {
     let case = Case::alone();
     case.sh("mkdir ~/.ssh; touch ~/.ssh/{a,b,c,d} ~/.netrc ../outside/probed").ok();

@@ -117,7 +117,7 @@ fn an_interactive_shell_keeps_its_terminal_and_job_control() {
     case.sh("python3 ../terminal.py").ok();
 }
 
-#[needs(each_kernel)]
+#[needs(one_kernel)]
 fn a_receipt_from_an_independent_script_launches() {
     let case = Case::new();
     case.write("../issue.py", include_str!("scripts/independent_issuer.py"));

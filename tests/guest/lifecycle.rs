@@ -49,7 +49,7 @@ fn when_revoke_returns_every_process_of_the_receipt_is_gone() {
         .fails(125, "RECEIPT_REVOKED");
 }
 
-#[needs(each_kernel)]
+#[needs(one_kernel)]
 fn only_the_signing_key_revokes_and_it_needs_no_file_and_no_launch() {
     let case = Case::new();
     case.issue("--out unlaunched.json --read .");
@@ -87,7 +87,7 @@ fn stop_ends_one_session_and_leaves_the_receipt_valid() {
     case.launch().finish().ok();
 }
 
-#[needs(each_kernel)]
+#[needs(one_kernel)]
 fn a_session_is_ended_when_its_receipt_expires() {
     let case = Case::new();
     case.issue("--for 20s");

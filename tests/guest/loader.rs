@@ -7,7 +7,7 @@ use std::os::unix::fs::MetadataExt as _;
 
 use crate::harness::{Case, ROOT, Ran, daemon, eventually};
 
-const LINKS: &str = "/sys/fs/bpf/drp/v1/links";
+const LINKS: &str = "/sys/fs/bpf/drp/v1/programs";
 const BTF: &str = "/sys/kernel/btf/vmlinux";
 
 fn pinned_links() -> BTreeSet<String> {

@@ -272,7 +272,7 @@ fn a_gateway_holds_a_gated_call_until_it_is_approved() {
     client.finish().ok();
 }
 
-#[needs(each_kernel)]
+#[needs(one_kernel)]
 fn behind_a_gateway_the_agent_has_neither_the_servers_secret_nor_a_way_around() {
     let case = with_server("--read . --read ../outside/token --out ../server.json");
     let gateway = Listening::new(

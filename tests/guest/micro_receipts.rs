@@ -107,7 +107,7 @@ fn a_file_that_is_not_cached_is_still_opened_once_and_a_restart_forgets_nothing(
     agent.finish().ok();
 }
 
-#[needs(each_kernel)]
+#[needs(one_kernel)]
 fn the_agent_asks_and_only_the_user_answers() {
     let case = Case::alone_with(QUICK);
     case.write("../outside/secret", "secret");

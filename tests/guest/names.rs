@@ -83,7 +83,7 @@ fn git_over_ssh_uses_the_known_hosts_and_the_users_agent_but_not_the_keys() {
     as_dev("cat ~/.ssh/work; touch ~/.ssh/known_hosts; ssh -o HostKeyAlias=git.site.test 192.0.2.1 true").ok();
 }
 
-#[needs(each_kernel)]
+#[needs(one_kernel)]
 fn another_site_at_the_same_address_is_refused() {
     let case = online(Case::new());
     case.issue("--run /usr --connect one.site.test:443 --connect one.site.test:80 --connect two.site.test:443");

@@ -137,9 +137,9 @@ fn a_session_keeps_its_files_on_ext4_when_its_memory_limit_evicts_their_inodes()
     case.issue("--create tmp --memory 64M");
     let mut agent = case.launch();
     agent.does(&[
-        "[write(f'tmp/{number}') for number in range(200)]",
+        "[write(f'tmp/{number}') for number in range(200)]; os.sync()",
         "f = open('tmp/large', 'w+b', 0); [(f.write(bytes(10 << 20)), os.fsync(f.fileno())) for _ in range(20)]",
-        "f.seek(0); sum(map(len, iter(lambda: f.read(1 << 20), b''))); f.close()",
+        "[f.seek(0) + sum(map(len, iter(lambda: f.read(1 << 20), b''))) for _ in range(4)]; f.close()",
     ]);
     assert_eq!(agent.value("sum(read(f'tmp/{number}') == 'x' for number in range(200))"), "200");
 

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use crate::harness::{Agent, Case, ROOT};
+use crate::harness::{Agent, Case, ROOT, eventually};
 
 /// Has a process that is already running ask to be confined, as `drpctl launch` would.
 fn confine(agent: &mut Agent) {
@@ -26,15 +26,15 @@ fn interfaces_that_the_filter_hides_are_refused_by_hooks_too() {
     let key = victim.value("syscall(248, b'user', b'drp-test', b'secret', 6, -4)");
     confine(&mut agent);
 
+    case.assert_denied(&mut agent, "EACCES", &[&format!("syscall(30, {segment}, 0, 0)  # shmat")]);
     let denied = [
         "syscall(425, 1, bytearray(120))  # io_uring_setup",
         "syscall(323, 1)  # userfaultfd",
         "syscall(248, b'user', b'new', b'x', 1, -1)  # add_key",
-        &format!("syscall(250, 0, -4, 0), syscall(250, 6, {key}, None, 0)  # keyctl"),
+        &format!("syscall(250, 6, {key}, None, 0)  # keyctl, to describe it"),
         "syscall(64, 0, 1, 0o1600)  # semget",
         "syscall(68, 0, 0o1600)  # msgget",
         "syscall(29, 0, 4096, 0o1600)  # shmget",
-        &format!("syscall(30, {segment}, 0, 0)  # shmat"),
         &format!("syscall(31, {segment}, 0, None)  # shmctl, to remove it"),
         "syscall(298, bytes([1, 0, 0, 0, 128]) + bytes(35) + b'\\x60' + bytes(87), 0, -1, -1, 0)  # perf_event_open",
         "syscall(103, 10, None, 0)  # syslog",
@@ -53,7 +53,7 @@ fn interfaces_that_the_filter_hides_are_refused_by_hooks_too() {
         "terminal",
         "user namespace",
     ];
-    crate::harness::eventually(|| {
+    eventually(|| {
         let denials = case.denials().join("\n");
         logged.iter().all(|words| denials.contains(words))
     });
@@ -84,6 +84,9 @@ fn root_cannot_start_a_child_outside_the_cgroup() {
     let clone = "from struct import pack; top = os.open('/sys/fs/cgroup', os.O_PATH); \
                  syscall(435, pack('11Q', 1 << 33, 0, 0, 0, 17, 0, 0, 0, 0, 0, top), 88) or os._exit(0)";
     case.assert_denied(&mut agent, "EPERM", &[clone]);
+    agent.finish().ok();
+    let denial = "ACTION_NEVER_GRANTED start a process in another cgroup".to_owned();
+    eventually(|| case.denials().contains(&denial));
 }
 
 #[needs(one_kernel)]
@@ -101,4 +104,20 @@ fn flags_cannot_be_set_by_path() {
     assert_eq!(agent.attempt(&set("own/file")), unconfined);
     let refusal = if unconfined.is_ok() { "EACCES" } else { "ENOSYS" };
     agent.fails(refusal, &[&set("file")]);
+}
+
+#[needs(each_kernel)]
+fn a_ring_that_was_made_before_the_launch_is_held_to_the_scope() {
+    let case = Case::new();
+    case.mount_disk("16m", "mkfs.ext4 -q");
+    case.write("ring.py", include_str!("scripts/ring.py"));
+    case.sh("mkdir own; touch own/file file").ok();
+    case.issue("--read . --write own");
+    let (mut agent, mut free) = (case.free(), case.free());
+    agent.does(&["exec(read('ring.py'))"]);
+    confine(&mut agent);
+    // The second line gives it new credentials, which the ring's worker then has to borrow.
+    agent.does(&["set_attribute('own/file')", "syscall(157, 8, 1, 0, 0, 0)  # PR_SET_KEEPCAPS"]);
+    agent.fails("EACCES", &["set_attribute('file')"]);
+    free.does(&["exec(read('ring.py'))", "set_attribute('file')"]);
 }

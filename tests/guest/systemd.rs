@@ -57,8 +57,17 @@ fn a_session_keeps_its_units_addresses_devices_and_limits() {
     let mut limited = start_in_unit(&case, &["MemoryMax=64M"], "drpctl launch --");
     assert_eq!([limited.value(allocate), unrestricted.value(allocate)], ["9", "0"]);
 
-    // All of it is in the subtree that systemd has delegated, and a reload leaves that alone.
-    case.sh_as(ROOT, "systemctl daemon-reload; ! systemctl restart drp-sessions").ok();
+    // A name is looked up only if the unit could ask the name server itself.
+    let look_up = "getaddrinfo(b'four.site.test', 80)";
+    start_in_unit(&case, &["IPAddressDeny=192.0.2.53"], "drpctl launch --")
+        .fails("NO_SUCH_HOST", &[look_up]);
+    unrestricted.does(&[look_up]);
+    let cut_off = start_in_unit(&case, &["IPAddressDeny=any"], "drpctl launch --").finish();
+    cut_off.fails(0, "add IPAddressAllow=localhost to its unit");
+
+    // All of it is in the subtree that systemd has delegated, which outlasts what an operator may do.
+    case.sh_as(ROOT, "systemctl daemon-reload; systemctl kill --kill-whom=main drp-sessions").ok();
+    case.sh_as(ROOT, "systemctl restart drp-sessions").fails(4, "refuse");
     assert!(limited.cgroup().starts_with(DELEGATED) && !fs::exists(UNMANAGED).unwrap());
     assert_eq!(limited.value(allocate), "9");
     for agent in [agent, unrestricted, limited] {
@@ -71,12 +80,21 @@ fn a_session_keeps_its_units_addresses_devices_and_limits() {
 fn sessions_outside_the_delegated_subtree_are_carried_over() {
     let case = Case::without_daemon();
     assert_sessions_are_carried_over(&case, "drpd", "drpctl");
+    remove(&case);
 }
 
 #[needs(last_release)]
 fn a_session_of_the_last_release_survives_the_upgrade() {
     let case = Case::without_daemon();
     assert_sessions_are_carried_over(&case, "released-drpd", "released-drpctl");
+
+    // Going back is refused, since that release would not find this session, and would set it free.
+    case.issue("");
+    let mut agent = case.launch();
+    case.sh_as(ROOT, "systemctl stop drpd").ok();
+    case.sh_as(ROOT, "timeout 100 released-drpd").fails(1, "cannot make /sys/fs/bpf/drp/v1/links");
+    case.assert_denied(&mut agent, "EACCES", &["read('../outside/secret')"]);
+    remove(&case);
 }
 
 /// The first daemon runs without `drp-sessions.service`, as the first release did.
@@ -90,6 +108,15 @@ fn assert_sessions_are_carried_over(case: &Case, drpd: &str, drpctl: &str) {
     let pid = agent.value("write('tmp/own') or os.getpid()");
     assert!(agent.cgroup().starts_with(UNMANAGED));
     case.sh_as(ROOT, "drpd").fails(1, "another drpd is running");
+    // The running daemon has attached nothing to a root that appears later, and must not use it.
+    case.sh_as(
+        ROOT,
+        "drpd install --no-start; systemctl daemon-reload; systemctl start drp-sessions",
+    )
+    .ok();
+    let mut meanwhile = Agent::start(case.command(case.user, &[drpctl, "launch", "--", "python3"]));
+    meanwhile.fails("EACCES", &["connect(('127.0.0.1', 80))"]);
+    meanwhile.finish().ok();
 
     case.sh_as(ROOT, &format!("kill {}", first.id())).ok();
     assert!(first.wait().unwrap().success());
@@ -107,10 +134,9 @@ fn assert_sessions_are_carried_over(case: &Case, drpd: &str, drpctl: &str) {
 
     case.sh("drpctl revoke drp-receipt.json --reason done").ok();
     assert!(!is_alive(&pid));
-    case.audit("--accept simulated,untimestamped").fails(0, "2 launched");
+    case.audit("--accept simulated,untimestamped").fails(0, "3 launched");
     case.sh_as(ROOT, "systemctl restart drpd").ok();
     assert!(!fs::exists(UNMANAGED).unwrap());
-    remove(case);
 }
 
 fn remove(case: &Case) {

@@ -58,6 +58,9 @@ impl Build {
 
 /// Every build in the archive, oldest first.
 pub fn builds() -> Result<Vec<Build>> {
+    if !packages::is_debian() {
+        return unpacked_by_hand();
+    }
     let list = directory().join("packages");
     let age = fs::metadata(&list).and_then(|list| list.modified()).map(|time| time.elapsed());
     if !matches!(age, Ok(Ok(age)) if age < MAX_LIST_AGE) {
@@ -68,6 +71,31 @@ pub fn builds() -> Result<Vec<Build>> {
         }
     }
     Ok(builds_among(&fs::read_to_string(list)?.lines().collect()))
+}
+
+/// Elsewhere, the builds are those that the user has unpacked.
+fn unpacked_by_hand() -> Result<Vec<Build>> {
+    let kernels = cache().join("kernels");
+    let releases = fs::read_dir(&kernels).into_iter().flatten().flatten();
+    let names = releases.flat_map(|release| {
+        ["image", "binary", "base", "modules"]
+            .map(|part| format!("linux-{part}-{}", release.file_name().display()))
+    });
+    let builds = builds_among(&Vec::from_iter(names).iter().map(String::as_str).collect());
+    ensure!(
+        !builds.is_empty(),
+        "only Debian can fetch a guest's kernel; unpack one of its linux-image-RELEASE packages into {}/RELEASE with `dpkg-deb -x`",
+        kernels.display()
+    );
+    Ok(builds)
+}
+
+/// Installs a package on this machine from Debian 12's backports.
+pub fn install_backport(package: &str) -> Result<()> {
+    ensure!(packages::is_debian(), "the installed {package} is too old; install a later one");
+    builds()?;
+    let options = apt("apt-get");
+    packages::install(options.get_args(), &[&format!("--target-release={}", SUITES[1]), package])
 }
 
 fn builds_among(packages: &BTreeSet<&str>) -> Vec<Build> {
@@ -93,10 +121,6 @@ fn builds_among(packages: &BTreeSet<&str>) -> Vec<Build> {
 }
 
 fn list_packages() -> Result<String> {
-    ensure!(
-        packages::is_debian(),
-        "guest kernels are fetched with Debian's apt; run this on Debian, or in a Debian container"
-    );
     for part in ["lists/partial", "cache/archives/partial", "parts"] {
         fs::create_dir_all(directory().join(part))?;
     }

@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::fs;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::{Mutex, OnceLock};
 
@@ -72,9 +72,20 @@ impl Kernel {
         static FETCHING: Mutex<()> = Mutex::new(());
         let _turn = FETCHING.lock();
         let root = cache().join("kernels").join(&self.0.release);
-        if root.exists() {
-            return Ok(root);
+        if !root.exists() {
+            self.unpack(&root)?;
         }
+        if !root.join("lib").exists() {
+            std::os::unix::fs::symlink("usr/lib", root.join("lib"))?;
+        }
+        let index = root.join("lib/modules").join(&self.0.release).join("modules.dep");
+        if self.has_modules() && !index.exists() {
+            Command::new("/sbin/depmod").arg("--basedir").arg(&root).arg(&self.0.release).run()?;
+        }
+        Ok(root)
+    }
+
+    fn unpack(self, root: &Path) -> Result<()> {
         fs::create_dir_all(cache().join("kernels"))?;
         let scratch = tempfile::tempdir_in(cache())?;
         let (packages, unpacked) = (self.0.download(scratch.path())?, scratch.path().join("root"));
@@ -87,18 +98,7 @@ impl Kernel {
                 .current_dir(&unpacked)
                 .run()?;
         }
-        if !unpacked.join("lib").exists() {
-            std::os::unix::fs::symlink("usr/lib", unpacked.join("lib"))?;
-        }
-        if self.has_modules() {
-            Command::new("/sbin/depmod")
-                .arg("--basedir")
-                .arg(&unpacked)
-                .arg(&self.0.release)
-                .run()?;
-        }
-        fs::rename(unpacked, &root)?;
-        Ok(root)
+        Ok(fs::rename(unpacked, root)?)
     }
 
     pub fn image(self) -> Result<PathBuf> {

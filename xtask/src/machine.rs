@@ -10,16 +10,21 @@ use std::process::{Command, Stdio};
 
 use anyhow::{Context as _, Result};
 
+use crate::archive;
 use crate::kernels::Kernel;
 use crate::packages::{self, Package};
-use crate::shell::{Run as _, cache, say};
+use crate::shell::{Run as _, cache};
 
-pub const TOOLS: &[Package] = &[
+const TOOLS: &[Package] = &[
     ("qemu-system-x86", "/usr/bin/qemu-system-x86_64"),
     ("busybox-static", "/bin/busybox"),
     ("kmod", "/sbin/modprobe"),
     ("xz-utils", "/usr/bin/xz"),
 ];
+
+/// Before this, one emulated processor could keep running code that the other had patched, which
+/// crashes or hangs a kernel now and then.
+const OLDEST_QEMU: [u32; 2] = [8, 1];
 
 /// Without a user at the console, a guest that runs longer than this has hung.
 const TIME_LIMIT: &str = "40m";
@@ -27,6 +32,18 @@ const TIME_LIMIT: &str = "40m";
 /// Full preemption is the harder case for the hooks. The rest turns off defences that have no
 /// bearing on drp and are slow on an emulated processor.
 const PARAMETERS: &str = "console=ttyS1 quiet panic=-1 drp.guest preempt=full mitigations=off norandmaps init_on_alloc=0";
+
+pub fn install() -> Result<()> {
+    packages::ensure_installed(TOOLS)?;
+    let banner = Command::new("qemu-system-x86_64").arg("--version").read()?;
+    let numbers = banner
+        .split(|letter: char| !letter.is_ascii_digit())
+        .filter_map(|word| word.parse::<u32>().ok());
+    if numbers.take(2).lt(OLDEST_QEMU) {
+        archive::install_backport("qemu-system-x86")?;
+    }
+    Ok(())
+}
 
 pub struct Machine<'a> {
     pub kernel: Kernel,
@@ -51,26 +68,10 @@ impl Machine<'_> {
     /// initramfs, an empty directory and QEMU's command. `finish` is given that directory afterwards.
     pub fn run(
         &self,
-        prepare: impl Fn(&Path, &Path, &mut Command) -> Result<()>,
-        finish: impl Fn(&Path) -> Result<()>,
+        prepare: impl FnOnce(&Path, &Path, &mut Command) -> Result<()>,
+        finish: impl FnOnce(&Path) -> Result<()>,
     ) -> Result<u8> {
-        packages::ensure_installed(TOOLS)?;
-        match self.boot(&prepare, &finish) {
-            // With two emulated processors, one can run into a breakpoint that the other has already
-            // taken out while the kernel patches its own code.
-            Err(error) if error.to_string().contains("int3: 0000") => {
-                say("the emulator crashed the guest's kernel; booting it once more");
-                self.boot(&prepare, &finish)
-            }
-            outcome => outcome,
-        }
-    }
-
-    fn boot(
-        &self,
-        prepare: impl Fn(&Path, &Path, &mut Command) -> Result<()>,
-        finish: impl Fn(&Path) -> Result<()>,
-    ) -> Result<u8> {
+        install()?;
         let image = self.kernel.image()?;
         let scratch = tempfile::tempdir_in(cache())?;
         let [root, exchange, initramfs, console, status] =

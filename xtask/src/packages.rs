@@ -1,5 +1,6 @@
 //! Installing what a task lacks. On Debian it says so and installs; elsewhere it names the packages.
 
+use std::ffi::OsStr;
 use std::fs;
 use std::os::unix::fs::MetadataExt as _;
 use std::path::Path;
@@ -19,9 +20,6 @@ pub fn is_debian() -> bool {
 }
 
 pub fn ensure_installed(packages: &[Package]) -> Result<()> {
-    // Guests boot side by side, and apt fails where another is at work.
-    static TURN: Mutex<()> = Mutex::new(());
-    let _turn = TURN.lock();
     let missing = packages.iter().filter(|(name, file)| {
         !if is_debian() { is_installed(name) } else { Path::new(file).exists() }
     });
@@ -35,9 +33,21 @@ pub fn ensure_installed(packages: &[Package]) -> Result<()> {
         files.join(", "),
         names.join(" ")
     );
-    say(format_args!("installing with apt-get: {}", names.join(" ")));
     update_lists()?;
-    apt_get()?.args(["install", "--yes", "--no-install-recommends"]).args(names).run()
+    install([], &names)
+}
+
+/// Runs `apt-get install` with these options and arguments.
+pub fn install<'a>(options: impl IntoIterator<Item = &'a OsStr>, arguments: &[&str]) -> Result<()> {
+    // Stages run side by side, and apt fails where another is at work.
+    static TURN: Mutex<()> = Mutex::new(());
+    let _turn = TURN.lock();
+    say(format_args!("installing with apt-get: {}", arguments.join(" ")));
+    apt_get()?
+        .args(options)
+        .args(["install", "--yes", "--no-install-recommends"])
+        .args(arguments)
+        .run()
 }
 
 /// `cargo NAME`, which is installed under the cache if it is not there.

@@ -104,8 +104,9 @@ pub fn run(Arguments { full, kernel, filters }: &Arguments) -> Result<()> {
 pub fn install() -> Result<()> {
     // Whichever package brought one of these will do.
     let missing = PACKAGES.iter().filter(|(_, file)| !std::path::Path::new(file).exists());
-    let wanted = missing.chain(tasks::FOR_DEMO).chain(machine::TOOLS);
+    let wanted = missing.chain(tasks::FOR_DEMO);
     packages::ensure_installed(&Vec::from_iter(wanted.copied()))?;
+    machine::install()?;
     interop::install().map(drop)
 }
 
@@ -172,16 +173,7 @@ impl Suite {
             let released = build::from_git(LAST_RELEASE)?.into_iter();
             programs.extend(released.map(|(name, path)| (format!("released-{name}"), path)));
         }
-        let mut command = words(&[
-            "env",
-            "RUSTC_BOOTSTRAP=1",
-            "guest",
-            "-Zunstable-options",
-            "--report-time",
-            "--test-threads=2",
-            "--color=never",
-            "--exact",
-        ]);
+        let mut command = words(&["guest", "--test-threads=2", "--color=never", "--exact"]);
         command.extend(self.tests.iter().filter(|test| boot.runs(test)).cloned());
         let guest = Guest { kernel, programs: &programs, command: &command, mode: boot.mode };
         let evidence = guest.collect(&format!("{}-{kernel}", boot.marks[0]))?;
@@ -212,6 +204,7 @@ impl Suite {
             }),
             self.job(stages, KERNEL_DEPENDENT, oldest),
         ];
+        jobs.push(stage(stages, "what the verifiers keep", || dead_code::compare(&self.programs)));
         jobs.extend(SPECIAL.map(|boot| self.job(stages, boot, newest)));
         jobs
     }
@@ -232,7 +225,6 @@ impl Suite {
             self.job(stages, SLOW, newest),
             stage(stages, "real agents", || agents::run(&words(&agents::names()), programs)),
             Box::new(move || on_every_series(stages, programs)),
-            stage(stages, "what the verifiers keep", || dead_code::compare(programs)),
             stage(stages, "licences and sources", tasks::deny),
             stage(stages, "rebuilding the kernel programs", ebpf::check),
         ];

@@ -59,18 +59,14 @@ def syscall(number, *arguments):
     return result
 
 
-def install_filter(*instructions):
-    """Installs a seccomp filter. An instruction is its code, two jumps and a constant."""
+def allow_all_calls():
+    """Installs a seccomp filter that refuses nothing."""
     from ctypes import addressof, create_string_buffer
     from struct import pack
 
-    program = create_string_buffer(b"".join(pack("HBBI", *one) for one in instructions))
+    program = create_string_buffer(pack("HBBI", 6, 0, 0, 0x7FFF0000))
     syscall(157, 38, 1, 0, 0, 0)
-    syscall(157, 22, 2, pack("HP", len(instructions), addressof(program)), 0, 0)
-
-
-def allow_all_calls():
-    install_filter((6, 0, 0, 0x7FFF0000))
+    syscall(157, 22, 2, pack("HP", 1, addressof(program)), 0, 0)
 
 
 def first_key(pinned):
