@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Result, bail, ensure};
 use aya_log::EbpfLogger;
 use drp_common::maps::PROBE_KEY;
 use drp_protocol::api::{Hashing, refusal_file};
@@ -51,16 +51,17 @@ pub struct Enforcing {
 
 /// If this fails, the programs that were attached before are still attached, and no others.
 pub fn enforce(config: &Config) -> Result<Enforcing> {
-    drop(fs::remove_file(refusal_file(&config.socket)));
     pins::check_lsm()?;
     let roots = roots::prepare()?;
     let mut links = Links::find(&roots)?;
     let outcome =
         attach_and_prove(config, &roots, &mut links).inspect_err(|_| links.free_unused_maps());
-    let (kernel, hashing) = outcome.map_err(|error| match error.downcast_ref::<Unfit>() {
-        Some(unfit) => anyhow!(unfit.record(config)),
-        None => error,
-    })?;
+    if let Some(unfit) = outcome.as_ref().err().and_then(|error| error.downcast_ref::<Unfit>()) {
+        bail!(unfit.record(config));
+    }
+    // Not before now, since systemd keeps restarting a daemon that refuses the kernel.
+    drop(fs::remove_file(refusal_file(&config.socket)));
+    let (kernel, hashing) = outcome?;
     let diagnostics = EbpfLogger::init_from_id(links.program_id(LOGGING_PROGRAM)?)?;
     Ok(Enforcing { kernel, hashing, diagnostics })
 }

@@ -141,6 +141,8 @@ fn a_session_keeps_its_files_on_ext4_when_its_memory_limit_evicts_their_inodes()
         "f = open('tmp/large', 'w+b', 0); [(f.write(bytes(10 << 20)), os.fsync(f.fileno())) for _ in range(20)]",
         "[f.seek(0) + sum(map(len, iter(lambda: f.read(1 << 20), b''))) for _ in range(4)]; f.close()",
     ]);
+    // Whether that alone evicts them depends on the kernel. This fails once nothing is left to evict.
+    fs::write(agent.cgroup().join("memory.reclaim"), "1G").unwrap_err();
     assert_eq!(agent.value("sum(read(f'tmp/{number}') == 'x' for number in range(200))"), "200");
 
     // A record goes with its file, and what is left goes with the session.
