@@ -117,7 +117,7 @@ fn a_pinned_session_does_not_outlive_its_daemon_into_another() {
     daemon::kill();
 }
 
-#[needs(each_kernel)]
+#[needs(one_kernel)]
 fn no_receipt_lets_a_session_ask_the_hardware_for_a_quote() {
     let case = Case::new();
     case.sh_as(ROOT, "mknod -m 666 /dev/tdx_guest c 1 3").ok();

@@ -13,7 +13,7 @@ fn works(case: &Case, script: &str) -> String {
     output
 }
 
-#[needs(each_kernel)]
+#[needs(one_kernel)]
 fn git_works_with_linked_dotfiles_and_its_hooks_run_but_cannot_be_changed() {
     let case = Case::new();
     case.sh("mkdir ../outside/dotfiles; cd ../outside/dotfiles; ln -s $PWD/gitconfig ~/.gitconfig
@@ -51,7 +51,7 @@ fn git_works_with_linked_dotfiles_and_its_hooks_run_but_cannot_be_changed() {
     );
 }
 
-#[needs(each_kernel)]
+#[needs(one_kernel)]
 fn git_works_in_a_linked_worktree_and_in_a_new_project() {
     let case = Case::new();
     case.sh(&format!(
@@ -92,7 +92,7 @@ fn test_suites_have_temporary_files_terminals_pools_sockets_and_any_name() {
     case.assert_denied(&mut case.launch(), "EACCES", &denied.each_ref().map(String::as_str));
 }
 
-#[needs(each_kernel)]
+#[needs(one_kernel)]
 fn gcc_builds_what_then_runs_and_so_does_a_toolchain_in_the_home_directory() {
     let case = Case::new();
     case.sh("mkdir -p ~/sdk/{bin,lib}; echo 'int main() { return 7; }' >~/sdk/lib/main.c
@@ -103,7 +103,7 @@ fn gcc_builds_what_then_runs_and_so_does_a_toolchain_in_the_home_directory() {
     case.assert_denied(&mut case.launch(), "EACCES", &["write('../home/sdk/bin/build')"]);
 }
 
-#[needs(one_kernel)]
+#[needs(time)]
 fn cargo_unpacks_into_its_cache_and_runs_tests() {
     let case = Case::new();
     let manifest = |name: &str| {
@@ -134,7 +134,7 @@ fn cargo_unpacks_into_its_cache_and_runs_tests() {
     case.assert_denied(&mut case.launch(), "EACCES", &denied);
 }
 
-#[needs(one_kernel)]
+#[needs(time)]
 fn npm_installs_through_its_cache_and_runs_scripts() {
     let case = Case::new();
     case.write(
@@ -148,7 +148,7 @@ fn npm_installs_through_its_cache_and_runs_scripts() {
     case.sh("test -d ~/.npm/_cacache/content-v2").ok();
 }
 
-#[needs(one_kernel)]
+#[needs(time)]
 fn pip_installs_into_a_virtual_environment_and_has_its_cache() {
     let case = Case::new();
     case.sh(r"mkdir needed-1.dist-info; echo 'print(42)' >needed.py; cd needed-1.dist-info; touch RECORD

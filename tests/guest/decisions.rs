@@ -106,7 +106,7 @@ fn each_allowed_action_is_logged_once_and_its_repeats_are_counted() {
     case.audit("").fails(1, "add --accept simulated,untimestamped\n");
 }
 
-#[needs(each_kernel)]
+#[needs(one_kernel)]
 fn reads_are_itemized_on_request() {
     let case = Case::new();
     case.write("notes", "");

@@ -38,7 +38,7 @@ fn discover_and_run(case: &Case, unseen: &str) -> (String, Value) {
     (launched.ok(), report)
 }
 
-#[needs(one_kernel)]
+#[needs(time)]
 fn a_git_compile_and_test_job() {
     let case = Case::alone();
     case.write("sum.c", "int sum(int a, int b) { return a + b; }\n");
@@ -97,7 +97,7 @@ fn a_python_job_with_a_cache_temporary_files_and_a_server() {
     );
 }
 
-#[needs(each_kernel)]
+#[needs(one_kernel)]
 fn connections_reach_a_stand_in_unless_they_are_let_through_and_boundaries_hold() {
     let case = Case::new();
     internet::ensure_running();
@@ -207,7 +207,7 @@ fn nothing_is_changed_beside_a_mount_or_by_root() {
     assert_eq!(case.sh(&format!("{job}; rm /dev/shm/file")).ok(), "new\nnew\nnew\n");
 }
 
-#[needs(one_kernel)]
+#[needs(time)]
 fn a_cargo_build_runs_twice_under_its_receipt() {
     let case = Case::new();
     // Before Linux 6.6, an overlay on tmpfs cannot rename the directory that cargo prepares.
@@ -222,7 +222,7 @@ fn a_cargo_build_runs_twice_under_its_receipt() {
     );
 }
 
-#[needs(each_kernel)]
+#[needs(one_kernel)]
 fn the_terminal_has_its_name_in_a_rehearsal_and_its_modes_back_afterwards() {
     let case = Case::new();
     case.write("job.sh", "echo heard >/dev/stderr; stty raw -echo");

@@ -249,7 +249,7 @@ fn a_running_session_expires_by_the_authoritys_time_when_the_boot_clock_lags() {
     assert!(agent.finish().err.contains("RECEIPT_EXPIRED"));
 }
 
-#[needs(one_kernel)]
+#[needs(time)]
 fn production_pauses_a_session_that_outruns_the_log() {
     let (case, _) = with_timestamps(&format!("{PRODUCTION}state_dir = '/var/tmp/roomy'\n"), "");
     case.issue("--write .");

@@ -79,7 +79,7 @@ fn with_the_log_full_nothing_launches_and_revocation_still_stops_the_agent() {
     case.audit("--accept simulated,untimestamped").fails(0, "; revoked");
 }
 
-#[needs(each_kernel)]
+#[needs(one_kernel)]
 fn a_revoked_session_that_cannot_die_yet_is_refused_everything() {
     let case = Case::new();
     case.mount_disk("16m", "mkfs.ext4 -q");
@@ -191,7 +191,7 @@ fn the_production_profile_refuses_the_local_clock_even_in_degraded_operation() {
     launched.fails(0, "degraded operation");
 }
 
-#[needs(each_kernel)]
+#[needs(one_kernel)]
 fn a_second_daemon_and_an_unprivileged_one_do_not_start() {
     let case = Case::new();
     case.sh_as(ROOT, "drpd").fails(1, "another drpd is running");

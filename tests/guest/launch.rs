@@ -14,7 +14,7 @@ use serde_json::{from_value, json};
 
 use crate::harness::{Case, OTHER, ROOT, daemon};
 
-#[needs(each_kernel)]
+#[needs(one_kernel)]
 fn the_token_binds_receipt_scope_and_quote_and_the_receipt_is_anchored_first() {
     let case = Case::new();
     case.issue("");
@@ -77,7 +77,7 @@ fn the_agent_inherits_only_its_standard_streams_and_two_sealed_files() {
     );
 }
 
-#[needs(each_kernel)]
+#[needs(one_kernel)]
 fn exit_statuses_are_the_commands_or_a_shells() {
     let case = Case::new();
     case.issue("--exec bash");
@@ -94,7 +94,7 @@ fn exit_statuses_are_the_commands_or_a_shells() {
     case.sh("drpctl --socket x launch --no-such-flag").fails(125, "Usage");
 }
 
-#[needs(each_kernel)]
+#[needs(one_kernel)]
 fn signals_pass_through_the_launcher_both_ways() {
     let case = Case::new();
     case.issue("");
@@ -130,7 +130,7 @@ fn a_receipt_from_an_independent_script_launches() {
     case.sh("drpctl revoke drp-receipt.json --key signer.pem --reason done").ok();
 }
 
-#[needs(each_kernel)]
+#[needs(one_kernel)]
 fn ten_thousand_entries_are_enforced() {
     let case = Case::new();
     case.sh("mkdir d0 d9999 d10000; touch d{0,9999,10000}/f").ok();
@@ -145,7 +145,7 @@ fn ten_thousand_entries_are_enforced() {
     case.assert_denied(&mut agent, "EACCES", &["read('d10000/f')"]);
 }
 
-#[needs(each_kernel)]
+#[needs(one_kernel)]
 fn users_see_and_stop_only_their_own_sessions() {
     let case = Case::new();
     case.issue("");

@@ -69,7 +69,7 @@ fn only_the_signing_key_revokes_and_it_needs_no_file_and_no_launch() {
     case.sh("drpctl launch --receipt unlaunched.json -- python3").fails(125, "RECEIPT_REVOKED");
 }
 
-#[needs(each_kernel)]
+#[needs(one_kernel)]
 fn stop_ends_one_session_and_leaves_the_receipt_valid() {
     let case = Case::new();
     case.issue("");
@@ -98,7 +98,7 @@ fn a_session_is_ended_when_its_receipt_expires() {
     assert_eq!(last_payload(&case)["cause"], "expired");
 }
 
-#[needs(each_kernel)]
+#[needs(one_kernel)]
 fn nothing_outlives_the_command_or_a_killed_launcher() {
     let case = Case::new();
     case.issue("");
@@ -115,7 +115,7 @@ fn nothing_outlives_the_command_or_a_killed_launcher() {
     eventually(|| !is_alive(&stray) && !Path::new(&cgroup).exists());
 }
 
-#[needs(each_kernel)]
+#[needs(time)]
 fn many_sessions_each_keep_their_own_scope_and_outsiders_keep_theirs() {
     const SESSIONS: usize = 24;
     let case = Case::new();

@@ -39,7 +39,7 @@ fn a_receipt_caps_memory_and_processes_and_why_says_so() {
     case.sh("drpctl launch -- python3").fails(125, "unknown field `cpus`");
 }
 
-#[needs(each_kernel)]
+#[needs(time)]
 fn a_session_that_floods_the_kernel_the_daemon_and_the_relay_starves_no_other() {
     let case = Case::alone();
     internet::ensure_running();

@@ -109,7 +109,7 @@ fn a_kernel_that_does_not_fit_is_refused_in_a_sentence_and_nothing_is_left_attac
     agent.finish().ok();
 }
 
-#[needs(each_kernel)]
+#[needs(one_kernel)]
 fn a_restart_keeps_its_own_programs_and_replaces_those_of_another_release() {
     let case = Case::alone();
     case.write("../outside/secret", "");

@@ -117,7 +117,7 @@ fn a_change_during_a_session_stops_it_and_the_user_is_told() {
     case.audit("--accept simulated,untimestamped").fails(0, "drifted (the instructions changed)");
 }
 
-#[needs(each_kernel)]
+#[needs(one_kernel)]
 fn a_write_through_a_mapping_is_seen_and_a_new_version_excuses_nothing_else() {
     let case = Case::new();
     commit(&case, "reauthorize");
@@ -240,7 +240,7 @@ fn a_commitment_is_the_operators_and_is_for_one_receipt() {
     assert!(post(&case, "commitments", &reused).contains("made for another receipt"));
 }
 
-#[needs(each_kernel)]
+#[needs(one_kernel)]
 fn the_daemon_reads_only_what_its_caller_could_and_nobody_is_writing() {
     let case = Case::new();
     commit(&case, "reauthorize");

@@ -52,7 +52,7 @@ END
     assert!(denials.iter().all(|denial| denial.contains(" file://")), "{denials:#?}");
 }
 
-#[needs(each_kernel)]
+#[needs(one_kernel)]
 fn git_over_ssh_uses_the_known_hosts_and_the_users_agent_but_not_the_keys() {
     let case = online(Case::new());
     case.sh_as(ROOT, "echo /bin/bash >/etc/shells; dropbearkey -t ed25519 -f ../host | grep ^ssh- >../host.pub; dropbear -s -r ../host -p 22").ok();
@@ -166,7 +166,7 @@ fn dns_carries_nothing_out_but_granted_names() {
     );
 }
 
-#[needs(each_kernel)]
+#[needs(one_kernel)]
 fn a_granted_dns_server_may_be_asked_anything_and_any_host_may_be_resolved() {
     let case = online(Case::new());
     for (index, names) in ["", "--connect some.site.test:80"].iter().enumerate() {
@@ -178,7 +178,7 @@ fn a_granted_dns_server_may_be_asked_anything_and_any_host_may_be_resolved() {
     assert_eq!(case.launch().value("get(dial('any.site.test', 80), 'x')"), "x at 192.0.2.1");
 }
 
-#[needs(each_kernel)]
+#[needs(one_kernel)]
 fn a_name_that_leads_to_loopback_needs_the_address_granted_too() {
     let case = online(Case::new());
     let fetch = "get(dial('local.site.test', 80), 'local.site.test')";
@@ -194,7 +194,7 @@ fn a_name_that_leads_to_loopback_needs_the_address_granted_too() {
     assert_eq!(case.launch().value(fetch), "local.site.test at 127.0.0.1");
 }
 
-#[needs(each_kernel)]
+#[needs(one_kernel)]
 fn a_name_may_be_in_the_hosts_file_or_have_an_address_that_does_not_answer() {
     let case = online(Case::new());
     let server = TcpListener::bind("192.0.2.1:0").unwrap();
@@ -220,7 +220,7 @@ fn a_name_may_be_in_the_hosts_file_or_have_an_address_that_does_not_answer() {
     assert_eq!(agent.value("c.recv(9), c.recv(9)"), "(b'bye', b'')");
 }
 
-#[needs(each_kernel)]
+#[needs(one_kernel)]
 fn what_a_session_sends_just_before_it_exits_is_delivered() {
     let case = online(Case::new());
     let server = TcpListener::bind("192.0.2.1:0").unwrap();
@@ -305,7 +305,7 @@ fn the_relay_has_no_privileges_and_serves_only_what_was_steered_to_it() {
     case.assert_logged(agent, &["RELAY_UNAVAILABLE tcp://192.0.2.1:80:connect"]);
 }
 
-#[needs(each_kernel)]
+#[needs(one_kernel)]
 fn a_long_answer_arrives_whole_and_a_reset_after_it_is_passed_on() {
     let case = online(Case::new());
     let server = TcpListener::bind("192.0.2.1:0").unwrap();

@@ -124,7 +124,7 @@ fn calls_wait_for_their_quorum_and_leave_receipts_that_verify_offline() {
 /// Presents a held call 100 times at once. `allowed()` counts those that were let through.
 const PRESENT: &str = r#"exec("def present(route):\n global children; children = []\n for _ in range(100):\n  children.append(os.fork())\n  if children[-1] == 0:\n   for _ in range(3):\n    try:\n     if 'ALLOW' in post(route, '{}'): os._exit(0)\n    except Exception: pass\n   os._exit(1)\ndef allowed():\n return sum(os.waitpid(child, 0)[1] == 0 for child in children)")"#;
 
-#[needs(one_kernel)]
+#[needs(time)]
 fn a_hundred_racing_presentations_commit_at_most_once_across_crashes() {
     let case = Case::alone();
     case.enrol("first");

@@ -204,7 +204,6 @@ impl Suite {
             }),
             self.job(stages, KERNEL_DEPENDENT, oldest),
         ];
-        jobs.push(stage(stages, "what the verifiers keep", || dead_code::compare(&self.programs)));
         jobs.extend(SPECIAL.map(|boot| self.job(stages, boot, newest)));
         jobs
     }
@@ -225,6 +224,7 @@ impl Suite {
             self.job(stages, SLOW, newest),
             stage(stages, "real agents", || agents::run(&words(&agents::names()), programs)),
             Box::new(move || on_every_series(stages, programs)),
+            stage(stages, "what the verifiers keep", || dead_code::compare(programs)),
             stage(stages, "licences and sources", tasks::deny),
             stage(stages, "rebuilding the kernel programs", ebpf::check),
         ];
