@@ -13,7 +13,7 @@ use anyhow::{Context as _, Result};
 use crate::archive;
 use crate::kernels::Kernel;
 use crate::packages::{self, Package};
-use crate::shell::{Run as _, cache};
+use crate::shell::{Run as _, cache, say};
 
 const TOOLS: &[Package] = &[
     ("qemu-system-x86", "/usr/bin/qemu-system-x86_64"),
@@ -68,10 +68,25 @@ impl Machine<'_> {
     /// initramfs, an empty directory and QEMU's command. `finish` is given that directory afterwards.
     pub fn run(
         &self,
-        prepare: impl FnOnce(&Path, &Path, &mut Command) -> Result<()>,
-        finish: impl FnOnce(&Path) -> Result<()>,
+        prepare: impl Fn(&Path, &Path, &mut Command) -> Result<()>,
+        finish: impl Fn(&Path) -> Result<()>,
     ) -> Result<u8> {
         install()?;
+        match self.boot(&prepare, &finish) {
+            // QEMU 10.0 now and then fails an assertion of its own while a guest boots.
+            Err(error) if format!("{error:#}").contains("SIGABRT") => {
+                say("the emulator crashed; booting the guest once more");
+                self.boot(&prepare, &finish)
+            }
+            outcome => outcome,
+        }
+    }
+
+    fn boot(
+        &self,
+        prepare: impl Fn(&Path, &Path, &mut Command) -> Result<()>,
+        finish: impl Fn(&Path) -> Result<()>,
+    ) -> Result<u8> {
         let image = self.kernel.image()?;
         let scratch = tempfile::tempdir_in(cache())?;
         let [root, exchange, initramfs, console, status] =

@@ -16,6 +16,8 @@ use crate::{agents, dead_code, ebpf, installing, interop, machine, package, star
 
 /// The commit whose running sessions this one must take over.
 const LAST_RELEASE: &str = "5a97946";
+/// A series on which that starts.
+const LAST_RELEASES_KERNEL: &str = "6.12";
 
 /// The guest runs these from the host's `/usr`.
 const PACKAGES: &[Package] = &[
@@ -220,7 +222,9 @@ impl Suite {
         };
         let mut jobs: Vec<Job<'a>> = vec![
             Box::new(packaging),
-            self.job(stages, UPGRADE, newest),
+            stage(stages, UPGRADE.name, || {
+                self.run(UPGRADE, Kernel::named(LAST_RELEASES_KERNEL)?, false)
+            }),
             self.job(stages, SLOW, newest),
             stage(stages, "real agents", || agents::run(&words(&agents::names()), programs)),
             Box::new(move || on_every_series(stages, programs)),
