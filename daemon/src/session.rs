@@ -243,7 +243,11 @@ pub async fn wait_for_end(exits: &[OwnedFd], deadline: Duration) -> io::Result<C
 /// that is a revocation, which says for itself how far it reaches.
 pub fn halt(daemon: &Daemon, state: &mut State, cgroup: u64, cause: Cause) -> Result<(), Refused> {
     let Some(session) = state.sessions.get_mut(&cgroup) else { return Ok(()) };
+    let is_normal_exit = cause == Cause::Exited && session.cause.is_none();
     let lease_ended = match *session.cause.get_or_insert(cause) {
+        // Processes that the command left behind are only killed. If the lease ended first, whatever
+        // they did in that instant would be logged as a denial.
+        _ if is_normal_exit && session.cgroup.kill().is_ok() => Ok(()),
         // The boot clock may lag behind the authority's, as after a virtual machine is paused.
         Cause::Expired => state.kernel.end_lease(cgroup, Lease::ACTIVE),
         Cause::Revoked => state.kernel.end_lease(cgroup, Lease::REVOKED),
