@@ -1,4 +1,4 @@
-//! Running the targets in `fuzz/`. Their seeds and corpora stay out of the project.
+//! Running the targets in `tests/fuzz`. Their seeds and corpora stay out of the project.
 
 use std::fs;
 
@@ -22,7 +22,8 @@ pub fn run(targets: &[String], seconds: u32) -> Result<()> {
         say(format_args!("fuzzing {target} for {seconds} s"));
         // Sanitizers need a nightly compiler, and these parsers have no `unsafe`.
         packages::cargo_tool("fuzz", "0.13.2")?
-            .args(["run", "--sanitizer=none", "--features=targets,libfuzzer-sys/link_libfuzzer"])
+            .args(["run", "--fuzz-dir=tests/fuzz"])
+.args(["--sanitizer=none", "--features=targets,libfuzzer-sys/link_libfuzzer"])
             .arg("--target-dir")
             .args([work.join("build"), target.into(), corpus, seeds.join(target), "--".into()])
             .args([format!("-max_total_time={seconds}"), "-timeout=20".to_owned()])

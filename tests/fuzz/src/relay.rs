@@ -1,9 +1,9 @@
 //! What a session sends to the relay, as a stream and as a DNS message. The first byte chooses the
 //! port, and how the stream is cut up.
 
-#[path = "../../daemon/src/relay/gate/mod.rs"]
+#[path = "../../../daemon/src/relay/gate/mod.rs"]
 mod gate;
-#[path = "../../daemon/src/relay/question.rs"]
+#[path = "../../../daemon/src/relay/question.rs"]
 mod question;
 
 use drp_protocol::scope::is_host_name;
