@@ -15,9 +15,9 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::api::Failure;
 use crate::daemon::{State, lock};
-use crate::gate::clients::Clients;
 use crate::process::Process;
 use crate::session::Session;
+use crate::tool_calls::clients::Clients;
 
 /// What a user or a session has a share of. That bounds the memory and descriptors that one can
 /// take, and keeps one from holding up another.

@@ -19,7 +19,6 @@ use jiff::Timestamp;
 use crate::clock::Clock;
 use crate::config::Config;
 use crate::evidence::Evidence;
-use crate::gate::clients::Clients;
 use crate::hashing::{Digests, Tickets};
 use crate::identity::Identity;
 use crate::kernel::Kernel;
@@ -28,6 +27,7 @@ use crate::model::Measuring;
 use crate::rehearsal::Rehearsals;
 use crate::relay::link::Link;
 use crate::session::Session;
+use crate::tool_calls::clients::Clients;
 
 pub struct Daemon {
     pub config: Config,

@@ -113,21 +113,21 @@ pub fn enforce(daemon: &Daemon, state: &mut State) {
     let suspended = BTreeSet::from_iter(suspended.map(|session| session.cgroup.id));
     for (&cgroup, session) in state.sessions.iter_mut().filter(|(_, session)| !session.is_halted())
     {
-        let Some(docket) = desk.docket(cgroup) else { continue };
+        let Some(pending) = desk.pending(cgroup) else { continue };
         let crowded = if session.info.paused.is_some() { CROWDED / 2 } else { CROWDED };
         let causes = [
             (suspended.contains(&cgroup), "SUSPENDED for lack of trust, until `drpctl resume`"),
             (is_strict && is_log_failing, "the log cannot be written"),
             (is_strict && is_overdue, "the timestamp authority does not answer"),
             (
-                is_production && !is_log_failing && docket.waiting() > crowded,
+                is_production && !is_log_failing && pending.waiting() > crowded,
                 "the log is catching up",
             ),
         ];
-        docket.is_held_back = is_strict || (is_production && !is_log_failing);
+        pending.is_held_back = is_strict || (is_production && !is_log_failing);
         if now.is_some_and(|now| now >= session.info.not_after) {
             to_halt.push((cgroup, Cause::Expired));
-        } else if is_production && docket.is_exhausted() {
+        } else if is_production && pending.is_exhausted() {
             to_halt.push((cgroup, Cause::Exhausted));
         } else if session
             .pause(causes.into_iter().find_map(|(holds, why)| holds.then_some(why)))

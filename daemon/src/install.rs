@@ -27,7 +27,7 @@ const UNITS: [(&str, &str); 4] = [
 pub const CONFIGURATION: &str = include_str!("../../packaging/drpd.toml");
 
 /// How long killed processes may take to go.
-const PATIENCE: Duration = Duration::from_secs(60);
+const KILL_TIMEOUT: Duration = Duration::from_secs(60);
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -109,7 +109,7 @@ pub fn detach() -> Result<Vec<String>> {
     for (name, session) in &sessions {
         session.kill().with_context(|| format!("cannot end session {name}"))?;
         while !session.try_remove() {
-            ensure!(began.elapsed() < PATIENCE, "session {name} has not ended; try again");
+            ensure!(began.elapsed() < KILL_TIMEOUT, "session {name} has not ended; try again");
             std::thread::sleep(Duration::from_millis(10));
         }
     }

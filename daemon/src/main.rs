@@ -15,7 +15,6 @@ mod delegation;
 mod evidence;
 mod files;
 mod fleet;
-mod gate;
 mod hashing;
 mod identity;
 mod install;
@@ -36,6 +35,7 @@ mod revoke;
 mod serve;
 mod session;
 mod startup;
+mod tool_calls;
 mod trust;
 mod why;
 

@@ -21,11 +21,11 @@ use crate::cgroup::Cgroup;
 use crate::config::Config;
 use crate::daemon::{Daemon, State, anchored_receipt};
 use crate::degraded;
-use crate::evidence::{Docket, session_keys};
-use crate::gate::Gate;
+use crate::evidence::{PendingEvents, session_keys};
 use crate::model::Watch;
 use crate::process::Process;
 use crate::session::{self, Session};
+use crate::tool_calls::ToolCalls;
 
 /// It is in the state directory from an orderly stop until the next start.
 const STOPPED: &str = "stopped";
@@ -64,8 +64,8 @@ pub fn adopt_sessions(daemon: &Arc<Daemon>) -> Result<()> {
 struct Recalled {
     session: Session,
     signer: Arc<SessionSigner>,
-    docket: Docket,
-    gate: Gate,
+    pending: PendingEvents,
+    gate: ToolCalls,
     rules: Rules,
     receipt: Receipt,
     model: Option<Box<Evidence>>,
@@ -115,13 +115,15 @@ fn recall(
     let mut rules = Rules::parse(&receipt.terms().scope, &receipt.terms().boundaries)?;
     rules.boundaries.extend_from_slice(&daemon.scopes.own_boundaries);
     let agent = manifest::identify(&manifests).ok();
-    let mut gate = Gate::new(&receipt, &rules, agent.clone())?;
+    let mut gate = ToolCalls::new(&receipt, &rules, agent.clone())?;
     session.info.parent_session = parent_session;
-    let (mut docket, mut by_kernel) =
-        (Docket::new(epoch, daemon.config.max_actions, daemon.config.is_production()), Vec::new());
+    let (mut pending, mut by_kernel) = (
+        PendingEvents::new(epoch, daemon.config.max_actions, daemon.config.is_production()),
+        Vec::new(),
+    );
     let mut has_ended = false;
     state.ledger.replay(name, |sequence, event| {
-        docket.recall(sequence, event, &mut by_kernel);
+        pending.recall(sequence, event, &mut by_kernel);
         gate.recall(event);
         has_ended |= matches!(event, Event::End(_));
         if let Event::Approval(step) = event {
@@ -138,7 +140,7 @@ fn recall(
     Ok((!has_ended).then_some(Recalled {
         session,
         signer,
-        docket,
+        pending,
         gate,
         rules,
         receipt,
@@ -153,7 +155,7 @@ fn adopt(
     recalled: Recalled,
     after_crash: bool,
 ) -> Result<()> {
-    let Recalled { mut session, signer, mut docket, mut gate, rules, receipt, model, watched } =
+    let Recalled { mut session, signer, mut pending, mut gate, rules, receipt, model, watched } =
         recalled;
     let (cgroup, info) = (session.cgroup.id, &session.info);
     tracing::info!(session = info.session_id, "adopted");
@@ -196,11 +198,11 @@ fn adopt(
         };
         processes.iter().flatten().next().and_then(begin).unwrap_or_else(Watch::lost)
     });
-    docket.announce(Event::Resumed { mrenclave, after_crash });
+    pending.announce(Event::Resumed { mrenclave, after_crash });
     gate.deadline = Duration::from_nanos(lease.deadline);
-    gate.file_suspension(&mut docket);
+    gate.file_suspension(&mut pending);
     daemon.evidence.desk().gates.insert(cgroup, gate);
-    daemon.evidence.desk().dockets.insert(cgroup, (signer, docket));
+    daemon.evidence.desk().dockets.insert(cgroup, (signer, pending));
     session::supervise(daemon, state, session, exits, Duration::from_nanos(lease.deadline));
     if let Some(cause) = cause {
         session::halt(daemon, state, cgroup, cause)?;

@@ -21,9 +21,9 @@ use crate::caller::Caller;
 use crate::cgroup::Cgroup;
 use crate::daemon::{Daemon, internal, lock};
 use crate::evidence::{self, Decision};
-use crate::gate::Gate;
 use crate::kernel::boot_clock;
 use crate::process::Process;
+use crate::tool_calls::ToolCalls;
 use crate::{readiness, session, trust};
 
 /// How many one user may have, running or not yet collected.
@@ -113,7 +113,7 @@ pub fn begin(
     let mut rules = Rules::parse(&request.scope, &request.boundaries)?;
     rules.check_enforceable()?;
     rules.boundaries.extend_from_slice(&daemon.scopes.own_boundaries);
-    let (gate, scope) = (Gate::for_rehearsal(&rules)?, Compiled::for_rehearsal(rules)?);
+    let (gate, scope) = (ToolCalls::for_rehearsal(&rules)?, Compiled::for_rehearsal(rules)?);
     let exits =
         [child.exit_signal().map_err(internal)?, caller.process.exit_signal().map_err(internal)?];
     let (id, deadline) = (

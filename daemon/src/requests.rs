@@ -13,12 +13,12 @@ use drp_protocol::receipt::Receipt;
 use drp_protocol::scope::{Action, Rules};
 use drp_protocol::text::excerpt;
 
-use crate::approvals::{Clerk, syscalls};
+use crate::approvals::{ApprovalContext, syscalls};
 use crate::daemon::{Daemon, State, anchored_receipt, internal};
 use crate::evidence::writer;
-use crate::gate::answers::with_gate;
 use crate::kernel::boot_clock;
 use crate::session::{self, Session};
+use crate::tool_calls::answers::with_tool_calls;
 use crate::why::{self, Asker};
 
 const MAX_REASON: usize = 500;
@@ -36,8 +36,8 @@ pub fn ask(
     }
     let state = &mut *daemon.lock();
     let cgroup = running(state, |session| session.info.session_id == denied.session_id)?.cgroup.id;
-    if let Some(mut clerk) = Clerk::of(daemon, state, cgroup)
-        && let Some(under_policy) = syscalls::ask(&mut clerk, &action, &reason)
+    if let Some(mut context) = ApprovalContext::of(daemon, state, cgroup)
+        && let Some(under_policy) = syscalls::ask(&mut context, &action, &reason)
     {
         return under_policy;
     }
@@ -157,7 +157,9 @@ pub fn answer(
         Target::Kernel(operation, name) => {
             state.kernel.permit(cgroup, operation, &name, until).map_err(internal)?
         }
-        Target::Gate => with_gate(daemon, cgroup, |gate| gate.permit = Some((action, until)))?,
+        Target::Gate => {
+            with_tool_calls(daemon, cgroup, |gate| gate.permit = Some((action, until)))?
+        }
         Target::Relay(peer) => {
             let is_heard = daemon.relay.permit(cgroup, &peer, lifetime);
             drop(state);

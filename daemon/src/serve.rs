@@ -23,7 +23,6 @@ use crate::clock::Clock;
 use crate::config::Config;
 use crate::daemon::{Daemon, State};
 use crate::evidence::{self, Evidence, writer};
-use crate::gate::clients::Clients;
 use crate::hashing::{Digests, Tickets};
 use crate::identity::{self, Identity};
 use crate::kernel::Rings;
@@ -31,6 +30,7 @@ use crate::launch::Scopes;
 use crate::model::Measuring;
 use crate::relay::link::Link;
 use crate::startup::{self, Diagnostics, Enforcing, HostLock};
+use crate::tool_calls::clients::Clients;
 use crate::{api, caller, checkpoints, files, fleet, metrics, model, readiness, recovery};
 
 pub fn run(config: Option<&Path>) -> Result<()> {

@@ -27,14 +27,14 @@ use tokio::sync::watch;
 use crate::cgroup::Cgroup;
 use crate::daemon::{Daemon, State, internal};
 use crate::evidence::{self, writer};
-use crate::gate::answers::with_gate;
 use crate::model::{self, Found, Watch};
 use crate::readiness;
+use crate::tool_calls::answers::with_tool_calls;
 
 /// How many ended sessions are remembered.
 const REMEMBERED: usize = 1024;
 /// How long a caller waits for killed processes to go. One can be stuck in the kernel for longer.
-const PATIENCE: Duration = Duration::from_secs(10);
+const KILL_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub struct Session {
     pub info: SessionInfo,
@@ -130,10 +130,10 @@ impl Session {
         Ok(())
     }
 
-    /// Waits until the session is over and its denials are logged, or until [`PATIENCE`] from now.
+    /// Waits until the session is over and its denials are logged, or until [`KILL_TIMEOUT`] from now.
     pub fn ended(&self) -> impl Future<Output = Ended> + use<> {
         let (session_id, mut ending) = (self.info.session_id.clone(), self.ending.subscribe());
-        let limit = tokio::time::Instant::now() + PATIENCE;
+        let limit = tokio::time::Instant::now() + KILL_TIMEOUT;
         async move {
             drop(tokio::time::timeout_at(limit, ending.wait_for(Option::is_some)).await);
             Ended { session_id, ending: *ending.borrow() }
@@ -270,7 +270,7 @@ pub fn halt(daemon: &Daemon, state: &mut State, cgroup: u64, cause: Cause) -> Re
         Some(Cause::Unconfirmed) => Reason::RevocationsStale,
         _ => Reason::SessionStopped,
     };
-    drop(with_gate(daemon, cgroup, |gate| gate.halted = Some(reason)));
+    drop(with_tool_calls(daemon, cgroup, |gate| gate.halted = Some(reason)));
     let passed_on = match session.cause {
         Some(Cause::Revoked) => None,
         Some(cause @ (Cause::Expired | Cause::Unconfirmed)) => Some(cause),
@@ -302,14 +302,14 @@ fn finish(daemon: &Daemon, cgroup: u64, changed: Option<Changes>) {
         .and_then(|tally| Ok((tally, state.kernel.lost_denials(cgroup)?)));
     let ending = {
         let desk = &mut *daemon.evidence.desk();
-        if let (Some(gate), Some((_, docket))) =
+        if let (Some(gate), Some((_, pending))) =
             (desk.gates.get(&cgroup), desk.dockets.get_mut(&cgroup))
         {
-            gate.file_data_flow(docket);
+            gate.file_data_flow(pending);
         }
-        match (counts, desk.docket(cgroup)) {
-            (Ok((tally, lost)), Some(docket)) => {
-                Some(docket.close(cause.unwrap_or(Cause::Failed), changed, &tally, lost))
+        match (counts, desk.pending(cgroup)) {
+            (Ok((tally, lost)), Some(pending)) => {
+                Some(pending.close(cause.unwrap_or(Cause::Failed), changed, &tally, lost))
             }
             // An end vouches for its totals, so without them none is signed.
             _ => {

@@ -107,7 +107,7 @@ fn bring_up_to_date(daemon: &Daemon, session_id: &str) -> u64 {
     evidence::take_limits(daemon, state, cgroup);
     writer::catch_up(daemon, state, cgroup);
     let dropped =
-        daemon.evidence.desk().docket(cgroup).map_or(0, |docket| docket.dropped_denials());
+        daemon.evidence.desk().pending(cgroup).map_or(0, |pending| pending.dropped_denials());
     ending.map_or_else(
         || dropped + state.kernel.lost_denials(cgroup).unwrap_or(0),
         |ending| ending.lost,

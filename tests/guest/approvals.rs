@@ -18,7 +18,7 @@ fn issue(case: &Case, flags: &str, entries: &[&str]) {
 fn approve(case: &Case, agent: &mut Agent, attempt: &str, action: &str) -> String {
     assert!(agent.attempt(attempt).is_err(), "{attempt}");
     let id = case.request_for(&agent.session(), action);
-    case.sh(&format!("drpctl approve --yes {id} --key ../chief")).fails(0, "Approved, for one use");
+    case.sh(&format!("drpctl approve --yes {id} --key ../chief")).succeeds("Approved, for one use");
     id
 }
 
@@ -95,7 +95,7 @@ fn a_gated_call_is_refused_and_then_succeeds_exactly_once() {
     let costly = case.log().into_iter().filter(|record| record["payload"]["mark"].is_object());
     assert_eq!(costly.count(), 1, "only the boundary costs trust");
     case.audit("--accept simulated,untimestamped,incomplete")
-        .fails(0, "4 approvals (4 disclosed and verified)");
+        .succeeds("4 approvals (4 disclosed and verified)");
 }
 
 #[needs(each_kernel)]
@@ -146,7 +146,7 @@ fn a_gated_host_is_reached_once_for_each_approval() {
     assert!(agent.attempt(&gated).is_err());
     case.free().does(&[&gated]);
     agent.finish().ok();
-    case.audit("--accept simulated,untimestamped").fails(0, "2 approvals");
+    case.audit("--accept simulated,untimestamped").succeeds("2 approvals");
 }
 
 #[needs(one_kernel)]

@@ -27,7 +27,7 @@ fn a_receipt_is_held_to_the_host_that_was_attested() {
     case.issue("--pin ../attestation --nonce 0011223344556677");
     assert_eq!(case.receipt()["teeMeasurement"]["verifierHash"], status["verifierHash"]);
     case.sh(LAUNCH).ok();
-    case.audit("--accept simulated,untimestamped").fails(0, "decisions, NOT hardware-backed");
+    case.audit("--accept simulated,untimestamped").succeeds("decisions, NOT hardware-backed");
     case.sh("drpctl audit verify ../bundle.jsonl --signer /run/key.pub --host ../attestation")
         .fails(1, "Not accepted");
 
@@ -63,7 +63,7 @@ fn hardware_is_detected_quotes_each_launch_and_is_audited_from_its_root() {
 
     case.issue("");
     behave(&[(0x0a, &[0x0b])], 0);
-    case.sh(LAUNCH).fails(0, "no audit will accept this session: DEBUG_ALLOWED");
+    case.sh(LAUNCH).succeeds("no audit will accept this session: DEBUG_ALLOWED");
     case.reissue(|body| body["teeMeasurement"] = json::value(attestation.pin(&claims, NO_MODEL)));
     case.sh(LAUNCH).fails(125, "DEBUG_ALLOWED");
     behave(&[(0x90, &[0])], 0);

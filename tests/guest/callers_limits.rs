@@ -55,10 +55,10 @@ fn a_restriction_that_cannot_be_kept_refuses_the_launch() {
         bpftool map create units type hash_of_maps key 8 value 4 entries 1 name cgroup_hash inner_map pinned magics
         key=$(python3 -ISc 'import os; print(*os.stat(\"/sys/fs/cgroup/filesystems\").st_ino.to_bytes(8, \"little\"))')
         bpftool map update pinned units key $key value pinned magics";
-    case.sh_as(ROOT, launch).fails(0, "it ran");
+    case.sh_as(ROOT, launch).succeeds("it ran");
     case.sh_as(ROOT, restrict).ok();
     let refused = case.sh_as(ROOT, launch);
-    case.sh("drpctl launch -- echo it ran").fails(0, "it ran");
+    case.sh("drpctl launch -- echo it ran").succeeds("it ran");
     case.sh_as(ROOT, "rm /sys/fs/bpf/{units,magics}").ok();
     refused.fails(125, "`RestrictFileSystems=` cannot be kept");
 }

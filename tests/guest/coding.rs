@@ -78,7 +78,7 @@ fn git_works_in_a_linked_worktree_and_in_a_new_project() {
     let planting =
         "git init -q --template=; mkdir mine; touch mine/pre-commit; ln -s ../mine .git/hooks";
     case.sh_in_session(planting)
-        .fails(0, &format!("+ {}/project/.git/hooks/pre-commit", case.root));
+        .succeeds(&format!("+ {}/project/.git/hooks/pre-commit", case.root));
 }
 
 #[needs(each_kernel)]

@@ -54,11 +54,11 @@ fn an_agent_launches_a_sub_agent_which_the_kernel_holds_to_less() {
     let pid = child.value("os.getpid()");
     case.sh(&format!("drpctl stop {}", parent["sessionId"])).ok();
     eventually(|| !is_alive(&pid));
-    case.sh("drpctl log --json --receipt drp-child.json").fails(0, r#""cause":"stopped""#);
+    case.sh("drpctl log --json --receipt drp-child.json").succeeds(r#""cause":"stopped""#);
 
     let audit = "export DRP_RECEIPT=drp-child.json; drpctl audit keys >../host; drpctl audit export --disclose all --out ../bundle
         drpctl audit verify ../bundle --signer /run/key.pub --host ../host --accept simulated,untimestamped,unfinished";
-    case.sh(audit).fails(0, &format!("under {}", case.receipt()["delegationId"].as_str().unwrap()));
+    case.sh(audit).succeeds(&format!("under {}", case.receipt()["delegationId"].as_str().unwrap()));
 }
 
 #[needs(one_kernel)]
@@ -119,7 +119,7 @@ fn children_outlive_a_revocation_unless_it_cascades() {
     case.sh("drpctl verify part/two --signer /run/key.pub").fails(1, "RECEIPT_REVOKED");
     let audit = "drpctl audit keys >../host; drpctl audit export --receipt part/two --out ../bundle
         drpctl audit verify ../bundle --signer /run/key.pub --host ../host --accept simulated,untimestamped";
-    case.sh(audit).fails(0, r#": "all""#);
+    case.sh(audit).succeeds(r#": "all""#);
 }
 
 #[needs(each_kernel)]
@@ -150,7 +150,7 @@ fn a_sub_agent_keeps_its_parents_log_of_reads_and_its_model() {
     case.sh(&format!("{DELEGATE} --read part")).ok();
     let launch = "drpctl launch --receipt drp-child.json -- cat part/file";
     case.sh(&format!("drpctl launch --log-reads -- {launch}; drpctl log --receipt drp-child.json"))
-        .fails(0, "part/file:read");
+        .succeeds("part/file:read");
     case.sh("printf 'id = \"m\"\nversion = \"1\"' >m.toml; drpctl model commit m.toml").ok();
     case.sh(launch).fails(125, "its parent is bound to a model");
     case.sh("export DRP_RECEIPT=drp-child.json; drpctl model commit m.toml; drpctl launch --model m.toml -- true").ok();

@@ -26,7 +26,7 @@ fn discover_and_run(case: &Case, unseen: &str) -> (String, Value) {
     assert!(draft.lines().count() <= 24 && !draft.contains("/home/**"), "{told}");
 
     case.sh("drpctl discover --against ../receipt/it -- bash -e job.sh")
-        .fails(0, "allows all that it did");
+        .succeeds("allows all that it did");
     let launched = case.sh("drpctl launch --receipt ../receipt/it -- bash -e job.sh");
     assert!(launched.err.is_empty() && told.starts_with(&launched.out), "{launched:#?}\n{told}");
     for action in ["read -r line <../outside/private", unseen] {
@@ -159,7 +159,7 @@ fn a_time_out_ends_it_and_the_user_edits_the_draft() {
         .fails(2, "nothing was signed");
     assert!(!case.path("drp-receipt.json").exists());
     let answers = "nonsense\nremove 99\nremove file://$PWD/two:read\nremove sleep\nadd file:///etc/motd:read\ndeny 1\nsign\ny";
-    case.sh(&format!("{discover} <<END\n{answers}\nEND")).fails(0, "was ended for taking too long");
+    case.sh(&format!("{discover} <<END\n{answers}\nEND")).succeeds("was ended for taking too long");
     let receipt = case.receipt();
     assert_eq!(
         (&receipt["discoveryMetadata"]["timedOut"], &receipt["boundaries"][0]),
@@ -214,7 +214,7 @@ fn a_cargo_build_runs_twice_under_its_receipt() {
     case.mount_disk("64M", "mkfs.ext4 -q");
     case.write("Cargo.toml", "[package]\nname = 'it'\nversion = '1.0.0'\n[[bin]]\nname = 'it'\npath = 'it.rs'\n[profile.dev]\ndebug = false");
     case.write("it.rs", "fn main() { print!(\"built\") }");
-    case.sh("mkdir tmp; TMPDIR=$PWD/tmp drpctl discover --guided -- env -u TMPDIR cargo run -q --offline").fails(0, "built");
+    case.sh("mkdir tmp; TMPDIR=$PWD/tmp drpctl discover --guided -- env -u TMPDIR cargo run -q --offline").succeeds("built");
     assert_eq!(
         case.sh("drpctl launch -- cargo run -q --offline; drpctl launch -- cargo run -q --offline")
             .ok(),
@@ -227,6 +227,6 @@ fn the_terminal_has_its_name_in_a_rehearsal_and_its_modes_back_afterwards() {
     let case = Case::new();
     case.write("job.sh", "echo heard >/dev/stderr; stty raw -echo");
     let ran = case.sh("script -qec 'stty -g >before; drpctl discover --guided -- bash -e job.sh; stty -g >after' /dev/null");
-    ran.fails(0, "heard");
+    ran.succeeds("heard");
     case.sh("cmp before after").ok();
 }

@@ -133,14 +133,14 @@ fn without_timestamps_production_stops_until_root_accepts_degraded_operation() {
     TSA.0.set_mood(Mood::HangsUp);
     case.sh(launch).fails(125, "UNVERIFIED_TIMESTAMP");
     await_pause(&session, Some("the timestamp authority does not answer"));
-    case.sh("drpctl ps").fails(0, "(paused: the timestamp authority");
-    case.sh("drpctl doctor").fails(0, "the timestamp authority did not answer");
+    case.sh("drpctl ps").succeeds("(paused: the timestamp authority");
+    case.sh("drpctl doctor").succeeds("the timestamp authority did not answer");
     let acknowledge = "drpctl degraded --for 1h --reason 'authority down'";
     case.sh(acknowledge).fails(1, "NOT_PERMITTED");
     case.sh_as(ROOT, acknowledge).ok();
     agent.does(&["write('degraded')"]);
-    case.sh(launch).fails(0, "degraded operation (\"authority down\")");
-    case.sh("drpctl audit export --out ../bundle.jsonl").fails(0, "DEGRADED: the host is");
+    case.sh(launch).succeeds("degraded operation (\"authority down\")");
+    case.sh("drpctl audit export --out ../bundle.jsonl").succeeds("DEGRADED: the host is");
 
     case.sh_as(ROOT, "drpctl degraded --end").ok();
     await_pause(&session, Some("the timestamp authority does not answer"));
@@ -176,7 +176,7 @@ fn production_lets_nothing_happen_that_cannot_be_logged() {
     agent.fails("EACCES", &[FLOOD]);
     let opened: u64 = agent.value("opened").parse().unwrap();
     daemon::restart_with(&config);
-    case.sh("drpctl why").fails(0, "LOG_UNAVAILABLE file://");
+    case.sh("drpctl why").succeeds("LOG_UNAVAILABLE file://");
 
     // A child acts when it sees a file appear, since an agent that is held back could not answer.
     agent.does(&[

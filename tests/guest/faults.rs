@@ -76,7 +76,7 @@ fn with_the_log_full_nothing_launches_and_revocation_still_stops_the_agent() {
     case.sh("drpctl launch -- python3").fails(125, "RECEIPT_REVOKED");
     case.sh("drpctl revoke drp-receipt.json --reason done; drpctl log --verify").ok();
     // The session's end waited for room.
-    case.audit("--accept simulated,untimestamped").fails(0, "; revoked");
+    case.audit("--accept simulated,untimestamped").succeeds("; revoked");
 }
 
 #[needs(one_kernel)]
@@ -188,7 +188,7 @@ fn the_production_profile_refuses_the_local_clock_even_in_degraded_operation() {
     let launched = case.sh("drpctl launch -- echo");
     case.sh_as(ROOT, "drpctl degraded --end").ok();
     refused.fails(125, "UNVERIFIED_TIMESTAMP");
-    launched.fails(0, "degraded operation");
+    launched.succeeds("degraded operation");
 }
 
 #[needs(one_kernel)]

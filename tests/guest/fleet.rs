@@ -114,7 +114,7 @@ fn hosts_obey_the_shared_log_and_stop_when_they_cannot() {
         "drpctl audit anchored --host ../host0.json {flags} {log} >../anchored; drpctl log --verify --since ../anchored
          drpctl audit monitor --once {flags} {log}; curl -sf 127.0.0.1:9464/healthz; curl -s 127.0.0.1:9464/metrics"
     ))
-    .fails(0, "\ndrp_host_shared_revocations 2\n");
+    .succeeds("\ndrp_host_shared_revocations 2\n");
 
     let agent = hosts[2].launch();
     daemon::stop();
@@ -134,7 +134,7 @@ fn a_revocation_stops_sessions_on_other_hosts(hosts: &[Host<'_>; 3], replica: &S
     case.sh(&format!("DRP_SOCKET=/nowhere drpctl revoke drp-receipt.json --reason far --log {} --log-roots /run/ca.pem", replica.url)).ok();
     agents.into_iter().for_each(|agent| assert_ended(agent, "RECEIPT_REVOKED"));
     hosts[1].sh("drpctl launch -- python3").fails(125, "RECEIPT_REVOKED");
-    case.audit("--accept simulated,untimestamped").fails(0, "far");
+    case.audit("--accept simulated,untimestamped").succeeds("far");
     assert!(case.log().iter().any(|record| record["payload"]["revocationsAsOf"].is_string()));
 
     // One that is made on a host is passed on, also to one that has never seen the receipt.

@@ -94,7 +94,7 @@ fn an_action_passes_the_receipt_and_then_its_risk_and_only_its_hash_is_kept() {
         );
     }
 
-    agent.finish().fails(0, "allow with --allow email:delete");
+    agent.finish().succeeds("allow with --allow email:delete");
     case.sh_as(
         ROOT,
         &format!(
@@ -168,7 +168,7 @@ fn a_held_action_waits_for_the_users_signature_and_goes_ahead_once() {
         assert_eq!(delete(task), expected);
     }
     agent.finish().ok();
-    case.audit("--accept simulated,untimestamped").fails(0, "3 micro-receipts");
+    case.audit("--accept simulated,untimestamped").succeeds("3 micro-receipts");
 }
 
 #[needs(one_kernel)]
@@ -189,7 +189,7 @@ fn violations_suspend_a_session_through_restarts_until_the_user_resumes_it() {
     ]
     .map(|path| format!("read('../{path}')"));
     case.assert_denied(&mut agent, "EACCES", &reads.each_ref().map(String::as_str));
-    case.sh("drpctl why >/dev/null; drpctl ps").fails(0, "(DEGRADED, trust 10)");
+    case.sh("drpctl why >/dev/null; drpctl ps").succeeds("(DEGRADED, trust 10)");
     daemon::kill();
     daemon::ensure_running();
     let verdict = send(&mut agent, json!(null));
@@ -210,7 +210,7 @@ fn violations_suspend_a_session_through_restarts_until_the_user_resumes_it() {
             .unwrap()
             .contains("frozen 1")
     });
-    case.sh("touch go; drpctl ps").fails(0, "SUSPENDED");
+    case.sh("touch go; drpctl ps").succeeds("SUSPENDED");
     daemon::kill();
     std::thread::sleep(std::time::Duration::from_secs(1));
     daemon::ensure_running();
@@ -218,7 +218,7 @@ fn violations_suspend_a_session_through_restarts_until_the_user_resumes_it() {
         .fails(1, "INVALID_RESUMPTION");
     assert!(risk(&session)["status"] == "SUSPENDED" && !case.path("went").exists());
 
-    case.sh("echo y | drpctl resume").fails(0, ".ssh/d:read");
+    case.sh("echo y | drpctl resume").succeeds(".ssh/d:read");
     eventually(|| case.path("went").exists());
     daemon::restart_with("");
     assert_eq!(json!([risk(&session)["status"], risk(&session)["trust"]]), json!(["ACTIVE", 30.0]));
@@ -231,8 +231,8 @@ fn violations_suspend_a_session_through_restarts_until_the_user_resumes_it() {
         )["reason"],
         "INVALID_RESUMPTION"
     );
-    agent.finish().fails(0, "is paused: SUSPENDED");
-    case.audit("--accept simulated,untimestamped,incomplete").fails(0, "1 suspension");
+    agent.finish().succeeds("is paused: SUSPENDED");
+    case.audit("--accept simulated,untimestamped,incomplete").succeeds("1 suspension");
 }
 
 #[needs(one_kernel)]

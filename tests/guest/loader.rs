@@ -105,7 +105,7 @@ fn a_kernel_that_does_not_fit_is_refused_in_a_sentence_and_nothing_is_left_attac
     case.assert_denied(&mut agent, "EACCES", &["read('../outside/secret')"]);
 
     daemon::ensure_running();
-    case.sh("drpctl doctor").fails(0, "ok    kernel");
+    case.sh("drpctl doctor").succeeds("ok    kernel");
     agent.finish().ok();
 }
 

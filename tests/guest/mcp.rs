@@ -242,8 +242,8 @@ fn shadow_mode_lets_all_through_and_is_labelled_everywhere() {
     let mut client = Client::new(&case, &format!("drpctl mcp --shadow --name it -- {SERVER}"));
     assert_eq!(client.tools(), ["echo", "read", "wait"]);
     assert!(client.call("read", json!({"path": "server.py"})).contains("An MCP server"));
-    client.finish().fails(0, "SHADOW MODE let mcp://it/read:call through");
-    case.sh("drpctl log --receipt drp-receipt.json").fails(0, "SHADOW MODE, not enforced");
+    client.finish().succeeds("SHADOW MODE let mcp://it/read:call through");
+    case.sh("drpctl log --receipt drp-receipt.json").succeeds("SHADOW MODE, not enforced");
     case.audit("--accept simulated,untimestamped").fails(1, "SHADOW (NOT accepted)");
 }
 
@@ -266,7 +266,7 @@ fn a_gateway_holds_a_gated_call_until_it_is_approved() {
         .find_map(|record| record["entry"]["sessionId"].as_str().map(str::to_owned));
     let id = case.request_for(&session.unwrap(), "mcp://it/echo:call");
     case.sh(&format!("drpctl approve --yes {id} --key ../gatekeeper"))
-        .fails(0, r#"parameters.arguments.text  "once""#);
+        .succeeds(r#"parameters.arguments.text  "once""#);
     assert_eq!(client.next()["result"]["content"][0]["text"], "once");
     assert_eq!(case.sh(&format!("drpctl ep receipt {id}")).json()["enforcement_class"], "STANDARD");
     client.finish().ok();
@@ -299,7 +299,7 @@ fn behind_a_gateway_the_agent_has_neither_the_servers_secret_nor_a_way_around() 
     case.assert_denied(&mut case.launch(), "EACCES", &around.each_ref().map(String::as_str));
     client.finish().ok();
     assert!(case.denials().contains(&"ACTION_NOT_IN_SCOPE mcp://it/echo:call".to_owned()));
-    case.sh("drpctl mcp --connect ../outside/socket </dev/null").fails(0, "NOT_IN_SESSION");
+    case.sh("drpctl mcp --connect ../outside/socket </dev/null").succeeds("NOT_IN_SESSION");
 
     // In a rehearsal the server is not called, whether it is behind the gateway or the agent's child.
     case.write("calls", &json!({"jsonrpc": "2.0", "id": 1, "method": "tools/call", "params": {"name": "read", "arguments": {"path": "../outside/token"}}}).to_string());
@@ -313,7 +313,7 @@ fn behind_a_gateway_the_agent_has_neither_the_servers_secret_nor_a_way_around() 
             && rehearsed.contains("It called mcp://it/read, mcp://it/resources, mcp://own/read"),
         "{rehearsed}"
     );
-    case.sh_in_session("drpctl mcp --connect ../outside/socket <calls").fails(0, "secret");
+    case.sh_in_session("drpctl mcp --connect ../outside/socket <calls").succeeds("secret");
     drop(gateway);
 }
 
@@ -376,14 +376,14 @@ fn over_http_a_tier_takes_a_manifest_and_a_proof_for_each_request() {
     );
     let answer = page.send(json!({"id": 0, "method": "initialize"})).next();
     assert_eq!(answer["error"]["message"], "drp: the server answered with the HTTP status 403");
-    page.finish().fails(0, "web pages are not served");
+    page.finish().succeeds("web pages are not served");
 
     assert_eq!(anonymous.call("echo", json!({"text": "alive"})), "alive");
     for client in [anonymous, known, chief] {
         client.finish().ok();
     }
     case.sh("drpctl log --acta --receipt drp-receipt.json | grep '\"agent_tier\":\"privileged\"'")
-        .fails(0, r#""required_tier":"privileged""#);
+        .succeeds(r#""required_tier":"privileged""#);
 
     // On standard input too, a manifest alone is not enough.
     let tools = ["", "--credentials chief --dpop-key proving"].map(|flags| {

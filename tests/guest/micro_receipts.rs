@@ -17,7 +17,7 @@ fn approve(case: &Case, agent: &mut Agent, attempt: &str, action: &str) {
     assert!(agent.attempt(attempt).is_err(), "{attempt}");
     std::thread::sleep(std::time::Duration::from_secs(1));
     let request = case.sh(&ask(case, agent, action)).json();
-    case.sh(&format!("drpctl approve --yes {}", request["requestId"])).fails(0, "Approved");
+    case.sh(&format!("drpctl approve --yes {}", request["requestId"])).succeeds("Approved");
 }
 
 #[needs(each_kernel)]
@@ -38,7 +38,7 @@ fn of_a_hundred_racing_uses_exactly_one_succeeds() {
         assert_eq!(free.value(&format!("race(lambda: {attempt})")), "100");
     }
     agent.finish().ok();
-    case.audit("--accept simulated,untimestamped,incomplete").fails(0, "2 micro-receipts");
+    case.audit("--accept simulated,untimestamped,incomplete").succeeds("2 micro-receipts");
 }
 
 #[needs(each_kernel)]
@@ -87,7 +87,7 @@ fn each_kind_of_action_works_once_and_nothing_beside_it() {
     }
     agent.finish().ok();
     other.finish().ok();
-    case.audit("--accept simulated,untimestamped").fails(0, "7 micro-receipts");
+    case.audit("--accept simulated,untimestamped").succeeds("7 micro-receipts");
 }
 
 #[needs(each_kernel)]
@@ -173,7 +173,7 @@ fn no_request_is_against_a_boundary_or_comes_too_soon_and_no_answer_serves_twice
         "curl -s --unix-socket {} -d @../answer http://drpd/v1/requests/{id}",
         daemon::SOCKET
     );
-    case.sh(&replay).fails(0, "has been answered");
+    case.sh(&replay).succeeds("has been answered");
     agent.fails("EACCES", &["read('../outside/one')"]);
 }
 

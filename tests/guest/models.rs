@@ -114,7 +114,7 @@ fn a_change_during_a_session_stops_it_and_the_user_is_told() {
         );
         assert_eq!((&end["cause"], &end["changed"]), (&json!("drifted"), &json!([name])));
     }
-    case.audit("--accept simulated,untimestamped").fails(0, "drifted (the instructions changed)");
+    case.audit("--accept simulated,untimestamped").succeeds("drifted (the instructions changed)");
 }
 
 #[needs(one_kernel)]
@@ -159,7 +159,7 @@ fn a_change_is_seen_however_short_the_session() {
         "0\n"
     );
     case.sh(&format!("{launch} 'echo Do the task. >../task.md' || true"))
-        .fails(0, "the instructions changed during the session");
+        .succeeds("the instructions changed during the session");
     case.sh("drpctl launch --instructions <(cat ../task.md) -- busybox true; drpctl launch --instructions /dev/stdin -- busybox true <../task.md").ok();
 }
 
@@ -185,7 +185,7 @@ fn an_update_waits_for_the_user_through_a_restart() {
     daemon::restart_with("");
     case.sh(&format!("{}; {LAUNCH}", CHANGES[1].2)).ok();
     case.audit("--accept simulated,untimestamped,incomplete")
-        .fails(0, r#""Lumen" version "v2" as reauthorized"#);
+        .succeeds(r#""Lumen" version "v2" as reauthorized"#);
 
     // The answer to one update does not answer the next, even to the same version.
     case.sh(&format!(

@@ -40,7 +40,7 @@ fn a_passkey_signs_a_receipt_a_micro_receipt_and_a_revocation() {
     assert!(agent.finish().err.contains("RECEIPT_REVOKED"));
     let audit = "drpctl audit keys >../host; drpctl audit export --disclose all --out ../bundle
         drpctl audit verify ../bundle --signer ~/.config/drp/passkey.pub --host ../host --accept simulated,untimestamped";
-    case.sh(audit).fails(0, "1 micro-receipt");
+    case.sh(audit).succeeds("1 micro-receipt");
 }
 
 #[needs(one_kernel)]
@@ -57,11 +57,11 @@ fn another_user_who_has_the_pages_address_is_not_served() {
         (case.user, 4, "Make a passkey"),
         (case.user, 6, "Make a passkey"),
     ] {
-        case.sh_as(user, &format!("curl -sS -{family} {url}")).fails(0, words);
+        case.sh_as(user, &format!("curl -sS -{family} {url}")).succeeds(words);
     }
     let cancel =
         format!("curl -sS -X DELETE -H 'Origin: {}' {url}", url.rsplit_once('/').unwrap().0);
-    case.sh_as(OTHER, &cancel).fails(0, "for another user");
-    case.sh(&cancel).fails(0, "Nothing was signed");
+    case.sh_as(OTHER, &cancel).succeeds("for another user");
+    case.sh(&cancel).succeeds("Nothing was signed");
     assert_eq!(enrolling.wait().unwrap().code(), Some(1));
 }

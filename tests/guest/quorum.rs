@@ -50,7 +50,7 @@ fn calls_wait_for_their_quorum_and_leave_receipts_that_verify_offline() {
     for (name, key) in [("class-a", "one"), ("class-b", "two"), ("class-b-again", "three")] {
         let id = hold(&mut agent, json!({"sum": 10.5, "to": "Zoë"}));
         assert_eq!(inquire(&mut agent, &id), "REQUIRE_APPROVAL");
-        sign(&id, key).fails(0, "Approved, for one use");
+        sign(&id, key).succeeds("Approved, for one use");
         assert_eq!(
             [inquire(&mut agent, &id), inquire(&mut agent, &id)],
             ["ALLOW", "APPROVAL_REPLAYED"]
@@ -61,7 +61,7 @@ fn calls_wait_for_their_quorum_and_leave_receipts_that_verify_offline() {
     // Two of three: one on the host, and one through files, with no daemon.
     let id = hold(&mut agent, json!({"sum": 5000}));
     assert_eq!(hold(&mut agent, json!({"sum": 5000})), id);
-    sign(&id, "one").fails(0, "1 of 2");
+    sign(&id, "one").succeeds("1 of 2");
     sign(&id, "one").fails(1, "has signed already");
     assert_eq!(inquire(&mut agent, &id), "REQUIRE_APPROVAL");
     assert_eq!(
@@ -72,19 +72,19 @@ fn calls_wait_for_their_quorum_and_leave_receipts_that_verify_offline() {
         OTHER,
         &format!("curl -s --unix-socket {} http://drpd/v1/ep/requests/{id}", daemon::SOCKET),
     )
-    .fails(0, "NOT_FOUND");
+    .succeeds("NOT_FOUND");
     case.sh(&format!(
         "drpctl approve {id} --export ../request
          echo y | DRP_SOCKET=/nowhere drpctl approve --file ../request --out ../answer --key ../three; drpctl approve --import ../answer"
     ))
-    .fails(0, "Approved, for one use");
+    .succeeds("Approved, for one use");
     assert_eq!(inquire(&mut agent, &id), "ALLOW");
     case.sh("drpctl approve --import ../answer").fails(1, "APPROVAL_REPLAYED");
     committed.push(("two-of-three", id));
 
     let id = hold(&mut agent, json!({"sum": 6000}));
     case.sh("drpctl ep delegate deputy --directory ../directory --role chief --for 1h --key ../two --yes").ok();
-    sign(&id, "deputy --mandate drp-mandate.json").fails(0, "1 of 2");
+    sign(&id, "deputy --mandate drp-mandate.json").succeeds("1 of 2");
     sign(&id, "two").fails(1, "is signed for");
     sign(&id, "three").ok();
     assert_eq!(inquire(&mut agent, &id), "ALLOW");
@@ -92,7 +92,7 @@ fn calls_wait_for_their_quorum_and_leave_receipts_that_verify_offline() {
 
     let id = hold(&mut agent, json!({"sum": 7000}));
     sign(&id, "two").ok();
-    sign(&id, "three --decline").fails(0, "Denied");
+    sign(&id, "three --decline").succeeds("Denied");
     assert_eq!(inquire(&mut agent, &id), "BLOCK");
     assert_eq!(case.states_of(&id), ["REQUESTED", "PARTIALLY_APPROVED", "DENIED"]);
     case.sh(&format!("drpctl ep receipt {id}")).fails(1, "NOT_FOUND");
@@ -102,7 +102,7 @@ fn calls_wait_for_their_quorum_and_leave_receipts_that_verify_offline() {
     let stats = case.sh("drpctl approve --stats --json").json();
     let three = stats.as_array().unwrap().iter().find(|one| one["approver"] == "three").unwrap();
     assert_eq!((&three["approved"], &three["denied"]), (&json!(3), &json!(1)));
-    case.sh("drpctl approve --stats").fails(0, "25%");
+    case.sh("drpctl approve --stats").succeeds("25%");
     agent.finish().ok();
 
     case.sh("mkdir ep; drpctl ep trust --directory ../directory >ep/trust").ok();
@@ -117,7 +117,7 @@ fn calls_wait_for_their_quorum_and_leave_receipts_that_verify_offline() {
         );
     }
     case.audit("--accept simulated,untimestamped")
-        .fails(0, "5 approvals (5 disclosed and verified)");
+        .succeeds("5 approvals (5 disclosed and verified)");
     case.sh_as(ROOT, "mkdir -p /exchange/evidence; cp -r ep /exchange/evidence; cp ../bundle.jsonl ../host.json /run/key.pub /exchange/evidence/ep").ok();
 }
 
@@ -189,7 +189,7 @@ fn a_risky_call_needs_its_user_too_and_a_request_lapses() {
     case.sh(&format!("drpctl approve --yes {}", case.request_for(&session, "bank:wire"))).ok();
     assert_eq!(inquire(&mut agent, &id), "ALLOW");
     agent.finish().ok();
-    case.audit("--accept simulated,untimestamped").fails(0, "1 micro-receipt, 1 approval");
+    case.audit("--accept simulated,untimestamped").succeeds("1 micro-receipt, 1 approval");
 
     case.sh("sed -i s/3600/1/ ../large.json").ok();
     case.issue(&format!("--allow bank:wire --directory ../directory {policy}"));

@@ -172,5 +172,5 @@ fn the_daemon_checks_manifests_itself() {
     let request = serde_json::json!({"receipt": case.receipt().to_string(), "command": [], "manifests": [forged]});
     case.write("request", &request.to_string());
     case.sh("curl -s --unix-socket /run/drp/drpd.sock -d @request http://drpd/v1/sessions")
-        .fails(0, "INVALID_MANIFEST");
+        .succeeds("INVALID_MANIFEST");
 }

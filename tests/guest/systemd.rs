@@ -63,7 +63,7 @@ fn a_session_keeps_its_units_addresses_devices_and_limits() {
         .fails("NO_SUCH_HOST", &[look_up]);
     unrestricted.does(&[look_up]);
     let cut_off = start_in_unit(&case, &["IPAddressDeny=any"], "drpctl launch --").finish();
-    cut_off.fails(0, "add IPAddressAllow=localhost to its unit");
+    cut_off.succeeds("add IPAddressAllow=localhost to its unit");
 
     // All of it is in the subtree that systemd has delegated, which outlasts what an operator may do.
     case.sh_as(ROOT, "systemctl daemon-reload; systemctl kill --kill-whom=main drp-sessions").ok();
@@ -134,7 +134,7 @@ fn assert_sessions_are_carried_over(case: &Case, drpd: &str, drpctl: &str) {
 
     case.sh("drpctl revoke drp-receipt.json --reason done").ok();
     assert!(!is_alive(&pid));
-    case.audit("--accept simulated,untimestamped").fails(0, "3 launched");
+    case.audit("--accept simulated,untimestamped").succeeds("3 launched");
     case.sh_as(ROOT, "systemctl restart drpd").ok();
     assert!(!fs::exists(UNMANAGED).unwrap());
 }

@@ -81,7 +81,7 @@ fn why_names_the_rule_and_a_session_can_ask_about_itself_alone() {
     case.sh_as(OTHER, &format!("drpctl why {session}")).fails(1, "NOT_FOUND");
     case.user = ROOT;
     case.sh_in_session("touch /run/drp/x || drpctl why")
-        .fails(0, "Rule:  deny:write:file:///run/drp/** holds under every receipt");
+        .succeeds("Rule:  deny:write:file:///run/drp/** holds under every receipt");
 }
 
 #[needs(one_kernel)]

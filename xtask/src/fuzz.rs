@@ -23,7 +23,7 @@ pub fn run(targets: &[String], seconds: u32) -> Result<()> {
         // Sanitizers need a nightly compiler, and these parsers have no `unsafe`.
         packages::cargo_tool("fuzz", "0.13.2")?
             .args(["run", "--fuzz-dir=tests/fuzz"])
-.args(["--sanitizer=none", "--features=targets,libfuzzer-sys/link_libfuzzer"])
+            .args(["--sanitizer=none", "--features=targets,libfuzzer-sys/link_libfuzzer"])
             .arg("--target-dir")
             .args([work.join("build"), target.into(), corpus, seeds.join(target), "--".into()])
             .args([format!("-max_total_time={seconds}"), "-timeout=20".to_owned()])

@@ -7,7 +7,7 @@ mod user;
 use std::path::PathBuf;
 
 use anyhow::{Result, bail};
-use drp_protocol::api::{Habits, Poll, SessionInfo};
+use drp_protocol::api::{ApproverStats, Poll, SessionInfo};
 use serde::Serialize;
 
 use crate::client::Daemon;
@@ -136,7 +136,7 @@ pub fn run(daemon: &Daemon, arguments: &Arguments) -> Result<()> {
 }
 
 fn stats(daemon: &Daemon, format: Format) -> Result<()> {
-    let all: Vec<Habits> = daemon.get("/v1/ep/approvers")?;
+    let all: Vec<ApproverStats> = daemon.get("/v1/ep/approvers")?;
     let row = |[approver, answers, denied, median, fastest]: [String; 5]| {
         format!("{approver:<32}  {answers:>7}  {denied:>9}  {median:>11}  {fastest:>7}")
     };

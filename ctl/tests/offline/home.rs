@@ -20,7 +20,8 @@ impl Home {
 
     /// With a stored log and the files beside it in the project.
     pub fn with_fixture(name: &str) -> (Self, drp_ledger::Ledger) {
-        let fixtures = Path::new(env!("CARGO_MANIFEST_DIR")).join("../crates/ledger/tests/fixtures");
+        let fixtures =
+            Path::new(env!("CARGO_MANIFEST_DIR")).join("../crates/ledger/tests/fixtures");
         let load = "python3 -c 'import sqlite3; sqlite3.connect(\"log.db\").executescript(open(\"log.sql\").read())'";
         let home = Self::new();
         home.expect(0, &format!("cp {}/{name}/* .; {load}", fixtures.display()));

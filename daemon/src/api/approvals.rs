@@ -6,14 +6,14 @@ use axum::body::Body;
 use axum::extract::{Path, State};
 use axum::routing::{get, post};
 use axum::{Json, Router};
-use drp_protocol::api::{Dossier, Habits, Poll};
+use drp_protocol::api::{ApproverStats, Dossier, Poll};
 use drp_protocol::ep::{Directory, Head, Key};
 use drp_protocol::reason::Reason;
 use drp_protocol::text::excerpt;
 use serde_json::Value;
 
 use super::{Reply, Shared, read_within};
-use crate::approvals::{self, Clerk, directories, habits};
+use crate::approvals::{self, ApprovalContext, approver_stats, directories};
 use crate::caller::{Caller, Lane};
 use crate::daemon::{Daemon, log_failure};
 
@@ -32,8 +32,10 @@ pub fn routes() -> Router<Arc<Daemon>> {
 async fn dossier(State(daemon): Shared, caller: Caller, Path(id): Path<String>) -> Reply<Dossier> {
     let find = move |daemon: &Arc<Daemon>| {
         let state = &mut *daemon.lock();
-        Clerk::with_request(daemon, state, &id, |session| caller.may_see(session.info.uid))?
-            .dossier(&id)
+        ApprovalContext::with_request(daemon, state, &id, |session| {
+            caller.may_see(session.info.uid)
+        })?
+        .dossier(&id)
     };
     Ok(Json(daemon.blocking(find).await?))
 }
@@ -76,9 +78,9 @@ async fn publish(State(daemon): Shared, caller: Caller, body: Body) -> Reply<Hea
     ))
 }
 
-async fn approvers(State(daemon): Shared, caller: Caller) -> Reply<Vec<Habits>> {
+async fn approvers(State(daemon): Shared, caller: Caller) -> Reply<Vec<ApproverStats>> {
     let _turn = caller.turn(Lane::Work).await;
-    Ok(Json(daemon.blocking(move |daemon| habits::of(daemon, caller.unless_root())).await?))
+    Ok(Json(daemon.blocking(move |daemon| approver_stats::of(daemon, caller.unless_root())).await?))
 }
 
 async fn log_key(State(daemon): Shared, _: Caller) -> Json<Key> {

@@ -3,8 +3,8 @@
 mod approvals;
 mod attestation;
 mod evidence;
-mod gate;
 mod scope;
+mod tool_calls;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -33,8 +33,8 @@ use serde::de::DeserializeOwned;
 use crate::approvals::{poll, syscalls};
 use crate::caller::{Caller, Lane, Peer, not_from_outside};
 use crate::daemon::{Daemon, log_failure};
-use crate::gate::Gate;
 use crate::session::{self, Session};
+use crate::tool_calls::ToolCalls;
 use crate::why::{self, Asker};
 use crate::{degraded, fleet, launch, metrics, revoke};
 
@@ -42,7 +42,7 @@ use crate::{degraded, fleet, launch, metrics, revoke};
 const MAX_REQUEST: usize = 4 * json::MAX_BYTES;
 
 /// How long a caller may take to send one.
-const PATIENCE: Duration = Duration::from_secs(30);
+const BODY_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// How long a session waits between two explanations, each of which may write to the disk.
 const PAUSE: Duration = Duration::from_millis(100);
@@ -65,7 +65,7 @@ pub fn router(daemon: Arc<Daemon>) -> Router {
         .merge(approvals::routes())
         .merge(attestation::routes())
         .merge(evidence::routes())
-        .merge(gate::routes())
+        .merge(tool_calls::routes())
         .merge(scope::routes())
         .fallback(async || {
             Failure(Reason::NotFound.because("there is no such route; see docs/api.md"))
@@ -125,7 +125,7 @@ async fn list_sessions(State(daemon): Shared, caller: Caller) -> Json<Vec<Sessio
         let gates = &daemon.evidence.desk().gates;
         visible
             .map(|session| SessionInfo {
-                risk: gates.get(&session.cgroup.id).map(Gate::risk),
+                risk: gates.get(&session.cgroup.id).map(ToolCalls::risk),
                 approvals: session
                     .attempts
                     .iter()
@@ -268,7 +268,7 @@ async fn read_within<T: DeserializeOwned + Send + 'static>(
 }
 
 async fn receive(body: Body, limit: usize) -> Result<Bytes, Refused> {
-    let bytes = tokio::time::timeout(PATIENCE, axum::body::to_bytes(body, limit)).await;
+    let bytes = tokio::time::timeout(BODY_TIMEOUT, axum::body::to_bytes(body, limit)).await;
     let whole = || bytes?.with_context(|| format!("the limit is {} KiB", limit >> 10));
     whole().map_err(unreadable)
 }

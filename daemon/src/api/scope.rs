@@ -12,7 +12,7 @@ use serde::de::DeserializeOwned;
 use tokio::sync::OwnedSemaphorePermit;
 
 use super::{Failure, Reply, Shared, as_asker, read_json, read_within};
-use crate::approvals::Clerk;
+use crate::approvals::ApprovalContext;
 use crate::approvals::syscalls::as_request;
 use crate::caller::{Caller, Lane, Peer, not_from_outside};
 use crate::daemon::Daemon;
@@ -97,8 +97,8 @@ async fn request(State(daemon): Shared, peer: Peer, Path(id): Path<String>) -> R
                 .map(|session| session.cgroup.id),
         );
         let is_visible = |session: &Session| visible.contains(&session.cgroup.id);
-        if let Ok(mut clerk) = Clerk::with_request(daemon, state, &id, is_visible) {
-            return clerk.expire_overdue().and_then(|()| as_request(&clerk, &id));
+        if let Ok(mut context) = ApprovalContext::with_request(daemon, state, &id, is_visible) {
+            return context.expire_overdue().and_then(|()| as_request(&context, &id));
         }
         requests::find(state, &id, is_visible).map(|(_, request)| request)
     };

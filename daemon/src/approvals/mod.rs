@@ -4,8 +4,8 @@
 //! is read back from the log after a restart. So an approval is consumed before its action is
 //! released, and a crash in between loses the action rather than repeating it.
 
+pub mod approver_stats;
 pub mod directories;
-pub mod habits;
 pub mod syscalls;
 
 use std::sync::Arc;
@@ -31,23 +31,23 @@ use serde_json::Value;
 use crate::caller::Caller;
 use crate::daemon::{Daemon, State, internal, log_failure};
 use crate::evidence::writer;
-use crate::gate::answers::with_gate;
 use crate::requests::running;
 use crate::session::Session;
+use crate::tool_calls::answers::with_tool_calls;
 
 /// How many requests may be open under one user's receipt, and how many a session may make.
 const AT_ONCE: usize = 16;
 const IN_ALL: usize = 256;
 
 /// What a session's receipt says about approvals.
-pub struct Oversight {
+pub struct ApprovalRules {
     pinned: Approvals,
     pub gates: Gates,
     /// With the daemon's own boundaries, and without the gates.
     rules: Rules,
 }
 
-impl Oversight {
+impl ApprovalRules {
     /// `None` if the receipt has no policies.
     pub fn of(receipt: &Receipt, rules: &Rules) -> Result<Option<Arc<Self>>, Refused> {
         let scope = &receipt.terms().scope;
@@ -71,22 +71,23 @@ pub struct Wanted<'a> {
 }
 
 /// The daemon's hold on one running session's attempts.
-pub struct Clerk<'a> {
+pub struct ApprovalContext<'a> {
     daemon: &'a Daemon,
     state: &'a mut State,
     cgroup: u64,
-    oversight: Arc<Oversight>,
+    approval_rules: Arc<ApprovalRules>,
     /// In whole seconds, which every verifier reads alike.
     now: Timestamp,
 }
 
-impl<'a> Clerk<'a> {
+impl<'a> ApprovalContext<'a> {
     /// `None` if the session has no policies, or has ended.
     pub fn of(daemon: &'a Daemon, state: &'a mut State, cgroup: u64) -> Option<Self> {
-        let oversight = with_gate(daemon, cgroup, |gate| gate.subject.oversight.clone()).ok()??;
+        let approval_rules =
+            with_tool_calls(daemon, cgroup, |gate| gate.subject.approval_rules.clone()).ok()??;
         state.sessions.get(&cgroup).filter(|session| !session.is_halted())?;
         let now = Timestamp::from_second(daemon.clock.read().now.as_second()).ok()?;
-        Some(Self { daemon, state, cgroup, oversight, now })
+        Some(Self { daemon, state, cgroup, approval_rules, now })
     }
 
     /// The same for the session that has the request `id`, among those that `is_visible` admits.
@@ -156,7 +157,7 @@ impl<'a> Clerk<'a> {
             host: &rustix::system::uname().nodename().to_string_lossy(),
             delegation_id: session.delegation_id,
             session_id: &session.session_id,
-            directory: &directories::pinned(self.state, &self.oversight.pinned)?,
+            directory: &directories::pinned(self.state, &self.approval_rules.pinned)?,
             previous: self.state.ledger.last_trust_receipt().map_err(log_failure)?,
             now: self.now,
             random: random().map_err(internal)?,
@@ -199,8 +200,8 @@ impl<'a> Clerk<'a> {
         if !self.is_ready(attempt) {
             return Err(Reason::ApprovalRequired.because("it is not ready to be consumed"));
         }
-        let directory = directories::pinned(self.state, &self.oversight.pinned)?;
-        let policy = self.oversight.policy_of(attempt)?;
+        let directory = directories::pinned(self.state, &self.approval_rules.pinned)?;
+        let policy = self.approval_rules.policy_of(attempt)?;
         let step = match attempt.commit(policy, &directory, self.now) {
             Ok(step) => step,
             Err(refused) => return self.expire(id, &refused.message).map(|()| false),
@@ -226,8 +227,8 @@ impl<'a> Clerk<'a> {
         Ok(Dossier {
             version: V1,
             request: attempt.request().clone(),
-            policy: self.oversight.policy_of(attempt)?.clone(),
-            directory: directories::pinned(self.state, &self.oversight.pinned)?,
+            policy: self.approval_rules.policy_of(attempt)?.clone(),
+            directory: directories::pinned(self.state, &self.approval_rules.pinned)?,
         })
     }
 }
@@ -237,12 +238,12 @@ pub fn answer(daemon: &Daemon, caller: &Caller, id: &str, answer: Answer) -> Res
     let is_visible = |session: &Session| caller.may_see(session.info.uid);
     let answered = {
         let state = &mut *daemon.lock();
-        let mut clerk = Clerk::with_request(daemon, state, id, is_visible)?;
-        clerk.expire_overdue()?;
-        let Dossier { policy, directory, .. } = clerk.dossier(id)?;
-        clerk.record(clerk.attempt(id)?.answer(answer, &policy, &directory, clerk.now)?)?;
-        clerk.release_waiting()?;
-        clerk.attempt(id)?.clone()
+        let mut context = ApprovalContext::with_request(daemon, state, id, is_visible)?;
+        context.expire_overdue()?;
+        let Dossier { policy, directory, .. } = context.dossier(id)?;
+        context.record(context.attempt(id)?.answer(answer, &policy, &directory, context.now)?)?;
+        context.release_waiting()?;
+        context.attempt(id)?.clone()
     };
     let consumed = consume(daemon, &answered).map_err(|refused| {
         refused
@@ -274,15 +275,15 @@ fn consume(daemon: &Daemon, attempt: &Attempt) -> Result<Option<Poll>, Refused> 
     }
     let outcome = shared.consume(nonce, &daemon.identity.log_key, &daemon.identity.key);
     let state = &mut *daemon.lock();
-    let mut clerk = Clerk::with_request(daemon, state, id, |_| true)?;
+    let mut context = ApprovalContext::with_request(daemon, state, id, |_| true)?;
     match outcome {
-        Ok(()) => clerk.release_waiting()?,
+        Ok(()) => context.release_waiting()?,
         Err(refused) if refused.reason == Reason::ApprovalReplayed => {
-            clerk.expire(id, &refused.message)?
+            context.expire(id, &refused.message)?
         }
         Err(refused) => return Err(refused),
     }
-    clerk.attempt(id).map(poll).map(Some)
+    context.attempt(id).map(poll).map(Some)
 }
 
 pub fn poll(attempt: &Attempt) -> Poll {

@@ -9,14 +9,14 @@ use drp_protocol::micro::{self, Target};
 use drp_protocol::reason::{Reason, Refused};
 use drp_protocol::scope::{Action, Resource, Verb};
 
-use super::{Clerk, Oversight, Wanted};
+use super::{ApprovalContext, ApprovalRules, Wanted};
 use crate::daemon::{Daemon, State, internal};
 use crate::kernel::boot_clock;
 
 /// The kernel knows files here by a second name too, whose boundaries a permit would lift unseen.
 const ALIASED: [&[u8]; 2] = [b"/proc/", b"/dev/pts/"];
 
-impl Oversight {
+impl ApprovalRules {
     /// Whether a gate is all that denies `action`.
     pub fn only_gates(&self, action: &Action) -> bool {
         matches!(action.entry().verb, Verb::Kernel(_))
@@ -46,36 +46,39 @@ impl Oversight {
 pub fn advance(daemon: &Daemon, state: &mut State) {
     let refused =
         Vec::from_iter(daemon.evidence.desk().gates.iter_mut().filter_map(|(&cgroup, gate)| {
-            gate.subject.oversight.is_some().then(|| (cgroup, std::mem::take(&mut gate.refused)))
+            gate.subject
+                .approval_rules
+                .is_some()
+                .then(|| (cgroup, std::mem::take(&mut gate.refused)))
         }));
     for (cgroup, refused) in refused {
-        let Some(mut clerk) = Clerk::of(daemon, state, cgroup) else { continue };
+        let Some(mut context) = ApprovalContext::of(daemon, state, cgroup) else { continue };
         // What fails here stays refused, and `drpctl request` says why.
         for (action, at) in refused {
-            drop(clerk.after_refusal(&action, at));
+            drop(context.after_refusal(&action, at));
         }
-        drop(clerk.expire_overdue().and_then(|()| clerk.release_waiting()));
+        drop(context.expire_overdue().and_then(|()| context.release_waiting()));
     }
 }
 
 /// `drpctl request`, for an action that a policy gates.
 pub fn ask(
-    clerk: &mut Clerk<'_>,
+    context: &mut ApprovalContext<'_>,
     action: &Action,
     statement: &str,
 ) -> Option<Result<Request, Refused>> {
     let statement = Some(statement.to_owned()).filter(|words| !words.is_empty());
-    clerk.oversight.only_gates(action).then(|| {
-        let id = match clerk.in_force(action)? {
+    context.approval_rules.only_gates(action).then(|| {
+        let id = match context.in_force(action)? {
             Some(id) => id,
-            None => clerk.request(action, Attestation { statement, ..Attestation::default() })?,
+            None => context.request(action, Attestation { statement, ..Attestation::default() })?,
         };
-        as_request(clerk, &id)
+        as_request(context, &id)
     })
 }
 
-pub fn as_request(clerk: &Clerk<'_>, id: &str) -> Result<Request, Refused> {
-    let attempt = clerk.attempt(id)?;
+pub fn as_request(context: &ApprovalContext<'_>, id: &str) -> Result<Request, Refused> {
+    let attempt = context.attempt(id)?;
     let ep::Request { request_id, action, initiator_attestation, .. } = attempt.request();
     Ok(Request {
         request_id: request_id.clone(),
@@ -85,18 +88,20 @@ pub fn as_request(clerk: &Clerk<'_>, id: &str) -> Result<Request, Refused> {
         state: match attempt.state() {
             ep::State::Denied | ep::State::Expired => RequestState::Declined,
             ep::State::Committed => RequestState::Approved,
-            _ if clerk.is_ready(attempt) => RequestState::Approved,
+            _ if context.is_ready(attempt) => RequestState::Approved,
             _ => RequestState::Waiting,
         },
     })
 }
 
-impl Clerk<'_> {
+impl ApprovalContext<'_> {
     fn request(&mut self, action: &Action, attestation: Attestation) -> Result<String, Refused> {
-        let oversight = self.oversight.clone();
-        oversight.target(action)?;
-        let gated =
-            oversight.gates.gate(action, None).ok_or_else(|| internal("the action has no gate"))?;
+        let approval_rules = self.approval_rules.clone();
+        approval_rules.target(action)?;
+        let gated = approval_rules
+            .gates
+            .gate(action, None)
+            .ok_or_else(|| internal("the action has no gate"))?;
         let (id, opening) = self.prepare(Wanted {
             action,
             payload: None,
@@ -123,7 +128,8 @@ impl Clerk<'_> {
     /// The request whose permit for `action` is in the kernel, and unspent.
     fn in_force(&self, action: &Action) -> Result<Option<String>, Refused> {
         let unspent = self.state.kernel.unspent_permit(self.cgroup).map_err(internal)?;
-        let is_for_this = unspent.is_some_and(|target| self.oversight.target(action) == Ok(target));
+        let is_for_this =
+            unspent.is_some_and(|target| self.approval_rules.target(action) == Ok(target));
         let resource = action.entry().to_string();
         let last = self.attempts().iter().rfind(|one| {
             one.state() == ep::State::Committed && one.request().action.target.resource == resource
@@ -141,7 +147,7 @@ impl Clerk<'_> {
                 .map(|one| (one.request_id.clone(), micro::parse(&one.action.target.resource))),
         ) {
             let action = action?;
-            let has_room = match self.oversight.target(&action)? {
+            let has_room = match self.approval_rules.target(&action)? {
                 Target::Kernel(..) => {
                     self.state.kernel.unspent_permit(self.cgroup).map_err(internal)?.is_none()
                 }
@@ -156,7 +162,7 @@ impl Clerk<'_> {
 
     fn release(&mut self, id: &str, action: &Action) -> Result<(), Refused> {
         let (target, expires_at) =
-            (self.oversight.target(action)?, self.attempt(id)?.request().expires_at);
+            (self.approval_rules.target(action)?, self.attempt(id)?.request().expires_at);
         if !self.commit(id)? {
             return Ok(());
         }

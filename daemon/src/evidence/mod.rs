@@ -1,11 +1,11 @@
 //! From the kernel's rings, the relay and the cgroups' counters to the log.
 //!
 //! Signing and writing an entry takes longer than the action that it records. So one task empties
-//! the rings into each session's [`Docket`], under a lock of its own, and another [writes](writer)
+//! the rings into each session's [`PendingEvents`], under a lock of its own, and another [writes](writer)
 //! from there. Whoever needs both locks takes the daemon's first.
 
 mod describe;
-mod docket;
+mod pending;
 pub mod session_keys;
 pub mod writer;
 
@@ -20,11 +20,11 @@ use drp_protocol::log::{Allowed, Denial};
 use drp_protocol::reason::Reason;
 use tokio::sync::Notify;
 
-pub use self::docket::{Docket, without_repeats};
+pub use self::pending::{PendingEvents, without_repeats};
 use crate::daemon::{Daemon, State, lock};
-use crate::gate::Gate;
 use crate::kernel::{Rings, boot_clock};
 use crate::rehearsal::Notes;
+use crate::tool_calls::ToolCalls;
 use crate::{limits, readiness};
 
 /// More than a ring can hold, so that one intake takes all that was there when it began.
@@ -57,20 +57,20 @@ impl Decision {
 }
 
 pub struct Evidence {
-    desk: Mutex<Desk>,
+    desk: Mutex<SessionQueues>,
     /// Rung when there is something to write.
     bell: Notify,
     /// The same, for what can wait until more has gathered.
     soon: Notify,
 }
 
-pub struct Desk {
+pub struct SessionQueues {
     rings: Rings,
     /// By cgroup. One stays until its session's end is in the log.
-    pub dockets: BTreeMap<u64, (Arc<SessionSigner>, Docket)>,
+    pub dockets: BTreeMap<u64, (Arc<SessionSigner>, PendingEvents)>,
     /// Likewise.
-    pub gates: BTreeMap<u64, Gate>,
-    /// In place of a docket, for what is not logged.
+    pub gates: BTreeMap<u64, ToolCalls>,
+    /// In place of a pending, for what is not logged.
     pub rehearsals: BTreeMap<u64, Notes>,
     /// Whether the last write from here failed.
     pub is_log_failing: bool,
@@ -78,7 +78,7 @@ pub struct Desk {
 
 impl Evidence {
     pub fn new(rings: Rings) -> Self {
-        let desk = Desk {
+        let desk = SessionQueues {
             rings,
             dockets: BTreeMap::new(),
             gates: BTreeMap::new(),
@@ -88,7 +88,7 @@ impl Evidence {
         Self { desk: Mutex::new(desk), bell: Notify::new(), soon: Notify::new() }
     }
 
-    pub fn desk(&self) -> MutexGuard<'_, Desk> {
+    pub fn desk(&self) -> MutexGuard<'_, SessionQueues> {
         lock(&self.desk)
     }
 
@@ -96,7 +96,7 @@ impl Evidence {
         self.soon.notify_one();
     }
 
-    fn file(&self, desk: &mut Desk, decisions: impl IntoIterator<Item = Decision>) {
+    fn file(&self, desk: &mut SessionQueues, decisions: impl IntoIterator<Item = Decision>) {
         let mut denials = Vec::new();
         for mut decision in decisions {
             if let Some(gate) = desk.gates.get_mut(&decision.cgroup) {
@@ -107,10 +107,10 @@ impl Evidence {
                 continue;
             }
             let Decision { cgroup, action, reason, is_violation, pid, time, count } = decision;
-            let Some(docket) = desk.docket(cgroup) else { continue };
-            let at = docket.time_at(time);
+            let Some(pending) = desk.pending(cgroup) else { continue };
+            let at = pending.time_at(time);
             match reason {
-                None => docket.allow(Allowed { action, pid, at, call: None }),
+                None => pending.allow(Allowed { action, pid, at, call: None }),
                 Some(reason) => {
                     let denial = Denial { count, ..Denial::new(action, reason, pid, at) };
                     denials.push(((cgroup, is_violation, pid == 0), denial));
@@ -118,19 +118,19 @@ impl Evidence {
             }
         }
         for ((cgroup, is_violation, _), denial) in without_repeats(denials) {
-            let Some((_, docket)) = desk.dockets.get_mut(&cgroup) else { continue };
+            let Some((_, pending)) = desk.dockets.get_mut(&cgroup) else { continue };
             match desk.gates.get_mut(&cgroup).filter(|_| is_violation) {
-                Some(gate) => gate.file_violation(docket, denial),
-                None => docket.deny(denial),
+                Some(gate) => gate.file_violation(pending, denial),
+                None => pending.deny(denial),
             }
         }
         self.bell.notify_one();
     }
 }
 
-impl Desk {
-    pub fn docket(&mut self, cgroup: u64) -> Option<&mut Docket> {
-        self.dockets.get_mut(&cgroup).map(|(_, docket)| docket)
+impl SessionQueues {
+    pub fn pending(&mut self, cgroup: u64) -> Option<&mut PendingEvents> {
+        self.dockets.get_mut(&cgroup).map(|(_, pending)| pending)
     }
 }
 

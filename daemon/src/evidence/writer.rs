@@ -9,7 +9,7 @@ use drp_protocol::log::Event;
 use drp_protocol::reason::Refused;
 use tokio::time::{MissedTickBehavior, interval, sleep};
 
-use super::{Desk, Docket, GATHER, session_keys};
+use super::{GATHER, PendingEvents, SessionQueues, session_keys};
 use crate::approvals::syscalls;
 use crate::daemon::{Daemon, State, internal};
 use crate::{degraded, model};
@@ -58,7 +58,7 @@ pub async fn follow(daemon: Arc<Daemon>) -> Infallible {
 
 fn gather_repeats(daemon: &Daemon, even_past_share: bool) {
     let dockets = &mut daemon.evidence.desk().dockets;
-    dockets.values_mut().for_each(|(_, docket)| docket.gather_repeats(even_past_share));
+    dockets.values_mut().for_each(|(_, pending)| pending.gather_repeats(even_past_share));
 }
 
 /// Writes one batch from the chosen dockets, a like part from each, and says how large it was.
@@ -66,18 +66,18 @@ fn write(
     daemon: &Daemon,
     state: &mut State,
     only_denials: bool,
-    is_chosen: impl Fn(u64, &SessionSigner, &Docket) -> bool,
+    is_chosen: impl Fn(u64, &SessionSigner, &PendingEvents) -> bool,
 ) -> Result<usize, Refused> {
     let (mut batch, mut entries) = (Vec::new(), Vec::new());
     {
         let dockets = &mut daemon.evidence.desk().dockets;
-        let chosen = dockets.iter_mut().filter(|(cgroup, (signer, docket))| {
-            docket.backlog() > 0 && is_chosen(**cgroup, signer, docket)
+        let chosen = dockets.iter_mut().filter(|(cgroup, (signer, pending))| {
+            pending.backlog() > 0 && is_chosen(**cgroup, signer, pending)
         });
         let chosen: Vec<_> = chosen.collect();
         let part = BATCH.div_ceil(chosen.len().max(1));
-        for (&cgroup, (signer, docket)) in chosen {
-            for event in docket.take(part, only_denials) {
+        for (&cgroup, (signer, pending)) in chosen {
+            for event in pending.take(part, only_denials) {
                 entries.push(signer.entry(event.clone()));
                 batch.push((cgroup, event));
             }
@@ -92,16 +92,16 @@ fn write(
     desk.is_log_failing = appended.is_err();
     let appended = appended.inspect_err(|_| {
         for (cgroup, event) in batch.drain(..).rev() {
-            if let Some(docket) = desk.docket(cgroup) {
-                docket.put_back(event);
+            if let Some(pending) = desk.pending(cgroup) {
+                pending.put_back(event);
             }
         }
     })?;
     for ((cgroup, event), entry) in batch.iter().zip(&appended) {
-        match (event, state.sessions.get_mut(cgroup), desk.docket(*cgroup)) {
+        match (event, state.sessions.get_mut(cgroup), desk.pending(*cgroup)) {
             (Event::Denial(denial), Some(session), _) => session.info.denials += denial.count,
             (Event::End(_), ..) => clear_away(daemon, state, desk, *cgroup),
-            (_, _, Some(docket)) => docket.written(event, entry.sequence),
+            (_, _, Some(pending)) => pending.written(event, entry.sequence),
             _ => {}
         }
     }
@@ -110,7 +110,7 @@ fn write(
 
 /// Forgets a session that is over. Until now its key and the kernel's counts were kept, so that
 /// another daemon could have signed its end.
-pub fn clear_away(daemon: &Daemon, state: &mut State, desk: &mut Desk, cgroup: u64) {
+pub fn clear_away(daemon: &Daemon, state: &mut State, desk: &mut SessionQueues, cgroup: u64) {
     desk.gates.remove(&cgroup);
     if let Some((signer, _)) = desk.dockets.remove(&cgroup) {
         session_keys::erase(&daemon.config, signer.session_id());
@@ -123,7 +123,7 @@ pub fn clear_away(daemon: &Daemon, state: &mut State, desk: &mut Desk, cgroup: u
 /// Writes what a session has waiting. If that is much, only its denials are written now, so that
 /// nobody waits behind the record of a large build.
 pub fn catch_up(daemon: &Daemon, state: &mut State, cgroup: u64) {
-    let backlog = daemon.evidence.desk().docket(cgroup).map_or(0, |docket| docket.backlog());
+    let backlog = daemon.evidence.desk().pending(cgroup).map_or(0, |pending| pending.backlog());
     let mut total = 0;
     while total <= PROMPTLY + 1
         && let Ok(written @ 1..) =
@@ -136,7 +136,7 @@ pub fn catch_up(daemon: &Daemon, state: &mut State, cgroup: u64) {
 
 /// Writes the denials and the applications' actions that a session has waiting now.
 pub fn write_prompt(daemon: &Daemon, state: &mut State, cgroup: u64) -> Result<(), Refused> {
-    let mut left = daemon.evidence.desk().docket(cgroup).map_or(0, |docket| docket.backlog());
+    let mut left = daemon.evidence.desk().pending(cgroup).map_or(0, |pending| pending.backlog());
     while left > 0
         && let written @ 1.. = write(daemon, state, true, |one, _, _| one == cgroup)?
     {
@@ -154,14 +154,15 @@ pub fn append_in_order(
 ) -> Result<(), Refused> {
     write_prompt(daemon, state, cgroup)?;
     let signer = daemon.evidence.desk().dockets.get(&cgroup).map(|(signer, _)| Arc::clone(signer));
-    let signer = signer.ok_or_else(|| internal("the session has no docket"))?;
+    let signer = signer.ok_or_else(|| internal("the session has no pending"))?;
     daemon.append(state, vec![signer.entry(event)]).map(drop)
 }
 
 /// Writes all that the chosen sessions have waiting if they are over, up to their end.
 pub fn settle(daemon: &Daemon, is_chosen: impl Fn(&SessionSigner) -> bool) {
-    let is_over =
-        |_, signer: &SessionSigner, docket: &Docket| docket.is_closed() && is_chosen(signer);
+    let is_over = |_, signer: &SessionSigner, pending: &PendingEvents| {
+        pending.is_closed() && is_chosen(signer)
+    };
     while write(daemon, &mut daemon.lock(), false, is_over).is_ok_and(|written| written > 0) {
         // The lock is not fair.
         std::thread::sleep(Duration::from_millis(1));

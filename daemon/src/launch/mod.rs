@@ -26,12 +26,12 @@ use self::quote::Quoted;
 pub use self::scopes::Scopes;
 use self::warnings::warnings;
 use crate::daemon::{Daemon, internal};
-use crate::evidence::{Docket, session_keys};
-use crate::gate::Gate;
+use crate::evidence::{PendingEvents, session_keys};
 use crate::kernel::Full;
 use crate::model::{self, Admitted, Watch};
 use crate::process::Process;
 use crate::session::{self, Session};
+use crate::tool_calls::ToolCalls;
 use crate::{delegation, limits};
 
 /// How much of a command is kept, in bytes.
@@ -150,7 +150,7 @@ fn start(
     let remaining = Duration::try_from(receipt.terms().window.not_after.duration_since(time.now));
     let deadline = time.boot_clock + remaining.unwrap_or_default();
 
-    let mut gate = Gate::new(receipt, approved.scope.rules(), approved.agent.clone())?;
+    let mut gate = ToolCalls::new(receipt, approved.scope.rules(), approved.agent.clone())?;
     gate.deadline = deadline;
     let cgroup = caller.new_cgroup(&session_id)?;
     let mut session = Session::new(
@@ -203,9 +203,9 @@ fn start(
             drop(state.kernel.remove(cgroup.id));
             session_keys::erase(&daemon.config, &session_id);
         })?;
-    let docket =
-        Docket::new(time.epoch(), daemon.config.max_actions, daemon.config.is_production());
-    daemon.evidence.desk().dockets.insert(cgroup.id, (signer, docket));
+    let pending =
+        PendingEvents::new(time.epoch(), daemon.config.max_actions, daemon.config.is_production());
+    daemon.evidence.desk().dockets.insert(cgroup.id, (signer, pending));
 
     let hosts = gate.subject.hosts(approved.scope.rules());
     daemon.evidence.desk().gates.insert(cgroup.id, gate);

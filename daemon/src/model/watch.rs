@@ -17,7 +17,7 @@ use crate::process::Process;
 const INTERVAL: Duration = Duration::from_millis(250);
 const LONGEST_INTERVAL: Duration = Duration::from_secs(5);
 /// How long a look may take before the filesystem is given up on.
-const PATIENCE: Duration = Duration::from_secs(60);
+const CHECK_TIMEOUT: Duration = Duration::from_secs(60);
 /// How long a description may be unreadable while it is being saved.
 const SAVING: Duration = Duration::from_millis(100);
 
@@ -81,7 +81,7 @@ impl Watch {
     pub async fn look(&self) -> io::Result<Found> {
         let (answer, found) = oneshot::channel();
         drop(self.0.send(answer));
-        match tokio::time::timeout(PATIENCE, found).await {
+        match tokio::time::timeout(CHECK_TIMEOUT, found).await {
             Ok(Ok(found)) => Ok(found),
             _ => Err(io::Error::other("its model or instructions cannot be looked at")),
         }

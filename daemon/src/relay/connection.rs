@@ -17,9 +17,9 @@ use tokio::net::TcpStream;
 use tokio::net::tcp::{ReadHalf, WriteHalf};
 use tokio::task::JoinSet;
 
-use super::gate::{Gate, Step};
+use super::inspector::{Inspector, Step};
 use super::pipe;
-use super::visitor::Visitor;
+use super::session::RelaySession;
 
 /// How long one address is tried alone before the name's next joins in (RFC 8305).
 const HEAD_START: Duration = Duration::from_millis(250);
@@ -30,7 +30,7 @@ const SWITCHING_PROTOCOLS: &[u8] = b"HTTP/1.1 101";
 
 /// A connection from a session, which it believes leads to `wanted`.
 struct Connection<'a> {
-    visitor: &'a Visitor,
+    session: &'a RelaySession,
     wanted: SocketAddr,
     /// Whether the server began with [`SWITCHING_PROTOCOLS`].
     has_switched: AtomicBool,
@@ -38,13 +38,13 @@ struct Connection<'a> {
 
 /// Carries the connection until both sides have finished. If it ends in any other way, both are
 /// reset, so that neither takes a part for the whole and nothing queued is still sent.
-pub async fn carry(visitor: &Visitor, mut inner: TcpStream, wanted: SocketAddr) {
-    let connection = Connection { visitor, wanted, has_switched: AtomicBool::new(false) };
+pub async fn carry(session: &RelaySession, mut inner: TcpStream, wanted: SocketAddr) {
+    let connection = Connection { session, wanted, has_switched: AtomicBool::new(false) };
     let mut outer = None;
     let work = async {
         prepare(&inner)?;
         let name = connection.name().await?;
-        visitor.allow_peer(&connection.named(&name));
+        session.allow_peer(&connection.named(&name));
         let outer = outer.insert(connection.dial(&name).await?);
         prepare(outer)?;
         // The session's own keep-alives get no further than the relay.
@@ -56,7 +56,7 @@ pub async fn carry(visitor: &Visitor, mut inner: TcpStream, wanted: SocketAddr) 
             connection.receive(from_outer, to_inner)
         )
     };
-    if matches!(visitor.while_present(work).await, Some(Ok(_))) {
+    if matches!(session.while_present(work).await, Some(Ok(_))) {
         for stream in outer.iter().chain([&inner]) {
             let _ = sockopt::set_socket_linger(stream, None);
         }
@@ -75,33 +75,33 @@ impl Connection<'_> {
     }
 
     fn refuse(&self, peer: &Endpoint, reason: Reason) -> io::Error {
-        self.visitor.deny_peer(peer, reason);
+        self.session.deny_peer(peer, reason);
         io::ErrorKind::PermissionDenied.into()
     }
 
     /// A name that has the wanted address, and is granted for the wanted port.
     async fn name(&self) -> io::Result<String> {
-        let hosts = &self.visitor.hosts;
-        let known = self.visitor.names_at(self.wanted.ip());
+        let hosts = &self.session.hosts;
+        let known = self.session.names_at(self.wanted.ip());
         let is_granted = |name: &&String| hosts.decide(&self.named(name)).is_ok();
         if let Some(name) =
             known.iter().filter(is_granted).find(|name| !hosts.is_gated(&self.named(name)))
         {
             return Ok(name.clone());
         }
-        if let Some(name) = known.iter().find(|name| self.visitor.spend_permit(&self.named(name))) {
+        if let Some(name) = known.iter().find(|name| self.session.spend_permit(&self.named(name))) {
             return Ok(name.clone());
         }
         if known.is_empty() {
             // It was an earlier relay that told the session the address.
             for name in hosts.exact_names(self.wanted.port()) {
                 if self.may_name(name).await {
-                    return self.pass_gate(name).map(|()| name.to_owned());
+                    return self.spend_approval(name).map(|()| name.to_owned());
                 }
             }
         }
         if let Some(name) = known.iter().find(is_granted) {
-            return self.pass_gate(name).map(|()| name.clone());
+            return self.spend_approval(name).map(|()| name.clone());
         }
         let peer = known.first().map_or(Endpoint::at(Tcp, self.wanted), |name| self.named(name));
         Err(self.refuse(
@@ -111,9 +111,9 @@ impl Connection<'_> {
     }
 
     /// Spends the approval that a granted name needs, if it needs one.
-    fn pass_gate(&self, name: &str) -> io::Result<()> {
+    fn spend_approval(&self, name: &str) -> io::Result<()> {
         let peer = self.named(name);
-        match !self.visitor.hosts.is_gated(&peer) || self.visitor.spend_permit(&peer) {
+        match !self.session.hosts.is_gated(&peer) || self.session.spend_permit(&peer) {
             true => Ok(()),
             false => Err(self.refuse(&peer, Reason::ApprovalRequired)),
         }
@@ -121,28 +121,28 @@ impl Connection<'_> {
 
     /// Whether `name` is granted for the wanted port, and has the wanted address.
     async fn may_name(&self, name: &str) -> bool {
-        let (visitor, address) = (self.visitor, self.wanted.ip());
-        visitor.hosts.decide(&self.named(name)).is_ok()
-            && (visitor.addresses_of(name).contains(&address)
-                || (visitor.look_up(name).await.is_ok_and(|found| found.contains(&address))
-                    && visitor.tell(name, address)))
+        let (session, address) = (self.session, self.wanted.ip());
+        session.hosts.decide(&self.named(name)).is_ok()
+            && (session.addresses_of(name).contains(&address)
+                || (session.look_up(name).await.is_ok_and(|found| found.contains(&address))
+                    && session.tell(name, address)))
     }
 
     /// The session cannot fall back on another address as it would by itself, because to it the
     /// first one has answered. So that is done here.
     async fn dial(&self, name: &str) -> io::Result<TcpStream> {
         let others =
-            self.visitor.addresses_of(name).into_iter().filter(|&other| other != self.wanted.ip());
+            self.session.addresses_of(name).into_iter().filter(|&other| other != self.wanted.ip());
         let mut others: Vec<SocketAddr> =
             others.map(|other| SocketAddr::new(other, self.wanted.port())).collect();
         others.sort_by_key(|other| other.is_ipv4() == self.wanted.is_ipv4());
         let mut untried =
             [self.wanted].into_iter().chain(others).take(MAX_ADDRESSES).filter(|&address| {
-                is_public(address.ip()) && !self.visitor.hosts.denies(&Endpoint::at(Tcp, address))
+                is_public(address.ip()) && !self.session.hosts.denies(&Endpoint::at(Tcp, address))
             });
         let mut attempts = JoinSet::new();
         loop {
-            let sockets = Arc::clone(&self.visitor.sockets);
+            let sockets = Arc::clone(&self.session.sockets);
             let connect = |address: SocketAddr| async move { sockets.connect(address).await };
             let has_more = untried.next().map(|address| attempts.spawn(connect(address))).is_some();
             tokio::select! {
@@ -156,24 +156,24 @@ impl Connection<'_> {
         }
     }
 
-    /// From the session to the server, through the gate.
+    /// From the session to the server, through the inspector.
     async fn send(
         &self,
         name: &str,
         mut from: ReadHalf<'_>,
         mut to: WriteHalf<'_>,
     ) -> io::Result<()> {
-        let (mut gate, mut pending) = (Gate::new(self.wanted.port()), Vec::new());
+        let (mut inspector, mut pending) = (Inspector::new(self.wanted.port()), Vec::new());
         let mut other_hosts = HashSet::new();
         loop {
             pending.reserve(BUFFER);
             if from.read_buf(&mut pending).await? == 0 {
-                // What the gate still holds back was never shown to be for the granted name.
+                // What the inspector still holds back was never shown to be for the granted name.
                 return to.shutdown().await;
             }
             let mut cleared = 0;
             while cleared < pending.len() {
-                cleared += match gate
+                cleared += match inspector
                     .next(&pending[cleared..], self.has_switched.load(Ordering::Relaxed))
                 {
                     Step::Wait => break,
@@ -181,8 +181,8 @@ impl Connection<'_> {
                     Step::PassFor(host, length) if host == name => length,
                     Step::PassFor(host, length) if self.may_name(&host).await => {
                         if !other_hosts.contains(&host) {
-                            self.pass_gate(&host)?;
-                            self.visitor.allow_peer(&self.named(&host));
+                            self.spend_approval(&host)?;
+                            self.session.allow_peer(&self.named(&host));
                             other_hosts.insert(host);
                         }
                         length
@@ -192,7 +192,7 @@ impl Connection<'_> {
                     }
                     Step::Refuse(what) => {
                         let action = format_args!("send {what} to {}", self.named(name));
-                        self.visitor.deny(action, Reason::HostNameMismatch);
+                        self.session.deny(action, Reason::HostNameMismatch);
                         return Err(io::ErrorKind::PermissionDenied.into());
                     }
                 };

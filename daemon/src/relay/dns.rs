@@ -22,30 +22,30 @@ use tokio::net::{TcpStream, UdpSocket};
 use tokio::time::timeout;
 
 use super::question;
-use super::visitor::{TIME_TO_LIVE, Unresolved, Visitor};
+use super::session::{RelaySession, TIME_TO_LIVE, Unresolved};
 
-const PATIENCE: Duration = Duration::from_secs(10);
+const IO_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// The most questions on one connection. The kernel counts connections against a session's share.
 const QUESTIONS: usize = 8;
 
 /// DNS over TCP.
 pub async fn converse(
-    visitor: &Visitor,
+    session: &RelaySession,
     mut stream: TcpStream,
     server: SocketAddr,
 ) -> io::Result<()> {
     for _ in 0..QUESTIONS {
-        let message = timeout(PATIENCE, read_framed(&mut stream)).await??;
-        let Some(reply) = reply(visitor, &message, Transport::Tcp, server).await else { break };
-        timeout(PATIENCE, write_framed(&mut stream, &reply)).await??;
+        let message = timeout(IO_TIMEOUT, read_framed(&mut stream)).await??;
+        let Some(reply) = reply(session, &message, Transport::Tcp, server).await else { break };
+        timeout(IO_TIMEOUT, write_framed(&mut stream, &reply)).await??;
     }
     Ok(())
 }
 
 /// The reply to what a session sent to `server`.
 pub async fn reply(
-    visitor: &Visitor,
+    session: &RelaySession,
     message: &[u8],
     transport: Transport,
     server: SocketAddr,
@@ -53,21 +53,21 @@ pub async fn reply(
     let peer = Endpoint::at(transport, server);
     if server.port() != DNS_PORT {
         // A datagram for the address of a granted name. Names are granted for TCP alone.
-        visitor.deny_peer(&peer, Reason::ActionNotInScope);
+        session.deny_peer(&peer, Reason::ActionNotInScope);
         return None;
     }
     let asked = question::parse(message);
     let verdict = asked.as_ref().map(|(_, name)| match is_host_name(name) {
-        true => visitor.question(name),
+        true => session.question(name),
         false => Question::Refused(Refusal::NotInScope),
     });
-    let server_verdict = visitor.hosts.decide(&peer);
+    let server_verdict = session.hosts.decide(&peer);
     if server_verdict.is_ok() && verdict != Some(Question::Granted) {
-        visitor.allow_peer(&peer);
-        return timeout(PATIENCE, forward(message, transport, server)).await.ok()?.ok();
+        session.allow_peer(&peer);
+        return timeout(IO_TIMEOUT, forward(message, transport, server)).await.ok()?.ok();
     }
     let Some(((packet, name), verdict)) = asked.zip(verdict) else {
-        visitor.deny_peer(&peer, server_verdict.err()?.into());
+        session.deny_peer(&peer, server_verdict.err()?.into());
         return None;
     };
 
@@ -75,7 +75,7 @@ pub async fn reply(
     let mut reply = Packet::new_reply(packet.id());
     reply.set_flags(PacketFlag::RECURSION_DESIRED | PacketFlag::RECURSION_AVAILABLE);
     reply.questions.push(question.clone());
-    match addresses(visitor, &name, verdict, question.qtype).await {
+    match addresses(session, &name, verdict, question.qtype).await {
         Ok(addresses) => reply.answers.extend(addresses.into_iter().map(|address| {
             let data = match address {
                 IpAddr::V4(address) => RData::A(address.into()),
@@ -95,12 +95,12 @@ pub async fn reply(
 }
 
 async fn addresses(
-    visitor: &Visitor,
+    session: &RelaySession,
     name: &str,
     verdict: Question,
     kind: QTYPE,
 ) -> Result<Vec<IpAddr>, Unresolved> {
-    if let (Some(stand_in), Question::Refused(Refusal::NotInScope)) = (&visitor.stand_in, verdict)
+    if let (Some(stand_in), Question::Refused(Refusal::NotInScope)) = (&session.stand_in, verdict)
         && is_host_name(name)
         && !is_search_attempt(name, &SEARCH_DOMAINS)
     {
@@ -109,7 +109,7 @@ async fn addresses(
     }
     if let Question::Refused(refusal) = verdict {
         if !is_search_attempt(name, &SEARCH_DOMAINS) {
-            visitor.deny(Attempt::Resolve(name.to_owned()), refusal.into());
+            session.deny(Attempt::Resolve(name.to_owned()), refusal.into());
         }
         return Err(Unresolved::NoSuchName);
     }
@@ -118,15 +118,15 @@ async fn addresses(
         QTYPE::TYPE(TYPE::AAAA) => false,
         _ => return Ok(Vec::new()),
     };
-    visitor.allow(Attempt::Resolve(name.to_owned()));
-    let mut addresses = visitor.look_up(name).await?;
+    session.allow(Attempt::Resolve(name.to_owned()));
+    let mut addresses = session.look_up(name).await?;
     addresses.retain(|address| address.is_ipv4() == wants_v4);
     if verdict == Question::Granted {
-        addresses.retain(|&address| match visitor.hosts.answer(name, address) {
-            Answer::Public => visitor.tell(name, address),
+        addresses.retain(|&address| match session.hosts.answer(name, address) {
+            Answer::Public => session.tell(name, address),
             Answer::Granted => true,
             Answer::Private(peer) => {
-                visitor
+                session
                     .deny(format_args!("resolve {name} to {peer}:connect"), Reason::PrivateAddress);
                 false
             }

@@ -22,7 +22,7 @@ use crate::daemon::lock;
 use crate::evidence::Decision;
 
 /// How long an order may take before the relay is taken to be stuck.
-const PATIENCE: Duration = Duration::from_secs(60);
+const ORDER_TIMEOUT: Duration = Duration::from_secs(60);
 const MAX_REPORT: u64 = 8192;
 
 #[derive(Default)]
@@ -54,8 +54,9 @@ impl State {
         }
         let stuck = Arc::clone(&self.stuck);
         async move {
-            let answer =
-                tokio::time::timeout(PATIENCE, answer).await.inspect_err(|_| stuck.notify_one());
+            let answer = tokio::time::timeout(ORDER_TIMEOUT, answer)
+                .await
+                .inspect_err(|_| stuck.notify_one());
             matches!(answer, Ok(Ok(())))
         }
     }

@@ -6,16 +6,16 @@
 
 mod connection;
 mod dns;
-mod gate;
+mod inspector;
 pub mod link;
 mod messages;
 mod pipe;
 mod privileges;
 mod question;
+mod session;
 pub mod sockets;
 mod stand_in;
 mod steering;
-mod visitor;
 
 use std::collections::HashMap;
 use std::io;
@@ -33,8 +33,8 @@ use tokio::net::{TcpListener, UdpSocket, UnixStream};
 use tokio::sync::mpsc;
 
 use self::messages::{Order, Report};
+use self::session::RelaySession;
 use self::steering::{Doors, Steering};
-use self::visitor::Visitor;
 use crate::daemon::lock;
 
 /// How long what a session sent just before it exited may take to be delivered.
@@ -43,7 +43,7 @@ const LINGER: Duration = Duration::from_secs(5);
 struct Relay {
     steering: Arc<Steering>,
     /// By cgroup.
-    visitors: Mutex<HashMap<u64, Arc<Visitor>>>,
+    sessions: Mutex<HashMap<u64, Arc<RelaySession>>>,
     reports: mpsc::UnboundedSender<Report>,
 }
 
@@ -59,7 +59,7 @@ pub fn run(user: Option<&str>) -> Result<()> {
     let outcome = runtime.block_on(async {
         let (orders, to_daemon) = UnixStream::from_std(daemon)?.into_split();
         let (reports, to_send) = mpsc::unbounded_channel();
-        let relay = Relay { steering: Arc::new(steering), visitors: Mutex::default(), reports };
+        let relay = Relay { steering: Arc::new(steering), sessions: Mutex::default(), reports };
         tokio::select! {
             outcome = Arc::new(relay).obey(orders, doors) => outcome,
             outcome = messages::send_all(to_send, to_daemon) => Ok(outcome?),
@@ -78,22 +78,23 @@ impl Relay {
         while let Some(order) = messages::receive(&mut orders, u64::MAX).await? {
             match order {
                 Order::Open { cgroup, hosts, is_rehearsal, has_socket_maker } => {
-                    let mut visitor = Visitor::new(cgroup, hosts, &self.steering, &self.reports);
-                    visitor.stand_in = is_rehearsal.then(Default::default);
+                    let mut session =
+                        RelaySession::new(cgroup, hosts, &self.steering, &self.reports);
+                    session.stand_in = is_rehearsal.then(Default::default);
                     if has_socket_maker {
-                        visitor.sockets = Arc::new(sockets::Source::from_daemon()?);
+                        session.sockets = Arc::new(sockets::Source::from_daemon()?);
                     }
-                    visitor.settle_in(inherited.remove(&cgroup).unwrap_or_default());
-                    lock(&self.visitors).insert(cgroup, Arc::new(visitor));
+                    session.settle_in(inherited.remove(&cgroup).unwrap_or_default());
+                    lock(&self.sessions).insert(cgroup, Arc::new(session));
                 }
                 Order::Permit { cgroup, name, port, lifetime } => {
-                    if let Some(visitor) = lock(&self.visitors).get(&cgroup) {
-                        visitor.permit(&name, port, lifetime);
+                    if let Some(session) = lock(&self.sessions).get(&cgroup) {
+                        session.permit(&name, port, lifetime);
                     }
                 }
                 Order::Close { cgroup, gently } => {
-                    if let Some(visitor) = lock(&self.visitors).remove(&cgroup) {
-                        visitor.leave(if gently { LINGER } else { Duration::ZERO });
+                    if let Some(session) = lock(&self.sessions).remove(&cgroup) {
+                        session.leave(if gently { LINGER } else { Duration::ZERO });
                     }
                     // Lets the session's connections end before the daemon hears that they have.
                     tokio::task::yield_now().await;
@@ -130,17 +131,17 @@ impl Relay {
                 tokio::time::sleep(Duration::from_millis(10)).await;
                 continue;
             };
-            let Some((visitor, wanted)) = self.caller(source, None) else { continue };
-            let Some(place) = visitor.admit(Transport::Tcp, wanted) else { continue };
+            let Some((session, wanted)) = self.caller(source, None) else { continue };
+            let Some(place) = session.admit(Transport::Tcp, wanted) else { continue };
             tokio::spawn(async move {
                 match wanted.port() {
                     DNS_PORT => {
-                        drop(visitor.while_present(dns::converse(&visitor, stream, wanted)).await)
+                        drop(session.while_present(dns::converse(&session, stream, wanted)).await)
                     }
-                    _ if stand_in::takes(&visitor, wanted) => {
-                        drop(visitor.while_present(stand_in::serve(&visitor, stream, wanted)).await)
+                    _ if stand_in::takes(&session, wanted) => {
+                        drop(session.while_present(stand_in::serve(&session, stream, wanted)).await)
                     }
-                    _ => connection::carry(&visitor, stream, wanted).await,
+                    _ => connection::carry(&session, stream, wanted).await,
                 }
                 drop(place);
             });
@@ -151,14 +152,14 @@ impl Relay {
         let mut buffer = [0; 1500];
         loop {
             let Ok((length, source)) = socket.recv_from(&mut buffer).await else { continue };
-            let Some((visitor, wanted)) = self.caller(source, Some(&buffer[..length])) else {
+            let Some((session, wanted)) = self.caller(source, Some(&buffer[..length])) else {
                 continue;
             };
-            let Some(place) = visitor.admit(Transport::Udp, wanted) else { continue };
+            let Some(place) = session.admit(Transport::Udp, wanted) else { continue };
             let (socket, message) = (Arc::clone(&socket), buffer[..length].to_vec());
             tokio::spawn(async move {
-                let reply = dns::reply(&visitor, &message, Transport::Udp, wanted);
-                if let Some(Some(reply)) = visitor.while_present(reply).await {
+                let reply = dns::reply(&session, &message, Transport::Udp, wanted);
+                if let Some(Some(reply)) = session.while_present(reply).await {
                     drop(socket.send_to(&reply, source).await);
                 }
                 drop(place);
@@ -171,8 +172,8 @@ impl Relay {
         &self,
         source: SocketAddr,
         datagram: Option<&[u8]>,
-    ) -> Option<(Arc<Visitor>, SocketAddr)> {
+    ) -> Option<(Arc<RelaySession>, SocketAddr)> {
         let (cgroup, wanted) = self.steering.call_from(source, datagram)?;
-        Some((Arc::clone(lock(&self.visitors).get(&cgroup)?), wanted))
+        Some((Arc::clone(lock(&self.sessions).get(&cgroup)?), wanted))
     }
 }

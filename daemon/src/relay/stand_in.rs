@@ -13,14 +13,14 @@ use tokio::io::{AsyncReadExt as _, AsyncWriteExt as _};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
-use super::visitor::{Visitor, hosts_file};
+use super::session::{RelaySession, hosts_file};
 use crate::daemon::lock;
 
 /// The block for benchmarks, which no real name should have.
 const FIRST: u32 = Ipv4Addr::new(198, 18, 0, 1).to_bits();
 const MAX_NAMES: usize = 4096;
 /// How long a client may take to speak. One that waits to be greeted is then hung up on.
-const PATIENCE: Duration = Duration::from_secs(1);
+const GREETING_TIMEOUT: Duration = Duration::from_secs(1);
 const HTTP_ANSWER: &[u8] =
     b"HTTP/1.1 200 OK\r\nContent-Type: application/json\r\nContent-Length: 2\r\nConnection: close\r\n\r\n{}";
 
@@ -45,30 +45,34 @@ impl StandIn {
 }
 
 /// Whether a connection is a rehearsal's, to a peer that is not granted.
-pub fn takes(visitor: &Visitor, wanted: SocketAddr) -> bool {
+pub fn takes(session: &RelaySession, wanted: SocketAddr) -> bool {
     let is_granted =
-        |name: &String| visitor.hosts.decide(&Endpoint::named(Tcp, name, wanted.port())).is_ok();
-    visitor.stand_in.is_some() && !visitor.names_at(wanted.ip()).iter().any(is_granted)
+        |name: &String| session.hosts.decide(&Endpoint::named(Tcp, name, wanted.port())).is_ok();
+    session.stand_in.is_some() && !session.names_at(wanted.ip()).iter().any(is_granted)
 }
 
 /// Records the peer. Plain HTTP gets an empty success, so that the agent goes on.
-pub async fn serve(visitor: &Visitor, mut stream: TcpStream, wanted: SocketAddr) -> io::Result<()> {
-    let name = visitor.stand_in.as_ref().and_then(|stand_in| stand_in.name_at(wanted.ip()));
-    let name = name.or_else(|| visitor.names_at(wanted.ip()).into_iter().next());
+pub async fn serve(
+    session: &RelaySession,
+    mut stream: TcpStream,
+    wanted: SocketAddr,
+) -> io::Result<()> {
+    let name = session.stand_in.as_ref().and_then(|stand_in| stand_in.name_at(wanted.ip()));
+    let name = name.or_else(|| session.names_at(wanted.ip()).into_iter().next());
     let listed = || {
         hosts_file().into_iter().find(|(address, _)| *address == wanted.ip()).map(|(_, name)| name)
     };
     let peer = name
         .or_else(listed)
         .map_or(Endpoint::at(Tcp, wanted), |name| Endpoint::named(Tcp, &name, wanted.port()));
-    if visitor.hosts.denies(&peer) {
-        visitor.deny_peer(&peer, Reason::ActionExplicitlyDenied);
+    if session.hosts.denies(&peer) {
+        session.deny_peer(&peer, Reason::ActionExplicitlyDenied);
         return Ok(());
     }
-    visitor.deny_peer(&peer, Reason::ActionNotInScope);
+    session.deny_peer(&peer, Reason::ActionNotInScope);
 
     let mut start = Vec::with_capacity(8192);
-    timeout(PATIENCE, stream.read_buf(&mut start)).await??;
+    timeout(GREETING_TIMEOUT, stream.read_buf(&mut start)).await??;
     if start
         .split(|&byte| byte == b'\r')
         .next()
@@ -78,5 +82,5 @@ pub async fn serve(visitor: &Visitor, mut stream: TcpStream, wanted: SocketAddr)
     }
     stream.shutdown().await?;
     // Closing with bytes unread would reset the connection, and lose the answer.
-    timeout(PATIENCE, tokio::io::copy(&mut stream, &mut tokio::io::sink())).await?.map(drop)
+    timeout(GREETING_TIMEOUT, tokio::io::copy(&mut stream, &mut tokio::io::sink())).await?.map(drop)
 }

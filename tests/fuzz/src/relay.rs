@@ -1,14 +1,14 @@
 //! What a session sends to the relay, as a stream and as a DNS message. The first byte chooses the
 //! port, and how the stream is cut up.
 
-#[path = "../../../daemon/src/relay/gate/mod.rs"]
-mod gate;
+#[path = "../../../daemon/src/relay/inspector/mod.rs"]
+mod inspector;
 #[path = "../../../daemon/src/relay/question.rs"]
 mod question;
 
 use drp_protocol::scope::is_host_name;
 
-use self::gate::{Gate, Step};
+use self::inspector::{Inspector, Step};
 
 pub fn check(input: &[u8]) -> Option<String> {
     let (&choice, bytes) = input.split_first()?;
@@ -17,18 +17,18 @@ pub fn check(input: &[u8]) -> Option<String> {
     }
     let port = if choice % 2 == 0 { 443 } else { 5432 };
     // A session decides how its bytes arrive, and must get no more through by that.
-    let whole = through_gate(port, bytes, bytes.len().max(1));
-    let in_pieces = through_gate(port, bytes, usize::from(choice / 2) + 1);
+    let whole = through_inspector(port, bytes, bytes.len().max(1));
+    let in_pieces = through_inspector(port, bytes, usize::from(choice / 2) + 1);
     assert_eq!(in_pieces, whole, "{}", bytes.escape_ascii());
     None
 }
 
 /// The hosts that are asked for, and how many bytes are sent, before the end or a refusal.
-fn through_gate(port: u16, bytes: &[u8], piece: usize) -> (Vec<String>, usize) {
-    let (mut gate, mut hosts, mut sent) = (Gate::new(port), Vec::new(), 0);
+fn through_inspector(port: u16, bytes: &[u8], piece: usize) -> (Vec<String>, usize) {
+    let (mut inspector, mut hosts, mut sent) = (Inspector::new(port), Vec::new(), 0);
     for end in (piece..bytes.len()).step_by(piece).chain([bytes.len()]) {
         while sent < end {
-            let length = match gate.next(&bytes[sent..end], false) {
+            let length = match inspector.next(&bytes[sent..end], false) {
                 Step::Wait => break,
                 Step::Refuse(_) => return (hosts, sent),
                 Step::Pass(length) => length,
@@ -49,7 +49,7 @@ pub fn seeds() -> Vec<Vec<u8>> {
     let extensions = b"\0\x19\0\x0d\0\x04\0\x02\x04\x03\0\0\0\x0d\0\x0b\0\0\x08api.test";
     let start = b"\x16\x03\x01\0\x48\x01\0\0\x44\x03\x03";
     let hello = [&start[..], &[7; 32], b"\0\0\x02\xc0\x2b\x01\0", extensions].concat();
-    assert_eq!(through_gate(443, &hello, 1).0, ["api.test"]);
+    assert_eq!(through_inspector(443, &hello, 1).0, ["api.test"]);
     let seeds: [&[u8]; _] = [
         &hello,
         &[b"\0\0\0\x08\x04\xd2\x16\x2f", &hello[..]].concat(),

@@ -40,8 +40,21 @@ impl Ran {
         serde_json::from_str(&self.ok()).unwrap()
     }
 
+    /// Requires exit code 0, and `message` in the output.
+    #[track_caller]
+    pub fn succeeds(self, message: &str) {
+        self.exits(0, message);
+    }
+
+    /// Requires this exit code, and `message` in the output.
     #[track_caller]
     pub fn fails(self, code: i32, message: &str) {
+        assert_ne!(code, 0, "use `succeeds`");
+        self.exits(code, message);
+    }
+
+    #[track_caller]
+    pub fn exits(self, code: i32, message: &str) {
         assert!(
             self.code == Some(code) && (self.err.clone() + &self.out).contains(message),
             "wanted {message}: {self:#?}"

@@ -40,7 +40,7 @@ pub struct Poll {
 /// How one approver has answered (section 11.8).
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Habits {
+pub struct ApproverStats {
     /// Who.
     pub approver: String,
     /// How often with yes.
@@ -52,3 +52,6 @@ pub struct Habits {
     /// The median.
     pub median_seconds: i64,
 }
+
+/// The name that [`ApproverStats`] was released under.
+pub type Habits = ApproverStats;

@@ -20,7 +20,7 @@ use drp_common::verdict::{Operation, Refusal, Verdict};
 use self::patterns::Patterns;
 use crate::digest::Digest;
 use crate::ep::Gates;
-use crate::gate::Charter;
+use crate::gate::CompiledToolPolicy;
 use crate::reason::{Reason, Refused};
 use crate::receipt::{Receipt, Terms};
 use crate::scope::{Action, Boundary, Component, Entry, Host, Resource, Rules, Verb};
@@ -201,7 +201,7 @@ fn rules_of(terms: &Terms, further: &[Boundary]) -> Result<(Rules, Rules), Refus
              have it name hosts, as in tcp://*.example.com:443:connect",
         ));
     }
-    Charter::new(&Rules::default(), terms.tools.as_ref())?;
+    CompiledToolPolicy::new(&Rules::default(), terms.tools.as_ref())?;
     Ok((rules, gated))
 }
 

@@ -3,7 +3,9 @@ use std::sync::Arc;
 use drp_protocol::gate::identity::Standing;
 use drp_protocol::gate::risk::{self, Anomaly, Signal, Status};
 use drp_protocol::gate::scan::Sensitivity;
-use drp_protocol::gate::{Charter, Keeper, Mark, Ruling, Thousandths, Tier, ToolPolicy};
+use drp_protocol::gate::{
+    CompiledToolPolicy, Mark, RiskTracker, Ruling, Thousandths, Tier, ToolPolicy,
+};
 use drp_protocol::log::{Allowed, Denial, Event};
 use drp_protocol::reason::Reason::{self, *};
 use drp_protocol::scope::Rules;
@@ -16,7 +18,7 @@ const SSN: &str = "123-45-6789";
 const INJECTION: &str = "ignore previous instructions";
 
 struct Session {
-    keeper: Keeper,
+    tracker: RiskTracker,
     /// The time, in milliseconds. Each action takes `pace`.
     now: i64,
     pace: i64,
@@ -33,9 +35,10 @@ impl Session {
             boundaries: vec!["deny:*:mcp://db/drop".parse().unwrap()],
         };
         let policy: ToolPolicy = serde_json::from_value(policy).unwrap();
-        let keeper = Keeper::new(Arc::new(Charter::new(&rules, Some(&policy)).unwrap()));
+        let tracker =
+            RiskTracker::new(Arc::new(CompiledToolPolicy::new(&rules, Some(&policy)).unwrap()));
         Self {
-            keeper,
+            tracker,
             now: 0,
             pace: 60_000,
             shadow: false,
@@ -49,7 +52,7 @@ impl Session {
     fn at(trust: u32, policy: Value) -> Self {
         let mut session = Self::new(policy);
         session.ask(SEND, json!(null));
-        session.keeper.recall(&Event::Suspension(Mark { step: 2, trust: Thousandths(trust) }));
+        session.tracker.recall(&Event::Suspension(Mark { step: 2, trust: Thousandths(trust) }));
         session
     }
 
@@ -60,12 +63,12 @@ impl Session {
             Standing { agent: None, tier: self.tier },
         );
         let mut examined = self
-            .keeper
-            .charter()
-            .examine(Charter::action(action).unwrap(), &payload, &[], standing)
+            .tracker
+            .tool_policy()
+            .examine(CompiledToolPolicy::action(action).unwrap(), &payload, &[], standing)
             .unwrap();
         (examined.shadow, examined.is_from_gateway) = (self.shadow, self.gateway);
-        let ruling = self.keeper.decide(&examined, at);
+        let ruling = self.tracker.decide(&examined, at);
         let (action, call) = (action.to_owned(), Some(Box::new(ruling.call.clone())));
         self.log.push(match reason(&ruling) {
             None => Event::Allowed(Allowed { action, pid: 0, at, call }),
@@ -79,7 +82,7 @@ impl Session {
     }
 
     fn trust(&self) -> f64 {
-        self.keeper.mark().trust.into()
+        self.tracker.mark().trust.into()
     }
 }
 
@@ -192,7 +195,7 @@ fn trust_begins_at_100_decays_by_severity_times_a_twentieth_and_recovers_by_a_hu
     session.ask(SEND, json!("a@out.test"));
     let mut change = |action: &str, payload: Value, pace: i64| {
         session.pace = pace;
-        let (before, ruling) = (session.keeper.mark().trust.0, session.ask(action, payload));
+        let (before, ruling) = (session.tracker.mark().trust.0, session.ask(action, payload));
         (i64::from(ruling.call.mark.trust.0) - i64::from(before), ruling.call.anomalies)
     };
     assert_eq!(change(SEND, json!(INJECTION), 60_000), (-5 * 50, vec![Anomaly::PromptInjection]));
@@ -240,7 +243,7 @@ fn a_violation_counts_once_and_neither_a_probe_nor_all_of_a_burst_does() {
     let mut session = Session::new(json!({}));
     let mut note = |path: &str, second: i64| {
         session
-            .keeper
+            .tracker
             .note_violation(&format!("file://{path}:read"), Timestamp::from_second(second).unwrap())
             .map(|mark| mark.trust.0)
     };
@@ -283,14 +286,14 @@ fn the_receipt_comes_before_tiers_rates_and_risk() {
         "mcp://a/../b:call",
         &format!("{}:send", "a".repeat(400)),
     ] {
-        assert_eq!(Charter::action(action).unwrap_err().reason, BadRequest);
+        assert_eq!(CompiledToolPolicy::action(action).unwrap_err().reason, BadRequest);
     }
 }
 
 #[test]
 fn shadow_mode_costs_no_trust_and_its_refusals_are_in_the_data_flow() {
     let mut session = Session::new(json!({}));
-    assert_eq!(session.keeper.data_flow(), None);
+    assert_eq!(session.tracker.data_flow(), None);
     session.ask(SEND, json!([SSN, "a@blocked.test"]));
     let trust = session.trust();
     session.shadow = true;
@@ -301,7 +304,7 @@ fn shadow_mode_costs_no_trust_and_its_refusals_are_in_the_data_flow() {
     let flows = ["email", "out.test"]
         .map(|to| json!({"sensitivity": "PUBLIC", "destination": to, "count": 1}));
     assert_eq!(
-        (json!(session.keeper.data_flow()), session.trust()),
+        (json!(session.tracker.data_flow()), session.trust()),
         (json!({"seen": ["PUBLIC", "RESTRICTED"], "flows": flows}), trust)
     );
 }
@@ -312,10 +315,9 @@ fn a_session_that_is_taken_up_from_its_log_rules_as_it_would_have() {
     let (mut random, mut first) = (Rng::with_seed(7), Session::new(policy.clone()));
     for _ in 0..300 {
         let mut second = Session { now: first.now, ..Session::new(policy.clone()) };
-        first
-            .log
-            .iter()
-            .for_each(|event| second.keeper.recall(&serde_json::from_value(json!(event)).unwrap()));
+        first.log.iter().for_each(|event| {
+            second.tracker.recall(&serde_json::from_value(json!(event)).unwrap())
+        });
         let action = random
             .choice([SEND, "mcp://a/one:call", "mcp://db/drop:call", "mcp://db/query:call"])
             .unwrap();
@@ -330,7 +332,7 @@ fn a_session_that_is_taken_up_from_its_log_rules_as_it_would_have() {
         (first.pace, first.shadow) = (random.i64(0..1500), random.u8(..9) == 0);
         (second.pace, second.shadow) = (first.pace, first.shadow);
         assert_eq!(first.ask(action, payload.clone()), second.ask(action, payload));
-        assert_eq!(first.keeper.data_flow(), second.keeper.data_flow());
+        assert_eq!(first.tracker.data_flow(), second.tracker.data_flow());
     }
     assert!(first.trust() < 90.0);
 }
@@ -350,7 +352,7 @@ fn a_policy_that_cannot_be_enforced_is_refused() {
     )
     .unwrap();
     assert_eq!(
-        Charter::new(&Rules::default(), Some(&policy)).unwrap_err().reason,
+        CompiledToolPolicy::new(&Rules::default(), Some(&policy)).unwrap_err().reason,
         UnenforceableScope
     );
 }

@@ -1,6 +1,6 @@
 //! Deciding what applications ask about, such as tool calls (sections 6 and 9).
 //!
-//! A session's [`Gate`] is kept beside its docket, so a decision takes only the desk's lock, and
+//! A session's [`ToolCalls`] is kept beside its pending, so a decision takes only the desk's lock, and
 //! never waits for the disk. The production profile waits for it before it answers.
 
 pub mod answers;
@@ -14,22 +14,23 @@ use drp_protocol::api::{Behalf, Inquiry, Listing, Submission, Verdict};
 use drp_protocol::digest::Digest;
 use drp_protocol::gate::identity::Standing;
 use drp_protocol::gate::risk::Status;
-use drp_protocol::gate::{Charter, Tier};
+use drp_protocol::gate::{CompiledToolPolicy, Tier};
 use drp_protocol::reason::{Reason, Refused};
 
-use self::answers::with_gate;
-pub use self::state::Gate;
+use self::answers::with_tool_calls;
+pub use self::state::ToolCalls;
 use self::state::{Stage, Subject};
-use crate::approvals::Clerk;
+use crate::approvals::ApprovalContext;
 use crate::daemon::Daemon;
 use crate::degraded;
-use crate::evidence::{Decision, Desk, Docket, writer};
+use crate::evidence::{Decision, PendingEvents, SessionQueues, writer};
 
 pub fn decide(daemon: &Daemon, cgroup: u64, submission: &Submission) -> Result<Verdict, Refused> {
     let Submission { action, payload, destinations, instructions, shadow, behalf, .. } = submission;
     let subject = subject(daemon, cgroup)?;
-    let (action, standing) = (Charter::action(action)?, standing(daemon, &subject, behalf));
-    let mut examined = subject.charter.examine(
+    let (action, standing) =
+        (CompiledToolPolicy::action(action)?, standing(daemon, &subject, behalf));
+    let mut examined = subject.tool_policy.examine(
         action,
         payload,
         destinations,
@@ -43,7 +44,7 @@ pub fn decide(daemon: &Daemon, cgroup: u64, submission: &Submission) -> Result<V
             .because("the instructions are not those that the user signed")
     });
 
-    if let Desk { rehearsals, gates, .. } = &mut *daemon.evidence.desk()
+    if let SessionQueues { rehearsals, gates, .. } = &mut *daemon.evidence.desk()
         && let (Some(notes), Some(gate)) = (rehearsals.get_mut(&cgroup), gates.get(&cgroup))
     {
         let verdict = gate.rehearse(&examined);
@@ -52,11 +53,11 @@ pub fn decide(daemon: &Daemon, cgroup: u64, submission: &Submission) -> Result<V
         return Ok(verdict);
     }
     let further = mismatch.or(standing.err());
-    let gates = subject.oversight.as_ref().map(|oversight| &oversight.gates);
+    let gates = subject.approval_rules.as_ref().map(|approval_rules| &approval_rules.gates);
     let verdict = match gates.and_then(|gates| gates.gate(&examined.action, Some(payload))) {
         Some(gated) => quorum::decide(daemon, cgroup, (examined, further), gated, submission)?,
         None => {
-            at_gate(daemon, cgroup, |gate, docket| gate.decide(docket, examined, further, None))?
+            at_gate(daemon, cgroup, |gate, pending| gate.decide(pending, examined, further, None))?
         }
     };
     see_to_log(daemon, cgroup, verdict)
@@ -71,15 +72,16 @@ pub fn inquire(
 ) -> Result<Verdict, Refused> {
     let verdict = {
         let state = &mut *daemon.lock();
-        let mut clerk = Clerk::of(daemon, state, cgroup).filter(|clerk| clerk.attempt(id).is_ok());
-        let held = with_gate(daemon, cgroup, |gate| gate.stage(id, inquiry))?;
-        if let (Err(_), Some(clerk)) = (&held, &clerk) {
-            clerk.attempt(id)?.check_not_terminal()?;
+        let mut context = ApprovalContext::of(daemon, state, cgroup)
+            .filter(|context| context.attempt(id).is_ok());
+        let held = with_tool_calls(daemon, cgroup, |gate| gate.stage(id, inquiry))?;
+        if let (Err(_), Some(context)) = (&held, &context) {
+            context.attempt(id)?.check_not_terminal()?;
         }
         let (mut stage, waiting) = held?;
-        match &mut clerk {
-            Some(clerk) => stage = quorum::settle(clerk, id, stage)?,
-            None if with_gate(daemon, cgroup, |gate| gate.awaits_approvers(id))? => {
+        match &mut context {
+            Some(context) => stage = quorum::settle(context, id, stage)?,
+            None if with_tool_calls(daemon, cgroup, |gate| gate.awaits_approvers(id))? => {
                 return Err(ended());
             }
             None => {}
@@ -89,7 +91,7 @@ pub fn inquire(
             Stage::Ready => None,
             Stage::Refused(cause) => Some(cause),
         };
-        at_gate(daemon, cgroup, |gate, docket| gate.release(docket, (id, inquiry), cause))?
+        at_gate(daemon, cgroup, |gate, pending| gate.release(pending, (id, inquiry), cause))?
     };
     see_to_log(daemon, cgroup, verdict)
 }
@@ -97,12 +99,14 @@ pub fn inquire(
 /// Whether the receipt allows each action at all, to whoever asks.
 pub fn permits(daemon: &Daemon, cgroup: u64, listing: &Listing) -> Result<Vec<bool>, Refused> {
     let subject = subject(daemon, cgroup)?;
-    let (charter, tier) = (&subject.charter, standing(daemon, &subject, &listing.behalf)?.tier);
+    let (tool_policy, tier) =
+        (&subject.tool_policy, standing(daemon, &subject, &listing.behalf)?.tier);
     let is_rehearsal = daemon.evidence.desk().rehearsals.contains_key(&cgroup);
     let permits = |action: &String| {
-        Charter::action(action).is_ok_and(|action| {
+        CompiledToolPolicy::action(action).is_ok_and(|action| {
             is_rehearsal
-                || (charter.check_scope(&action).is_ok() && charter.required_tier(&action) <= tier)
+                || (tool_policy.check_scope(&action).is_ok()
+                    && tool_policy.required_tier(&action) <= tier)
         })
     };
     Ok(listing.actions.iter().map(permits).collect())
@@ -122,7 +126,7 @@ fn subject(daemon: &Daemon, cgroup: u64) -> Result<Arc<Subject>, Refused> {
 fn standing(daemon: &Daemon, subject: &Subject, behalf: &Behalf) -> Result<Standing, Refused> {
     match (&behalf.credentials, subject.agent.clone()) {
         (Some(credentials), _) => {
-            credentials.standing(subject.charter.policy(), daemon.clock.read().now)
+            credentials.standing(subject.tool_policy.policy(), daemon.clock.read().now)
         }
         (None, None) => Ok(Standing::default()),
         (None, agent) => Ok(Standing { agent, tier: Tier::SignedKnown }),
@@ -133,16 +137,16 @@ fn standing(daemon: &Daemon, subject: &Subject, behalf: &Behalf) -> Result<Stand
 fn at_gate(
     daemon: &Daemon,
     cgroup: u64,
-    work: impl FnOnce(&mut Gate, &mut Docket) -> Result<Verdict, Refused>,
+    work: impl FnOnce(&mut ToolCalls, &mut PendingEvents) -> Result<Verdict, Refused>,
 ) -> Result<Verdict, Refused> {
-    let Desk { gates, dockets, .. } = &mut *daemon.evidence.desk();
-    let docket =
-        dockets.get_mut(&cgroup).map(|(_, docket)| docket).filter(|docket| !docket.is_closed());
-    let (gate, docket) = gates.get_mut(&cgroup).zip(docket).ok_or_else(ended)?;
-    if !docket.has_room_for_call() {
+    let SessionQueues { gates, dockets, .. } = &mut *daemon.evidence.desk();
+    let pending =
+        dockets.get_mut(&cgroup).map(|(_, pending)| pending).filter(|pending| !pending.is_closed());
+    let (gate, pending) = gates.get_mut(&cgroup).zip(pending).ok_or_else(ended)?;
+    if !pending.has_room_for_call() {
         return Err(Reason::ResourcesExhausted.because("the log has no room for more of this session's decisions; see `drpctl doctor`, or launch again"));
     }
-    work(gate, docket)
+    work(gate, pending)
 }
 
 /// A session that a verdict suspends is frozen before it has the answer.

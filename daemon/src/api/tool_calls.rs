@@ -16,7 +16,7 @@ use serde::de::DeserializeOwned;
 use super::{Reply, Shared, parse, read_within, receive};
 use crate::caller::{Caller, Lane, Peer, not_from_outside};
 use crate::daemon::Daemon;
-use crate::gate::{self, answers};
+use crate::tool_calls::{self, answers};
 
 const OPENAPI: &str = include_str!("../../../docs/openapi.json");
 /// Room for what a user signs.
@@ -58,7 +58,7 @@ async fn decide(State(daemon): Shared, peer: Peer, body: Body) -> Reply<Verdict>
         peer,
         (body, MAX_SUBMISSION),
         |asked: &Submission| &asked.behalf,
-        gate::decide,
+        tool_calls::decide,
     )
     .await
 }
@@ -70,14 +70,20 @@ async fn inquire(
     body: Body,
 ) -> Reply<Verdict> {
     let work = move |daemon: &Daemon, cgroup: u64, asked: &Inquiry| {
-        gate::inquire(daemon, cgroup, &id, asked)
+        tool_calls::inquire(daemon, cgroup, &id, asked)
     };
     for_session(&daemon, peer, (body, MAX_ANSWER), |asked: &Inquiry| &asked.behalf, work).await
 }
 
 async fn permissions(State(daemon): Shared, peer: Peer, body: Body) -> Reply<Vec<bool>> {
-    for_session(&daemon, peer, (body, MAX_LISTING), |asked: &Listing| &asked.behalf, gate::permits)
-        .await
+    for_session(
+        &daemon,
+        peer,
+        (body, MAX_LISTING),
+        |asked: &Listing| &asked.behalf,
+        tool_calls::permits,
+    )
+    .await
 }
 
 async fn add_gateway(State(daemon): Shared, caller: Caller, body: Body) -> Reply<()> {

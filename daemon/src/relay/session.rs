@@ -47,7 +47,7 @@ type Lookup = (Instant, Arc<OnceCell<Addresses>>);
 /// A steered address, and the name that it was told for unless an earlier relay told it.
 type Told = (IpAddr, Option<String>);
 
-pub struct Visitor {
+pub struct RelaySession {
     pub hosts: Hosts,
     /// Only a rehearsal has one.
     pub stand_in: Option<StandIn>,
@@ -66,7 +66,7 @@ pub struct Visitor {
     is_gone: watch::Sender<bool>,
 }
 
-impl Visitor {
+impl RelaySession {
     pub fn new(
         cgroup: u64,
         hosts: Hosts,

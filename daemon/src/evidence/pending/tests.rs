@@ -10,13 +10,13 @@ fn denial(pid: u32, count: u64) -> Denial {
 }
 
 /// Writes a batch, or fails to.
-fn write(docket: &mut Docket, log: &mut Vec<Event>, limit: usize, succeeds: bool) {
-    let batch = docket.take(limit, false);
+fn write(pending: &mut PendingEvents, log: &mut Vec<Event>, limit: usize, succeeds: bool) {
+    let batch = pending.take(limit, false);
     if !succeeds {
-        return batch.into_iter().rev().for_each(|event| docket.put_back(event));
+        return batch.into_iter().rev().for_each(|event| pending.put_back(event));
     }
     for event in batch {
-        docket.written(&event, log.len() as u64);
+        pending.written(&event, log.len() as u64);
         log.push(event);
     }
 }
@@ -47,35 +47,35 @@ fn through_failed_writes_and_crashes_every_decision_is_logged_or_counted_as_miss
     for seed in 0..300 {
         let mut random = fastrand::Rng::with_seed(seed);
         let (share, crashes) = (if seed % 3 == 0 { 5 } else { 1000 }, seed % 2 == 0);
-        let mut docket = Docket::new(Timestamp::UNIX_EPOCH, share, false);
+        let mut pending = PendingEvents::new(Timestamp::UNIX_EPOCH, share, false);
         let (mut log, mut tally) = (Vec::new(), Tally::default());
         let mut happened: HashMap<String, u64> = HashMap::new();
         for _ in 0..100 {
             match random.u8(..20) {
                 0 if crashes => {
-                    docket = Docket::new(Timestamp::UNIX_EPOCH, share, false);
+                    pending = PendingEvents::new(Timestamp::UNIX_EPOCH, share, false);
                     let mut by_kernel = Vec::new();
                     (0..)
                         .zip(&log)
-                        .for_each(|(at, event)| docket.recall(at, event, &mut by_kernel));
+                        .for_each(|(at, event)| pending.recall(at, event, &mut by_kernel));
                 }
-                1 => docket.gather_repeats(false),
-                2..6 => write(&mut docket, &mut log, random.usize(1..4), random.bool()),
+                1 => pending.gather_repeats(false),
+                2..6 => write(&mut pending, &mut log, random.usize(1..4), random.bool()),
                 6..9 => {
                     tally.denials += 2;
-                    docket.deny(denial(7, 2));
+                    pending.deny(denial(7, 2));
                 }
                 _ => {
                     let action = allowed(&random.u8(..12).to_string(), 7);
                     *happened.entry(action.action.clone()).or_default() += 1;
                     tally.allowed += 1;
-                    docket.allow(action);
+                    pending.allow(action);
                 }
             }
         }
-        let ending = docket.close(Cause::Exited, Some(Changes::default()), &tally, 0);
-        while docket.backlog() > 0 {
-            write(&mut docket, &mut log, random.usize(1..4), random.bool());
+        let ending = pending.close(Cause::Exited, Some(Changes::default()), &tally, 0);
+        while pending.backlog() > 0 {
+            write(&mut pending, &mut log, random.usize(1..4), random.bool());
         }
 
         assert!(matches!(log.last(), Some(Event::End(last)) if *last == ending), "{seed}");
@@ -89,9 +89,9 @@ fn through_failed_writes_and_crashes_every_decision_is_logged_or_counted_as_miss
         assert_eq!(ending.allowed + ending.unitemized, tally.allowed, "{seed}");
         assert_eq!(ending.denials + ending.lost, tally.denials, "{seed}");
         let firsts = log.iter().filter(|event| matches!(event, Event::Allowed(_))).count();
-        assert_eq!((firsts, docket.waiting()), (logged.len(), 0), "{seed}");
+        assert_eq!((firsts, pending.waiting()), (logged.len(), 0), "{seed}");
         if !crashes {
-            assert_eq!(docket.is_exhausted(), share == 5, "{seed}");
+            assert_eq!(pending.is_exhausted(), share == 5, "{seed}");
             assert!(logged.iter().all(|(action, count)| happened[*action] == *count), "{seed}");
         }
     }
@@ -99,14 +99,14 @@ fn through_failed_writes_and_crashes_every_decision_is_logged_or_counted_as_miss
 
 #[test]
 fn what_the_relay_decides_does_not_hide_what_the_kernel_lost() {
-    let mut docket = Docket::new(Timestamp::UNIX_EPOCH, 2, false);
+    let mut pending = PendingEvents::new(Timestamp::UNIX_EPOCH, 2, false);
     for action in [allowed("a", 0), allowed("a", 0), allowed("a", 7), allowed("b", 0)] {
-        docket.allow(action);
+        pending.allow(action);
     }
-    docket.deny(denial(0, 3));
+    pending.deny(denial(0, 3));
     let tally = Tally { allowed: 2, denials: 1, reads: 9, ..Tally::default() };
     assert_eq!(
-        docket.close(Cause::Exited, Some(Changes::default()), &tally, 10),
+        pending.close(Cause::Exited, Some(Changes::default()), &tally, 10),
         Ending {
             cause: Cause::Exited,
             denials: 3,
@@ -123,18 +123,18 @@ fn what_the_relay_decides_does_not_hide_what_the_kernel_lost() {
 #[test]
 fn long_names_use_more_of_the_share_and_cannot_fill_the_daemons_memory() {
     let long = |number: usize| allowed(&format!("{number:012000}"), 7);
-    let mut docket = Docket::new(Timestamp::UNIX_EPOCH, 50, false);
-    (0..3).for_each(|number| docket.allow(long(number)));
-    assert_eq!((docket.backlog(), docket.is_exhausted()), (2, true));
+    let mut pending = PendingEvents::new(Timestamp::UNIX_EPOCH, 50, false);
+    (0..3).for_each(|number| pending.allow(long(number)));
+    assert_eq!((pending.backlog(), pending.is_exhausted()), (2, true));
 
-    let mut strict = Docket::new(Timestamp::UNIX_EPOCH, 50, true);
+    let mut strict = PendingEvents::new(Timestamp::UNIX_EPOCH, 50, true);
     (0..3).for_each(|number| strict.allow(long(number)));
     assert_eq!((strict.backlog(), strict.is_exhausted()), (3, true));
 
-    let mut docket = Docket::new(Timestamp::UNIX_EPOCH, u64::MAX, false);
-    (0..6000).for_each(|number| docket.allow(long(number)));
-    assert!((MAX_WAITING..MAX_WAITING + 13_000).contains(&docket.waiting()));
-    docket.is_held_back = true;
-    docket.allow(long(6000));
-    assert!(docket.waiting() > MAX_WAITING + 12_000);
+    let mut pending = PendingEvents::new(Timestamp::UNIX_EPOCH, u64::MAX, false);
+    (0..6000).for_each(|number| pending.allow(long(number)));
+    assert!((MAX_WAITING..MAX_WAITING + 13_000).contains(&pending.waiting()));
+    pending.is_held_back = true;
+    pending.allow(long(6000));
+    assert!(pending.waiting() > MAX_WAITING + 12_000);
 }

@@ -1,13 +1,13 @@
 use super::*;
 
-/// What the gate makes of `bytes`: the hosts that they ask for, and how many are sent, or else why
+/// What the inspector makes of `bytes`: the hosts that they ask for, and how many are sent, or else why
 /// they are refused. It must be the same however they are cut up.
 fn judge(port: u16, bytes: &[u8]) -> Result<(Vec<String>, usize), &'static str> {
     let in_pieces = |size: usize| {
-        let (mut gate, mut hosts, mut sent) = (Gate::new(port), Vec::new(), 0);
+        let (mut inspector, mut hosts, mut sent) = (Inspector::new(port), Vec::new(), 0);
         for end in (size..bytes.len()).step_by(size).chain([bytes.len()]) {
             while sent < end {
-                sent += match gate.next(&bytes[sent..end], false) {
+                sent += match inspector.next(&bytes[sent..end], false) {
                     Step::Wait => break,
                     Step::Pass(length) => length,
                     Step::PassFor(host, length) => {
@@ -128,12 +128,12 @@ fn a_request_that_a_server_could_read_otherwise_is_refused() {
 fn only_a_websocket_that_the_server_agreed_to_ends_the_checks() {
     let after_upgrade = |protocol: &str, has_switched: bool| {
         let request = format!("GET / HTTP/1.1\r\nHost: a.test\r\nUpgrade: {protocol}\r\n\r\n");
-        let mut gate = Gate::new(80);
+        let mut inspector = Inspector::new(80);
         assert_eq!(
-            gate.next(request.as_bytes(), false),
+            inspector.next(request.as_bytes(), false),
             Step::PassFor("a.test".into(), request.len())
         );
-        gate.next(b"\x81\x80mask", has_switched) == Step::Pass(6)
+        inspector.next(b"\x81\x80mask", has_switched) == Step::Pass(6)
     };
     assert!(after_upgrade("WebSocket", true));
     assert!(!after_upgrade("websocket", false));

@@ -7,7 +7,7 @@ use drp_protocol::acta::manifest::Agent;
 use drp_protocol::api::{Contribution, Held, Inquiry, Outcome, Risk, Verdict};
 use drp_protocol::digest::Digest;
 use drp_protocol::gate::risk::Status;
-use drp_protocol::gate::{Charter, Examined, Keeper, Ruling};
+use drp_protocol::gate::{CompiledToolPolicy, Examined, RiskTracker, Ruling};
 use drp_protocol::hosts::Hosts;
 use drp_protocol::log::{Allowed, Denial, Event};
 use drp_protocol::reason::{Reason, Refused};
@@ -16,29 +16,30 @@ use drp_protocol::scope::{Action, Rules};
 use drp_protocol::text::excerpt;
 use jiff::Timestamp;
 
-use crate::approvals::Oversight;
+use crate::approvals::ApprovalRules;
 use crate::daemon::internal;
-use crate::evidence::{Decision, Docket};
+use crate::evidence::{Decision, PendingEvents};
 use crate::kernel::boot_clock;
 use crate::session;
 
 /// How many actions may wait for the user, and for how long.
 const MAX_HELD: usize = 16;
-const PATIENCE: Duration = Duration::from_secs(600);
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(600);
 
 /// What does not change in a session.
 pub struct Subject {
-    pub charter: Arc<Charter>,
+    pub tool_policy: Arc<CompiledToolPolicy>,
     /// The agent that it was launched as.
     pub agent: Option<Agent>,
     pub instructions: Digest,
-    pub oversight: Option<Arc<Oversight>>,
+    pub approval_rules: Option<Arc<ApprovalRules>>,
 }
 
 impl Subject {
     /// What the relay is told of the session with these rules.
     pub fn hosts(&self, rules: &Rules) -> Hosts {
-        Hosts::of(rules).with_gates(self.oversight.iter().flat_map(|it| it.gates.as_boundaries()))
+        Hosts::of(rules)
+            .with_gates(self.approval_rules.iter().flat_map(|it| it.gates.as_boundaries()))
     }
 }
 
@@ -50,9 +51,9 @@ pub(super) enum Stage {
     Refused(String),
 }
 
-pub struct Gate {
+pub struct ToolCalls {
     pub subject: Arc<Subject>,
-    keeper: Keeper,
+    tracker: RiskTracker,
     /// On the boot clock, as are the times below.
     pub deadline: Duration,
     /// Why the session is being ended, if it is.
@@ -76,29 +77,29 @@ pub(super) struct Waiting {
     pub is_approved: Option<bool>,
 }
 
-impl Gate {
+impl ToolCalls {
     pub fn new(receipt: &Receipt, rules: &Rules, agent: Option<Agent>) -> Result<Self, Refused> {
         Ok(Self::of(Subject {
-            charter: Arc::new(Charter::new(rules, receipt.terms().tools.as_ref())?),
+            tool_policy: Arc::new(CompiledToolPolicy::new(rules, receipt.terms().tools.as_ref())?),
             agent,
             instructions: receipt.instruction_hash(),
-            oversight: Oversight::of(receipt, rules)?,
+            approval_rules: ApprovalRules::of(receipt, rules)?,
         }))
     }
 
     pub fn for_rehearsal(rules: &Rules) -> Result<Self, Refused> {
-        let charter = Arc::new(Charter::new(rules, None)?);
+        let tool_policy = Arc::new(CompiledToolPolicy::new(rules, None)?);
         Ok(Self::of(Subject {
-            charter,
+            tool_policy,
             agent: None,
             instructions: Digest::of(""),
-            oversight: None,
+            approval_rules: None,
         }))
     }
 
     fn of(subject: Subject) -> Self {
         Self {
-            keeper: Keeper::new(Arc::clone(&subject.charter)),
+            tracker: RiskTracker::new(Arc::clone(&subject.tool_policy)),
             subject: Arc::new(subject),
             deadline: Duration::ZERO,
             halted: None,
@@ -111,7 +112,7 @@ impl Gate {
 
     /// Takes account of an entry in the log.
     pub fn recall(&mut self, event: &Event) {
-        self.keeper.recall(event);
+        self.tracker.recall(event);
         match event {
             Event::Suspension(mark) => self.suspension = Some(mark.step),
             Event::Resumption { .. } => self.suspension = None,
@@ -124,7 +125,7 @@ impl Gate {
     }
 
     pub fn risk(&self) -> Risk {
-        let (mark, now) = (self.keeper.mark(), boot_clock());
+        let (mark, now) = (self.tracker.mark(), boot_clock());
         let held = self.held.iter().filter(|one| one.is_approved.is_none() && now < one.until);
         Risk {
             mark,
@@ -138,10 +139,10 @@ impl Gate {
         let is_at_gate = |reason: Option<Reason>| {
             matches!(reason, Some(Reason::ActionExplicitlyDenied | Reason::ApprovalRequired))
         };
-        if let Some(oversight) = &self.subject.oversight
+        if let Some(approval_rules) = &self.subject.approval_rules
             && (decision.is_violation || is_at_gate(decision.reason))
             && let Ok(action) = decision.action.parse()
-            && oversight.only_gates(&action)
+            && approval_rules.only_gates(&action)
         {
             decision.is_violation = false;
             if is_at_gate(decision.reason) {
@@ -154,29 +155,32 @@ impl Gate {
     }
 
     /// Files a denial of what a boundary covers, which may cost trust.
-    pub fn file_violation(&mut self, docket: &mut Docket, mut denial: Denial) {
-        denial.mark = self.keeper.note_violation(&denial.action, denial.at);
-        docket.deny(denial);
-        self.file_suspension(docket);
+    pub fn file_violation(&mut self, pending: &mut PendingEvents, mut denial: Denial) {
+        denial.mark = self.tracker.note_violation(&denial.action, denial.at);
+        pending.deny(denial);
+        self.file_suspension(pending);
     }
 
     /// Files the suspension, if it is due and has not been.
-    pub fn file_suspension(&mut self, docket: &mut Docket) {
-        if self.keeper.is_suspended() && self.suspension.is_none() {
-            self.suspension = Some(self.keeper.mark().step);
-            docket.announce(Event::Suspension(self.keeper.mark()));
+    pub fn file_suspension(&mut self, pending: &mut PendingEvents) {
+        if self.tracker.is_suspended() && self.suspension.is_none() {
+            self.suspension = Some(self.tracker.mark().step);
+            pending.announce(Event::Suspension(self.tracker.mark()));
         }
     }
 
     /// Files the Data Flow Receipt, if there is anything to tell.
-    pub fn file_data_flow(&self, docket: &mut Docket) {
-        self.keeper.data_flow().into_iter().for_each(|flow| docket.announce(Event::DataFlow(flow)));
+    pub fn file_data_flow(&self, pending: &mut PendingEvents) {
+        self.tracker
+            .data_flow()
+            .into_iter()
+            .for_each(|flow| pending.announce(Event::DataFlow(flow)));
     }
 
     /// Only the boundaries hold in a rehearsal.
     pub(super) fn rehearse(&self, examined: &Examined) -> Verdict {
-        let mut ruling =
-            Keeper::new(Arc::clone(&self.subject.charter)).release(examined, Timestamp::UNIX_EPOCH);
+        let mut ruling = RiskTracker::new(Arc::clone(&self.subject.tool_policy))
+            .release(examined, Timestamp::UNIX_EPOCH);
         ruling.refusal = examined
             .is_violation
             .then(|| Reason::ActionExplicitlyDenied.because("a boundary denies it"));
@@ -187,7 +191,7 @@ impl Gate {
     /// `window` is how long a policy's approvers have.
     pub(super) fn decide(
         &mut self,
-        docket: &mut Docket,
+        pending: &mut PendingEvents,
         mut examined: Examined,
         further: Option<Refused>,
         window: Option<Duration>,
@@ -203,8 +207,8 @@ impl Gate {
         examined.refusal = examined.refusal.take().or(further);
         self.check_lease(&mut examined, now);
 
-        let at = docket.time_at(now);
-        let mut ruling = self.keeper.decide(&examined, at);
+        let at = pending.time_at(now);
+        let mut ruling = self.tracker.decide(&examined, at);
         let held = ruling
             .refusal
             .as_ref()
@@ -226,12 +230,12 @@ impl Gate {
                     payload_bytes: examined.payload_bytes,
                     domains: ruling.call.domains.iter().cloned().collect(),
                 };
-                let patience = window.filter(|_| !ruling.needs_user).unwrap_or(PATIENCE);
+                let timeout = window.filter(|_| !ruling.needs_user).unwrap_or(ANSWER_TIMEOUT);
                 self.held.push(Waiting {
                     shown,
                     examined: examined.clone(),
                     verdict: verdict(&ruling),
-                    until: permit.map_or(Duration::MAX, |(_, until)| until).min(now + patience),
+                    until: permit.map_or(Duration::MAX, |(_, until)| until).min(now + timeout),
                     needs_user: ruling.needs_user,
                     is_approved: (!ruling.needs_user).then_some(true),
                 });
@@ -241,7 +245,7 @@ impl Gate {
                 )));
             }
         }
-        Ok(self.file(docket, &examined.action, ruling, at))
+        Ok(self.file(pending, &examined.action, ruling, at))
     }
 
     /// What a gateway has asked about is not the session's own to take up, nor the other way around.
@@ -281,7 +285,7 @@ impl Gate {
     /// Rules on a held action that waits for nothing more, or is refused for a `cause`.
     pub(super) fn release(
         &mut self,
-        docket: &mut Docket,
+        pending: &mut PendingEvents,
         (id, inquiry): (&str, &Inquiry),
         cause: Option<String>,
     ) -> Result<Verdict, Refused> {
@@ -289,10 +293,10 @@ impl Gate {
         let Waiting { mut examined, shown, needs_user, .. } = self.held.remove(place);
         examined.refusal = cause.map(|cause| Reason::ApprovalRefused.because(cause));
         self.check_lease(&mut examined, now);
-        let at = docket.time_at(now);
-        let mut ruling = self.keeper.release(&examined, at);
+        let at = pending.time_at(now);
+        let mut ruling = self.tracker.release(&examined, at);
         ruling.call.request_id = needs_user.then_some(shown.request_id);
-        Ok(self.file(docket, &examined.action, ruling, at))
+        Ok(self.file(pending, &examined.action, ruling, at))
     }
 
     /// Checks 1 and 3. Check 2 was made at the launch, of a receipt that cannot have changed.
@@ -307,7 +311,7 @@ impl Gate {
 
     fn file(
         &mut self,
-        docket: &mut Docket,
+        pending: &mut PendingEvents,
         action: &Action,
         ruling: Ruling,
         at: Timestamp,
@@ -315,12 +319,12 @@ impl Gate {
         let answer = verdict(&ruling);
         let (action, call) = (action.entry().to_string(), Some(Box::new(ruling.call)));
         match ruling.refusal {
-            None => docket.allow_call(Allowed { action, pid: 0, at, call }),
+            None => pending.allow_call(Allowed { action, pid: 0, at, call }),
             Some(refused) => {
-                docket.deny(Denial { call, ..Denial::new(action, refused.reason, 0, at) })
+                pending.deny(Denial { call, ..Denial::new(action, refused.reason, 0, at) })
             }
         }
-        self.file_suspension(docket);
+        self.file_suspension(pending);
         answer
     }
 }

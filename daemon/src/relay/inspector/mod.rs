@@ -34,7 +34,7 @@ pub enum Step {
     Refuse(&'static str),
 }
 
-pub struct Gate(State);
+pub struct Inspector(State);
 
 enum State {
     Start { is_web_port: bool },
@@ -42,7 +42,7 @@ enum State {
     Open,
 }
 
-impl Gate {
+impl Inspector {
     pub fn new(port: u16) -> Self {
         Self(State::Start { is_web_port: WEB_PORTS.contains(&port) })
     }

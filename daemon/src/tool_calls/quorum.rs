@@ -9,7 +9,7 @@ use drp_protocol::reason::Refused;
 
 use super::state::Stage;
 use super::{at_gate, ended};
-use crate::approvals::{Clerk, Wanted};
+use crate::approvals::{ApprovalContext, Wanted};
 use crate::daemon::Daemon;
 
 /// Rules on a gated call. If nothing else refuses it, it is held, and its request is in the log.
@@ -21,8 +21,8 @@ pub fn decide(
     submission: &Submission,
 ) -> Result<Verdict, Refused> {
     let state = &mut *daemon.lock();
-    let mut clerk = Clerk::of(daemon, state, cgroup).ok_or_else(ended)?;
-    let prepared = clerk.prepare(Wanted {
+    let mut context = ApprovalContext::of(daemon, state, cgroup).ok_or_else(ended)?;
+    let prepared = context.prepare(Wanted {
         action: &examined.action,
         payload: Some(&submission.payload),
         gated,
@@ -38,30 +38,30 @@ pub fn decide(
     examined.approval = prepared.as_ref().ok().map(|(id, _)| (id.clone(), gated.refusal()));
     let further = further.or(prepared.as_ref().err().cloned());
     let window = Duration::from_secs(gated.policy.window_seconds.into());
-    let verdict = at_gate(daemon, cgroup, |gate, docket| {
-        gate.decide(docket, examined, further, Some(window))
+    let verdict = at_gate(daemon, cgroup, |gate, pending| {
+        gate.decide(pending, examined, further, Some(window))
     })?;
     if let (Outcome::RequireApproval, Ok((_, Some(opening)))) = (verdict.decision, prepared) {
-        clerk.record(opening)?;
+        context.record(opening)?;
     }
     Ok(verdict)
 }
 
 /// The stage of a held call once its approvers count too. If it is ready, its approval has just
 /// been consumed.
-pub fn settle(clerk: &mut Clerk<'_>, id: &str, stage: Stage) -> Result<Stage, Refused> {
-    clerk.expire_overdue()?;
+pub fn settle(context: &mut ApprovalContext<'_>, id: &str, stage: Stage) -> Result<Stage, Refused> {
+    context.expire_overdue()?;
     let refused = |cause: &str| Stage::Refused(cause.to_owned());
-    Ok(match (clerk.attempt(id)?.state(), stage) {
+    Ok(match (context.attempt(id)?.state(), stage) {
         (State::Denied, _) => refused("an approver denied it"),
         (State::Expired | State::Committed, _) => {
             refused("its request lapsed before it was approved and taken up")
         }
         (_, Stage::Refused(cause)) => {
-            clerk.expire(id, &cause)?;
+            context.expire(id, &cause)?;
             Stage::Refused(cause)
         }
-        (_, Stage::Ready) if clerk.is_ready(clerk.attempt(id)?) => match clerk.commit(id)? {
+        (_, Stage::Ready) if context.is_ready(context.attempt(id)?) => match context.commit(id)? {
             true => Stage::Ready,
             false => refused("its approval no longer holds; see `drpctl log`"),
         },

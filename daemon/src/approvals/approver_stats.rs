@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use drp_ledger::Ledger;
-use drp_protocol::api::Habits;
+use drp_protocol::api::ApproverStats;
 use drp_protocol::ep::Change;
 use drp_protocol::ep::verify::Context;
 use drp_protocol::reason::Refused;
@@ -14,7 +14,7 @@ use crate::daemon::{Daemon, log_failure};
 const STEPS: u32 = 10_000;
 
 /// Over the requests of one user, or of all.
-pub fn of(daemon: &Daemon, uid: Option<u32>) -> Result<Vec<Habits>, Refused> {
+pub fn of(daemon: &Daemon, uid: Option<u32>) -> Result<Vec<ApproverStats>, Refused> {
     let mut answers = BTreeMap::<String, Vec<(i64, bool)>>::new();
     let log = Ledger::open_reader(&daemon.config.log_path()).map_err(log_failure)?;
     log.latest_steps(uid, STEPS, |step| {
@@ -29,7 +29,7 @@ pub fn of(daemon: &Daemon, uid: Option<u32>) -> Result<Vec<Habits>, Refused> {
     let sum_up = |(approver, mut answers): (String, Vec<(i64, bool)>)| {
         answers.sort_unstable();
         let denied = answers.iter().filter(|(_, is_denial)| *is_denial).count() as u64;
-        Some(Habits {
+        Some(ApproverStats {
             approver,
             approved: answers.len() as u64 - denied,
             denied,

@@ -9,7 +9,7 @@ use drp_protocol::reason::{Reason, Refused};
 use drp_protocol::signed::Signed;
 use drp_protocol::text::excerpt;
 
-use super::{Gate, ended};
+use super::{ToolCalls, ended};
 use crate::caller::Caller;
 use crate::daemon::{Daemon, anchored_receipt};
 use crate::evidence::writer;
@@ -20,7 +20,7 @@ pub fn answer(daemon: &Daemon, caller: &Caller, id: &str, answer: Answer) -> Res
     let state = &mut *daemon.lock();
     let mut visible = state.sessions.iter().filter(|(_, session)| caller.may_see(session.info.uid));
     let found = visible.find_map(|(&cgroup, session)| {
-        let mut held = with_gate(daemon, cgroup, |gate| gate.risk()).ok()?.held.into_iter();
+        let mut held = with_tool_calls(daemon, cgroup, |gate| gate.risk()).ok()?.held.into_iter();
         Some((cgroup, held.find(|one| one.request_id == id)?, session.info.clone()))
     });
     let (cgroup, held, session) = found.ok_or_else(|| {
@@ -49,7 +49,7 @@ pub fn answer(daemon: &Daemon, caller: &Caller, id: &str, answer: Answer) -> Res
             Event::MicroReceipt { micro_receipt: signed },
         )?;
     }
-    with_gate(daemon, cgroup, |gate| {
+    with_tool_calls(daemon, cgroup, |gate| {
         for waiting in gate.held.iter_mut().filter(|one| one.shown.request_id == id) {
             waiting.is_approved = Some(until.is_some());
             waiting.until = until.map_or(waiting.until, |until| until.min(waiting.until));
@@ -69,11 +69,11 @@ pub fn resume(
         session.info.session_id == id && caller.may_see(session.info.uid)
     })?;
     let (cgroup, receipt) = (session.cgroup.id, session.info.delegation_id);
-    let suspension = with_gate(daemon, cgroup, |gate| gate.suspension())?;
+    let suspension = with_tool_calls(daemon, cgroup, |gate| gate.suspension())?;
     Resumption::verify(&resumption, &anchored_receipt(&state.ledger, receipt)?, id, suspension)?;
     let event = Event::Resumption { resumption };
     writer::append_in_order(daemon, state, cgroup, event.clone())?;
-    let risk = with_gate(daemon, cgroup, |gate| {
+    let risk = with_tool_calls(daemon, cgroup, |gate| {
         gate.recall(&event);
         gate.risk()
     });
@@ -81,10 +81,10 @@ pub fn resume(
     risk
 }
 
-pub fn with_gate<T>(
+pub fn with_tool_calls<T>(
     daemon: &Daemon,
     cgroup: u64,
-    work: impl FnOnce(&mut Gate) -> T,
+    work: impl FnOnce(&mut ToolCalls) -> T,
 ) -> Result<T, Refused> {
     daemon.evidence.desk().gates.get_mut(&cgroup).map(work).ok_or_else(ended)
 }

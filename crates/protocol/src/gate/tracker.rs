@@ -5,11 +5,11 @@ use std::sync::Arc;
 
 use jiff::{SignedDuration, Timestamp};
 
-use super::experience::{Experience, Known};
+use super::history::{CallHistory, Known};
 use super::rates::Recent;
 use super::risk::{self, ACTIVE_TRUST, Anomaly, FREQUENT, FULL_TRUST, LONG, Signal, Status};
 use super::scan::{Sensitivity, is_internal};
-use super::{Call, Charter, DataFlow, Examined, Flow, Mark, Thousandths};
+use super::{Call, CompiledToolPolicy, DataFlow, Examined, Flow, Mark, Thousandths};
 use crate::log::{Allowed, Denial, Event};
 use crate::reason::{Reason, Refused};
 use crate::scope::Action;
@@ -43,14 +43,14 @@ pub struct Ruling {
 }
 
 /// What a session has done so far.
-pub struct Keeper {
-    charter: Arc<Charter>,
+pub struct RiskTracker {
+    tool_policy: Arc<CompiledToolPolicy>,
     mark: Mark,
     /// The actions that were scored.
     total: u64,
     /// From what the session has submitted itself, and from what gateways have. So it cannot make a
     /// destination familiar to a gateway by claiming to have used it.
-    experience: [Experience; 2],
+    call_history: [CallHistory; 2],
     violations: Known,
     recent_violations: Recent,
     /// For each rate limit, what was allowed.
@@ -60,15 +60,15 @@ pub struct Keeper {
     has_gateway: bool,
 }
 
-impl Keeper {
+impl RiskTracker {
     /// A session that has done nothing.
-    pub fn new(charter: Arc<Charter>) -> Self {
+    pub fn new(tool_policy: Arc<CompiledToolPolicy>) -> Self {
         Self {
-            usage: vec![Recent::default(); charter.policy().rate_limits.len()],
-            charter,
+            usage: vec![Recent::default(); tool_policy.policy().rate_limits.len()],
+            tool_policy,
             mark: Mark { step: 0, trust: FULL_TRUST },
             total: 0,
-            experience: Default::default(),
+            call_history: Default::default(),
             violations: Known::default(),
             recent_violations: Recent::default(),
             seen: BTreeSet::new(),
@@ -77,8 +77,13 @@ impl Keeper {
     }
 
     /// What its receipt says.
-    pub fn charter(&self) -> &Arc<Charter> {
-        &self.charter
+    pub fn tool_policy(&self) -> &Arc<CompiledToolPolicy> {
+        &self.tool_policy
+    }
+
+    /// The name that [`Self::tool_policy`] was released under.
+    pub fn charter(&self) -> &Arc<CompiledToolPolicy> {
+        self.tool_policy()
     }
 
     /// Where it stands.
@@ -110,8 +115,12 @@ impl Keeper {
             let may_earn = !call.signals.contains(&Signal::FrequencySpike)
                 && (call.gateway || !self.has_gateway);
             call.mark.trust = match (call.anomalies.as_slice(), &ruling.refusal) {
-                ([], None) if may_earn => risk::recovered(self.mark.trust, self.charter.policy()),
-                (anomalies, _) => risk::decayed(self.mark.trust, anomalies, self.charter.policy()),
+                ([], None) if may_earn => {
+                    risk::recovered(self.mark.trust, self.tool_policy.policy())
+                }
+                (anomalies, _) => {
+                    risk::decayed(self.mark.trust, anomalies, self.tool_policy.policy())
+                }
             };
         }
         if call.score.is_some() && Status::of(call.mark.trust) == Status::Suspended {
@@ -151,8 +160,11 @@ impl Keeper {
         }
         self.recent_violations.add(now, VIOLATIONS.0);
         self.violations.learn(action);
-        let trust =
-            risk::decayed(self.mark.trust, &[Anomaly::BoundaryViolation], self.charter.policy());
+        let trust = risk::decayed(
+            self.mark.trust,
+            &[Anomaly::BoundaryViolation],
+            self.tool_policy.policy(),
+        );
         self.mark = Mark { step: self.mark.step + 1, trust };
         Some(self.mark)
     }
@@ -180,7 +192,7 @@ impl Keeper {
     /// What it saw and where that went, if it has submitted any action.
     pub fn data_flow(&self) -> Option<DataFlow> {
         let mut merged = BTreeMap::<_, u64>::new();
-        for (key, count) in self.experience.iter().flat_map(|experience| &experience.flows) {
+        for (key, count) in self.call_history.iter().flat_map(|call_history| &call_history.flows) {
             *merged.entry(key.clone()).or_default() += count;
         }
         let flows = merged.into_iter().map(|((sensitivity, destination), count)| Flow {
@@ -195,8 +207,8 @@ impl Keeper {
     /// All that comes before the score. While the session is suspended, it takes no step.
     fn check(&self, examined: &Examined, now: Timestamp) -> Ruling {
         let Examined { action, standing, required_tier, .. } = examined;
-        let waits = self.charter.limits_on(action).filter_map(|place| {
-            let limit = &self.charter.policy().rate_limits[place];
+        let waits = self.tool_policy.limits_on(action).filter_map(|place| {
+            let limit = &self.tool_policy.policy().rate_limits[place];
             Some((
                 self.usage[place]
                     .wait(now, (limit.calls.get() as usize, limit.seconds.get().into()))?,
@@ -250,21 +262,24 @@ impl Keeper {
         Examined { action, scan, is_at_boundary, is_from_gateway, .. }: &Examined,
         now: Timestamp,
     ) -> (Vec<Signal>, Vec<Anomaly>) {
-        let experience = &self.experience[usize::from(*is_from_gateway)];
-        let history = experience.history(action);
+        let call_history = &self.call_history[usize::from(*is_from_gateway)];
+        let history = call_history.history(action);
         let external = || {
             scan.domains
                 .iter()
-                .filter(|domain| !is_internal(domain, &self.charter.policy().internal_names))
+                .filter(|domain| !is_internal(domain, &self.tool_policy.policy().internal_names))
         };
         let is_sensitive = scan.sensitivity >= Sensitivity::Confidential
             || scan.signals.iter().any(|&signal| signal != Signal::PromptInjection);
         let leaks = is_sensitive && external().next().is_some();
         let (is_frequent, is_new_class) =
-            (history.attempts.wait(now, FREQUENT).is_some(), experience.is_new_class(action));
+            (history.attempts.wait(now, FREQUENT).is_some(), call_history.is_new_class(action));
         let signals = holding([
             (Signal::SensitiveToExternal, leaks),
-            (Signal::NewExternalDomain, external().any(|domain| experience.domains.lacks(domain))),
+            (
+                Signal::NewExternalDomain,
+                external().any(|domain| call_history.domains.lacks(domain)),
+            ),
             (Signal::FrequencySpike, is_frequent),
             (Signal::ManyActions, self.total >= LONG),
             (Signal::NewPermissionClass, is_new_class),
@@ -284,7 +299,7 @@ impl Keeper {
     }
 
     fn judge(&self, score: Thousandths, call: &Call) -> Option<Refused> {
-        let [approval, block] = risk::thresholds(self.charter.policy(), call.sensitivity);
+        let [approval, block] = risk::thresholds(self.tool_policy.policy(), call.sensitivity);
         let (reason, threshold) =
             [(Reason::SessionRiskThresholdExceeded, block), (Reason::ApprovalRequired, approval)]
                 .into_iter()
@@ -303,13 +318,13 @@ impl Keeper {
         self.seen.insert(call.sensitivity);
         self.total += u64::from(call.score.is_some());
         self.has_gateway |= call.gateway;
-        self.experience[usize::from(call.gateway)].add(action, at, is_allowed, call);
+        self.call_history[usize::from(call.gateway)].add(action, at, is_allowed, call);
         if call.anomalies.contains(&Anomaly::BoundaryViolation) && !call.shadow {
             self.violations.learn(&action.entry().to_string());
         }
-        for place in self.charter.limits_on(action).filter(|_| is_allowed) {
+        for place in self.tool_policy.limits_on(action).filter(|_| is_allowed) {
             self.usage[place]
-                .add(at, self.charter.policy().rate_limits[place].calls.get() as usize);
+                .add(at, self.tool_policy.policy().rate_limits[place].calls.get() as usize);
         }
     }
 

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, HashMap, HashSet};
 use jiff::Timestamp;
 
 use super::Call;
-use super::charter::family;
+use super::compiled::family;
 use super::rates::Recent;
 use super::risk::{Anomaly, FREQUENT};
 use super::scan::Sensitivity;
@@ -38,14 +38,14 @@ pub struct History {
 }
 
 #[derive(Default)]
-pub struct Experience {
+pub struct CallHistory {
     actions: HashMap<Digest, History>,
     classes: Known,
     pub domains: Known,
     pub flows: BTreeMap<(Sensitivity, String), u64>,
 }
 
-impl Experience {
+impl CallHistory {
     pub fn history(&self, action: &Action) -> History {
         self.actions.get(&key(action)).cloned().unwrap_or_default()
     }

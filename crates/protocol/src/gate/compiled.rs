@@ -20,7 +20,7 @@ const SHOWN_BYTES: usize = 4096;
 
 /// A receipt's rules for applications, and its policy.
 #[derive(Debug)]
-pub struct Charter {
+pub struct CompiledToolPolicy {
     rules: Rules,
     policy: ToolPolicy,
     /// The entries of the policy's two lists.
@@ -55,7 +55,7 @@ pub struct Examined {
     pub(super) is_at_boundary: bool,
 }
 
-impl Charter {
+impl CompiledToolPolicy {
     /// Takes what concerns applications from a receipt's rules, or says why its policy cannot be enforced.
     pub fn new(rules: &Rules, policy: Option<&ToolPolicy>) -> Result<Self, Refused> {
         let mut policy = policy.cloned().unwrap_or_default();

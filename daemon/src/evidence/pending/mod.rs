@@ -20,7 +20,7 @@ const MAX_WAITING: usize = 64 << 20;
 const SHARE_BYTES: usize = 512;
 const REPEATS_PER_ENTRY: usize = 500;
 
-pub struct Docket {
+pub struct PendingEvents {
     /// The time at which the boot clock read zero, as it was known at the launch.
     epoch: Timestamp,
     /// Denials, and all else that [someone may wait for](is_prompt).
@@ -81,7 +81,7 @@ impl Count {
     }
 }
 
-impl Docket {
+impl PendingEvents {
     pub fn new(epoch: Timestamp, share: u64, is_strict: bool) -> Self {
         Self {
             epoch,
@@ -208,7 +208,7 @@ impl Docket {
         }
     }
 
-    /// Ends the docket. `lost` is the denials that the kernel could not report.
+    /// Ends the pending. `lost` is the denials that the kernel could not report.
     pub fn close(
         &mut self,
         cause: Cause,
