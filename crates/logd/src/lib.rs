@@ -8,6 +8,7 @@
 pub mod admin;
 pub mod config;
 pub mod http;
+mod lane;
 mod limits;
 pub mod metrics;
 pub mod service;

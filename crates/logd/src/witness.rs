@@ -14,7 +14,8 @@ use drp_protocol::merkle::{self, Frontier};
 use jiff::Timestamp;
 
 use crate::config::{self, WitnessConfig};
-use crate::http::{self, Lane, Reply, Request, Service};
+use crate::http::{self, Reply, Request, Service};
+use crate::lane::Lane;
 use crate::metrics::{Metric, Metrics};
 use crate::store::{Db, SQLITE_FILE, Store};
 

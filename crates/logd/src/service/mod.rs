@@ -25,7 +25,8 @@ use self::sequencer::{Draft, Job};
 pub(crate) use self::sequencer::{revocation_subject, revocations_in};
 use crate::admin;
 use crate::config::LogConfig;
-use crate::http::{self, Lane, Reply, Request, Service};
+use crate::http::{self, Reply, Request, Service};
+use crate::lane::Lane;
 use crate::metrics::{Metric, Metrics};
 use crate::store::{Db, Store, Tree};
 
