@@ -4,7 +4,10 @@ use std::convert::Infallible;
 use std::sync::Arc;
 
 use anyhow::Result;
-use drp_logd::http::{Reply, Request, Server, Service};
+use axum::Router;
+use axum::extract::State;
+use axum::routing::any;
+use drp_logd::http::{Reply, Server};
 use drp_logd::metrics::{Metric, Metrics};
 use drp_protocol::reason::Reason;
 
@@ -63,35 +66,33 @@ pub fn gather(daemon: &Daemon) -> Metrics {
     metrics
 }
 
-struct Scraped {
-    daemon: Arc<Daemon>,
-    requests: Metrics,
-}
-
-impl Service for Scraped {
-    fn metrics(&self) -> &Metrics {
-        &self.requests
-    }
-
-    async fn respond(self: Arc<Self>, request: Request) -> Reply {
-        let own = self.requests.render();
-        let answer = move |daemon: &Arc<Daemon>| match request.path.as_str() {
-            "/metrics" => Reply::text(200, gather(daemon).render() + &own),
-            "/healthz" => health(daemon)
-                .map_or_else(|cause| Reply::text(503, cause + "\n"), |()| Reply::text(200, "ok\n")),
-            _ => Reply::text(404, "There is no such route.\n"),
-        };
-        self.daemon.blocking(answer).await
-    }
+/// The routes that are served over TCP. `requests` holds the server's own counts.
+fn router(daemon: Arc<Daemon>, requests: Arc<Metrics>) -> Router {
+    let metrics = |State(daemon): State<Arc<Daemon>>| async move {
+        let page = daemon.blocking(|daemon| gather(daemon).render()).await;
+        Reply::text(200, page + &requests.render())
+    };
+    let healthz = |State(daemon): State<Arc<Daemon>>| async move {
+        match daemon.blocking(|daemon| health(daemon)).await {
+            Ok(()) => Reply::text(200, "ok\n"),
+            Err(cause) => Reply::text(503, cause + "\n"),
+        }
+    };
+    Router::new()
+        .route("/metrics", any(metrics))
+        .route("/healthz", any(healthz))
+        .fallback(async || Reply::text(404, "There is no such route.\n"))
+        .with_state(daemon)
 }
 
 /// Serves both over TCP, if the configuration says where.
 pub fn serve(daemon: &Arc<Daemon>) -> Result<impl Future<Output = Infallible> + use<>> {
     let server = daemon.config.metrics.map(Server::plain).transpose()?;
-    let service = Arc::new(Scraped { daemon: Arc::clone(daemon), requests: Metrics::default() });
+    let requests = Arc::<Metrics>::default();
+    let router = router(Arc::clone(daemon), Arc::clone(&requests));
     Ok(async move {
         match server {
-            Some(server) => server.run(service).await,
+            Some(server) => server.serve(router, requests).await,
             None => std::future::pending().await,
         }
     })

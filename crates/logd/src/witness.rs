@@ -4,6 +4,9 @@ use std::convert::Infallible;
 use std::sync::Arc;
 
 use anyhow::{Result, ensure};
+use axum::Router;
+use axum::extract::State;
+use axum::routing::{get, post};
 use base64::Engine as _;
 use base64::engine::general_purpose::STANDARD;
 use drp_fleet::cosignature::{Witness, WitnessKey};
@@ -14,7 +17,7 @@ use drp_protocol::merkle::{self, Frontier};
 use jiff::Timestamp;
 
 use crate::config::{self, WitnessConfig};
-use crate::http::{self, Reply, Request, Service};
+use crate::http::{self, App, Payload, Reply};
 use crate::lane::Lane;
 use crate::metrics::{Metric, Metrics};
 use crate::store::{Db, SQLITE_FILE, Store};
@@ -28,7 +31,7 @@ struct Cosigner {
     key: WitnessKey,
     logs: Vec<LogVerifier>,
     store: Store,
-    metrics: Metrics,
+    metrics: Arc<Metrics>,
     lane: Lane,
 }
 
@@ -55,33 +58,50 @@ pub fn run(config: &WitnessConfig) -> Result<Infallible> {
         key,
         logs: config.logs.clone(),
         store,
-        metrics: Metrics::default(),
+        metrics: Arc::default(),
         lane: Lane::new(1),
     };
-    http::serve(config.listen, config.tls.as_ref(), config.per_address, Arc::new(cosigner))
+    let metrics = Arc::clone(&cosigner.metrics);
+    let app = App::new(router(Arc::new(cosigner)), metrics);
+    http::serve_forever(config.listen, config.tls.as_ref(), config.per_address, app)
 }
 
-impl Service for Cosigner {
-    fn metrics(&self) -> &Metrics {
-        &self.metrics
-    }
+fn router(cosigner: Arc<Cosigner>) -> Router {
+    let routes = Router::new()
+        .route("/add-checkpoint", post(add_checkpoint))
+        .route("/healthz", get(health))
+        .route("/metrics", get(metrics));
+    http::or_not_found(routes.with_state(cosigner), || {
+        Reply::text(404, "There is no such route.\n")
+    })
+}
 
-    async fn respond(self: Arc<Self>, request: Request) -> Reply {
-        let lane = self.lane.clone();
-        let answer = move || match (request.method.as_str(), request.path.as_str()) {
-            ("POST", "/add-checkpoint") => self.add_checkpoint(&request.body),
-            ("GET", "/healthz") => self.store.with(Db::size).map(|_| Reply::text(200, "ok\n")),
-            ("GET", "/metrics") => Ok(Reply::text(200, self.metrics.render())),
-            _ => Ok(Reply::text(404, "There is no such route.\n")),
-        };
-        lane.run(answer).await.unwrap_or_else(|error| {
+async fn add_checkpoint(State(cosigner): State<Arc<Cosigner>>, payload: Payload) -> Reply {
+    cosigner.with_store(move |cosigner| cosigner.add_checkpoint(&payload.bytes)).await
+}
+
+async fn health(State(cosigner): State<Arc<Cosigner>>) -> Reply {
+    let check =
+        |cosigner: &Cosigner| cosigner.store.with(Db::size).map(|_| Reply::text(200, "ok\n"));
+    cosigner.with_store(check).await
+}
+
+async fn metrics(State(cosigner): State<Arc<Cosigner>>) -> Reply {
+    Reply::text(200, cosigner.metrics.render())
+}
+
+impl Cosigner {
+    /// Runs work that uses the store, one request at a time.
+    async fn with_store(
+        self: Arc<Self>,
+        work: impl FnOnce(&Self) -> Result<Reply> + Send + 'static,
+    ) -> Reply {
+        self.lane.clone().run(move || work(&self)).await.unwrap_or_else(|error| {
             tracing::error!("the witness's state failed: {error:#}");
             Reply::text(503, "The witness cannot keep its state.\n")
         })
     }
-}
 
-impl Cosigner {
     fn add_checkpoint(&self, body: &[u8]) -> Result<Reply> {
         let Some((old, proof, note)) = parse(body) else {
             return Ok(Reply::text(400, "That is not an old size, a proof and a checkpoint.\n"));

@@ -1,19 +1,19 @@
 //! Responses, and the status code of each refusal.
 
+use axum::body::{Body, Bytes};
+use axum::http::StatusCode;
+use axum::http::header::{CACHE_CONTROL, CONTENT_TYPE, HeaderValue, X_CONTENT_TYPE_OPTIONS};
+use axum::response::{IntoResponse, Response};
 use drp_protocol::reason::{Reason, Refused};
-use http_body_util::Full;
-use hyper::body::Bytes;
-use hyper::header::{CACHE_CONTROL, CONTENT_TYPE, HeaderValue, X_CONTENT_TYPE_OPTIONS};
-use hyper::{Response, StatusCode};
 use serde::Serialize;
 
-/// A whole answer.
-pub struct Reply(pub(super) Response<Full<Bytes>>);
+/// A complete response.
+pub struct Reply(Response);
 
 impl Reply {
-    /// One that is not to be cached.
+    /// A response that must not be cached.
     pub fn new(status: u16, kind: &'static str, body: impl Into<Bytes>) -> Self {
-        let mut response = Response::new(Full::new(body.into()));
+        let mut response = Response::new(Body::from(body.into()));
         *response.status_mut() =
             StatusCode::from_u16(status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
         let headers = [
@@ -41,6 +41,12 @@ impl Reply {
             .headers_mut()
             .insert(CACHE_CONTROL, HeaderValue::from_static("max-age=31536000, immutable"));
         self
+    }
+}
+
+impl IntoResponse for Reply {
+    fn into_response(self) -> Response {
+        self.0
     }
 }
 

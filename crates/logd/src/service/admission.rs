@@ -19,9 +19,9 @@ use serde::de::DeserializeOwned;
 use tokio::sync::oneshot;
 
 use super::sequencer::{Draft, Job, revocation_subject};
-use super::{Replica, no_such_route, unavailable, unreadable};
+use super::{Replica, unavailable, unreadable};
 use crate::config::LogConfig;
-use crate::http::Request;
+use crate::http::Payload;
 use crate::limits::Rates;
 use crate::lock;
 
@@ -61,28 +61,34 @@ struct Admitted {
     payer: Payer,
 }
 
-pub async fn submit(replica: Arc<Replica>, request: Request) -> Result<Anchored, Refused> {
+/// The kinds of request that add to the log.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Submission {
+    Receipt,
+    Revocation,
+    Consumption,
+    Checkpoint,
+}
+
+pub async fn submit(
+    replica: Arc<Replica>,
+    kind: Submission,
+    Payload { bytes, share }: Payload,
+) -> Result<Anchored, Refused> {
     let own = Arc::clone(&replica);
-    let lane =
-        if request.path == "/v1/revocations" { &replica.revoking } else { &replica.submitting };
+    let lane = if kind == Submission::Revocation { &replica.revoking } else { &replica.submitting };
     let (new, payer, exclusive, _share) = lane
         .run(move || {
-            let Admitted { fact, subject, receipt, signer, payer } = match request.path.as_str() {
-                "/v1/receipts" => receipt(&own, parse(&request)?),
-                "/v1/revocations" => revocation(&own, parse(&request)?),
-                "/v1/nonces" => consumption(&own, parse(&request)?),
-                "/v1/checkpoints" => checkpoint(&own, parse(&request)?),
-                _ => Err(no_such_route()),
+            let Admitted { fact, subject, receipt, signer, payer } = match kind {
+                Submission::Receipt => receipt(&own, parse(&bytes)?),
+                Submission::Revocation => revocation(&own, parse(&bytes)?),
+                Submission::Consumption => consumption(&own, parse(&bytes)?),
+                Submission::Checkpoint => checkpoint(&own, parse(&bytes)?),
             }?;
             let exclusive = matches!(fact, Fact::Consumption { .. } | Fact::Checkpoint { .. })
                 .then(|| fact.clone());
             let new = Draft::new(fact, Some(subject), receipt, Some(signer));
-            Ok::<_, Refused>((
-                new.map_err(|error| unavailable(&error))?,
-                payer,
-                exclusive,
-                request.share,
-            ))
+            Ok::<_, Refused>((new.map_err(|error| unavailable(&error))?, payer, exclusive, share))
         })
         .await?;
 
@@ -266,8 +272,8 @@ fn fact_in(payload: &str) -> Option<Fact> {
     serde_json::from_str(payload).ok()
 }
 
-fn parse<T: DeserializeOwned>(request: &Request) -> Result<T, Refused> {
-    let value = json::parse_any_length(str::from_utf8(&request.body).map_err(unreadable)?);
+fn parse<T: DeserializeOwned>(body: &[u8]) -> Result<T, Refused> {
+    let value = json::parse_any_length(str::from_utf8(body).map_err(unreadable)?);
     serde_json::from_value(value.map_err(unreadable)?).map_err(unreadable)
 }
 

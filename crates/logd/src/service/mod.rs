@@ -3,6 +3,7 @@
 mod admission;
 mod cosigning;
 mod reading;
+mod routes;
 mod sequencer;
 
 use std::convert::Infallible;
@@ -12,10 +13,8 @@ use std::time::Duration;
 use anyhow::{Context as _, Result};
 use drp_fleet::messages::Fact;
 use drp_ledger::checkpoint::LogKey;
-use drp_protocol::json;
 use drp_protocol::reason::{Reason, Refused};
 use drp_protocol::text::excerpt;
-use serde::de::DeserializeOwned;
 use tokio::sync::{mpsc, watch};
 
 use self::admission::Admission;
@@ -25,13 +24,11 @@ use self::sequencer::{Draft, Job};
 pub(crate) use self::sequencer::{revocation_subject, revocations_in};
 use crate::admin;
 use crate::config::LogConfig;
-use crate::http::{self, Reply, Request, Service};
+use crate::http;
 use crate::lane::Lane;
 use crate::metrics::{Metric, Metrics};
 use crate::store::{Db, Store, Tree};
 
-/// Room for the largest receipt, escaped.
-const MAX_RECEIPT: usize = 2 * json::MAX_BYTES;
 /// How many submissions may wait for the database.
 const QUEUE: usize = 4096;
 /// How often the database is asked, should a notification be lost.
@@ -40,7 +37,6 @@ const POLL: Duration = Duration::from_secs(1);
 const SIZE: Metric = ("drp_log_entries", "Entries in the log.");
 const REVOCATIONS: Metric = ("drp_log_revocations", "Revocations among them.");
 const UP: Metric = ("drp_log_database_up", "Whether the database answered when it was last asked.");
-const FOLLOWERS: Metric = ("drp_log_followers", "Hosts that are waiting here for a revocation.");
 
 struct Replica {
     store: Store,
@@ -51,7 +47,7 @@ struct Replica {
     /// How many revocations the log is known to have.
     revocations: watch::Sender<u64>,
     key_set: reading::KeySetCache,
-    metrics: Metrics,
+    metrics: Arc<Metrics>,
     /// So that no flood of one kind of request holds up the others.
     reading: Lane,
     following: Lane,
@@ -85,7 +81,7 @@ pub fn run(config: &LogConfig) -> Result<Infallible> {
         queue,
         revocations: watch::Sender::new(0),
         key_set: Default::default(),
-        metrics: Metrics::default(),
+        metrics: Arc::default(),
         reading: Lane::new(2),
         following: Lane::new(4),
         revoking: Lane::new(2),
@@ -94,7 +90,12 @@ pub fn run(config: &LogConfig) -> Result<Infallible> {
     let (writer, listener) = (Arc::clone(&replica), Arc::clone(&replica));
     std::thread::spawn(move || sequencer::run(&writer, jobs));
     std::thread::spawn(move || listener.listen());
-    http::serve(config.listen, config.tls.as_ref(), config.per_address, replica)
+    http::serve_forever(
+        config.listen,
+        config.tls.as_ref(),
+        config.per_address,
+        routes::app(replica),
+    )
 }
 
 impl Replica {
@@ -127,30 +128,6 @@ impl Replica {
     }
 }
 
-impl Service for Replica {
-    fn max_body(&self, path: &str) -> usize {
-        if matches!(path, "/v1/receipts" | "/v1/revocations") { MAX_RECEIPT } else { 16 << 10 }
-    }
-
-    fn metrics(&self) -> &Metrics {
-        &self.metrics
-    }
-
-    async fn respond(self: Arc<Self>, request: Request) -> Reply {
-        let outcome = match (request.method.as_str(), request.path.as_str()) {
-            ("POST", _) => admission::submit(self, request).await.map(Reply::json),
-            ("GET", "/v1/revocations") => reading::follow(self, &request).await.map(Reply::json),
-            ("GET", "/metrics") => {
-                self.metrics.set(FOLLOWERS, &[], self.revocations.receiver_count() as f64);
-                Ok(Reply::text(200, self.metrics.render()))
-            }
-            ("GET", _) => self.reading.clone().run(move || reading::get(&self, &request)).await,
-            _ => Err(no_such_route()),
-        };
-        outcome.unwrap_or_else(Reply::from)
-    }
-}
-
 /// The cause is for the operator: it may name the database.
 fn unavailable(error: &anyhow::Error) -> Refused {
     tracing::error!("the database failed: {error:#}");
@@ -164,8 +141,4 @@ fn no_such_route() -> Refused {
 fn unreadable(error: impl std::fmt::Display) -> Refused {
     Reason::BadRequest
         .because(format_args!("the request cannot be read: {}", excerpt(&error.to_string())))
-}
-
-fn query<T: DeserializeOwned>(request: &Request) -> Result<T, Refused> {
-    serde_urlencoded::from_str(&request.query).map_err(unreadable)
 }

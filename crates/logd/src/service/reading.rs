@@ -13,8 +13,8 @@ use hyper::body::Bytes;
 use serde::Deserialize;
 
 use super::admission::{HOST, checkpoints_of, is_plain};
-use super::{Replica, no_such_route, query, unreadable};
-use crate::http::{Reply, Request};
+use super::{Replica, no_such_route, unreadable};
+use crate::http::Reply;
 use crate::lock;
 use crate::store::{Db, Tree};
 
@@ -27,41 +27,45 @@ pub type KeySetCache = Mutex<Option<(Instant, Bytes)>>;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct OfHost {
+pub struct OfHost {
     origin: String,
 }
 
-pub fn get(replica: &Replica, request: &Request) -> Result<Reply, Refused> {
-    match request.path.as_str() {
-        "/healthz" => replica.ask(Db::size).map(|_| Reply::text(200, "ok\n")),
-        "/v1/key" => Ok(Reply::json(replica.key.verifier())),
-        "/checkpoint" => replica.ask(|db| {
-            let size = db.size()?;
-            Ok(Reply::text(200, replica.cosigning.checkpoint(replica, &mut Tree::new(db), size)?.0))
-        }),
-        "/v1/inclusion" => {
-            let InclusionQuery { sequence, size } = query(request)?;
-            within(replica, (sequence < size).then_some(size), |db| {
-                let row = db.range(sequence, sequence + 1, false)?.swap_remove(0);
-                Tree::new(db).prove(row, size).map(Reply::json)
-            })
-        }
-        "/v1/consistency" => {
-            let ConsistencyQuery { from, size } = query(request)?;
-            within(replica, (from <= size).then_some(size), |db| {
-                Tree::new(db).consistency(from, size).map(Reply::json)
-            })
-        }
-        "/v1/checkpoints" => {
-            let OfHost { origin } = query(request)?;
-            let origin = is_plain(&origin)
-                .then_some(origin)
-                .ok_or_else(|| unreadable("that is no origin"))?;
-            replica.ask(|db| checkpoint_of(replica, db, &origin).map(Reply::json))
-        }
-        "/.well-known/acta-keys.json" => key_set(replica),
-        path => tile(replica, path.strip_prefix("/tile/").ok_or_else(no_such_route)?),
+pub fn health(replica: &Replica) -> Result<Reply, Refused> {
+    replica.ask(Db::size).map(|_| Reply::text(200, "ok\n"))
+}
+
+pub fn key(replica: &Replica) -> Result<Reply, Refused> {
+    Ok(Reply::json(replica.key.verifier()))
+}
+
+pub fn checkpoint(replica: &Replica) -> Result<Reply, Refused> {
+    replica.ask(|db| {
+        let size = db.size()?;
+        Ok(Reply::text(200, replica.cosigning.checkpoint(replica, &mut Tree::new(db), size)?.0))
+    })
+}
+
+pub fn inclusion(replica: &Replica, query: InclusionQuery) -> Result<Reply, Refused> {
+    let InclusionQuery { sequence, size } = query;
+    within(replica, (sequence < size).then_some(size), |db| {
+        let row = db.range(sequence, sequence + 1, false)?.swap_remove(0);
+        Tree::new(db).prove(row, size).map(Reply::json)
+    })
+}
+
+pub fn consistency(replica: &Replica, query: ConsistencyQuery) -> Result<Reply, Refused> {
+    let ConsistencyQuery { from, size } = query;
+    within(replica, (from <= size).then_some(size), |db| {
+        Tree::new(db).consistency(from, size).map(Reply::json)
+    })
+}
+
+pub fn host_checkpoint(replica: &Replica, OfHost { origin }: OfHost) -> Result<Reply, Refused> {
+    if !is_plain(&origin) {
+        return Err(unreadable("that is no origin"));
     }
+    replica.ask(|db| checkpoint_of(replica, db, &origin).map(Reply::json))
 }
 
 /// Answers with something that never changes, if the log has the entries that it `needs`.
@@ -79,7 +83,7 @@ fn within(
         .ok_or_else(|| Reason::NotFound.because("that is not within the log"))
 }
 
-fn tile(replica: &Replica, path: &str) -> Result<Reply, Refused> {
+pub fn tile(replica: &Replica, path: &str) -> Result<Reply, Refused> {
     let (written, name) = path.split_once('/').ok_or_else(no_such_route)?;
     let (index, width) = messages::parse_tile_name(name).ok_or_else(no_such_route)?;
     let level = (0..8_u8).find(|level| level.to_string() == written);
@@ -110,7 +114,7 @@ fn checkpoint_of(replica: &Replica, db: &mut Db, origin: &str) -> Result<Option<
     Ok(Some(Anchored { checkpoint, proven: tree.prove(row, head.tree_size)? }))
 }
 
-fn key_set(replica: &Replica) -> Result<Reply, Refused> {
+pub fn key_set(replica: &Replica) -> Result<Reply, Refused> {
     let cache = &mut *lock(&replica.key_set);
     let (_, text) = match cache.take().filter(|(since, _)| since.elapsed() < KEY_SET_AGE) {
         Some(fresh) => cache.insert(fresh),
@@ -128,8 +132,8 @@ fn key_set(replica: &Replica) -> Result<Reply, Refused> {
 }
 
 /// Holds the answer back until there is a revocation for it, or the host has waited as long as it would.
-pub async fn follow(replica: Arc<Replica>, request: &Request) -> Result<Update, Refused> {
-    let Following { from, wait, nonce } = query(request)?;
+pub async fn follow(replica: Arc<Replica>, query: Following) -> Result<Update, Refused> {
+    let Following { from, wait, nonce } = query;
     if nonce.len() > 64 || !nonce.bytes().all(|byte| byte.is_ascii_hexdigit()) {
         return Err(unreadable("a nonce has up to 64 hex digits"));
     }
