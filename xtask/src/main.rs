@@ -8,6 +8,7 @@ mod bench;
 mod bench_audit;
 mod btf;
 mod build;
+mod cycles;
 mod dead_code;
 mod ebpf;
 mod fuzz;
@@ -46,8 +47,10 @@ enum Task {
         /// Only these: oldest, newest, a series (6.12) or a build (6.1.0-50)
         names: Vec<String>,
     },
-    /// Run rustfmt and clippy on all code
+    /// Run rustfmt, clippy and the check for import cycles on all code
     Lint,
+    /// Check that no modules import each other
+    Cycles,
     /// Run a command as root in a guest that has drpd running, a user `dev`, and the project in /src
     Vm {
         /// oldest, newest, a series (6.12) or a build (6.1.0-50)
@@ -117,6 +120,7 @@ fn run(task: Task) -> Result<u8> {
         Task::Test(arguments) => suite::run(&arguments),
         Task::Kernels { names } => suite::check_kernels(&names),
         Task::Lint => tasks::lint(),
+        Task::Cycles => cycles::check(),
         Task::BuildEbpf { check: false } => ebpf::write(),
         Task::BuildEbpf { check: true } => ebpf::check(),
         Task::DeadCode => dead_code::compare(&build::for_tests()?),

@@ -10,7 +10,7 @@ use crate::kernels::Kernel;
 use crate::packages::{self, Package};
 use crate::shell::{Run as _, cargo, say, words};
 use crate::stages::Stages;
-use crate::{agents, ebpf, installing, package, suite};
+use crate::{agents, cycles, ebpf, installing, package, suite};
 
 /// The guest runs these from the host's `/usr`.
 pub const FOR_DEMO: &[Package] =
@@ -96,6 +96,7 @@ pub fn lint() -> Result<()> {
     };
     Stages::report(|stages| {
         stages.run("rustfmt", || cargo().args(["fmt", "--all", "--check"]).run());
+        stages.run("import cycles", cycles::check);
         stages.run("clippy", || clippy("--all-targets").and_then(|()| clippy("--test=guest")));
         stages.run("clippy on the kernel programs", || ebpf::check_stamp().and(ebpf::clippy()))
     })
