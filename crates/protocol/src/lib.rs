@@ -14,8 +14,9 @@
 //! | 11.1: revocation | [`revocation`] |
 //! | 11.3: the token | [`token`] |
 //!
-//! [`acta`] is the signed decision receipts of draft-farley-acta-signed-receipts-02, and [`ep`] the
-//! approvals of draft-schrock-ep-authorization-receipts-01.
+//! [`acta`] is the signed decision receipts of draft-farley-acta-signed-receipts-02, and
+//! [`statement`] says which of them drp writes. [`ep`] is the approvals of
+//! draft-schrock-ep-authorization-receipts-01.
 
 #![forbid(unsafe_code)]
 
@@ -26,6 +27,7 @@ pub mod cgroups;
 pub mod compile;
 pub mod delegation;
 pub mod digest;
+pub mod dpop;
 pub mod ep;
 pub mod gate;
 pub mod hosts;
@@ -35,13 +37,17 @@ pub mod log;
 pub mod merkle;
 pub mod micro;
 pub mod model;
+mod model_state;
 pub mod reason;
 pub mod receipt;
 pub mod revocation;
 pub mod scope;
 pub mod signed;
+pub mod statement;
 pub mod text;
+mod time_status;
 pub mod token;
+mod tool_policy;
 pub mod trust;
 pub mod verify;
 pub mod version;

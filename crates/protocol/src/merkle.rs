@@ -1,13 +1,24 @@
 //! RFC 6962 trees, with no database: checking proofs, and computing roots as leaves go by.
 
+use serde::{Deserialize, Serialize};
 use tlog_tiles::Hash;
 
 use crate::digest::Digest;
-use crate::json;
-use crate::log::{Anchor, Head};
+#[doc(hidden)]
+pub use crate::log::proves_anchor;
 
 /// The largest tree. `tlog_tiles` overflows on sizes near the top of a `u64`.
 const MAX_SIZE: u64 = 1 << 53;
+
+/// The size and root of a tree, such as the log's.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Head {
+    /// The number of entries.
+    pub tree_size: u64,
+    /// The root of the RFC 6962 tree over them.
+    pub root_hash: Digest,
+}
 
 /// The hash of a leaf.
 pub fn leaf_hash(leaf: &[u8]) -> Digest {
@@ -28,12 +39,6 @@ pub fn proves_consistency(proof: &[Digest], old: Head, new: Head) -> bool {
     new.tree_size <= MAX_SIZE
         && tlog_tiles::check_tree(&hashes(proof), new.tree_size, new_root, old.tree_size, old_root)
             .is_ok()
-}
-
-/// Whether an anchor's proof shows its entry in its tree.
-pub fn proves_anchor(anchor: &Anchor) -> bool {
-    let leaf = leaf_hash(json::canonical(&json::value(&anchor.entry)).as_bytes());
-    proves_inclusion(&anchor.proof, anchor.head, anchor.entry.sequence, leaf)
 }
 
 fn hashes(proof: &[Digest]) -> Vec<Hash> {

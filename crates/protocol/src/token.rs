@@ -6,8 +6,8 @@ use serde::{Deserialize, Serialize};
 use crate::digest::Digest;
 use crate::json;
 use crate::keys::{KeyError, PublicKey, SigningKey};
-use crate::log::TimeStatus;
 use crate::signed::Signed;
+use crate::time_status::TimeStatus;
 use crate::verify::Authorization;
 use crate::version::V1;
 

@@ -11,8 +11,7 @@ use super::{Code, Rejected};
 use crate::digest::Digest;
 use crate::json;
 use crate::keys::BASE64URL;
-use crate::log::Head;
-use crate::merkle::{self, Frontier};
+use crate::merkle::{self, Frontier, Head};
 use crate::text::excerpt;
 
 /// The shortest salt, in bytes.

@@ -6,7 +6,7 @@
 //! | Receipt types, and verification | [`verify`] |
 //! | Committed fields | [`commitment`] |
 //! | Agent manifests | [`manifest`] |
-//! | The receipts that drp writes | [`statement`] |
+//! | The receipts that drp writes | [`crate::statement`] |
 //!
 //! The signature is over the canonical payload itself, as section 4.1 says. Another section has it
 //! hashed first, which no verifier accepts.
@@ -15,8 +15,8 @@ pub mod commitment;
 pub mod keyring;
 pub mod keys;
 pub mod manifest;
+mod manifest_rules;
 mod schema;
-pub mod statement;
 pub mod verify;
 
 use std::fmt;
@@ -28,6 +28,8 @@ use self::keys::SecretKey;
 use crate::digest::Digest;
 use crate::json;
 use crate::keys::KeyError;
+#[doc(hidden)]
+pub use crate::statement;
 
 /// The member of a payload that links it to the receipt before.
 pub const LINK: &str = "previousReceiptHash";

@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use super::manifest;
+use super::manifest_rules;
 
 /// What a member may be.
 #[derive(Clone, Copy)]
@@ -66,7 +66,7 @@ fn members_of(kind: &str) -> &'static [Member] {
         "blindllm:formal-debate" => {
             &[("debate_id", true, Text), ("pro", true, Participant), ("con", true, Participant)]
         }
-        manifest::TYPE => &[("version", true, Text), ("public_key", true, Text)],
+        manifest_rules::TYPE => &[("version", true, Text), ("public_key", true, Text)],
         _ => &[],
     }
 }

@@ -4,7 +4,7 @@ use jiff::Timestamp;
 use serde_json::Value;
 
 use super::keys::{Algorithm, Jwk, KeySet};
-use super::{Code, LINK, Rejected, manifest, schema};
+use super::{Code, LINK, Rejected, manifest_rules, schema};
 use crate::digest::Digest;
 use crate::json;
 use crate::text::excerpt;
@@ -63,8 +63,11 @@ pub fn verify<'a>(receipt: &'a Value, keys: &KeySet) -> Result<Verified<'a>, Rej
         payload[name].as_str().ok_or_else(missing)
     };
     let kind = text("type")?;
-    let (issuer, time) =
-        if kind == manifest::TYPE { ("id", "created_at") } else { ("issuer_id", "issued_at") };
+    let (issuer, time) = if kind == manifest_rules::TYPE {
+        ("id", "created_at")
+    } else {
+        ("issuer_id", "issued_at")
+    };
     if text(issuer)? != kid {
         return Err(Code::IssuerMismatch.because(format_args!("`{issuer}` is not its `kid`")));
     }
@@ -73,8 +76,8 @@ pub fn verify<'a>(receipt: &'a Value, keys: &KeySet) -> Result<Verified<'a>, Rej
     })?;
     check_window(jwk, issued_at)?;
     schema::check(kind, payload).map_err(|fault| Code::InvalidField.because(fault))?;
-    if kind == manifest::TYPE {
-        manifest::check_key(payload, &jwk.key)?;
+    if kind == manifest_rules::TYPE {
+        manifest_rules::check_key(payload, &jwk.key)?;
     }
     let (previous, hash) = (link(&payload[LINK])?, json::digest(receipt));
     Ok(Verified { payload, kind, kid, algorithm, issued_at, previous, hash })
@@ -136,7 +139,7 @@ fn link(link: &Value) -> Result<Option<Digest>, Rejected> {
 #[derive(Default)]
 pub struct Chain {
     last: Option<Digest>,
-    versions: manifest::Versions,
+    versions: manifest_rules::Versions,
     oldest: Option<Timestamp>,
 }
 
@@ -159,7 +162,7 @@ impl Chain {
     pub fn follow<'a>(&mut self, verified: Verified<'a>) -> Result<Verified<'a>, Rejected> {
         // A manifest need name no more than the version before it.
         let is_successor =
-            verified.kind == manifest::TYPE && self.versions.next(verified.payload)?;
+            verified.kind == manifest_rules::TYPE && self.versions.next(verified.payload)?;
         let is_linked = match verified.previous {
             None => is_successor,
             link => link == self.last,

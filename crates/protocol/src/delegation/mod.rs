@@ -1,30 +1,19 @@
 //! Delegation chains (section 10.1). Each hand-off must narrow the one before.
 
+mod comparison;
 mod peers;
 mod subset;
 
 use serde_json::{Value, json};
 
-pub use self::subset::{Comparison, compare};
+pub use self::comparison::Comparison;
+pub use self::subset::compare;
 use crate::keys::PublicKey;
 use crate::reason::{Reason, Refused};
+pub use crate::receipt::depth::{MAX_DEPTH, check_depth};
 use crate::receipt::{Receipt, Terms};
 use crate::scope::Rules;
 use crate::text::excerpt;
-
-/// No receipt has this depth. The user's own has 0.
-pub const MAX_DEPTH: u64 = 3;
-
-/// Refuses a receipt that would be too far from the user.
-pub fn check_depth(depth: u64) -> Result<(), Refused> {
-    if depth < MAX_DEPTH {
-        return Ok(());
-    }
-    Err(Reason::MaxDepthExceeded.because(format_args!(
-        "the receipt is {depth} hand-offs from the user, and the limit is {}; have the user issue a new one",
-        MAX_DEPTH - 1
-    )))
-}
 
 /// The body of a receipt under `parent`, if `signer` may sign one with these terms.
 pub fn body(parent: &Receipt, terms: &Terms, signer: &PublicKey) -> Result<Value, Refused> {

@@ -8,7 +8,7 @@ use drp_common::peer::Transport::{Tcp, Udp};
 use drp_common::verdict::Operation::{Connect, Listen};
 use drp_common::verdict::Verdict;
 
-use super::subset::{Comparison, too_large};
+use super::comparison::{Comparison, too_large};
 use crate::reason::Refused;
 use crate::scope::{Endpoint, Host, Resource, Rules};
 

@@ -10,11 +10,11 @@ use serde_json::json;
 use super::profile::{NAMES, is_name};
 use super::{Class, Key, Policy};
 use crate::digest::Digest;
+use crate::json;
 use crate::keys::PublicKey;
 use crate::merkle::{self, Frontier};
 use crate::signed::Signed;
 use crate::version::V1;
-use crate::{json, log};
 
 /// The most keys, past and present.
 const MAX_KEYS: usize = 500;
@@ -96,7 +96,7 @@ impl Head {
         directory_sequence: u64,
         now: Timestamp,
     ) -> Self {
-        let log::Head { tree_size, root_hash } = Frontier::from_iter(leaves(keys)).head();
+        let merkle::Head { tree_size, root_hash } = Frontier::from_iter(leaves(keys)).head();
         Self { directory_sequence, tree_size, root_hash, issued_at: now }
     }
 }
@@ -213,7 +213,7 @@ impl Inclusion {
     pub fn is_under(&self, key: &PublicKey) -> bool {
         self.head.verify(key).is_some_and(|&Head { tree_size, root_hash, .. }| {
             let leaf = merkle::leaf_hash(self.entry.leaf(&self.approver_key_id).as_bytes());
-            let head = log::Head { tree_size, root_hash };
+            let head = merkle::Head { tree_size, root_hash };
             merkle::proves_inclusion(&self.inclusion_path, head, self.leaf_index, leaf)
         })
     }

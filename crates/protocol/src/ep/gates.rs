@@ -9,7 +9,6 @@ use super::{Policy, Rule};
 use crate::digest::Digest;
 use crate::keys::PublicKey;
 use crate::reason::{Reason, Refused};
-use crate::receipt::Scope;
 use crate::scope::{Action, Boundary, Resource, Verb};
 use crate::text::excerpt;
 
@@ -73,9 +72,8 @@ impl Gated<'_> {
 }
 
 impl Gates {
-    /// Those of `scope`, or why they cannot be enforced.
-    pub fn of(scope: &Scope) -> Result<Self, Refused> {
-        let pinned = scope.approvals.as_ref().map_or(&[][..], |approvals| &approvals.policies);
+    /// Parses the policies, or says why they cannot be enforced.
+    pub(crate) fn parse(pinned: &[Pinned]) -> Result<Self, Refused> {
         let parse = |(place, Pinned { policy_hash, policy }): (usize, &Pinned)| {
             let covered = if place >= MAX_POLICIES {
                 Err(format!("a receipt may have {MAX_POLICIES} policies"))

@@ -1,31 +1,11 @@
 //! An approver's signature on the hash of a context (section 5.3).
 
-use std::fmt;
-
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::{Enrolment, Key, profile};
+use super::{Class, Enrolment, Key, profile};
 use crate::digest::Digest;
 use crate::webauthn::{self, Assertion, Audience};
-
-/// Who holds a key (section 5.1), the strongest first.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub enum Class {
-    /// The approver's authenticator.
-    A,
-    /// The approver's software.
-    #[default]
-    B,
-    /// The operator. It is verified and labelled, and never issued.
-    C,
-}
-
-impl fmt::Display for Class {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.serialize(formatter)
-    }
-}
 
 /// What a key gives for a digest.
 pub enum Proof {

@@ -6,12 +6,13 @@ use serde_json::Value;
 
 use super::identity::Standing;
 use super::scan::{self, MAX_DOMAINS, Scan};
-use super::{Tier, ToolPolicy, policy};
+use super::{Tier, ToolPolicy};
 use crate::digest::Digest;
 use crate::json;
 use crate::reason::{Reason, Refused};
 use crate::scope::{Action, Boundary, Component, Entry, Glob, Resource, Rules};
 use crate::text::excerpt;
+use crate::tool_policy;
 
 /// The longest action, in bytes.
 pub const MAX_ACTION: usize = 400;
@@ -71,12 +72,12 @@ impl CompiledToolPolicy {
             limited: policy
                 .rate_limits
                 .iter()
-                .map(|limit| policy::entry(&limit.entry))
+                .map(|limit| tool_policy::entry(&limit.entry))
                 .collect::<Result<_, _>>()?,
             tiered: policy
                 .required_tiers
                 .iter()
-                .map(|rule| policy::entry(&rule.entry))
+                .map(|rule| tool_policy::entry(&rule.entry))
                 .collect::<Result<_, _>>()?,
             policy,
         })

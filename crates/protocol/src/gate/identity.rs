@@ -7,11 +7,11 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::dpop::{Proof, Proven};
 use super::{Tier, ToolPolicy};
 use crate::acta::keys::{KeySet, PublicKey};
 use crate::acta::manifest::{self, Agent};
 use crate::acta::verify::verify;
+use crate::dpop::{Proof, Proven};
 use crate::json;
 use crate::keys::BASE64URL;
 use crate::reason::{Reason, Refused};

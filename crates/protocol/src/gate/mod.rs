@@ -6,21 +6,21 @@
 //! It rules on what was examined, in a time that does not grow with either.
 
 mod compiled;
-pub mod dpop;
 mod history;
 pub mod identity;
 mod patterns;
-mod policy;
 mod rates;
 mod record;
 pub mod risk;
 pub mod scan;
+mod sensitivity;
 mod tracker;
 
 pub use self::compiled::{CompiledToolPolicy, Examined, MAX_ACTION};
-pub use self::policy::{RateLimit, RequiredTier, Thousandths, Tier, ToolPolicy};
 pub use self::record::{Call, DataFlow, Flow, Mark, Resumption};
 pub use self::tracker::{RiskTracker, Ruling};
+pub use crate::dpop;
+pub use crate::tool_policy::{RateLimit, RequiredTier, Thousandths, Tier, ToolPolicy};
 
 /// The name that [`CompiledToolPolicy`] was released under.
 pub type Charter = CompiledToolPolicy;

@@ -4,7 +4,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use super::scan::Sensitivity;
+use super::sensitivity::Sensitivity;
 use super::{Thousandths, ToolPolicy};
 
 /// The trust that a session begins with, and cannot pass.

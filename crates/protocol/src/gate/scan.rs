@@ -2,39 +2,17 @@
 //! plainly, and nothing that is encoded or split up.
 
 use std::collections::BTreeSet;
-use std::fmt;
 use std::sync::LazyLock;
 
 use regex::bytes::Regex;
-use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::patterns::{CARD, NAME_OF_THING, Pattern, SSN, Searched};
 use super::risk::Signal;
+pub use super::sensitivity::Sensitivity;
 
 /// The most domains that one action may be sent to.
 pub const MAX_DOMAINS: usize = 64;
-
-/// The levels of section 9, the least first.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-#[serde(rename_all = "UPPERCASE")]
-pub enum Sensitivity {
-    /// Everything else.
-    #[default]
-    Public,
-    /// The user's domains and projects, and user ids.
-    Internal,
-    /// Addresses in those domains, system prompts, database schemas and configuration.
-    Confidential,
-    /// Social security, card and medical numbers, and API keys.
-    Restricted,
-}
-
-impl fmt::Display for Sensitivity {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.serialize(formatter)
-    }
-}
 
 /// What was found.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

@@ -7,10 +7,9 @@ use jiff::{SignedDuration, Timestamp};
 
 use super::history::{CallHistory, Known};
 use super::rates::Recent;
-use super::risk::{self, ACTIVE_TRUST, Anomaly, FREQUENT, FULL_TRUST, LONG, Signal, Status};
+use super::risk::{self, Anomaly, FREQUENT, FULL_TRUST, LONG, Signal, Status};
 use super::scan::{Sensitivity, is_internal};
 use super::{Call, CompiledToolPolicy, DataFlow, Examined, Flow, Mark, Thousandths};
-use crate::log::{Allowed, Denial, Event};
 use crate::reason::{Reason, Refused};
 use crate::scope::Action;
 
@@ -169,24 +168,10 @@ impl RiskTracker {
         Some(self.mark)
     }
 
-    /// Takes account of something in the log: all of a session's entries, after a restart.
-    pub fn recall(&mut self, event: &Event) {
-        match event {
-            Event::Allowed(Allowed { action, at, call: Some(call), .. })
-            | Event::Denial(Denial { action, at, call: Some(call), .. }) => {
-                if let Ok(action) = action.parse() {
-                    self.remember(&action, *at, matches!(event, Event::Allowed(_)), call);
-                }
-            }
-            Event::Denial(Denial { action, mark: Some(mark), .. }) => {
-                self.violations.learn(action);
-                self.advance(*mark);
-            }
-            Event::Suspension(mark) => self.advance(*mark),
-            Event::Resumption { resumption } => self
-                .advance(Mark { step: resumption.unverified().resumes + 1, trust: ACTIVE_TRUST }),
-            _ => {}
-        }
+    /// Restores a violation from the log.
+    pub(crate) fn remember_violation(&mut self, action: &str, mark: Mark) {
+        self.violations.learn(action);
+        self.advance(mark);
     }
 
     /// What it saw and where that went, if it has submitted any action.
@@ -313,7 +298,13 @@ impl RiskTracker {
         )))
     }
 
-    fn remember(&mut self, action: &Action, at: Timestamp, is_allowed: bool, call: &Call) {
+    pub(crate) fn remember(
+        &mut self,
+        action: &Action,
+        at: Timestamp,
+        is_allowed: bool,
+        call: &Call,
+    ) {
         self.advance(call.mark);
         self.seen.insert(call.sensitivity);
         self.total += u64::from(call.score.is_some());
@@ -328,7 +319,7 @@ impl RiskTracker {
         }
     }
 
-    fn advance(&mut self, mark: Mark) {
+    pub(crate) fn advance(&mut self, mark: Mark) {
         if mark.step > self.mark.step {
             self.mark = mark;
         }

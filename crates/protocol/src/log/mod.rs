@@ -4,8 +4,7 @@
 //! [`Payload`], so an entry and its proof can be shown without the paths that the payload names.
 
 mod event;
-
-use std::fmt;
+mod replay;
 
 use base64::Engine as _;
 use base64::engine::general_purpose::STANDARD;
@@ -15,23 +14,11 @@ use serde_json::Value;
 
 pub use self::event::{Acknowledgement, Allowed, Cause, Denial, Ending, Event, Repeat};
 use crate::digest::Digest;
+use crate::json;
+pub use crate::merkle::Head;
+use crate::merkle::{leaf_hash, proves_inclusion};
+pub use crate::time_status::TimeStatus;
 use crate::version::V1;
-
-/// How far a time can be relied on.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "SCREAMING_SNAKE_CASE")]
-pub enum TimeStatus {
-    /// It is the host's own clock, or the timestamp authority has stopped answering.
-    UnverifiedTimestamp,
-    /// It is a timestamp authority's time, carried forward on the boot clock.
-    VerifiedTimestamp,
-}
-
-impl fmt::Display for TimeStatus {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.serialize(formatter)
-    }
-}
 
 /// One link of the chain. Its canonical form is a leaf of the tree.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -141,16 +128,6 @@ pub struct Record {
     pub acta: Vec<Value>,
 }
 
-/// The state of the log.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub struct Head {
-    /// The number of entries.
-    pub tree_size: u64,
-    /// The root of the RFC 6962 tree over them.
-    pub root_hash: Digest,
-}
-
 /// The log's signature on one of its states.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
@@ -173,4 +150,10 @@ pub struct Anchor {
     pub head: Head,
     /// The RFC 6962 audit path.
     pub proof: Vec<Digest>,
+}
+
+/// Whether an anchor's proof shows its entry in its tree.
+pub fn proves_anchor(anchor: &Anchor) -> bool {
+    let leaf = leaf_hash(json::canonical(&json::value(&anchor.entry)).as_bytes());
+    proves_inclusion(&anchor.proof, anchor.head, anchor.entry.sequence, leaf)
 }

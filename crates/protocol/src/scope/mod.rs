@@ -10,7 +10,6 @@ pub use entry::{Action, Boundary, Entry, Resource, Verb};
 pub use glob::{Component, Glob, encode_path};
 
 use crate::reason::{Reason, Refused};
-use crate::receipt::Scope;
 use crate::text::excerpt;
 
 /// The most entries and boundaries that a receipt may hold.
@@ -61,15 +60,11 @@ pub struct Rules {
 }
 
 impl Rules {
-    /// Parses every entry and boundary. One that cannot be parsed cannot be enforced, so it is
-    /// refused by name.
-    pub fn parse(scope: &Scope, boundaries: &[String]) -> Result<Self, Refused> {
-        let classes = [
-            ("reads", &scope.reads),
-            ("writes", &scope.writes),
-            ("deletes", &scope.deletes),
-            ("executes", &scope.executes),
-        ];
+    /// `classes` has the entries under each member of a receipt's `scope`, with the member's name.
+    pub(crate) fn parse_classes(
+        classes: [(&str, &Vec<String>); 4],
+        boundaries: &[String],
+    ) -> Result<Self, Refused> {
         let count = boundaries.len() + classes.iter().map(|(_, class)| class.len()).sum::<usize>();
         if count > MAX_RULES {
             return Err(Reason::UnenforceableScope.because(format_args!(

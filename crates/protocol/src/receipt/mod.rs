@@ -1,5 +1,8 @@
 //! The Delegation Receipt (sections 4.1 and 4.2).
 
+pub(crate) mod depth;
+mod scope;
+
 use std::collections::BTreeMap;
 use std::num::{NonZeroU32, NonZeroU64};
 
@@ -8,34 +11,16 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use crate::delegation::check_depth;
+use self::depth::check_depth;
+pub use self::scope::Scope;
 use crate::digest::Digest;
-use crate::ep::Approvals;
-use crate::gate::ToolPolicy;
 use crate::json;
 use crate::keys::{KeyError, PublicKey, SigningKey};
-use crate::model::Requirement;
+use crate::model_state::Requirement;
 use crate::reason::{Reason, Refused};
 use crate::text::excerpt;
+use crate::tool_policy::ToolPolicy;
 use crate::version::V1;
-
-/// The `scope` member as written. [`Rules`](crate::scope::Rules) gives it meaning.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Scope {
-    /// What may be read.
-    pub reads: Vec<String>,
-    /// What may be written, run by location, reached or listened on.
-    pub writes: Vec<String>,
-    /// What may be deleted.
-    pub deletes: Vec<String>,
-    /// The digests of programs that may be started.
-    pub executes: Vec<String>,
-    /// Which of all that needs approval too. It stands here, where unknown members are refused, so
-    /// that no daemon can run a receipt and overlook it.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub approvals: Option<Approvals>,
-}
 
 /// The `timeWindow` member.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

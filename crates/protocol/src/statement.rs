@@ -7,8 +7,8 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::commitment::Commitment;
-use super::manifest::Agent;
+use crate::acta::commitment::Commitment;
+use crate::acta::manifest::Agent;
 use crate::attempt::Tool;
 use crate::digest::Digest;
 use crate::ep::State;

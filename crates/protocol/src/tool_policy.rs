@@ -59,7 +59,7 @@ impl Default for ToolPolicy {
 
 impl ToolPolicy {
     /// Refuses one that is past a limit.
-    pub(super) fn check(&self) -> Result<(), Refused> {
+    pub(crate) fn check(&self) -> Result<(), Refused> {
         let lengths = [
             self.rate_limits.len(),
             self.required_tiers.len(),
@@ -81,7 +81,7 @@ impl ToolPolicy {
 }
 
 /// The actions that a rule of the policy is about.
-pub(super) fn entry(text: &str) -> Result<Entry, Refused> {
+pub(crate) fn entry(text: &str) -> Result<Entry, Refused> {
     let entry = text
         .parse::<Entry>()
         .ok()

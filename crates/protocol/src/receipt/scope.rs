@@ -1,0 +1,46 @@
+//! The `scope` member of a receipt, and how it is handed to the parsers of rules and policies.
+
+use serde::{Deserialize, Serialize};
+
+use crate::ep::{Approvals, Gates};
+use crate::reason::Refused;
+use crate::scope::Rules;
+
+/// The `scope` member as written. [`Rules`] gives it meaning.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Scope {
+    /// What may be read.
+    pub reads: Vec<String>,
+    /// What may be written, run by location, reached or listened on.
+    pub writes: Vec<String>,
+    /// What may be deleted.
+    pub deletes: Vec<String>,
+    /// The digests of programs that may be started.
+    pub executes: Vec<String>,
+    /// Which of all that needs approval too. It stands here, where unknown members are refused, so
+    /// that no daemon can run a receipt and overlook it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub approvals: Option<Approvals>,
+}
+
+impl Rules {
+    /// Parses every entry and boundary. One that cannot be parsed cannot be enforced, so it is
+    /// refused by name.
+    pub fn parse(scope: &Scope, boundaries: &[String]) -> Result<Self, Refused> {
+        let classes = [
+            ("reads", &scope.reads),
+            ("writes", &scope.writes),
+            ("deletes", &scope.deletes),
+            ("executes", &scope.executes),
+        ];
+        Self::parse_classes(classes, boundaries)
+    }
+}
+
+impl Gates {
+    /// The approval policies of `scope`, or why they cannot be enforced.
+    pub fn of(scope: &Scope) -> Result<Self, Refused> {
+        Self::parse(scope.approvals.as_ref().map_or(&[], |approvals| &approvals.policies))
+    }
+}
