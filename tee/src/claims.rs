@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 
 use serde::Serialize;
 
-use crate::simulated;
+/// The simulator's [`Claims::platform`].
+pub(crate) const SIMULATED: &str = "simulated";
 
 /// What a guest was launched as, by name: digests in hex, and SEV-SNP's `vmpl` in decimal.
 pub type Registers = BTreeMap<String, String>;
@@ -53,6 +54,6 @@ impl Claims {
 
     /// Whether the platform is not the simulator.
     pub fn is_hardware(&self) -> bool {
-        self.platform != simulated::PLATFORM
+        self.platform != SIMULATED
     }
 }

@@ -9,9 +9,8 @@ use drp_protocol::version::V1;
 use rustls_pki_types::pem::{PemObject as _, SectionKind};
 use serde::{Deserialize, Serialize};
 
-use crate::snp::table;
-use crate::snp::x509::{Certificate, Crl};
-use crate::{Error, Kind};
+use crate::x509::{Certificate, Crl};
+use crate::{Error, Kind, certificate_table};
 
 /// The most certificates, and the most CRLs. Each may cost a verifier several signatures.
 const MAX_ITEMS: usize = 64;
@@ -65,7 +64,7 @@ impl Collateral {
             Ok(text) if text.trim_start().starts_with('{') => return Self::from_json(&text),
             Ok(text) if text.contains("-----BEGIN") => from_pem(&text)?,
             _ if bytes.first() == Some(&0x30) => vec![bytes.to_vec()],
-            _ => table::entries(bytes).filter(|found| !found.is_empty()).ok_or_else(|| {
+            _ => certificate_table::entries(bytes).filter(|found| !found.is_empty()).ok_or_else(|| {
                 unreadable(
                     "it is not a certificate, a CRL, a certificate table or collateral in JSON; \
                      `drpctl tee collateral` fetches what a quote needs",

@@ -76,7 +76,11 @@ impl Services<'_> {
         };
         let signer_in = |collateral: &Collateral| {
             let (certificates, _) = collateral.parse_x509().ok()?;
-            certificates.iter().find(|leaf| report.is_signed_by(&leaf.key))?.product()
+            certificates
+                .iter()
+                .find(|leaf| report.is_signed_by(&leaf.key))?
+                .product_name()
+                .and_then(Product::named)
         };
         let mut collateral = Collateral::default();
         collateral.certificates.clone_from(&quote.collateral.certificates);

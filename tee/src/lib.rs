@@ -9,6 +9,7 @@
 //! | Hold those against a [`Policy`], and against a receipt | [`pin`] |
 
 pub mod binding;
+mod certificate_table;
 mod claims;
 mod collateral;
 pub mod device;
@@ -22,6 +23,7 @@ pub mod simulated;
 pub mod snp;
 pub mod tdx;
 mod verifier;
+mod x509;
 
 pub use claims::{Claims, Registers, Versions};
 pub use collateral::{Bytes, Collateral};

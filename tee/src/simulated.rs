@@ -8,10 +8,10 @@ use ring::signature::{
 };
 use serde::{Deserialize, Serialize};
 
-use crate::{Claims, Kind};
+use crate::{Claims, Kind, claims};
 
 /// The platform's name.
-pub const PLATFORM: &str = "simulated";
+pub const PLATFORM: &str = claims::SIMULATED;
 
 const VERSION: &str = "1";
 const NOTICE: &str = "SIMULATED: signed by a software key; this is not evidence of any hardware";

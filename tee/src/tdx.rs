@@ -10,8 +10,7 @@ use jiff::Timestamp;
 use serde_json::Value;
 use x509_cert::crl::CertificateList;
 
-use crate::snp::x509;
-use crate::{Claims, Collateral, Error, Kind, Versions};
+use crate::{Claims, Collateral, Error, Kind, Versions, x509};
 
 /// The platform's name.
 pub const PLATFORM: &str = "intel-tdx";

@@ -11,7 +11,6 @@ use x509_cert::crl::CertificateList;
 use x509_cert::ext::pkix::BasicConstraints;
 use x509_cert::time::Time;
 
-use super::Product;
 use crate::Error;
 
 pub const CHIP_ID: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.3.6.1.4.1.3704.1.4");
@@ -70,8 +69,8 @@ impl Certificate {
         self.extension(PRODUCT_NAME).is_some()
     }
 
-    pub fn product(&self) -> Option<Product> {
-        Product::named(Ia5StringRef::from_der(self.extension(PRODUCT_NAME)?).ok()?.as_str())
+    pub fn product_name(&self) -> Option<&str> {
+        Some(Ia5StringRef::from_der(self.extension(PRODUCT_NAME)?).ok()?.as_str())
     }
 
     pub fn small_integer(&self, oid: ObjectIdentifier) -> Option<u8> {

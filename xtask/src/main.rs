@@ -10,12 +10,14 @@ mod btf;
 mod build;
 mod cycles;
 mod dead_code;
+mod demo;
 mod ebpf;
 mod fuzz;
 mod guest;
 mod installing;
 mod interop;
 mod kernels;
+mod lint;
 mod machine;
 mod notices;
 mod package;
@@ -113,13 +115,13 @@ fn run(task: Task) -> Result<u8> {
         Task::BenchFleet => tasks::bench_fleet(),
         Task::BenchAudit { entries } => bench_audit::run(entries),
         Task::Package { test } => tasks::package(test),
-        Task::Deny => tasks::deny(),
+        Task::Deny => lint::deny(),
         Task::Fuzz { seconds, targets } => fuzz::run(&targets, seconds),
         Task::Agents { names } => tasks::agents(&names),
-        Task::Demo { kernel } => tasks::demo(&kernel),
+        Task::Demo { kernel } => demo::run(&kernel),
         Task::Test(arguments) => suite::run(&arguments),
         Task::Kernels { names } => suite::check_kernels(&names),
-        Task::Lint => tasks::lint(),
+        Task::Lint => lint::run(),
         Task::Cycles => cycles::check(),
         Task::BuildEbpf { check: false } => ebpf::write(),
         Task::BuildEbpf { check: true } => ebpf::check(),

@@ -14,6 +14,11 @@ use crate::shell::{Run as _, cache, cargo, say};
 /// A Debian package, and a file that shows it is installed.
 pub type Package = (&'static str, &'static str);
 
+/// The guest runs these from the host's `/usr`.
+pub const FOR_DEMO: &[Package] =
+    &[("git", "/usr/bin/git"), ("python3", "/usr/bin/python3"), ("util-linux", "/usr/bin/setpriv")];
+pub const POSTGRESQL: Package = ("postgresql", "/usr/lib/postgresql/15/bin/postgres");
+
 pub fn is_debian() -> bool {
     fs::read_to_string("/etc/os-release")
         .is_ok_and(|release| release.lines().any(|line| line == "ID=debian"))

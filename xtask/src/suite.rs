@@ -12,7 +12,9 @@ use crate::kernels::Kernel;
 use crate::packages::{self, Package};
 use crate::shell::{Run as _, cargo, say, words};
 use crate::stages::{Job, Stages, both, in_two_lanes};
-use crate::{agents, dead_code, ebpf, installing, interop, machine, package, start_check, tasks};
+use crate::{
+    agents, dead_code, demo, ebpf, installing, interop, lint, machine, package, start_check,
+};
 
 /// The commit whose running sessions this one must take over.
 const LAST_RELEASE: &str = "5a97946";
@@ -37,7 +39,7 @@ const PACKAGES: &[Package] = &[
     ("npm", "/usr/bin/npm"),
     ("openssh-client", "/usr/bin/ssh"),
     ("openssl", "/usr/bin/openssl"),
-    tasks::POSTGRESQL,
+    packages::POSTGRESQL,
     ("python3-cryptography", "/usr/lib/python3/dist-packages/cryptography"),
     ("python3-pip", "/usr/bin/pip3"),
     ("systemd", "/lib/systemd/systemd"),
@@ -106,7 +108,7 @@ pub fn run(Arguments { full, kernel, filters }: &Arguments) -> Result<()> {
 pub fn install() -> Result<()> {
     // Whichever package brought one of these will do.
     let missing = PACKAGES.iter().filter(|(_, file)| !std::path::Path::new(file).exists());
-    let wanted = missing.chain(tasks::FOR_DEMO);
+    let wanted = missing.chain(packages::FOR_DEMO);
     packages::ensure_installed(&Vec::from_iter(wanted.copied()))?;
     machine::install()?;
     interop::install().map(drop)
@@ -229,7 +231,7 @@ impl Suite {
             stage(stages, "real agents", || agents::run(&words(&agents::names()), programs)),
             Box::new(move || on_every_series(stages, programs)),
             stage(stages, "what the verifiers keep", || dead_code::compare(programs)),
-            stage(stages, "licences and sources", tasks::deny),
+            stage(stages, "licences and sources", lint::deny),
             stage(stages, "rebuilding the kernel programs", ebpf::check),
         ];
         jobs.extend(SPECIAL.map(|boot| self.job(stages, boot, oldest)));
@@ -254,7 +256,7 @@ fn on_every_series(stages: &Stages, programs: &Programs) -> Option<()> {
 
 /// `cargo xtask kernels`: the start-and-deny check and the demo, on these or on every series.
 pub fn check_kernels(names: &[String]) -> Result<()> {
-    packages::ensure_installed(tasks::FOR_DEMO)?;
+    packages::ensure_installed(packages::FOR_DEMO)?;
     let kernels = match names {
         [] => Kernel::of_every_series()?,
         _ => names.iter().map(|name| Kernel::named(name)).collect::<Result<_>>()?,
@@ -271,7 +273,7 @@ fn on_kernel(stages: &Stages, kernel: Kernel, programs: &Programs) -> Option<()>
     stages
         .run(&format!("start and deny on Linux {kernel}"), || start_check::run(kernel, programs))?;
     if kernel.has_modules() {
-        stages.run(&format!("the demo on Linux {kernel}"), || tasks::demo_on(kernel, programs))?;
+        stages.run(&format!("the demo on Linux {kernel}"), || demo::run_on(kernel, programs))?;
     }
     Some(())
 }

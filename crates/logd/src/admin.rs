@@ -13,8 +13,7 @@ use drp_protocol::log::{Entry, Event, Head};
 use drp_protocol::{json, revocation};
 
 use crate::config::{self, LogConfig};
-use crate::service::{HOST, USER, revocation_subject};
-use crate::store::{Db, Row, SQLITE_FILE, Store, Tree};
+use crate::store::{Db, HOST, Row, SQLITE_FILE, Store, Tree, USER, revocation_subject};
 
 /// The settings that name the log's key, and say that it now lives in another database.
 const KEY: &str = "key";

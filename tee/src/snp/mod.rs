@@ -4,15 +4,13 @@
 mod product;
 pub(crate) mod report;
 mod roots;
-pub(crate) mod table;
-pub(crate) mod x509;
 
 use jiff::Timestamp;
 
 pub use self::product::Product;
 use self::report::Report;
 pub use self::roots::{Authority, Role, Roots};
-use self::x509::{Certificate, Crl};
+use crate::x509::{self, Certificate, Crl};
 use crate::{Claims, Collateral, Error, Kind};
 
 /// The platform's name.
@@ -106,7 +104,8 @@ fn check_endorsement(
         .find(|version| leaf.small_integer(version.oid) != claims.tcb.get(version.name).copied());
     let what = if is_vcek != (report.signer()? == "VCEK") {
         "kind of key".to_owned()
-    } else if leaf.product() != Some(product) || report.product().is_some_and(|its| its != product)
+    } else if leaf.product_name().and_then(Product::named) != Some(product)
+        || report.product().is_some_and(|its| its != product)
     {
         "generation of processor".to_owned()
     } else if is_vcek && !masked && chip != stated_chip {

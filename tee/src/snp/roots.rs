@@ -6,7 +6,7 @@ use jiff::Timestamp;
 use serde::Deserialize;
 
 use super::Product;
-use super::x509::Certificate;
+use crate::x509::Certificate;
 use crate::{Error, Kind};
 
 /// What a key of AMD's signs.

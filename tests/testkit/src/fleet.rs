@@ -282,7 +282,3 @@ pub fn revocation_of(receipt: &Receipt, key: &SigningKey, cascade: bool) -> Revo
         receipt: Some(receipt.to_json().to_string()),
     }
 }
-
-pub fn signal(name: &str, process: u32) {
-    Command::new("sh").args(["-c", &format!("kill -{name} {process}")]).output().unwrap();
-}

@@ -16,7 +16,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 pub use chip::{Chip, Patches};
-pub use fleet::{Fleet, Member, Server, revocation_of, signal};
+pub use fleet::{Fleet, Member, Server, revocation_of};
 pub use host::{Host, Run};
 pub use office::{GATED, Office, Pen};
 pub use postgres::Postgres;
@@ -48,6 +48,10 @@ pub fn eventually<T>(mut look: impl FnMut() -> Option<T>) -> T {
     let attempts = (0..6000)
         .map(|_| look().ok_or_else(|| std::thread::sleep(std::time::Duration::from_millis(20))));
     attempts.flatten().next().unwrap()
+}
+
+pub fn signal(name: &str, process: u32) {
+    Command::new("sh").args(["-c", &format!("kill -{name} {process}")]).output().unwrap();
 }
 
 /// A command that ends with the thread that starts it, however the test ends.

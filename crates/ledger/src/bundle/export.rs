@@ -1,11 +1,11 @@
 //! Writing a bundle a page at a time. The log only grows, so no page needs to see the one before.
 
-use drp_protocol::acta::statement;
 use drp_protocol::digest::Digest;
 use drp_protocol::json;
 use drp_protocol::log::Event;
 use drp_protocol::receipt::Receipt;
 use drp_protocol::signed::Signed;
+use drp_protocol::statement;
 use drp_protocol::text::excerpt;
 use drp_protocol::version::V1;
 use rusqlite::params;

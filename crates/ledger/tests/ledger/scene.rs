@@ -5,10 +5,10 @@ use std::sync::{Arc, LazyLock};
 use drp_ledger::bundle::Subject;
 use drp_ledger::bundle::verify::{Audit, Kind, Trust, verify};
 use drp_protocol::acta::keys::Algorithm;
-use drp_protocol::acta::statement::FIELDS;
 use drp_protocol::log::{Event, Repeat};
 use drp_protocol::reason::Reason;
 use drp_protocol::receipt::Receipt;
+use drp_protocol::statement::FIELDS;
 use drp_testkit::{Host, Tsa};
 use tempfile::TempDir;
 

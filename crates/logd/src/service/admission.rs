@@ -18,24 +18,17 @@ use jiff::Timestamp;
 use serde::de::DeserializeOwned;
 use tokio::sync::oneshot;
 
-use super::sequencer::{Draft, Job, revocation_subject};
+use super::sequencer::{Draft, Job, Payer};
 use super::{Replica, unavailable, unreadable};
 use crate::config::LogConfig;
 use crate::http::Payload;
 use crate::limits::Rates;
 use crate::lock;
+use crate::store::{HOST, USER, revocation_subject};
 
-/// What the settings for enrolled keys begin with. A user's goes on with the key's thumbprint, and
-/// a host's with the origin of its own log.
-pub const USER: &str = "user:";
-pub const HOST: &str = "host:";
 /// How long a replica believes that a key is still enrolled.
 const RECHECK: Duration = Duration::from_secs(5);
 const MAX_NONCE: usize = 128;
-
-/// Whose rate a submission counts against: by its route, how far its signer is from the user, and
-/// an enrolled key or, for an agent's key, the user's receipt.
-pub type Payer = (&'static str, usize, Digest);
 
 pub struct Admission {
     rates: Rates<Payer>,

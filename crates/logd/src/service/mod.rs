@@ -18,10 +18,8 @@ use drp_protocol::text::excerpt;
 use tokio::sync::{mpsc, watch};
 
 use self::admission::Admission;
-pub(crate) use self::admission::{HOST, USER};
 use self::cosigning::Cosigning;
-use self::sequencer::{Draft, Job};
-pub(crate) use self::sequencer::{revocation_subject, revocations_in};
+use self::sequencer::{Draft, Job, revocations_in};
 use crate::admin;
 use crate::config::LogConfig;
 use crate::http;

@@ -12,11 +12,11 @@ use drp_protocol::reason::{Reason, Refused};
 use hyper::body::Bytes;
 use serde::Deserialize;
 
-use super::admission::{HOST, checkpoints_of, is_plain};
+use super::admission::{checkpoints_of, is_plain};
 use super::{Replica, no_such_route, unreadable};
 use crate::http::Reply;
 use crate::lock;
-use crate::store::{Db, Tree};
+use crate::store::{Db, HOST, Tree};
 
 /// The most revocations in one answer.
 const PAGE: usize = 256;

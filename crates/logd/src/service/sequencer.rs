@@ -13,7 +13,6 @@ use drp_protocol::version::V1;
 use jiff::Timestamp;
 use tokio::sync::{mpsc, oneshot};
 
-use super::admission::Payer;
 use super::{Replica, unavailable};
 use crate::http::Share;
 use crate::metrics::Metric;
@@ -49,15 +48,14 @@ impl Draft {
     }
 }
 
-/// A cascade can follow a revocation that had none.
-pub fn revocation_subject(revokes: Digest, cascade: bool) -> String {
-    format!("revocation:{revokes}:{cascade}")
-}
-
 /// `None` for an entry that came from a host's own log.
 pub fn revocations_in(row: &Row) -> Option<u64> {
     serde_json::from_str::<Entry>(&row.entry).ok()?.revocations
 }
+
+/// Whose rate a submission counts against: by its route, how far its signer is from the user, and
+/// an enrolled key or, for an agent's key, the user's receipt.
+pub type Payer = (&'static str, usize, Digest);
 
 pub struct Job {
     pub new: Draft,

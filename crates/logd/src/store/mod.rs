@@ -1,5 +1,6 @@
 //! The log's database. Every query is written once, here, for an [`Engine`] of either kind.
 
+mod names;
 mod postgres;
 mod sqlite;
 mod tree;
@@ -10,6 +11,7 @@ use std::time::Duration;
 
 use anyhow::{Context as _, Result, bail, ensure};
 
+pub use self::names::{HOST, USER, revocation_subject};
 pub use self::tree::Tree;
 use crate::config::{self, LogConfig};
 use crate::lock;

@@ -16,7 +16,8 @@ use drp_protocol::signed::Signed;
 use drp_protocol::token::Token;
 use drp_protocol::verify::{self, Facts};
 
-use super::findings::{Fault, Kind, ScopeChecks, Session};
+use super::fault::{Fault, Kind};
+use super::findings::{ScopeChecks, Session};
 use super::{Approvals, Calls, Permits, Trust, platform};
 use crate::bundle::{Contents, Launch};
 

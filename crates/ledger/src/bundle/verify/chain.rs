@@ -2,21 +2,21 @@
 
 use std::fmt::Display;
 
-use drp_protocol::acta::statement::{Body, Decision, LAUNCH, Lifecycle};
 use drp_protocol::digest::Digest;
 use drp_protocol::gate::Resumption;
 use drp_protocol::keys::PublicKey;
 use drp_protocol::log::{Entry, Event};
 use drp_protocol::signed::Signed;
-use jiff::Timestamp;
+use drp_protocol::statement::{Body, Decision, LAUNCH, Lifecycle};
 use serde_json::Value;
 
 use super::Trust;
-use super::authority::Authority;
 use super::conduct::{account, check_launch_time};
-use super::findings::{Fault, Kind, Seen, Session};
+use super::context::Context;
+use super::fault::{Fault, Kind};
+use super::findings::{Seen, Session};
 use super::opened::{Receipt, Record};
-use crate::bundle::{Contents, Exhibit, ListedChain};
+use crate::bundle::{Exhibit, ListedChain};
 
 pub struct Chain {
     pub listed: ListedChain,
@@ -26,17 +26,6 @@ pub struct Chain {
     last: Option<(Digest, Digest)>,
     key: Option<PublicKey>,
     pub session: Option<Session>,
-}
-
-/// What a chain is held against.
-pub struct Context<'a> {
-    pub trust: &'a Trust,
-    pub contents: &'a Contents,
-    pub authority: &'a Authority,
-    /// The time in the anchor's own timestamp, if that has been verified.
-    pub anchored_at: Option<Timestamp>,
-    /// When the revocation was logged, if it has been seen.
-    pub revoked_at: Option<Timestamp>,
 }
 
 impl Chain {

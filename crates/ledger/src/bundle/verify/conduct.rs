@@ -2,17 +2,18 @@
 
 use std::collections::BTreeMap;
 
-use drp_protocol::acta::statement::{Body, Decision, LAUNCH, Lifecycle, Outcome};
 use drp_protocol::attempt::{Attempt, Tool};
 use drp_protocol::log::{Entry, TimeStatus};
+use drp_protocol::statement::{Body, Decision, LAUNCH, Lifecycle, Outcome};
 use drp_protocol::text::excerpt;
 use jiff::Timestamp;
 use serde_json::Value;
 
 use super::approvals::Disclosed;
 use super::authority::{Authority, Standing};
-use super::chain::Context;
-use super::findings::{Fault, Kind, Session};
+use super::context::Context;
+use super::fault::{Fault, Kind};
+use super::findings::Session;
 use super::time::is_after;
 
 const UNAPPROVED: &str = "allows an action that needs approval, with none to account for it";

@@ -4,17 +4,16 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 
 use drp_protocol::acta::manifest::Agent;
-use drp_protocol::acta::statement::Body;
 use drp_protocol::log::{Ending, Entry, TimeStatus};
 use drp_protocol::receipt::Receipt;
 use drp_protocol::revocation::Revocation;
+use drp_protocol::statement::Body;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::{Attested, Calls, Link, Permits};
+use super::{Attested, Calls, Fault, Permits, Times};
 use crate::bundle::Contents;
-use crate::timestamp::Stamp;
 
 /// The outcome. After a fault, the rest holds only what came before it.
 #[derive(Default, Serialize)]
@@ -55,20 +54,16 @@ pub struct Audit {
     pub time: Times,
 }
 
-/// What the timestamps show.
-#[derive(Clone, Debug, Default, Serialize)]
+/// One link of the chain from a vendor's root to the decisions.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "camelCase")]
-pub struct Times {
-    /// How many were verified.
-    pub stamps: u64,
-    /// How many were not, for want of a root.
-    pub unchecked: u64,
-    /// The last that was.
-    pub last: Option<Stamp>,
-    /// The entries that none covers in time.
-    pub unstamped_entries: u64,
-    /// The longest that an entry waited for one.
-    pub longest_wait_seconds: i64,
+pub struct Link {
+    /// `quote`, `keys`, `software`, `model` or `decisions`.
+    pub link: &'static str,
+    /// Whether hardware vouches for it in every session.
+    pub hardware_backed: bool,
+    /// How it holds.
+    pub detail: String,
 }
 
 /// A session.
@@ -184,79 +179,6 @@ impl Caveat {
 }
 
 impl fmt::Display for Caveat {
-    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.serialize(formatter)
-    }
-}
-
-/// What kind of thing is wrong. The names in upper snake case are part of the interface.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "SCREAMING_SNAKE_CASE")]
-pub enum Kind {
-    /// It is no bundle, is of a later format, or could not be read.
-    Unreadable,
-    /// It needs a key, certificate or algorithm that is not to be had.
-    Unverifiable,
-    /// The given host did not sign these contents.
-    ContentsInvalid,
-    /// The receipt, or its revocation, is not the given signer's.
-    ReceiptInvalid,
-    /// An entry, or what goes with it, is not as it was signed.
-    EntryEdited,
-    /// An entry has been dropped.
-    EntryMissing,
-    /// An entry is out of its place, or is there twice.
-    EntryReordered,
-    /// The bundle ends early.
-    CutOff,
-    /// A token does not bind what it should.
-    TokenInvalid,
-    /// A quote is not genuine, does not meet the policy, or was made for something else.
-    QuoteInvalid,
-    /// A session was served by other code than was pinned.
-    MeasurementMismatch,
-    /// A checkpoint is not the log's, or not over these entries.
-    CheckpointInvalid,
-    /// A timestamp does not hold, or is earlier than what it stamps.
-    TimestampInvalid,
-    /// The host allowed what the receipt did not.
-    Unauthorized,
-}
-
-/// Something that is wrong.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, thiserror::Error)]
-#[error("{kind}: {message}")]
-pub struct Fault {
-    /// For programs.
-    #[serde(rename = "reason")]
-    pub kind: Kind,
-    /// The entry's position in the log, where that is known.
-    pub sequence: Option<u64>,
-    /// For people.
-    pub message: String,
-}
-
-impl Kind {
-    /// Whether the bundle may be good, and only cannot be shown to be.
-    pub const fn is_undecidable(self) -> bool {
-        matches!(self, Self::Unreadable | Self::Unverifiable)
-    }
-
-    pub(super) fn because(self, message: impl fmt::Display) -> Fault {
-        Fault { kind: self, sequence: None, message: message.to_string() }
-    }
-
-    /// `predicate` goes on from "entry 7".
-    pub(super) fn of_entry(self, sequence: u64, predicate: impl fmt::Display) -> Fault {
-        Fault {
-            kind: self,
-            sequence: Some(sequence),
-            message: format!("entry {sequence} {predicate}"),
-        }
-    }
-}
-
-impl fmt::Display for Kind {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.serialize(formatter)
     }

@@ -2,21 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use serde::Serialize;
-
-use super::findings::Audit;
-
-/// One link.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "camelCase")]
-pub struct Link {
-    /// `quote`, `keys`, `software`, `model` or `decisions`.
-    pub link: &'static str,
-    /// Whether hardware vouches for it in every session.
-    pub hardware_backed: bool,
-    /// How it holds.
-    pub detail: String,
-}
+use super::findings::{Audit, Link};
 
 /// A bundle with no session has no quote, and so no links.
 pub fn of(audit: &Audit) -> Vec<Link> {

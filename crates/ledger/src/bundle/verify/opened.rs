@@ -3,16 +3,16 @@
 use std::collections::BTreeMap;
 
 use drp_protocol::acta::keys::KeySet;
-use drp_protocol::acta::statement::Statement;
 use drp_protocol::acta::{self, Rejected};
 use drp_protocol::digest::Digest;
 use drp_protocol::log::Entry;
+use drp_protocol::statement::Statement;
 use drp_protocol::text::excerpt;
 use drp_protocol::{json, merkle};
 use serde::Deserialize as _;
 use serde_json::Value;
 
-use super::findings::{Fault, Kind};
+use super::fault::{Fault, Kind};
 use crate::bundle::{Exhibit, Line};
 
 /// A line, parsed.

@@ -13,7 +13,7 @@ use serde::Serialize;
 use serde_json::Value;
 
 use super::Trust;
-use super::findings::{Fault, Kind};
+use super::fault::{Fault, Kind};
 use super::time::is_after;
 use crate::bundle::Launch;
 

@@ -4,9 +4,10 @@ use std::collections::BTreeMap;
 
 use drp_protocol::log::{Entry, TimeStatus, TimestampToken};
 use jiff::{SignedDuration, Timestamp};
+use serde::Serialize;
 
-use super::findings::{Fault, Kind, Times};
-use crate::timestamp::{Authorities, Error, Token};
+use super::fault::{Fault, Kind};
+use crate::timestamp::{Authorities, Error, Stamp, Token};
 
 /// How far two clocks that agree may differ.
 const TOLERANCE: SignedDuration = SignedDuration::from_secs(60);
@@ -18,6 +19,22 @@ pub const MAX_WAIT: SignedDuration = SignedDuration::from_hours(1);
 /// Whether `one` is later than `other` by more than two clocks may differ.
 pub fn is_after(one: Timestamp, other: Timestamp) -> bool {
     one.duration_since(other) > TOLERANCE
+}
+
+/// What the timestamps show.
+#[derive(Clone, Debug, Default, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Times {
+    /// How many were verified.
+    pub stamps: u64,
+    /// How many were not, for want of a root.
+    pub unchecked: u64,
+    /// The last that was.
+    pub last: Option<Stamp>,
+    /// The entries that none covers in time.
+    pub unstamped_entries: u64,
+    /// The longest that an entry waited for one.
+    pub longest_wait_seconds: i64,
 }
 
 /// The entries that wait for a timestamp.

@@ -2,16 +2,18 @@
 
 use std::collections::HashMap;
 
-use drp_protocol::acta::statement::Body;
 use drp_protocol::digest::Digest;
 use drp_protocol::log::Checkpoint;
 use drp_protocol::merkle::Frontier;
+use drp_protocol::statement::Body;
 use drp_protocol::{json, revocation};
 use jiff::Timestamp;
 
 use super::authority::Authority;
-use super::chain::{Chain, Context};
-use super::findings::{Audit, Fault, Kind, Seen};
+use super::chain::Chain;
+use super::context::Context;
+use super::fault::{Fault, Kind};
+use super::findings::{Audit, Seen};
 use super::opened::{Opened, Record};
 use super::time::Unstamped;
 use super::{Trust, caveats, links};

@@ -1,0 +1,29 @@
+//! The checks that run no test: format, clippy, import cycles and licences.
+
+use anyhow::Result;
+
+use crate::shell::{Run as _, cargo};
+use crate::stages::Stages;
+use crate::{cycles, ebpf, packages};
+
+pub fn run() -> Result<()> {
+    // `--test guest` is named because `--all-targets` leaves out what `cargo test` does not run.
+    let clippy = |targets: &str| {
+        cargo()
+            .args(["clippy", "--locked", "--workspace", "--features", "drp-fuzz/targets", targets])
+            .args(["--", "--deny", "warnings"])
+            .run()
+    };
+    Stages::report(|stages| {
+        stages.run("rustfmt", || cargo().args(["fmt", "--all", "--check"]).run());
+        stages.run("import cycles", cycles::check);
+        stages.run("clippy", || clippy("--all-targets").and_then(|()| clippy("--test=guest")));
+        stages.run("clippy on the kernel programs", || ebpf::check_stamp().and(ebpf::clippy()))
+    })
+}
+
+pub fn deny() -> Result<()> {
+    packages::cargo_tool("deny", "0.22.2")?
+        .args(["--locked", "check", "--hide-inclusion-graph", "licenses", "sources"])
+        .run()
+}
