@@ -3,9 +3,9 @@
 use std::io::{BufRead as _, BufReader, Write as _};
 use std::process::{Child, ChildStdout, Stdio};
 
-use drp_protocol::gate::dpop::Proof;
-use drp_protocol::gate::identity::Credentials;
 use drp_protocol::keys::SigningKey;
+use drp_protocol::tool_calls::dpop::Proof;
+use drp_protocol::tool_calls::identity::Credentials;
 use serde_json::{Value, json};
 
 use crate::harness::{Case, Ran, eventually};

@@ -9,7 +9,7 @@
 //! | 6: the seven checks | [`verify`], [`compile`], [`reason`] |
 //! | 6.3: micro-receipts | [`micro`] |
 //! | 7: model state | [`model`] |
-//! | 9: session state | [`gate`] |
+//! | 9: session state | [`tool_calls`] |
 //! | 10: delegation | [`delegation`] |
 //! | 11.1: revocation | [`revocation`] |
 //! | 11.3: the token | [`token`] |
@@ -29,7 +29,6 @@ pub mod delegation;
 pub mod digest;
 pub mod dpop;
 pub mod ep;
-pub mod gate;
 pub mod hosts;
 pub mod json;
 pub mod keys;
@@ -47,8 +46,12 @@ pub mod statement;
 pub mod text;
 mod time_status;
 pub mod token;
+pub mod tool_calls;
 mod tool_policy;
 pub mod trust;
 pub mod verify;
 pub mod version;
 pub mod webauthn;
+
+#[doc(hidden)]
+pub use self::tool_calls as gate;

@@ -12,12 +12,12 @@ use crate::acta::manifest::Agent;
 use crate::attempt::Tool;
 use crate::digest::Digest;
 use crate::ep::State;
-use crate::gate::risk::Signal;
-use crate::gate::scan::Sensitivity;
-use crate::gate::{DataFlow, Tier};
 use crate::json;
 use crate::log::{Ending, Entry, Event, Payload, Repeat, TimeStatus};
 use crate::reason::Reason;
+use crate::tool_calls::risk::Signal;
+use crate::tool_calls::scan::Sensitivity;
+use crate::tool_calls::{DataFlow, Tier};
 
 /// The names of the committed fields.
 pub const FIELDS: [&str; 5] = ["command", "message", "payload", "pid", "resource"];
@@ -96,7 +96,7 @@ pub enum Body {
     /// The session lost its trust.
     #[serde(rename = "drp:suspension")]
     Suspension {
-        /// [`Mark::step`](crate::gate::Mark::step).
+        /// [`Mark::step`](crate::tool_calls::Mark::step).
         step: u64,
     },
     /// The user let it go on.
@@ -151,10 +151,10 @@ pub struct Decision {
     pub risk: Option<Assessment>,
 }
 
-/// What anyone may be told of a [`Call`](crate::gate::Call). Numbers are whole, since verifiers differ on others.
+/// What anyone may be told of a [`Call`](crate::tool_calls::Call). Numbers are whole, since verifiers differ on others.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Assessment {
-    /// [`Mark::step`](crate::gate::Mark::step).
+    /// [`Mark::step`](crate::tool_calls::Mark::step).
     pub step: u64,
     /// The trust afterwards.
     pub trust_thousandths: u32,

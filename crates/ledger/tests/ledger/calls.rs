@@ -2,12 +2,12 @@
 
 use drp_ledger::bundle::verify::{Audit, Kind};
 use drp_protocol::digest::Digest;
-use drp_protocol::gate::scan::Sensitivity;
-use drp_protocol::gate::{Call, DataFlow, Flow, Mark, Resumption, Thousandths, Tier};
 use drp_protocol::keys::SigningKey;
 use drp_protocol::log::{Allowed, Event};
 use drp_protocol::micro::MicroReceipt;
 use drp_protocol::signed::Signed;
+use drp_protocol::tool_calls::scan::Sensitivity;
+use drp_protocol::tool_calls::{Call, DataFlow, Flow, Mark, Resumption, Thousandths, Tier};
 use drp_protocol::version::V1;
 
 use crate::scene::{assert_fault, audit_of, host};

@@ -3,8 +3,8 @@
 
 mod approval;
 mod attestation;
-mod gate;
 mod scope;
+mod tool_calls;
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
@@ -12,8 +12,8 @@ use serde_json::Value;
 
 pub use self::approval::*;
 pub use self::attestation::*;
-pub use self::gate::*;
 pub use self::scope::*;
+pub use self::tool_calls::*;
 use crate::acta::keys::Algorithm;
 use crate::digest::Digest;
 use crate::keys::PublicKey;

@@ -20,10 +20,10 @@ use drp_common::verdict::{Operation, Refusal, Verdict};
 use self::patterns::Patterns;
 use crate::digest::Digest;
 use crate::ep::Gates;
-use crate::gate::CompiledToolPolicy;
 use crate::reason::{Reason, Refused};
 use crate::receipt::{Receipt, Terms};
 use crate::scope::{Action, Boundary, Component, Entry, Host, Resource, Rules, Verb};
+use crate::tool_calls::CompiledToolPolicy;
 
 /// The most states that an automaton may have.
 pub const MAX_STATES: usize = 1_000_000;

@@ -8,13 +8,13 @@ use serde_json::Value;
 
 use crate::acta::keys::Jwk;
 use crate::ep::Step;
-use crate::gate::{Call, DataFlow, Mark, Resumption};
 use crate::micro::MicroReceipt;
 use crate::model::{Changes, Committed, Drift, Evidence, Reauthorization, Watched};
 use crate::reason::{Reason, Refused};
 use crate::revocation::Revocation;
 use crate::signed::Signed;
 use crate::token::Token;
+use crate::tool_calls::{Call, DataFlow, Mark, Resumption};
 
 /// Something that is logged.
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -1,8 +1,8 @@
 //! Rebuilding a session's risk state from its log entries.
 
 use super::event::{Allowed, Denial, Event};
-use crate::gate::risk::ACTIVE_TRUST;
-use crate::gate::{Mark, RiskTracker};
+use crate::tool_calls::risk::ACTIVE_TRUST;
+use crate::tool_calls::{Mark, RiskTracker};
 
 impl RiskTracker {
     /// Replays one logged event. After a restart, call it with each of the session's entries.

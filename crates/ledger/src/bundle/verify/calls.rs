@@ -2,8 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use drp_protocol::gate::scan::Sensitivity;
 use drp_protocol::statement::{Assessment, Decision, Outcome};
+use drp_protocol::tool_calls::scan::Sensitivity;
 use serde::Serialize;
 use serde_json::Value;
 

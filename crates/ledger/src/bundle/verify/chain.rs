@@ -3,11 +3,11 @@
 use std::fmt::Display;
 
 use drp_protocol::digest::Digest;
-use drp_protocol::gate::Resumption;
 use drp_protocol::keys::PublicKey;
 use drp_protocol::log::{Entry, Event};
 use drp_protocol::signed::Signed;
 use drp_protocol::statement::{Body, Decision, LAUNCH, Lifecycle};
+use drp_protocol::tool_calls::Resumption;
 use serde_json::Value;
 
 use super::Trust;

@@ -1,14 +1,14 @@
 use std::sync::Arc;
 
-use drp_protocol::gate::identity::Standing;
-use drp_protocol::gate::risk::{self, Anomaly, Signal, Status};
-use drp_protocol::gate::scan::Sensitivity;
-use drp_protocol::gate::{
-    CompiledToolPolicy, Mark, RiskTracker, Ruling, Thousandths, Tier, ToolPolicy,
-};
 use drp_protocol::log::{Allowed, Denial, Event};
 use drp_protocol::reason::Reason::{self, *};
 use drp_protocol::scope::Rules;
+use drp_protocol::tool_calls::identity::Standing;
+use drp_protocol::tool_calls::risk::{self, Anomaly, Signal, Status};
+use drp_protocol::tool_calls::scan::Sensitivity;
+use drp_protocol::tool_calls::{
+    CompiledToolPolicy, Mark, RiskTracker, Ruling, Thousandths, Tier, ToolPolicy,
+};
 use fastrand::Rng;
 use jiff::Timestamp;
 use serde_json::{Value, json};

@@ -1,11 +1,11 @@
 use drp_protocol::acta::keyring::Keyring;
 use drp_protocol::acta::keys::Algorithm;
 use drp_protocol::acta::manifest;
-use drp_protocol::gate::dpop::Proof;
-use drp_protocol::gate::identity::Credentials;
-use drp_protocol::gate::{Tier, ToolPolicy};
 use drp_protocol::keys::SigningKey;
 use drp_protocol::reason::Reason;
+use drp_protocol::tool_calls::dpop::Proof;
+use drp_protocol::tool_calls::identity::Credentials;
+use drp_protocol::tool_calls::{Tier, ToolPolicy};
 use jiff::{SignedDuration, Timestamp};
 use serde_json::json;
 

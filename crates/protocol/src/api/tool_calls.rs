@@ -5,11 +5,11 @@ use serde_json::Value;
 
 use crate::digest::Digest;
 use crate::ep::Attestation;
-use crate::gate::identity::Credentials;
-use crate::gate::risk::{Signal, Status};
-use crate::gate::scan::Sensitivity;
-use crate::gate::{Mark, Thousandths, Tier};
 use crate::reason::Refused;
+use crate::tool_calls::identity::Credentials;
+use crate::tool_calls::risk::{Signal, Status};
+use crate::tool_calls::scan::Sensitivity;
+use crate::tool_calls::{Mark, Thousandths, Tier};
 
 /// The most that a request for a decision may take, in bytes.
 pub const MAX_SUBMISSION: usize = 9 << 20;

@@ -1,6 +1,6 @@
-use drp_protocol::gate::risk::Signal::{self, *};
-use drp_protocol::gate::scan::Sensitivity::{self, *};
-use drp_protocol::gate::scan::scan;
+use drp_protocol::tool_calls::risk::Signal::{self, *};
+use drp_protocol::tool_calls::scan::Sensitivity::{self, *};
+use drp_protocol::tool_calls::scan::scan;
 use fastrand::Rng;
 use serde_json::{Value, json};
 
