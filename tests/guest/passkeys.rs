@@ -1,6 +1,6 @@
 //! Receipts and other records that are signed with a passkey.
 
-use crate::harness::office::BROWSER;
+use crate::harness::approvers::BROWSER;
 use crate::harness::{Case, OTHER, ROOT, eventually};
 
 /// `tests/browser` has left these, from Chromium's virtual authenticator.

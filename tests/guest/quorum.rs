@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::harness::office::BROWSER;
+use crate::harness::approvers::BROWSER;
 use crate::harness::{Agent, Case, OTHER, ROOT, daemon, eventually};
 
 fn from(sum: u32) -> Value {

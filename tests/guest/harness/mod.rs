@@ -2,10 +2,10 @@
 //! is told, inside a session or outside.
 
 mod agent;
+pub mod approvers;
 mod case;
 pub mod daemon;
 pub mod internet;
-pub mod office;
 pub mod tsm;
 
 use std::process::{Command, Output};

@@ -10,15 +10,15 @@ mod vectors;
 
 use drp_protocol::digest::Digest;
 use drp_protocol::ep::Request;
-use drp_testkit::Office;
+use drp_testkit::TestApprovers;
 
 /// A change, and the words that it is refused with.
 type Fault<T> = (fn(&mut T), &'static str);
 
-fn office() -> Office {
-    Office::new("2026-06-01T12:00:00Z".parse().unwrap())
+fn test_approvers() -> TestApprovers {
+    TestApprovers::new("2026-06-01T12:00:00Z".parse().unwrap())
 }
 
-fn request(office: &Office) -> Request {
-    office.request(Digest::of("receipt"), "s")
+fn request(approvers: &TestApprovers) -> Request {
+    approvers.request(Digest::of("receipt"), "s")
 }

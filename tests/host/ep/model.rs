@@ -188,26 +188,28 @@ impl Model for Orchestrator {
 
 #[test]
 fn the_five_invariants_hold_in_every_reachable_state() {
-    let mut office = crate::office();
-    office.enrol(INITIATOR, Class::B, &["chief"]);
-    let (mut request, rival) = (crate::request(&office), crate::request(&office));
+    let mut approvers = crate::test_approvers();
+    approvers.enrol(INITIATOR, Class::B, &["chief"]);
+    let (mut request, rival) = (crate::request(&approvers), crate::request(&approvers));
     // An orchestrator that offers the initiator a seat must get no further.
     request.approvers.push(INITIATOR.to_owned());
 
-    let yes = |key: &str| office.answer(&request, key, &[], false);
+    let yes = |key: &str| approvers.answer(&request, key, &[], false);
     let mut answers = Vec::from(["one", "one'", "two", "three", INITIATOR].map(yes));
     for (principal, delegate) in
         [("one", "clerk"), ("two", "one"), (INITIATOR, "clerk"), ("three", INITIATOR)]
     {
-        answers.push(office.answer(
+        answers.push(approvers.answer(
             &request,
             delegate,
-            &[office.mandate(principal, delegate, |_| ())],
+            &[approvers.mandate(principal, delegate, |_| ())],
             false,
         ));
     }
-    let (no, foreign) =
-        (office.answer(&request, "three", &[], true), office.answer(&rival, "two", &[], false));
+    let (no, foreign) = (
+        approvers.answer(&request, "three", &[], true),
+        approvers.answer(&rival, "two", &[], false),
+    );
     let mut transplanted = yes("two");
     transplanted.signoff.signature.clone_from(&foreign.signoff.signature);
     answers.extend([
@@ -220,8 +222,8 @@ fn the_five_invariants_hold_in_every_reachable_state() {
 
     let model = Orchestrator {
         request,
-        policy: office.policy.clone(),
-        directory: office.directory(),
+        policy: approvers.policy.clone(),
+        directory: approvers.directory(),
         answers,
     };
     let checker = model.checker().spawn_bfs().join();

@@ -6,7 +6,7 @@ use drp_protocol::receipt::Scope;
 use serde_json::{Value, json};
 
 fn policy(changes: Value) -> Policy {
-    let mut policy = json::value(crate::office().policy);
+    let mut policy = json::value(crate::test_approvers().policy);
     policy.as_object_mut().unwrap().extend(changes.as_object().unwrap().clone());
     serde_json::from_value(policy).unwrap()
 }
@@ -14,7 +14,7 @@ fn policy(changes: Value) -> Policy {
 fn gates(policies: Vec<Policy>) -> Result<Gates, String> {
     let approvals = Approvals {
         policies: policies.into_iter().map(Into::into).collect(),
-        ..crate::office().approvals()
+        ..crate::test_approvers().approvals()
     };
     Gates::of(&Scope { approvals: Some(approvals), ..Scope::default() })
         .map_err(|refused| refused.message)
@@ -132,7 +132,7 @@ fn what_would_not_be_enforced_is_named() {
         assert!(error.contains(words), "{words}: {error}");
     }
     assert!(gates(vec![policy(json!({})); 2]).unwrap_err().contains("the same id"));
-    let mut approvals = crate::office().approvals();
+    let mut approvals = crate::test_approvers().approvals();
     approvals.policies[0].policy.required_approvals = 1;
     assert!(
         Gates::of(&Scope { approvals: Some(approvals), ..Scope::default() })

@@ -4,18 +4,18 @@ use drp_protocol::digest::Digest;
 use drp_protocol::ep::verify::{Options, Trust, Verified, verify};
 use drp_protocol::ep::{Class, tree};
 use drp_protocol::keys::SigningKey;
-use drp_testkit::Office;
+use drp_testkit::TestApprovers;
 use serde_json::{Value, json};
 
-use crate::{office, request};
+use crate::{request, test_approvers};
 
 const ADMIT: Options<'_> = Options { admit: true, now: None, policy: None };
 
 /// Has the log take the receipt as leaf `index` of `size`.
-fn logged(office: &Office, mut receipt: Value, index: usize, size: u8) -> Value {
+fn logged(approvers: &TestApprovers, mut receipt: Value, index: usize, size: u8) -> Value {
     let mut leaves = Vec::from_iter((0..size).map(|number| Digest::of([number])));
     leaves[index] = tree::leaf(&receipt);
-    receipt["log_proof"] = tree::prove(&leaves, index, 0, &office.log);
+    receipt["log_proof"] = tree::prove(&leaves, index, 0, &approvers.log);
     receipt
 }
 
@@ -24,25 +24,25 @@ fn check(receipt: &Value, trust: &Trust, options: Options<'_>) -> Result<Verifie
 }
 
 /// A receipt that `change` has altered before the approvers and the log signed it.
-fn altered(office: &Office, change: impl FnOnce(&mut Value)) -> Value {
-    let (_, mut receipt) = office.approve(&request(office));
+fn altered(approvers: &TestApprovers, change: impl FnOnce(&mut Value)) -> Value {
+    let (_, mut receipt) = approvers.approve(&request(approvers));
     change(&mut receipt);
     for (place, key) in ["one", "two"].into_iter().enumerate() {
-        receipt["signoffs"][place] = json!(office.signoff(key, &receipt["contexts"][place]));
+        receipt["signoffs"][place] = json!(approvers.signoff(key, &receipt["contexts"][place]));
     }
-    logged(office, receipt, 2, 5)
+    logged(approvers, receipt, 2, 5)
 }
 
 #[test]
 fn every_leaf_of_every_small_tree_is_admitted_at_its_own_index_alone() {
-    let office = office();
-    let (_, receipt) = office.approve(&request(&office));
+    let approvers = test_approvers();
+    let (_, receipt) = approvers.approve(&request(&approvers));
     for (size, index) in (1..10).flat_map(|size| (0..size).map(move |index| (size, index))) {
-        let mut receipt = logged(&office, receipt.clone(), index.into(), size);
+        let mut receipt = logged(&approvers, receipt.clone(), index.into(), size);
         for stated in 0..=size {
             receipt["log_proof"]["leaf_index"] = json!(stated);
             assert_eq!(
-                check(&receipt, &office.trust(), ADMIT).is_ok(),
+                check(&receipt, &approvers.trust(), ADMIT).is_ok(),
                 stated == index,
                 "{stated} for {index} of {size}"
             );
@@ -52,7 +52,7 @@ fn every_leaf_of_every_small_tree_is_admitted_at_its_own_index_alone() {
 
 #[test]
 fn admit_refuses_what_is_authentic_and_irregular() {
-    let office = office();
+    let approvers = test_approvers();
     let changes: [crate::Fault<Value>; 7] = [
         (|it| it["consumption"]["state"] = json!("APPROVED"), "not COMMITTED"),
         (|it| it["consumption"]["nonce"] = json!("other"), "one nonce"),
@@ -81,20 +81,21 @@ fn admit_refuses_what_is_authentic_and_irregular() {
         ),
     ];
     assert_eq!(
-        check(&altered(&office, |_| ()), &office.trust(), ADMIT).unwrap().approvals.len(),
+        check(&altered(&approvers, |_| ()), &approvers.trust(), ADMIT).unwrap().approvals.len(),
         2
     );
     for (change, words) in changes {
-        let receipt = altered(&office, change);
-        let flagged = check(&receipt, &office.trust(), Options::default()).unwrap().irregularities;
+        let receipt = altered(&approvers, change);
+        let flagged =
+            check(&receipt, &approvers.trust(), Options::default()).unwrap().irregularities;
         assert!(flagged.len() == 1 && flagged[0].contains(words), "{words}: {flagged:?}");
-        assert!(check(&receipt, &office.trust(), ADMIT).unwrap_err().contains(words));
+        assert!(check(&receipt, &approvers.trust(), ADMIT).unwrap_err().contains(words));
     }
 }
 
 #[test]
 fn each_step_refuses_its_own_fault() {
-    let office = office();
+    let approvers = test_approvers();
     let changes: [crate::Fault<Value>; 9] = [
         (|it| it["action"]["parameters"] = json!({"more": 1}), "not the one that was approved"),
         (|it| it["contexts"][1]["action_hash"] = json!(Digest::of("")), "for another action"),
@@ -110,38 +111,44 @@ fn each_step_refuses_its_own_fault() {
         ),
     ];
     for (change, words) in changes {
-        let error =
-            check(&altered(&office, change), &office.trust(), Options::default()).unwrap_err();
+        let error = check(&altered(&approvers, change), &approvers.trust(), Options::default())
+            .unwrap_err();
         assert!(error.contains(words), "{words}: {error}");
     }
-    let mut laxer = office.policy.clone();
+    let mut laxer = approvers.policy.clone();
     laxer.required_approvals = 1;
     let under = |policy| {
-        check(&altered(&office, |_| ()), &office.trust(), Options { policy: Some(policy), ..ADMIT })
+        check(
+            &altered(&approvers, |_| ()),
+            &approvers.trust(),
+            Options { policy: Some(policy), ..ADMIT },
+        )
     };
-    assert!(under(&office.policy).is_ok() && under(&laxer).unwrap_err().contains("another policy"));
+    assert!(
+        under(&approvers.policy).is_ok() && under(&laxer).unwrap_err().contains("another policy")
+    );
 }
 
 #[test]
 fn a_key_must_have_been_valid_when_the_request_was_made() {
-    let office = office();
-    let (receipt, second) = (altered(&office, |_| ()), jiff::SignedDuration::from_secs(1));
+    let approvers = test_approvers();
+    let (receipt, second) = (altered(&approvers, |_| ()), jiff::SignedDuration::from_secs(1));
     let with_window = |from, to| {
-        let mut trust = Trust { approver_keys: office.keys.clone(), ..office.trust() };
+        let mut trust = Trust { approver_keys: approvers.keys.clone(), ..approvers.trust() };
         let key = trust.approver_keys.get_mut("two").unwrap();
         (key.valid_from, key.valid_to) = (from, to);
         check(&receipt, &trust, ADMIT).map(|verified| verified.approvals.len())
     };
-    assert_eq!(with_window(Some(office.now), Some(office.now)), Ok(2));
-    for (from, to) in [(Some(office.now + second), None), (None, Some(office.now - second))] {
+    assert_eq!(with_window(Some(approvers.now), Some(approvers.now)), Ok(2));
+    for (from, to) in [(Some(approvers.now + second), None), (None, Some(approvers.now - second))] {
         assert!(with_window(from, to).unwrap_err().contains("not valid when"));
     }
 }
 
 #[test]
 fn the_drafts_own_spelling_is_read_too() {
-    let office = office();
-    let (_, mut receipt) = office.approve(&request(&office));
+    let approvers = test_approvers();
+    let (_, mut receipt) = approvers.approve(&request(&approvers));
     receipt["signoffs"][0]["webauthn"].as_object_mut().unwrap().remove("signature");
     for pointer in [
         "/0/signature",
@@ -153,26 +160,29 @@ fn the_drafts_own_spelling_is_read_too() {
         *part = json!(format!("b64u:{}", part.as_str().unwrap()));
     }
     assert_eq!(
-        check(&logged(&office, receipt, 0, 2), &office.trust(), ADMIT).unwrap().approvals.len(),
+        check(&logged(&approvers, receipt, 0, 2), &approvers.trust(), ADMIT)
+            .unwrap()
+            .approvals
+            .len(),
         2
     );
 }
 
 #[test]
 fn a_key_is_of_class_c_unless_the_organization_stands_behind_it() {
-    let (office, organization) = (office(), SigningKey::generate().unwrap());
-    let mut receipt = altered(&office, |_| ());
+    let (approvers, organization) = (test_approvers(), SigningKey::generate().unwrap());
+    let mut receipt = altered(&approvers, |_| ());
     let classes = |receipt: &Value, trust: &Trust| {
         check(receipt, trust, ADMIT)
             .map(|verified| Vec::from_iter(verified.approvals.iter().map(|one| one.key_class)))
     };
-    assert_eq!(classes(&receipt, &office.trust()).unwrap(), [Class::A, Class::B]);
+    assert_eq!(classes(&receipt, &approvers.trust()).unwrap(), [Class::A, Class::B]);
 
-    let mut trust = Trust { directory_key: Some(organization.public()), ..office.trust() };
+    let mut trust = Trust { directory_key: Some(organization.public()), ..approvers.trust() };
     assert!(classes(&receipt, &trust).unwrap_err().contains("not enrolled"));
-    trust.operator_directory_key = Some(office.key.public());
+    trust.operator_directory_key = Some(approvers.key.public());
     assert_eq!(classes(&receipt, &trust).unwrap(), [Class::C, Class::C]);
-    let attestation = organization.sign(office.keys["one"].leaf("one").as_bytes()).unwrap();
+    let attestation = organization.sign(approvers.keys["one"].leaf("one").as_bytes()).unwrap();
     (0..2).for_each(|one| {
         receipt["approver_key_proofs"][one]["directory_inclusion"]["attestation"] =
             json!(attestation)
@@ -180,32 +190,32 @@ fn a_key_is_of_class_c_unless_the_organization_stands_behind_it() {
     assert_eq!(classes(&receipt, &trust).unwrap(), [Class::A, Class::C]);
 
     // A pinned key outranks a proof.
-    let mut trust = Trust { approver_keys: office.keys.clone(), ..office.trust() };
+    let mut trust = Trust { approver_keys: approvers.keys.clone(), ..approvers.trust() };
     trust.approver_keys.get_mut("two").unwrap().key_class = Class::C;
     assert_eq!(classes(&receipt, &trust).unwrap(), [Class::A, Class::C]);
     trust.approver_keys.get_mut("two").unwrap().compromised_at = Some(jiff::Timestamp::MAX);
     assert!(classes(&receipt, &trust).unwrap_err().contains("compromised"));
 
     receipt["approver_key_proofs"][1]["directory_inclusion"]["entry"]["roles"] = json!(["more"]);
-    assert!(classes(&receipt, &office.trust()).unwrap_err().contains("not enrolled"));
+    assert!(classes(&receipt, &approvers.trust()).unwrap_err().contains("not enrolled"));
 }
 
 #[test]
 fn a_delegates_receipt_needs_its_mandates() {
-    let office = office();
+    let approvers = test_approvers();
     let (request, chain) = (
-        request(&office),
-        [("two", "clerk"), ("clerk", "temp")].map(|(from, to)| office.mandate(from, to, |_| ())),
+        request(&approvers),
+        [("two", "clerk"), ("clerk", "temp")].map(|(from, to)| approvers.mandate(from, to, |_| ())),
     );
     let answers = vec![
-        office.answer(&request, "one", &[], false),
-        office.answer(&request, "temp", &chain, false),
+        approvers.answer(&request, "one", &[], false),
+        approvers.answer(&request, "temp", &chain, false),
     ];
-    let mut receipt = logged(&office, office.commit(&request, answers).1, 0, 1);
+    let mut receipt = logged(&approvers, approvers.commit(&request, answers).1, 0, 1);
     assert_eq!(
-        check(&receipt, &office.trust(), ADMIT).unwrap().approvals[1].on_behalf_of,
+        check(&receipt, &approvers.trust(), ADMIT).unwrap().approvals[1].on_behalf_of,
         ["two", "clerk"]
     );
     receipt["approver_key_proofs"].as_array_mut().unwrap().pop();
-    assert!(check(&receipt, &office.trust(), ADMIT).unwrap_err().contains("no chain"));
+    assert!(check(&receipt, &approvers.trust(), ADMIT).unwrap_err().contains("no chain"));
 }

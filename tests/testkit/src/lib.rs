@@ -6,9 +6,9 @@
 mod chip;
 mod fleet;
 mod host;
-mod office;
 mod postgres;
 mod service;
+mod test_approvers;
 mod tsa;
 
 use std::io::Write as _;
@@ -18,9 +18,9 @@ use std::process::Command;
 pub use chip::{Chip, Patches};
 pub use fleet::{Fleet, Member, Server, revocation_of};
 pub use host::{Host, Run};
-pub use office::{GATED, Office, Pen};
 pub use postgres::Postgres;
 pub use service::Service;
+pub use test_approvers::{ApproverKey, GATED, TestApprovers};
 pub use tsa::{Mood, Tsa};
 
 /// One set of the test data from outside the project, if `DRP_VECTORS` says where that is.

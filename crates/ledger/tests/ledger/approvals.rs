@@ -5,7 +5,7 @@ use drp_protocol::digest::Digest;
 use drp_protocol::ep::verify::{Options, verify};
 use drp_protocol::ep::{Change, Step, tree};
 use drp_protocol::log::{Event, Repeat};
-use drp_testkit::{GATED, Office};
+use drp_testkit::{GATED, TestApprovers};
 use serde_json::json;
 
 use crate::scene::{assert_fault, audit_of, host};
@@ -17,7 +17,7 @@ fn event(step: &Step) -> Event {
 #[test]
 fn the_log_takes_one_end_for_each_nonce_and_proves_each_receipt_across_its_trees() {
     let (directory, host) = host();
-    let (office, receipt) = (Office::new(host.now()), host.issue(""));
+    let (approvers, receipt) = (TestApprovers::new(host.now()), host.issue(""));
     let run = host.launch(&receipt, "agent");
     // The first tree is all but full.
     let filler = "WITH RECURSIVE n(i) AS (SELECT 0 UNION ALL SELECT i + 1 FROM n WHERE i < 4093)
@@ -27,9 +27,9 @@ fn the_log_takes_one_end_for_each_nonce_and_proves_each_receipt_across_its_trees
         .execute_batch(filler)
         .unwrap();
 
-    let requests = [(); 4].map(|()| office.request(receipt.id(), &run.id));
+    let requests = [(); 4].map(|()| approvers.request(receipt.id(), &run.id));
     for request in &requests {
-        let (steps, receipt) = office.approve(request);
+        let (steps, receipt) = approvers.approve(request);
         let last = steps.last().unwrap();
         host.append(run.signer.entry(event(last)));
         assert_eq!(host.log.last_trust_receipt().unwrap(), Some(tree::leaf(&receipt)));
@@ -45,9 +45,10 @@ fn the_log_takes_one_end_for_each_nonce_and_proves_each_receipt_across_its_trees
     for (request, (index, size)) in
         requests.iter().zip([(4094, 4096), (4095, 4096), (0, 2), (1, 2)])
     {
-        let find = |uid| host.log.trust_receipt(&request.request_id, uid, &office.log).unwrap();
+        let find = |uid| host.log.trust_receipt(&request.request_id, uid, &approvers.log).unwrap();
         let receipt = find(None).unwrap();
-        verify(&receipt, &office.trust(), Options { admit: true, ..Options::default() }).unwrap();
+        verify(&receipt, &approvers.trust(), Options { admit: true, ..Options::default() })
+            .unwrap();
         let proof = &receipt["log_proof"];
         assert_eq!(
             (&proof["leaf_index"], &proof["checkpoint"]["tree_size"]),
@@ -61,13 +62,13 @@ fn the_log_takes_one_end_for_each_nonce_and_proves_each_receipt_across_its_trees
 fn after(
     approvals: usize,
     times: u64,
-    approve: impl Fn(&Office, Digest, &str) -> Vec<Step>,
+    approve: impl Fn(&TestApprovers, Digest, &str) -> Vec<Step>,
 ) -> Audit {
     let (_directory, host) = host();
-    let office = Office::new(host.now());
-    let receipt = host.issue_with(|terms| terms.scope.approvals = Some(office.approvals()));
+    let approvers = TestApprovers::new(host.now());
+    let receipt = host.issue_with(|terms| terms.scope.approvals = Some(approvers.approvals()));
     let mut run = host.launch(&receipt, "agent");
-    for step in (0..approvals).flat_map(|_| approve(&office, receipt.id(), &run.id)) {
+    for step in (0..approvals).flat_map(|_| approve(&approvers, receipt.id(), &run.id)) {
         host.append(run.signer.entry(event(&step)));
     }
     let repeats = vec![Repeat { sequence: host.allow(&mut run, [GATED]), count: times - 1 }];
@@ -75,8 +76,8 @@ fn after(
     audit_of(&host, &receipt)
 }
 
-fn honestly(office: &Office, receipt: Digest, session: &str) -> Vec<Step> {
-    office.approve(&office.request(receipt, session)).0
+fn honestly(approvers: &TestApprovers, receipt: Digest, session: &str) -> Vec<Step> {
+    approvers.approve(&approvers.request(receipt, session)).0
 }
 
 #[test]
@@ -93,21 +94,21 @@ fn each_approval_accounts_for_one_use() {
 
 #[test]
 fn a_host_cannot_make_one_up() {
-    let refused = |words, approve: fn(&Office, Digest, &str) -> Vec<Step>| {
+    let refused = |words, approve: fn(&TestApprovers, Digest, &str) -> Vec<Step>| {
         assert_fault(after(1, 1, approve), Kind::Unauthorized, words)
     };
-    refused("another session", |office, receipt, _| honestly(office, receipt, "other"));
-    refused("not enrolled", |office, receipt, session| {
-        honestly(&Office::new(office.now), receipt, session)
+    refused("another session", |approvers, receipt, _| honestly(approvers, receipt, "other"));
+    refused("not enrolled", |approvers, receipt, session| {
+        honestly(&TestApprovers::new(approvers.now), receipt, session)
     });
-    refused("1 of 2", |office, receipt, session| {
-        let mut steps = honestly(office, receipt, session);
+    refused("1 of 2", |approvers, receipt, session| {
+        let mut steps = honestly(approvers, receipt, session);
         let Change::Receipt(signed) = &mut steps[3].change else { unreachable!() };
         signed["signoffs"].as_array_mut().unwrap().pop();
         steps
     });
-    refused("consumed before", |office, receipt, session| {
-        let mut steps = honestly(office, receipt, session);
+    refused("consumed before", |approvers, receipt, session| {
+        let mut steps = honestly(approvers, receipt, session);
         steps.push(Step { request_id: "again".into(), nonce: "again".into(), ..steps[3].clone() });
         steps
     });

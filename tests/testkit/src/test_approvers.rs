@@ -19,15 +19,15 @@ use ring::rand::SystemRandom;
 use ring::signature::{ECDSA_P256_SHA256_ASN1_SIGNING, EcdsaKeyPair, KeyPair as _};
 use serde_json::{Value, json};
 
-/// What the office's policy gates.
+/// What the approvers' policy gates.
 pub const GATED: &str = "file:///work/ledger:delete";
 
-pub enum Pen {
+pub enum ApproverKey {
     Passkey(Box<EcdsaKeyPair>),
     Software(SoftwareKey),
 }
 
-impl Pen {
+impl ApproverKey {
     pub fn new(class: Class) -> Self {
         let (algorithm, random) = (&ECDSA_P256_SHA256_ASN1_SIGNING, SystemRandom::new());
         if class != Class::A {
@@ -63,45 +63,45 @@ impl Pen {
 }
 
 /// A key's id is its approver's name, with a `'` for a second key.
-pub struct Office {
+pub struct TestApprovers {
     pub key: SigningKey,
     pub policy: Policy,
     pub keys: BTreeMap<String, Enrolment>,
     pub log: SoftwareKey,
     pub now: Timestamp,
-    pens: BTreeMap<String, Pen>,
+    private_keys: BTreeMap<String, ApproverKey>,
 }
 
-impl Office {
+impl TestApprovers {
     /// Two of `one`, `two` and `three` must approve within 900 s. `clerk` and `temp` have no role.
     pub fn new(now: Timestamp) -> Self {
         let policy = json!({
             "version": "1", "policy_id": "ep:policy:test@v1", "roles": ["chief"], "required_approvals": 2,
             "window_seconds": 900, "rules": [{"id": "ledger", "entry": GATED}],
         });
-        let mut office = Self {
+        let mut approvers = Self {
             key: SigningKey::generate().unwrap(),
             policy: serde_json::from_value(policy).unwrap(),
             keys: BTreeMap::new(),
             log: SoftwareKey::parse(&SoftwareKey::generate().unwrap()).unwrap(),
             now,
-            pens: BTreeMap::new(),
+            private_keys: BTreeMap::new(),
         };
         for (id, class) in
             [("one", Class::A), ("one'", Class::B), ("two", Class::B), ("three", Class::B)]
         {
-            office.enrol(id, class, &["chief"]);
+            approvers.enrol(id, class, &["chief"]);
         }
-        office.enrol("clerk", Class::B, &[]);
-        office.enrol("temp", Class::B, &[]);
-        office
+        approvers.enrol("clerk", Class::B, &[]);
+        approvers.enrol("temp", Class::B, &[]);
+        approvers
     }
 
     pub fn enrol(&mut self, id: &str, class: Class, roles: &[&str]) {
-        let pen = Pen::new(class);
-        let entry = json!({"approver_id": id.trim_end_matches('\''), "public_key": pen.public(), "key_class": class, "roles": roles});
+        let private_key = ApproverKey::new(class);
+        let entry = json!({"approver_id": id.trim_end_matches('\''), "public_key": private_key.public(), "key_class": class, "roles": roles});
         self.keys.insert(id.to_owned(), serde_json::from_value(entry).unwrap());
-        self.pens.insert(id.to_owned(), pen);
+        self.private_keys.insert(id.to_owned(), private_key);
     }
 
     pub fn directory(&self) -> Directory {
@@ -145,7 +145,7 @@ impl Office {
 
     pub fn signoff(&self, key: &str, signed: &Value) -> Signoff {
         let digest = json::digest(signed);
-        Signoff::new(digest, self.pens[key].prove(digest), key.to_owned(), self.now)
+        Signoff::new(digest, self.private_keys[key].prove(digest), key.to_owned(), self.now)
     }
 
     /// The answer of `key`, for the principal of the first mandate if there is one.
