@@ -3,7 +3,7 @@
 use drp_protocol::digest::Digest;
 use drp_protocol::ep::verify::Trust;
 use drp_protocol::ep::{Directory, SoftwareKey, tree};
-use drp_testkit::Office;
+use drp_testkit::TestApprovers;
 use jiff::Timestamp;
 use serde_json::{Value, json};
 
@@ -128,18 +128,19 @@ fn a_policy_is_reviewed_and_pinned_unless_its_path_goes_through_a_link() {
 
 #[test]
 fn a_trust_receipt_is_held_to_the_policy_that_is_named() {
-    let (home, office) = (Home::new(), Office::new(Timestamp::from_second(1_700_000_000).unwrap()));
-    let (_, mut receipt) = office.approve(&office.request(Digest::of("receipt"), "session"));
-    receipt["log_proof"] = tree::prove(&[tree::leaf(&receipt)], 0, 0, &office.log);
+    let (home, approvers) =
+        (Home::new(), TestApprovers::new(Timestamp::from_second(1_700_000_000).unwrap()));
+    let (_, mut receipt) = approvers.approve(&approvers.request(Digest::of("receipt"), "session"));
+    receipt["log_proof"] = tree::prove(&[tree::leaf(&receipt)], 0, 0, &approvers.log);
     home.write("receipt.json", receipt);
-    home.write("trust.json", json!(office.trust()));
-    home.write("own.json", json!(office.policy));
+    home.write("trust.json", json!(approvers.trust()));
+    home.write("own.json", json!(approvers.policy));
     home.write("other.json", policy(drp_testkit::GATED));
     let verify = "drpctl ep verify receipt.json --trust trust.json --admit";
     home.says(0, &format!("{verify} --policy own.json"), "authentic at commit time, 2023-11-14");
     home.says(1, &format!("{verify} --policy other.json"), "under another policy");
     home.says(1, &format!("{verify} --at 2023-01-01T00:00:00Z"), "dated in the future");
-    home.write("later.json", json!(Trust { directory_sequence: Some(2), ..office.trust() }));
+    home.write("later.json", json!(Trust { directory_sequence: Some(2), ..approvers.trust() }));
     home.says(1, "drpctl ep verify receipt.json --trust later.json", "not enrolled");
     home.says(2, "drpctl ep verify own.json --trust trust.json", "is not a Trust Receipt");
 }
