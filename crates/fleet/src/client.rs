@@ -26,7 +26,7 @@ use crate::messages::{
 use crate::split::{Split, SplitKind};
 
 /// How long an address has to answer, besides the time that it was asked to wait.
-const PATIENCE: Duration = Duration::from_secs(5);
+const RESPONSE_TIMEOUT: Duration = Duration::from_secs(5);
 /// Room for a bundle of the longest entries.
 const MAX_ANSWER: u64 = 17 << 20;
 
@@ -164,8 +164,8 @@ impl Service {
         let request = self
             .agent
             .configure_request(request)
-            .timeout_connect(Some(PATIENCE))
-            .timeout_global(Some(wait + PATIENCE))
+            .timeout_connect(Some(RESPONSE_TIMEOUT))
+            .timeout_global(Some(wait + RESPONSE_TIMEOUT))
             .build();
         let answer = self.agent.run(request).and_then(|mut answer| {
             Ok((

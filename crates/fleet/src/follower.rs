@@ -113,8 +113,13 @@ impl Follower {
         Duration::from_secs((self.max_age.as_secs() / 4).clamp(1, MAX_WAIT))
     }
 
-    /// Until when, on the boot clock, sessions may run with no further word from the log.
+    /// The name that [`Self::lease_deadline`] was released under.
     pub fn horizon(&self) -> Duration {
+        self.lease_deadline()
+    }
+
+    /// The time on the boot clock at which sessions must stop, unless revocations are synced again.
+    pub fn lease_deadline(&self) -> Duration {
         let known = lock(&self.known);
         let as_of = known.standing.as_of.filter(|_| known.split.is_none());
         as_of.map_or(Duration::ZERO, |as_of| as_of + self.max_age)
@@ -122,7 +127,7 @@ impl Follower {
 
     /// How things stand.
     pub fn status(&self) -> Following {
-        let is_stale = (self.boot.clock)() >= self.horizon();
+        let is_stale = (self.boot.clock)() >= self.lease_deadline();
         let known = lock(&self.known);
         let Known { standing, failure, .. } = &*known;
         let stale = || {

@@ -90,7 +90,7 @@ impl Hosts {
         })
     }
 
-    /// Checks 4 and 5 on one peer, by name or by address.
+    /// Checks one peer, by name or by address, against the grants and the boundaries.
     pub fn decide(&self, peer: &Endpoint) -> Result<(), Refusal> {
         if !self.granted.iter().any(|peers| peers.contains(peer)) {
             Err(Refusal::NotInScope)

@@ -43,7 +43,14 @@ pub enum Target {
     /// The relay, for this host name and port.
     Relay(Endpoint),
     /// The daemon, when an application asks.
-    Gate,
+    ToolCall,
+}
+
+impl Target {
+    /// The name that [`Self::ToolCall`] was released under.
+    #[doc(hidden)]
+    #[expect(non_upper_case_globals, reason = "it stands for a variant")]
+    pub const Gate: Self = Self::ToolCall;
 }
 
 impl MicroReceipt {
@@ -82,7 +89,7 @@ pub fn target(action: &Action, rules: &Rules) -> Result<Target, Refused> {
     }
     let entry = action.entry();
     let target = match (&entry.resource, &entry.verb) {
-        (Resource::Application { .. }, _) => Some(Target::Gate),
+        (Resource::Application { .. }, _) => Some(Target::ToolCall),
         (_, Verb::Application(_) | Verb::Kernel(Create)) | (Resource::Program(_), _) => None,
         (Resource::Network(peer), Verb::Kernel(Connect)) if peer.as_port() == Some(DNS_PORT) => {
             None

@@ -9,27 +9,27 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "SCREAMING_SNAKE_CASE")]
 pub enum Reason {
-    /// Check 1.
+    /// The receipt has been revoked.
     ReceiptRevoked,
-    /// Check 2: the signature or the id does not match the body.
+    /// The signature or the id does not match the body.
     InvalidSignature,
-    /// Check 2: the signature is good, but the key is not trusted for the caller.
+    /// The signature is good, but the key is not trusted for the caller.
     UntrustedSigner,
-    /// Check 3.
+    /// The receipt's time window has ended.
     ReceiptExpired,
-    /// Check 3.
+    /// The receipt's time window has not begun.
     ReceiptNotYetValid,
-    /// Check 3: the production profile needs a time that a timestamp authority vouches for.
+    /// The production profile needs a time that a timestamp authority vouches for.
     UnverifiedTimestamp,
-    /// Check 4.
+    /// No entry of the scope grants the action.
     ActionNotInScope,
-    /// Check 5.
+    /// A boundary denies the action.
     ActionExplicitlyDenied,
-    /// Check 6.
+    /// The program's hash is not one that the receipt lists.
     ExecutionHashMismatch,
-    /// Check 7.
+    /// The instructions are not the signed ones.
     OperatorInstructionsMismatch,
-    /// Check 1 cannot be made: the shared log has not been heard from for too long.
+    /// Revocation cannot be checked: the shared log has not been heard from for too long.
     RevocationsStale,
     /// The shared log has contradicted itself.
     LogForked,

@@ -90,7 +90,7 @@ pub fn holding<E>(
         }
         is_spared = is_anchored;
     }
-    // Check 1 comes before the signature, so it holds for either id that an altered receipt has.
+    // Revocation is checked before the signature, so look up both ids of an altered receipt.
     if receipt.claimed_id() == receipt.id() {
         Ok(None)
     } else {

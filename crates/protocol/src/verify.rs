@@ -1,8 +1,9 @@
 //! The seven checks of section 6.1, in their order.
 //!
-//! Checks 1 to 3 concern the receipt, and make it a [`VerifiedReceipt`]. Checks 4 to 6 concern one
-//! action: the kernel makes them, and so does [`Compiled::decide`](crate::compile::Compiled).
-//! Check 7 makes a [`VerifiedReceipt`] an [`Authorization`], and only that can become a token.
+//! Revocation, the signature and the time window are checked first, which gives a
+//! [`VerifiedReceipt`]. Grants, boundaries and program hashes are checked for each action, by the
+//! kernel or by [`Compiled::decide`](crate::compile::Compiled). Checking the instructions gives an
+//! [`Authorization`], and only that can become a token.
 
 use jiff::Timestamp;
 
@@ -32,7 +33,7 @@ pub struct VerifiedReceipt<'a>(&'a Receipt);
 #[derive(Clone, Copy, Debug)]
 pub struct Authorization<'a>(&'a Receipt);
 
-/// Check 1.
+/// Refuses a receipt that has a revocation.
 pub fn check_not_revoked(revocation: Option<&Revocation>) -> Result<(), Refused> {
     let Some(revocation) = revocation else { return Ok(()) };
     Err(Reason::ReceiptRevoked.because(format_args!(
@@ -42,7 +43,7 @@ pub fn check_not_revoked(revocation: Option<&Revocation>) -> Result<(), Refused>
     )))
 }
 
-/// Checks 1 and 2, which do not need the time.
+/// Checks revocation, the signatures and that the signer is trusted. It does not need the time.
 pub fn authenticate(receipt: &Receipt, facts: &Facts<'_>) -> Result<(), Refused> {
     check_not_revoked(facts.revocation)?;
 
@@ -57,7 +58,7 @@ pub fn authenticate(receipt: &Receipt, facts: &Facts<'_>) -> Result<(), Refused>
     Ok(())
 }
 
-/// Checks 1 to 3, and that each delegation on the way from the user narrows the one before.
+/// Checks revocation, the signatures, the time window, and that each delegation narrows its parent.
 pub fn verify<'a>(receipt: &'a Receipt, facts: &Facts<'_>) -> Result<VerifiedReceipt<'a>, Refused> {
     authenticate(receipt, facts)?;
     check_window(receipt, facts.now)?;
@@ -69,7 +70,7 @@ pub fn verify<'a>(receipt: &'a Receipt, facts: &Facts<'_>) -> Result<VerifiedRec
     Ok(VerifiedReceipt(receipt))
 }
 
-/// Check 3.
+/// Refuses a receipt whose time window does not include `now`.
 pub fn check_window(receipt: &Receipt, now: Timestamp) -> Result<(), Refused> {
     let window = receipt.terms().window;
     if now < window.not_before {
@@ -86,7 +87,7 @@ pub fn check_window(receipt: &Receipt, now: Timestamp) -> Result<(), Refused> {
 }
 
 impl<'a> VerifiedReceipt<'a> {
-    /// Check 7. With no `current` instructions, the receipt's own are the ones to be used.
+    /// Checks that the `current` instructions are the signed ones. With none, the signed ones are used.
     pub fn authorize(self, current: Option<&str>) -> Result<Authorization<'a>, Refused> {
         let signed = self.0.terms().instructions.as_str();
         let cause = match current {

@@ -100,7 +100,7 @@ fn a_host_that_is_cut_off_keeps_its_revocations_and_its_age() {
     let revoked = member.anchored();
     member.follower.revoke(&revocation_of(&revoked, &member.host.user, false)).unwrap();
     member.update().unwrap();
-    let horizon = member.follower.horizon();
+    let deadline = member.follower.lease_deadline();
 
     replicas[0].kill();
     assert_refused(member.update(), Reason::LogUnavailable, "cannot be reached");
@@ -117,14 +117,17 @@ fn a_host_that_is_cut_off_keeps_its_revocations_and_its_age() {
         Member::follower(&member.host.directory, fleet.client(&[&replicas[0]]), age, boot)
     };
     let (hour, none) = (Duration::from_secs(3600), Duration::ZERO);
-    assert_eq!([member.follower.horizon(), reopened(hour, "first").horizon()], [horizon; 2]);
+    assert_eq!(
+        [member.follower.lease_deadline(), reopened(hour, "first").lease_deadline()],
+        [deadline; 2]
+    );
     for stale in [reopened(none, "first"), reopened(hour, "after a reboot")] {
         assert_eq!(stale.status().refusal.unwrap().reason, Reason::RevocationsStale);
         assert!(stale.revocation_of(&revoked).unwrap().is_some());
     }
     replicas[0].resume();
     member.update().unwrap();
-    assert!(member.follower.horizon() > horizon);
+    assert!(member.follower.lease_deadline() > deadline);
 }
 
 #[test]
@@ -135,9 +138,9 @@ fn a_revocation_that_is_withheld_is_missed() {
     other.follower.revoke(&revocation_of(&receipt, &member.host.user, false)).unwrap();
     other.anchored();
     fleet.sql("UPDATE drp_entries SET kind = 'hidden' WHERE kind = 'revocation'");
-    let horizon = member.follower.horizon();
+    let deadline = member.follower.lease_deadline();
     assert_refused(member.update(), Reason::LogUnavailable, "revocations that it has not shown");
-    assert_eq!(member.follower.horizon(), horizon);
+    assert_eq!(member.follower.lease_deadline(), deadline);
 
     // To fool a host the log must sign a wrong count, and a monitor finds that.
     fleet.sql("UPDATE drp_entries SET entry = replace(entry, '\"revocations\":1', '\"revocations\":0') WHERE sequence = 3");
@@ -209,7 +212,7 @@ fn a_fork_or_rollback_stops_a_host_for_good_and_a_monitor_proves_it() {
         let follower = reopened(&copy);
         assert!(follower.status().refusal.is_none());
         assert_refused(follower.update(Duration::ZERO, |_| {}), Reason::LogForked, words);
-        assert_eq!(follower.horizon(), Duration::ZERO);
+        assert_eq!(follower.lease_deadline(), Duration::ZERO);
         assert_refused(
             reopened(&original).update(Duration::ZERO, |_| {}),
             Reason::LogForked,

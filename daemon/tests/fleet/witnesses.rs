@@ -134,11 +134,14 @@ fn two_racing_replicas_keep_a_quorum_of_two_in_three_and_no_less() {
         .client(&[&replicas[1]])
         .revoke(&revocation_of(&receipt, &member.host.user, false))
         .unwrap();
-    let horizon = member.follower.horizon();
+    let deadline = member.follower.lease_deadline();
     assert_refused(member.update(), Reason::LogUnavailable, "1 of the 2 cosignatures");
     assert_eq!(
-        (member.follower.horizon(), member.follower.revocation_of(&receipt).unwrap().is_some()),
-        (horizon, true)
+        (
+            member.follower.lease_deadline(),
+            member.follower.revocation_of(&receipt).unwrap().is_some()
+        ),
+        (deadline, true)
     );
     witnesses[1].0.resume();
     eventually(|| member.update().ok());

@@ -24,8 +24,8 @@ use crate::store::Tree;
 const COSIGNED: &str = "cosigned";
 /// A host judges the age of its revocations by the cosignatures, so older ones are renewed.
 const FRESH: SignedDuration = SignedDuration::from_secs(1);
-/// For one answer, and for a witness to go on naming other sizes.
-const PATIENCE: Duration = Duration::from_secs(2);
+/// Limits each request to a witness, and also the retries while it reports another tree size.
+const WITNESS_TIMEOUT: Duration = Duration::from_secs(2);
 /// How long one that has failed is left out, so that it does not hold up every answer. It doubles
 /// with each failure in a row, up to 16 times.
 const REST: Duration = Duration::from_secs(4);
@@ -80,7 +80,7 @@ impl Cosigning {
             let head = tree.head(size)?;
             return Ok((replica.key.sign(head)?, head));
         }
-        let (mut round, deadline) = (0, Instant::now() + PATIENCE);
+        let (mut round, deadline) = (0, Instant::now() + WITNESS_TIMEOUT);
         loop {
             round += 1;
             if let Some((at, note, head)) = stored(replica, tree)? {
@@ -161,7 +161,7 @@ impl Cosigning {
         let request = self.agent.post(format!("{}/add-checkpoint", at.url.trim_end_matches('/')));
         let mut answer = request
             .config()
-            .timeout_global(Some(PATIENCE))
+            .timeout_global(Some(WITNESS_TIMEOUT))
             .build()
             .send(format!("old {size}\n{proof}\n{note}"))?;
         let text = answer.body_mut().with_config().limit(64 << 10).read_to_string()?;

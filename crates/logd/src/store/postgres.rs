@@ -13,7 +13,7 @@ use tokio_postgres_rustls::MakeRustlsConnect;
 use super::{Cell, Engine, Given, Row, signed};
 
 /// After this long, a server that does not answer is taken to be gone.
-const PATIENCE: Duration = Duration::from_secs(5);
+const SERVER_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// A replica that hangs must not keep the lock, and a plan that was made for an empty table must
 /// serve for a large one. A commit is never left unsynced, whatever the server's default.
@@ -36,8 +36,11 @@ impl Address {
     pub fn new(url: &str, Roots(roots): Roots) -> Result<Self> {
         // The error does not repeat the URL, which may hold a password.
         let mut config: Config = url.parse().context("`database` is not a PostgreSQL URL")?;
-        config.connect_timeout(PATIENCE).tcp_user_timeout(PATIENCE);
-        config.keepalives_idle(PATIENCE).keepalives_interval(PATIENCE).application_name("drpd");
+        config.connect_timeout(SERVER_TIMEOUT).tcp_user_timeout(SERVER_TIMEOUT);
+        config
+            .keepalives_idle(SERVER_TIMEOUT)
+            .keepalives_interval(SERVER_TIMEOUT)
+            .application_name("drpd");
         let mut trusted = rustls::RootCertStore::empty();
         trusted.add_parsable_certificates(roots);
         let tls = rustls::ClientConfig::builder_with_provider(drp_web::cryptography())

@@ -38,7 +38,7 @@ pub struct Submission {
     /// The hosts, URLs or mail addresses that it goes to, besides those in the payload.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub destinations: Vec<String>,
-    /// The instructions that the agent now has, for check 7.
+    /// The instructions that the agent now has. They must be the signed ones.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub instructions: Option<String>,
     /// Why the agent asks, for the approvers of a policy.

@@ -1,4 +1,4 @@
-//! Compiling [`Rules`] into the table that the kernel runs, and checks 4 to 6 on that table.
+//! Compiling [`Rules`] into the table that the kernel runs, and deciding actions by that table.
 //!
 //! The patterns go into a trie whose equal tails are merged ([`patterns`]). The subset construction
 //! makes that deterministic ([`dfa`]). Then the directories that may be renamed into one another
@@ -141,7 +141,8 @@ impl Compiled {
         name.iter().try_fold(START, |state, &byte| self.cells().step(state, byte))
     }
 
-    /// Checks 4 to 6. For the start of a program at a path, `content` is its digest, if known.
+    /// Checks an action against the grants, the boundaries and the program hashes. For the start of a
+    /// program at a path, `content` is its digest, if known.
     pub fn decide(&self, action: &Action, content: Option<Digest>) -> Result<(), Refusal> {
         let by_content = |digest: Option<Digest>| {
             digest.and_then(|digest| self.programs.get(&digest).copied()).unwrap_or_default()

@@ -104,7 +104,7 @@ impl CompiledToolPolicy {
         })
     }
 
-    /// Checks 4 and 5.
+    /// Checks an action against the grants and the boundaries.
     pub fn check_scope(&self, action: &Action) -> Result<(), Refused> {
         match (self.rules.grant_for(action), self.rules.boundary_for(action)) {
             (None, _) => Err(Reason::ActionNotInScope

@@ -1,9 +1,9 @@
 //! Deciding an application's actions, such as tool calls: the checks of section 6.1, and then the
 //! session's risk (section 9).
 //!
-//! A [`CompiledToolPolicy`] is what the receipt says. It examines an action and [scans](scan) its payload,
-//! which takes time in proportion to their size. A [`RiskTracker`] is what the session has done so far.
-//! It rules on what was examined, in a time that does not grow with either.
+//! A [`CompiledToolPolicy`] holds the receipt's rules. It checks an action and [scans](scan) its
+//! payload, in time proportional to their size. A [`RiskTracker`] holds the session's history, and
+//! then decides the action in constant time.
 
 mod compiled;
 mod history;

@@ -49,7 +49,7 @@ pub enum Signal {
 }
 
 impl Signal {
-    /// Which of the five checks finds it, and its points.
+    /// The number of the draft's risk check that finds it, and its points.
     pub const fn weight(self) -> (u8, u32) {
         match self {
             Self::Ssn | Self::CreditCard => (1, 35),
@@ -84,7 +84,8 @@ pub enum Anomaly {
     SensitiveToExternal,
     /// [`Signal::FrequencySpike`], once a minute for each action.
     FrequencySpike,
-    /// Either signal of check 4, until the action has gone ahead once.
+    /// [`Signal::NewPermissionClass`] or [`Signal::AtScopeBoundary`], until the action has been
+    /// allowed once.
     ScopeEdge,
     /// The action has not gone ahead before.
     FirstTimeAction,
@@ -132,7 +133,7 @@ impl fmt::Display for Status {
     }
 }
 
-/// Check 5: the points of `signals`, multiplied for lack of trust.
+/// The risk score: the points of `signals`, scaled up to twice as trust falls to zero.
 pub fn score(signals: &[Signal], trust: Thousandths) -> Thousandths {
     let points: u32 = signals.iter().map(|signal| signal.weight().1).sum();
     Thousandths(points * (2 * FULL_TRUST.0 - trust.min(FULL_TRUST).0) / 100)

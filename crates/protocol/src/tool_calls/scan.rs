@@ -17,7 +17,7 @@ pub const MAX_DOMAINS: usize = 64;
 /// What was found.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Scan {
-    /// Those of check 1.
+    /// The patterns that the payload matches.
     pub signals: Vec<Signal>,
     /// The highest level.
     pub sensitivity: Sensitivity,

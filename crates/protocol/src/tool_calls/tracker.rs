@@ -189,7 +189,8 @@ impl RiskTracker {
             .then(|| DataFlow { seen: self.seen.clone(), flows: flows.collect() })
     }
 
-    /// All that comes before the score. While the session is suspended, it takes no step.
+    /// Checks the receipt's verdict, suspension, the agent's tier and rate limits, all of which come
+    /// before the score. A suspended session's step counter does not advance.
     fn check(&self, examined: &Examined, now: Timestamp) -> Ruling {
         let Examined { action, standing, required_tier, .. } = examined;
         let waits = self.tool_policy.limits_on(action).filter_map(|place| {
@@ -241,7 +242,7 @@ impl RiskTracker {
         Ruling { refusal, call, retry_after, needs_user: false }
     }
 
-    /// Checks 1 to 4.
+    /// Finds risk signals and anomalies in the action's payload, destinations, rate and novelty.
     fn observe(
         &self,
         Examined { action, scan, is_at_boundary, is_from_gateway, .. }: &Examined,
