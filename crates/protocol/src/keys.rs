@@ -48,6 +48,9 @@ pub enum KeyError {
     /// The operating system gave no random bytes.
     #[error("the system's random number generator failed")]
     Random,
+    /// What was to be signed is past a limit.
+    #[error("{0}")]
+    Unsignable(String),
 }
 
 /// Bytes from the operating system's random number generator.

@@ -58,8 +58,19 @@ pub fn authenticate(receipt: &Receipt, facts: &Facts<'_>) -> Result<(), Refused>
     Ok(())
 }
 
-/// Checks revocation, the signatures, the time window, and that each delegation narrows its parent.
+/// Checks a receipt that is about to be launched or delegated: [`verify_logged`], and then the limit
+/// on its instructions.
 pub fn verify<'a>(receipt: &'a Receipt, facts: &Facts<'_>) -> Result<VerifiedReceipt<'a>, Refused> {
+    let verified = verify_logged(receipt, facts)?;
+    receipt.check_size().map(|()| verified)
+}
+
+/// Checks revocation, the signatures, the time window, and that each delegation narrows its parent.
+/// This is for audits, since earlier releases launched receipts with instructions of any length.
+pub fn verify_logged<'a>(
+    receipt: &'a Receipt,
+    facts: &Facts<'_>,
+) -> Result<VerifiedReceipt<'a>, Refused> {
     authenticate(receipt, facts)?;
     check_window(receipt, facts.now)?;
     for child in receipt.lineage() {

@@ -5,10 +5,10 @@
 use drp_protocol::digest::Digest;
 use drp_protocol::keys::SigningKey;
 use drp_protocol::reason::{Reason, Refused};
-use drp_protocol::receipt::{Receipt, Scope, Terms, TimeWindow, sign_body};
+use drp_protocol::receipt::{MAX_INSTRUCTIONS, Receipt, Scope, Terms, TimeWindow, sign_body};
 use drp_protocol::revocation::{self, Revocation};
 use drp_protocol::signed::Signed;
-use drp_protocol::verify::{Facts, verify};
+use drp_protocol::verify::{Facts, verify, verify_logged};
 use drp_protocol::version::V1;
 use jiff::Timestamp;
 use serde_json::{Value, json};
@@ -177,4 +177,24 @@ fn only_the_signer_of_a_receipt_can_revoke_it() {
     forged["delegationId"] = receipt.id().to_string().into();
     assert!(revocation::verify(&by(&other), &parse(&forged)).is_err());
     assert!(revocation::verify(&by(&other), &parse(&issue(&other))).is_err());
+}
+
+#[test]
+fn long_instructions_are_neither_signed_nor_launched_but_can_be_audited_and_revoked() {
+    let key = SigningKey::generate().unwrap();
+    let mut terms = parse(&issue(&key)).terms().clone();
+    terms.instructions = "é".repeat(MAX_INSTRUCTIONS / 2);
+    authorize(&terms.sign(&key).unwrap(), &key, None).unwrap();
+
+    terms.instructions.push('x');
+    let words = "have 1048577 bytes, and the limit is 1 MiB";
+    assert!(terms.sign(&key).unwrap_err().to_string().contains(words));
+    let signed = sign_body(terms.body(&key.public()), &key).unwrap();
+    let refused = authorize(&signed, &key, None).unwrap_err();
+    assert!(refused.reason == Reason::MalformedReceipt && refused.message.contains(words));
+
+    let receipt = parse(&signed);
+    let facts = Facts { revocation: None, trusted: &[key.public()], now: at(150) };
+    verify_logged(&receipt, &facts).unwrap().authorize(None).unwrap();
+    revocation::verify(&Signed::new(revocation_of(&receipt), &key).unwrap(), &receipt).unwrap();
 }

@@ -9,7 +9,9 @@ use drp_protocol::delegation::{self, Comparison, compare};
 use drp_protocol::digest::Digest;
 use drp_protocol::keys::SigningKey;
 use drp_protocol::reason::Reason;
-use drp_protocol::receipt::{Limits, Receipt, Scope, Terms, TimeWindow, sign_body};
+use drp_protocol::receipt::{
+    Limits, MAX_INSTRUCTIONS, Receipt, Scope, Terms, TimeWindow, sign_body,
+};
 use drp_protocol::revocation::{self, Known, Revocation};
 use drp_protocol::scope::{Action, Rules};
 use drp_protocol::signed::Signed;
@@ -338,4 +340,25 @@ fn a_revocation_reaches_down_only_by_a_cascade_or_to_what_was_not_yet_anchored()
     assert_eq!(revoked(1, true, 3), [false, true, true]);
     assert_eq!(revoked(0, false, 2), [true, false, false]);
     assert_eq!(revoked(0, false, 1), [true; 3]);
+}
+
+#[test]
+fn long_instructions_anywhere_in_a_chain_stop_delegation() {
+    let ([root, ..], keys) = chain();
+    let long =
+        |depth| Terms { instructions: "x".repeat(MAX_INSTRUCTIONS + 1), ..terms(depth, &keys) };
+    let sign = |body, key| Receipt::parse(&sign_body(body, key).unwrap().to_string()).unwrap();
+    let long_root = sign(long(0).body(&keys[0].public()), &keys[0]);
+    for (parent, child) in [(&root, long(1)), (&long_root, terms(1, &keys))] {
+        let refused = delegation::body(parent, &child, &keys[1].public()).unwrap_err();
+        assert!(refused.message.contains("the limit is 1 MiB"), "{refused}");
+
+        let mut body = child.body(&keys[1].public());
+        body["depth"] = json!(1);
+        body["parentReceiptId"] = json!(parent.id());
+        body["parentReceipt"] = parent.to_json();
+        let facts =
+            Facts { revocation: None, trusted: &[keys[0].public()], now: child.window.not_before };
+        assert_eq!(verify(&sign(body, &keys[1]), &facts).unwrap_err(), refused);
+    }
 }

@@ -9,7 +9,7 @@ use drp_protocol::api::RevokeRequest;
 use drp_protocol::delegation;
 use drp_protocol::keys::SigningKey;
 use drp_protocol::reason::Reason;
-use drp_protocol::receipt::{Receipt, Terms, sign_body};
+use drp_protocol::receipt::{MAX_INSTRUCTIONS, Receipt, Terms, sign_body};
 use drp_testkit::{Fleet, eventually, revocation_of};
 use drp_web::Roots;
 use serde_json::json;
@@ -98,6 +98,16 @@ fn a_revocation_that_hosts_could_not_fetch_is_refused() {
         Reason::InvalidRevocation,
         "longer than 16 KiB",
     );
+}
+
+#[test]
+fn a_receipt_with_long_instructions_is_not_anchored_but_can_be_revoked() {
+    let (fleet, replicas) = start(false, "");
+    let (member, client) =
+        (fleet.member(fleet.client(&[&replicas[0]])), fleet.client(&[&replicas[0]]));
+    let receipt = member.host.issue(&"x".repeat(MAX_INSTRUCTIONS + 1));
+    assert_refused(client.anchor(&receipt), Reason::MalformedReceipt, "the limit is 1 MiB");
+    client.revoke(&revocation_of(&receipt, &member.host.user, false)).unwrap();
 }
 
 #[test]

@@ -23,11 +23,11 @@ use drp_protocol::log::{
 };
 use drp_protocol::model::{Changes, Commitment, Committed, Evidence, State, UpdatePolicy};
 use drp_protocol::reason::Reason;
-use drp_protocol::receipt::{Limits, Receipt, Scope, Terms, TimeWindow};
+use drp_protocol::receipt::{Limits, Receipt, Scope, Terms, TimeWindow, sign_body};
 use drp_protocol::revocation::Revocation;
 use drp_protocol::signed::Signed;
 use drp_protocol::token::{self, Launch, Token};
-use drp_protocol::verify::{Facts, verify};
+use drp_protocol::verify::{Facts, verify_logged};
 use drp_protocol::version::V1;
 use drp_tee::binding::{Binding, Measurement, NO_MODEL};
 use drp_tee::simulated::{PLATFORM, Simulator};
@@ -236,7 +236,7 @@ impl Host {
             tools: None,
         };
         change(&mut terms);
-        let signed = terms.sign(&self.user).unwrap();
+        let signed = sign_body(terms.body(&self.user.public()), &self.user).unwrap();
         let receipt = Receipt::parse(&signed.to_string()).unwrap();
         self.submit(&receipt, &signed, Event::Receipt { receipt: signed.clone() });
         receipt
@@ -304,7 +304,7 @@ impl Host {
             trusted: &[self.user.public()],
             now: receipt.terms().window.not_before,
         };
-        let authorization = verify(receipt, &facts).unwrap().authorize(None).unwrap();
+        let authorization = verify_logged(receipt, &facts).unwrap().authorize(None).unwrap();
         let mut token =
             token::mint(authorization, &launch, &self.daemon_key).unwrap().unverified().clone();
         let signer = SessionSigner::new(&token, key, manifest::identify(&self.manifests).ok());

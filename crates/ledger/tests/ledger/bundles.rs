@@ -6,6 +6,7 @@ use drp_protocol::acta::keys::{Algorithm, SecretKey};
 use drp_protocol::acta::manifest;
 use drp_protocol::log::Acknowledgement;
 use drp_protocol::reason::Reason;
+use drp_protocol::receipt::MAX_INSTRUCTIONS;
 use drp_testkit::Tsa;
 use jiff::SignedDuration;
 
@@ -243,4 +244,15 @@ fn a_manifest_names_the_agent_and_cannot_be_swapped() {
     assert!(manifest::identify(&[deep]).unwrap_err().message.contains("16 levels"));
     lines[3] = lines[3].replace(&format!(",{}", host.manifests[1]), "");
     assert_fault(audit(&lines, &host.trust()), Kind::EntryEdited, "another token or manifest");
+}
+
+#[test]
+fn a_log_that_holds_instructions_past_the_limit_still_verifies() {
+    let (_directory, host) = host();
+    let receipt = host.issue(&"x".repeat(MAX_INSTRUCTIONS + 1));
+    let run = host.launch(&receipt, "agent");
+    host.revoke(&receipt, "done");
+    host.end(&run);
+    host.log.verify().unwrap();
+    assert_eq!(caveats(&audit_of(&host, &receipt)), "simulated");
 }

@@ -113,6 +113,7 @@ fn receipt(replica: &Replica, request: DelegateRequest) -> Result<Admitted, Refu
     let receipt = Receipt::parse(&request.receipt)?;
     check_user(replica, receipt.user())?;
     delegation::check_signatures(&receipt)?;
+    receipt.check_size()?;
     Ok(Admitted {
         subject: format!("receipt:{}", receipt.id()),
         receipt: Some(receipt.id()),

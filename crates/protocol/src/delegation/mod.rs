@@ -19,6 +19,8 @@ use crate::text::excerpt;
 pub fn body(parent: &Receipt, terms: &Terms, signer: &PublicKey) -> Result<Value, Refused> {
     let depth = parent.lineage().count() as u64;
     check_depth(depth)?;
+    parent.check_size()?;
+    terms.check_size()?;
     check_signatures(parent)?;
     check_delegatee(parent, signer)?;
     check_narrows(parent.terms(), terms)?;

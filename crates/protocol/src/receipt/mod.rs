@@ -22,6 +22,9 @@ use crate::text::excerpt;
 use crate::tool_policy::ToolPolicy;
 use crate::version::V1;
 
+/// The longest instructions of a new receipt, in bytes.
+pub const MAX_INSTRUCTIONS: usize = 1 << 20;
+
 /// The `timeWindow` member.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase")]
@@ -97,8 +100,22 @@ pub struct Terms {
 }
 
 impl Terms {
-    /// Signs the terms, and returns the receipt's JSON.
+    /// Refuses instructions that are longer than [`MAX_INSTRUCTIONS`].
+    pub fn check_size(&self) -> Result<(), Refused> {
+        let length = self.instructions.len();
+        if length <= MAX_INSTRUCTIONS {
+            return Ok(());
+        }
+        Err(Reason::MalformedReceipt.because(format_args!(
+            "the instructions have {length} bytes, and the limit is {} MiB; issue a receipt with \
+             shorter ones, and put the rest in a file that it lets the agent read",
+            MAX_INSTRUCTIONS >> 20
+        )))
+    }
+
+    /// Signs the terms if they pass [`Self::check_size`], and returns the receipt's JSON.
     pub fn sign(&self, key: &SigningKey) -> Result<Value, KeyError> {
+        self.check_size().map_err(|refused| KeyError::Unsignable(refused.message))?;
         sign_body(self.body(&key.public()), key)
     }
 
@@ -135,7 +152,7 @@ impl Terms {
     }
 }
 
-/// Adds `delegationId` and `signature` to the body of a receipt.
+/// Adds `delegationId` and `signature` to the body of a receipt, without checking the body.
 pub fn sign_body(body: Value, key: &SigningKey) -> Result<Value, KeyError> {
     let signature = key.sign(json::canonical(&body).as_bytes())?;
     Ok(seal(body, signature))
@@ -235,6 +252,12 @@ impl Receipt {
             return Err("`parentReceiptId` is not the id of `parentReceipt`".to_owned());
         }
         Ok(Some(parent))
+    }
+
+    /// Applies [`Terms::check_size`] to this receipt and its ancestors. [`Self::parse`] does not,
+    /// so that a larger receipt that is already in a log can still be audited and revoked.
+    pub fn check_size(&self) -> Result<(), Refused> {
+        self.lineage().try_for_each(|receipt| receipt.terms.check_size())
     }
 
     /// The receipt that this one is delegated under.

@@ -35,7 +35,7 @@ impl Authority {
         let receipt = Receipt::parse(text).map_err(invalid)?;
         let trusted = std::slice::from_ref(&trust.signer);
         let facts = Facts { revocation: None, trusted, now: receipt.terms().window.not_before };
-        verify::verify(&receipt, &facts)
+        verify::verify_logged(&receipt, &facts)
             .and_then(|verified| verified.authorize(None))
             .map_err(invalid)?;
         if receipt.id() != contents.delegation_id {
