@@ -14,6 +14,7 @@ pub mod checkpoint;
 mod integrity;
 pub mod parallel;
 mod store;
+mod stored_checkpoints;
 pub mod timestamp;
 mod tree;
 

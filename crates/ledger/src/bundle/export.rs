@@ -9,64 +9,17 @@ use drp_protocol::statement;
 use drp_protocol::text::excerpt;
 use drp_protocol::version::V1;
 use rusqlite::params;
-use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
-use super::{Contents, Exhibit, Launch, Line, Listed, ListedChain};
+use super::{
+    Contents, Exhibit, Launch, Line, Listed, ListedChain, Page, Position, Request, Subject,
+};
 use crate::checkpoint::LogKey;
 use crate::store::{PAGE_BYTES, PAGE_ENTRIES, Stored, bounded};
 use crate::{Circumstances, Error, Ledger};
 
 /// The list of more would be past the limit on values in strict JSON.
 const MAX_SESSIONS: usize = 30_000;
-
-/// What a bundle is about.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase")]
-pub enum Subject {
-    /// Every launch of this receipt.
-    Receipt(Digest),
-    /// This session.
-    Session(String),
-}
-
-/// Asks for a page of a bundle.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Request {
-    /// What it is about.
-    pub subject: Subject,
-    /// The names of the committed fields to disclose.
-    #[serde(default)]
-    pub disclose: Vec<String>,
-    /// The last page's [`Page::next`].
-    pub position: Option<Position>,
-}
-
-/// Where a page begins.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-#[serde(rename_all = "camelCase", deny_unknown_fields)]
-pub struct Position {
-    /// The size of the tree that the bundle ends at.
-    pub tree_size: u64,
-    /// How much of it has been written.
-    pub from: u64,
-}
-
-/// Some lines of a bundle.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Page {
-    /// The lines.
-    pub text: String,
-    /// On the first page, what the whole will hold.
-    pub contents: Option<Contents>,
-    /// How many entries this page has.
-    pub entries: u64,
-    /// How many of those were made in degraded operation.
-    pub degraded: u64,
-    /// Where the next page begins, if there is one.
-    pub next: Option<Position>,
-}
 
 impl Page {
     fn push(&mut self, line: &Line<&RawValue>) {

@@ -9,6 +9,7 @@
 //! disclosed.
 
 mod export;
+mod pages;
 pub mod verify;
 
 use drp_protocol::acta::commitment::Disclosure;
@@ -27,7 +28,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-pub use self::export::{Page, Position, Request, Subject};
+pub use self::pages::{Page, Position, Request, Subject};
 use crate::checkpoint::LogVerifier;
 
 /// The longest line, in bytes: room for the largest receipt, escaped.
