@@ -1,6 +1,6 @@
 //! The checks that run no test: format, clippy, import cycles and licences.
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 
 use crate::shell::{Run as _, cargo};
 use crate::stages::Stages;
@@ -26,4 +26,13 @@ pub fn deny() -> Result<()> {
     packages::cargo_tool("deny", "0.22.2")?
         .args(["--locked", "check", "--hide-inclusion-graph", "licenses", "sources"])
         .run()
+}
+
+/// Checks that bundles can be verified without SQLite. With other features, most dependencies are
+/// checked again, which is too slow for [`run`].
+pub fn ledger_without_sqlite() -> Result<()> {
+    let package = ["--locked", "--package", "drp-ledger", "--no-default-features"];
+    let dependencies = cargo().args(["tree", "--edges", "normal"]).args(package).read()?;
+    ensure!(!dependencies.contains("sqlite"), "drp-ledger depends on SQLite without its feature");
+    cargo().arg("clippy").args(package).args(["--", "--deny", "warnings"]).run()
 }

@@ -232,6 +232,7 @@ impl Suite {
             Box::new(move || on_every_series(stages, programs)),
             stage(stages, "what the verifiers keep", || dead_code::compare(programs)),
             stage(stages, "licences and sources", lint::deny),
+            stage(stages, "the ledger without SQLite", lint::ledger_without_sqlite),
             stage(stages, "rebuilding the kernel programs", ebpf::check),
         ];
         jobs.extend(SPECIAL.map(|boot| self.job(stages, boot, oldest)));

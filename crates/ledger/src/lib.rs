@@ -3,23 +3,34 @@
 //! A [`Ledger`] is hash-chained entries in an RFC 6962 tree, stored in SQLite. Its states are
 //! signed as [`checkpoint`]s, which an authority gives a [`timestamp`]. A [`bundle`] is the part of
 //! it that concerns one receipt, in a form that is verified with no database.
+//!
+//! The default feature `sqlite` provides the [`Ledger`]. Without it the crate has the formats and
+//! their verifiers, and does not link SQLite.
 
 #![forbid(unsafe_code)]
 
+#[cfg(feature = "sqlite")]
 mod append;
+#[cfg(feature = "sqlite")]
 mod approvals;
 mod attestation;
 pub mod bundle;
 pub mod checkpoint;
+#[cfg(feature = "sqlite")]
 mod integrity;
 pub mod parallel;
+#[cfg(feature = "sqlite")]
 mod store;
+#[cfg(feature = "sqlite")]
 mod stored_checkpoints;
 pub mod timestamp;
+#[cfg(feature = "sqlite")]
 mod tree;
 
+#[cfg(feature = "sqlite")]
 pub use append::{Circumstances, NewEntry, SessionSigner, Submitter};
 pub use attestation::Attestation;
+#[cfg(feature = "sqlite")]
 pub use store::Ledger;
 
 /// The log's database, in the daemon's state directory.
@@ -30,6 +41,7 @@ pub const LOG_KEY_FILE: &str = "log.key";
 pub const DAEMON_KEY_FILE: &str = "daemon.key";
 
 /// A failure of the log.
+#[cfg(feature = "sqlite")]
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     /// SQLite failed: the disk is full or read-only, or the file is not a database.

@@ -8,6 +8,7 @@
 //! No payload of the log is in a bundle. What an action was done to appears only where it is
 //! disclosed.
 
+#[cfg(feature = "sqlite")]
 mod export;
 mod pages;
 pub mod verify;
