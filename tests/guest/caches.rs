@@ -11,25 +11,25 @@ fn a_name_of_any_length_is_read_whole_before_and_after_a_rename() {
     let name = "lambda n, last: ('abcdefghijklmnopqrstuvwxyz' * 10)[:n - 1] + last";
     let helpers =
         format!("lengths = {lengths}; name = {name}; path = lambda *a: name(*a) + '/' + name(*a)");
+    let opens = "exec('def opens(path):\\n try: return bool(read(path))\\n except PermissionError: return False')";
     let mut free = case.free();
     free.does(&[
         &helpers,
+        opens,
         "[(os.mkdir(name(n, last)), write(path(n, last))) for n in lengths for last in 'YN']",
     ]);
     case.issue(r#"--allow "file://$PWD/*Y/*Y:read""#);
     let mut agent = case.launch();
-    agent.does(&[
-        &helpers,
-        "exec('def opens(path):\\n try: return bool(read(path))\\n except PermissionError: return False')",
-    ]);
+    agent.does(&[&helpers, opens]);
     let outcomes = "[{opens(path(n, last)) for n in lengths} for last in 'YN']";
     assert_eq!(agent.value(outcomes), "[{True}, {False}]");
+    assert_eq!(free.value(outcomes), "[{True}, {True}]");
 
     // Each granted directory gives its name to one with a name of another length.
     free.does(&["[exchange(name(n, 'Y'), name(m, 'N')) for n, m in zip(lengths, lengths[::-1])]"]);
     let moved =
         "{opens(name(m, 'N') + '/' + name(n, 'Y')) for n, m in zip(lengths, lengths[::-1])}";
-    assert_eq!(agent.value(moved), "{False}");
+    assert_eq!([agent.value(moved), free.value(moved)], ["{False}", "{True}"]);
     let longest = free.value("path(255, 'N')");
     case.assert_logged(agent, &[&format!("ACTION_NOT_IN_SCOPE file:///project/{longest}:read")]);
 }
@@ -78,6 +78,7 @@ fn a_session_learns_nothing_from_the_one_whose_place_it_takes() {
         }
         agent.finish().ok();
     }
+    assert_eq!(case.sh("cat {1,2}/a-directory/file").ok(), "text\ntext\n");
 }
 
 #[needs(each_kernel)]

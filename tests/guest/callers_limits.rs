@@ -27,13 +27,17 @@ fn limits_of_every_level_hold_and_sessions_from_one_cgroup_share_them() {
     case.issue("");
     let mut agent = start_in(&case, unit, "drpctl launch --receipt wide.json --");
     let allocate = "os.waitpid(os.fork() or os._exit(len(b'x' * (96 << 20)) % 2), 0)[1]";
-    assert_eq!([agent.value(allocate), case.launch().value(allocate)], ["9", "0"]);
-    assert_eq!(agent.value("os.sched_setaffinity(0, [0, 1]) or os.sched_getaffinity(0)"), "{1}");
+    let use_both = "os.sched_setaffinity(0, [0, 1]) or os.sched_getaffinity(0)";
+    assert_eq!([agent.value(allocate), agent.value(use_both)], ["9", "{1}"]);
 
     let mut second = start_in(&case, unit, "drpctl launch --");
     agent.does(&["[sleeper() for _ in range(10)]"]);
     second.fails("EAGAIN", &["sleeper()"]);
-    case.launch().does(&["[sleeper() for _ in range(12)]"]);
+    // Outside the unit all of that works, both with no sandbox and in a session.
+    for mut control in [case.free(), case.launch()] {
+        assert_eq!([control.value(allocate), control.value(use_both)], ["0", "{0, 1}"]);
+        control.does(&["[os.kill(pid, 9) for pid in [sleeper() for _ in range(12)]]"]);
+    }
     let another = format!("echo $$ >{unit}/cgroup.procs; exec drpctl launch -- python3");
     case.sh_as(ROOT, &another).fails(125, "already have all 12 processes");
 
@@ -58,7 +62,9 @@ fn a_restriction_that_cannot_be_kept_refuses_the_launch() {
     case.sh_as(ROOT, launch).succeeds("it ran");
     case.sh_as(ROOT, restrict).ok();
     let refused = case.sh_as(ROOT, launch);
+    let unconfined = case.sh_as(ROOT, &launch.replace("drpctl launch --", "env"));
     case.sh("drpctl launch -- echo it ran").succeeds("it ran");
     case.sh_as(ROOT, "rm /sys/fs/bpf/{units,magics}").ok();
     refused.fails(125, "`RestrictFileSystems=` cannot be kept");
+    unconfined.succeeds("it ran");
 }

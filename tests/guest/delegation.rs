@@ -174,4 +174,6 @@ fn a_sub_agent_is_frozen_with_a_parent_that_is_suspended() {
     eventually(|| case.sh(own).out.matches("SUSPENDED").count() == 2);
     case.sh("drpctl revoke --cascade drp-receipt.json --reason done").ok();
     launcher.wait().unwrap();
+    // With no sandbox the same read succeeds, and a child goes on after it.
+    case.sh("cat .env; sh -c 'echo it ran'").succeeds("it ran");
 }

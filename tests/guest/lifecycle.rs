@@ -113,6 +113,15 @@ fn nothing_outlives_the_command_or_a_killed_launcher() {
     assert!(Path::new(&cgroup).exists());
     agent.process.kill().unwrap();
     eventually(|| !is_alive(&stray) && !Path::new(&cgroup).exists());
+
+    // With no sandbox, the process outlives a parent that exits or is killed.
+    let (mut exiting, mut killed) = (case.free(), case.free());
+    let strays = [exiting.value("sleeper()"), killed.value("sleeper()")];
+    exiting.finish().ok();
+    killed.process.kill().unwrap();
+    killed.process.wait().unwrap();
+    assert!(strays.iter().all(|stray| is_alive(stray)));
+    case.sh(&format!("kill -KILL {}", strays.join(" "))).ok();
 }
 
 #[needs(time)]
