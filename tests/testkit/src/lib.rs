@@ -21,6 +21,8 @@ pub use host::{Host, Run};
 pub use postgres::Postgres;
 pub use service::Service;
 pub use test_approvers::{ApproverKey, GATED, TestApprovers};
+#[doc(hidden)]
+pub use test_approvers::{ApproverKey as Pen, TestApprovers as Office};
 pub use tsa::{Mood, Tsa};
 
 /// One set of the test data from outside the project, if `DRP_VECTORS` says where that is.

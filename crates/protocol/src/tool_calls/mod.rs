@@ -3,7 +3,7 @@
 //!
 //! A [`CompiledToolPolicy`] holds the receipt's rules. It checks an action and [scans](scan) its
 //! payload, in time proportional to their size. A [`RiskTracker`] holds the session's history, and
-//! then decides the action in constant time.
+//! then decides the action in a time that does not depend on that size.
 
 mod compiled;
 mod history;
