@@ -25,7 +25,7 @@ pub const FIELDS: [&str; 5] = ["command", "message", "payload", "pid", "resource
 /// The `tool_name` of a launch.
 pub const LAUNCH: &str = "session.launch";
 
-/// A payload, less what [`Keyring::issue`](super::keyring::Keyring::issue) adds.
+/// A payload, less what [`Keyring::issue`](crate::acta::keyring::Keyring::issue) adds.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Statement {
     /// The `type`, and its members.
