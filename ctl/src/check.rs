@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::{Context as _, Result};
+use drp_authoring::{files, paths};
 use drp_common::verdict::{Operation, Refusal};
 use drp_protocol::api::ReceiptStatus;
 use drp_protocol::compile::Compiled;
@@ -21,8 +22,7 @@ use jiff::Timestamp;
 use serde_json::{Value, json};
 
 use crate::client::Daemon;
-use crate::input::{self, ReceiptFlag};
-use crate::issue::paths;
+use crate::input::ReceiptFlag;
 use crate::output::{self, Format};
 
 /// The revocation that holds on this host.
@@ -56,8 +56,8 @@ pub struct CheckArguments {
 
 pub fn verify(daemon: &Daemon, arguments: &VerifyArguments) -> Result<ExitCode> {
     let (receipt, signer) =
-        (input::receipt(&arguments.receipt)?, input::public_key(&arguments.signer)?);
-    let instructions = arguments.instructions.as_deref().map(input::instructions).transpose()?;
+        (files::receipt(&arguments.receipt)?, files::public_key(&arguments.signer)?);
+    let instructions = arguments.instructions.as_deref().map(files::instructions).transpose()?;
     let status = status_of(daemon, &receipt)?;
     let outcome =
         run_checks(&receipt, status.as_ref(), &signer, instructions.as_deref(), || Ok(()));
@@ -94,7 +94,7 @@ pub fn check(daemon: &Daemon, arguments: &CheckArguments) -> Result<ExitCode> {
     let action = arguments.entry.parse();
     let action = action.with_context(|| format!("cannot check `{}`", excerpt(&arguments.entry)))?;
     let (action, content) = as_the_kernel_sees(action)?;
-    let receipt = input::receipt(&arguments.receipt.receipt)?;
+    let receipt = files::receipt(&arguments.receipt.receipt)?;
     let status = status_of(daemon, &receipt)?;
 
     let scope = Compiled::enforceable(receipt.terms(), &[]);
@@ -182,7 +182,7 @@ fn as_the_kernel_sees(action: Action) -> Result<(Action, Option<Digest>)> {
         paths::resolve(&given)
     };
     let content =
-        (verb == Verb::Kernel(Operation::Run)).then(|| input::program_digest(&path).ok()).flatten();
+        (verb == Verb::Kernel(Operation::Run)).then(|| files::program_digest(&path).ok()).flatten();
     *glob = paths::literal(&path);
     Ok((Entry { resource, verb }.try_into()?, content))
 }

@@ -13,8 +13,8 @@ use serde_json::json;
 use crate::client::Daemon;
 use crate::output::{self, Format};
 use crate::{
-    acta, approve, audit, check, degraded, doctor, ep, issue, key, log, micro, model, resume,
-    revoke, sessions, tee, timestamp, trust, why,
+    acta, approve, audit, check, degraded, doctor, ep, issue, key, log, micro, model, preset,
+    resume, revoke, sessions, tee, timestamp, trust, why,
 };
 
 /// `launch` exits with this when it runs nothing.
@@ -56,7 +56,7 @@ enum Command {
     #[command(subcommand)]
     Model(model::Command),
     /// List the presets that `issue` takes, or print one
-    Preset(issue::preset::Arguments),
+    Preset(preset::Arguments),
     /// Say whether a receipt is signed by a key, and still holds
     Verify(check::VerifyArguments),
     /// Say whether a receipt allows an action
@@ -140,7 +140,7 @@ pub fn run() -> ExitCode {
         Command::Key(command) => (key::run(command).map(done), 1),
         Command::Trust(arguments) => (trust::run(&arguments).map(done), 1),
         Command::Issue(arguments) => (issue::run(&arguments, socket).map(done), 1),
-        Command::Preset(arguments) => (issue::preset::run(&arguments).map(done), 1),
+        Command::Preset(arguments) => (preset::run(&arguments).map(done), 1),
         Command::Doctor(format) => (doctor::run(daemon, format), CANNOT_TELL),
         Command::Why(arguments) => (why::run(daemon, &arguments).map(done), 1),
         Command::Verify(arguments) => verdict(check::verify(daemon, &arguments), arguments.format),

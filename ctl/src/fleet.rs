@@ -3,12 +3,13 @@
 use std::path::PathBuf;
 
 use anyhow::{Context as _, Result, anyhow};
+use drp_authoring::files;
 use drp_fleet::cosignature::Witness;
 use drp_fleet::{Client, Signers};
 use drp_ledger::checkpoint::LogVerifier;
 use drp_web::Roots;
 
-use crate::{input, output};
+use crate::output;
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "A shared log")]
@@ -60,7 +61,7 @@ impl LogFlags {
 
     fn roots(&self) -> Result<Option<Roots>> {
         let Some(path) = &self.log_roots else { return Ok(None) };
-        let text = drp_protocol::text::decode(&input::bytes(
+        let text = drp_protocol::text::decode(&files::bytes(
             path,
             "roots",
             1 << 20,

@@ -5,12 +5,12 @@ use std::os::unix::fs::DirBuilderExt as _;
 use std::path::PathBuf;
 
 use anyhow::{Context as _, Result, ensure};
+use drp_authoring::files;
 use drp_protocol::ep::SoftwareKey;
 use drp_protocol::json;
 use drp_protocol::keys::SigningKey;
 use serde_json::json;
 
-use crate::input;
 use crate::output::Format;
 use crate::passkey::Passkey;
 use crate::save::{directory_of, draft};
@@ -39,7 +39,7 @@ pub fn run(Command::New { file, passkey, approver, format }: Command) -> Result<
         (_, true) => "approver",
         _ => "key",
     };
-    let private = file.map_or_else(|| input::own_file(kind), Ok)?;
+    let private = file.map_or_else(|| files::own_file(kind), Ok)?;
     let public = private.with_added_extension("pub");
     for path in [&private, &public] {
         ensure!(

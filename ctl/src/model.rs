@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
+use drp_authoring::files;
 use drp_protocol::api::{CommitRequest, ModelStatus, Progress, ReauthorizeRequest};
 use drp_protocol::model::{Commitment, Reauthorization, State, UpdatePolicy};
 use drp_protocol::receipt::Receipt;
@@ -13,7 +14,7 @@ use jiff::Timestamp;
 use serde_json::json;
 
 use crate::client::Daemon;
-use crate::input::{self, ReceiptFlag};
+use crate::input::ReceiptFlag;
 use crate::output::{self, Format};
 use crate::signer::KeyFlag;
 use crate::tee::report::row;
@@ -69,7 +70,7 @@ pub fn run(daemon: &Daemon, command: &Command) -> Result<()> {
         | Command::Status(common)
         | Command::Reauthorize { common, .. } => common,
     };
-    let receipt = input::receipt(&common.receipt.receipt)?;
+    let receipt = files::receipt(&common.receipt.receipt)?;
     let status = || daemon.get::<ModelStatus>(&format!("/v1/receipts/{}/model", receipt.id()));
     let status = match command {
         Command::Commit { model, key, .. } => commit(daemon, &receipt, model, key)?,

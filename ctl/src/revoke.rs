@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use anyhow::{Context as _, Result};
+use drp_authoring::files;
 use drp_fleet::Receipted;
 use drp_protocol::api::{RevokeRequest, Revoked};
 use drp_protocol::receipt::Receipt;
@@ -40,7 +41,7 @@ pub fn run(daemon: &Daemon, arguments: &Arguments) -> Result<()> {
     let (revokes, receipt) = match input::receipt_id(&arguments.receipt)? {
         Some(id) => (id, None),
         None => {
-            let text = input::receipt_text(&arguments.receipt)?;
+            let text = files::receipt_text(&arguments.receipt)?;
             let intact = Receipt::parse(&text)
                 .and_then(|receipt| receipt.check_signature().map(|()| receipt.id()));
             let advice = "nothing is revoked; to revoke without the file, give the id that `drpctl ps --json` shows";

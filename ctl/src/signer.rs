@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result, ensure};
+use drp_authoring::files;
 use drp_protocol::json;
 use drp_protocol::keys::{PublicKey, SigningKey};
 use drp_protocol::signed::Signed;
@@ -38,12 +39,12 @@ impl KeyFlag {
     pub fn path_or(&self, name: &str) -> Result<PathBuf> {
         self.key
             .clone()
-            .map_or_else(|| input::own_file(if self.passkey { "passkey" } else { name }), Ok)
+            .map_or_else(|| files::own_file(if self.passkey { "passkey" } else { name }), Ok)
     }
 
     pub fn load(&self) -> Result<Signer> {
         let path = self.path()?;
-        let text = input::key_text(&path)?;
+        let text = files::key_text(&path)?;
         match self.as_passkey(&path, &text)? {
             Some(passkey) => Ok(Signer::Passkey(passkey)),
             None => SigningKey::parse(&text)

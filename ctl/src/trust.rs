@@ -6,13 +6,13 @@ use std::os::unix::fs::DirBuilderExt as _;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result, anyhow, bail};
+use drp_authoring::files;
 use drp_protocol::json;
 use drp_protocol::trust::{self, TrustedKey};
 use drp_protocol::version::V1;
 use nix::unistd::User;
 use serde_json::json;
 
-use crate::input;
 use crate::output::Format;
 use crate::save::{directory_of, draft};
 
@@ -55,7 +55,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     };
     let trusted = TrustedKey {
         version: V1,
-        key: input::public_key(&request.key)?,
+        key: files::public_key(&request.key)?,
         uid: uid_of(&request.user)?,
     };
     let path = arguments.trust_dir.join(trust::file_name(trusted.uid, &trusted.key));

@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result, ensure};
+use drp_authoring::files;
 use drp_protocol::acta::keyring::Keyring;
 use drp_protocol::acta::keys::{Algorithm, KeySet};
 use drp_protocol::acta::manifest;
@@ -64,7 +65,7 @@ pub fn run(Arguments { file, key, version, bind, format }: &Arguments) -> Result
             "name the key that signed the earlier versions",
         )?)?,
     };
-    let bound: Vec<_> = bind.iter().map(|path| input::public_key(path)).collect::<Result<_>>()?;
+    let bound: Vec<_> = bind.iter().map(|path| files::public_key(path)).collect::<Result<_>>()?;
     manifests.push(manifest::sign(
         keyring.secret(),
         version,

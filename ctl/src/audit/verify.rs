@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Result;
+use drp_authoring::files;
 use drp_ledger::bundle::MAX_LINE;
 use drp_ledger::bundle::verify::{self, Audit, Caveat, ScopeChecks, Seen, Session, Trust};
 use drp_protocol::digest::Digest;
@@ -86,7 +87,7 @@ pub fn judge(arguments: &Arguments, observe: impl FnMut(&Seen)) -> Result<Judged
     let authorities =
         arguments.tsa_roots.as_deref().map(|roots| input::authorities(roots, &arguments.tsa_certs));
     let trust = Trust {
-        signer: input::public_key(&arguments.signer)?,
+        signer: files::public_key(&arguments.signer)?,
         host: input::host_keys(&arguments.host)?,
         authorities: authorities.transpose()?,
         mrenclave: arguments.mrenclave.clone(),

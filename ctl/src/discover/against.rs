@@ -5,19 +5,16 @@ use std::path::Path;
 use std::process::ExitCode;
 
 use anyhow::Result;
+use drp_authoring::discovery::{Places, Seen, generalize, made_by_agent};
+use drp_authoring::{Draft, files, paths};
 use drp_common::verdict::Operation::Run;
 use drp_protocol::compile::Compiled;
 use drp_protocol::scope::{Action, Entry, Resource, Verb};
 use serde_json::{Value, json};
 
-use super::generalize::{generalize, made_by_agent};
 use super::rehearse::Outcome;
-use super::seen::Seen;
-use super::{Places, review};
+use super::review;
 use crate::cli::CANNOT_TELL;
-use crate::input;
-use crate::issue::draft::Draft;
-use crate::issue::paths;
 use crate::output::Format;
 
 pub fn compare(
@@ -68,7 +65,7 @@ fn allows(scope: &Compiled, action: &Action) -> bool {
             .take_while(|step| step.starts_with(top))
             .any(|step| verdict(step).is_free_to_take())
     });
-    let content = (operation == Run).then(|| input::program_digest(&path).ok()).flatten();
+    let content = (operation == Run).then(|| files::program_digest(&path).ok()).flatten();
     scope.decide(action, content).is_ok()
         || (is_own && verdict(&path).for_maker().permits(operation))
 }

@@ -1,38 +1,35 @@
-//! `drpctl discover` (section 8): [rehearse](rehearse) the command in an [`overlay`], [`generalize`]
-//! what was [`seen`], show the [`products`], let the user [`review`] the draft, and sign.
+//! `drpctl discover` (section 8): [rehearse](rehearse) the command in an [`overlay`], generalize
+//! what was seen, show the [`products`], let the user [`review`] the draft, and sign.
 
 mod against;
-mod generalize;
 mod overlay;
 mod products;
 mod rehearse;
 mod review;
 mod scratch;
-mod seen;
 mod terminal;
-mod trees;
 
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::{Context as _, Result, ensure};
+use drp_authoring::discovery::{Places, Seen, fill, schema};
+use drp_authoring::signing::{replaced_receipt, window_from_now};
+use drp_authoring::{Draft, Grants, files, repository};
 use drp_common::verdict::Operation::Run;
 use drp_protocol::compile::Compiled;
 use drp_protocol::receipt::Terms;
-use drp_protocol::scope::{Boundary, Entry, Glob, Resource, Verb};
+use drp_protocol::scope::{Entry, Verb};
 use jiff::{SignedDuration, Timestamp};
-use serde_json::{Value, json};
+use serde_json::json;
 
-use self::generalize::generalize;
 use self::rehearse::Rehearsal;
-use self::seen::Seen;
 use crate::client::Daemon;
 use crate::input;
-use crate::issue::draft::Draft;
-use crate::issue::signing::{Signing, replaced_receipt, window_from_now};
+use crate::issue::flags::only_drpctl;
+use crate::issue::signing::Signing;
 use crate::issue::tools::ToolFlags;
-use crate::issue::{Grants, paths, repository};
 use crate::launch::is_inside_session;
 use crate::output::{self, Format};
 use crate::signer::KeyFlag;
@@ -70,7 +67,7 @@ pub struct Arguments {
     #[arg(long = "for", default_value = "2h", value_name = "DURATION", value_parser = input::duration)]
     lifetime: SignedDuration,
     /// Where to write the receipt
-    #[arg(long, default_value = input::DEFAULT_RECEIPT, value_name = "FILE")]
+    #[arg(long, default_value = files::DEFAULT_RECEIPT, value_name = "FILE")]
     out: PathBuf,
     #[command(flatten)]
     key: KeyFlag,
@@ -83,51 +80,18 @@ pub struct Arguments {
     tools: ToolFlags,
 }
 
-/// The directories that decide how far a rule may reach. None has a symbolic link in it.
-struct Places {
-    project: PathBuf,
-    home: PathBuf,
-    temporary: Vec<PathBuf>,
-}
-
-impl Places {
-    fn here() -> Result<Self> {
-        let temporary =
-            [std::env::temp_dir(), "/tmp".into(), "/var/tmp".into(), overlay::SHARED_MEMORY.into()];
-        Ok(Self {
-            project: std::env::current_dir()?,
-            home: paths::resolve(&input::home()?),
-            temporary: temporary.iter().filter_map(|place| place.canonicalize().ok()).collect(),
-        })
-    }
-
-    /// The working directory is no project if it holds the home directory, or is everyone's.
-    fn is_in_project(&self, path: &Path) -> bool {
-        let others = Self {
-            project: self.home.clone(),
-            home: self.home.clone(),
-            temporary: self.temporary.clone(),
-        };
-        path.starts_with(&self.project) && !trees::is_shared(&self.project, &others)
-    }
-
-    fn is_whole_project(&self, glob: &Glob) -> bool {
-        *glob == paths::literal(&self.project).and_below()
-    }
-}
-
 pub fn run(daemon: &Daemon, arguments: &Arguments, socket: &Path) -> Result<ExitCode> {
     ensure!(!is_inside_session(), "this is inside a session; run it outside");
     let Arguments { format, out, .. } = arguments;
     let words =
         Vec::from_iter(arguments.command.iter().map(|word| word.to_string_lossy().into_owned()));
-    let instructions = arguments.instructions.as_deref().map(input::instructions).transpose()?;
+    let instructions = arguments.instructions.as_deref().map(files::instructions).transpose()?;
     let instructions = instructions.unwrap_or_else(|| format!("Run {}\n", output::command(&words)));
     // Whatever can fail does so before the command has been run for nothing.
     let earlier = arguments
         .against
         .as_deref()
-        .map(|path| anyhow::Ok(Compiled::enforceable(input::receipt(path)?.terms(), &[])?))
+        .map(|path| anyhow::Ok(Compiled::enforceable(files::receipt(path)?.terms(), &[])?))
         .transpose()?;
     let key = earlier
         .is_none()
@@ -135,8 +99,13 @@ pub fn run(daemon: &Daemon, arguments: &Arguments, socket: &Path) -> Result<Exit
         .transpose()?;
     let (places, key_file, tools) =
         (Places::here()?, arguments.key.path()?, arguments.tools.policy()?);
-    let flags = Grants::only(&arguments.connect, &arguments.deny, &arguments.lift);
-    let mut draft = Draft::granting(&flags, socket)?;
+    let flags = Grants {
+        connect: arguments.connect.clone(),
+        deny: arguments.deny.clone(),
+        lift: arguments.lift.clone(),
+        ..only_drpctl(socket)
+    };
+    let mut draft = Draft::granting(&flags)?;
     repository::fix_hooks(&mut draft, &places.project)?;
     // Port 22 would have SSH's settings uncovered, which is of no use without its keys.
     let let_through = std::mem::take(&mut draft.grants);
@@ -218,30 +187,4 @@ pub fn run(daemon: &Daemon, arguments: &Arguments, socket: &Path) -> Result<Exit
     };
     let receipt = signing.sign(&mut draft, &terms, body)?;
     signing.report(&receipt, report).map(|()| ExitCode::SUCCESS)
-}
-
-/// Gives the draft a grant for all that was seen, and for nothing else.
-fn fill(draft: &mut Draft, seen: &Seen, places: &Places) -> Result<()> {
-    let actions = || seen.actions.iter().map(|(action, _)| action);
-    // Those for `drpctl why` and `drpctl request` stay, though no rehearsal uses them.
-    draft.system.retain(|entry| {
-        matches!(entry.resource, Resource::Unix(_))
-            || entry.verb == Verb::Kernel(Run)
-            || actions().any(|action| entry.grants(action))
-    });
-    let rest = actions().filter(|action| !draft.system.iter().any(|entry| entry.grants(action)));
-    let drawn = generalize(&Vec::from_iter(rest), places);
-    (draft.grants, draft.program_paths) = (drawn.entries, drawn.programs);
-    drawn.repositories.iter().try_for_each(|top| repository::fix_hooks(draft, top))
-}
-
-/// The scope again, in the draft's structured form. It is `scope` and `boundaries` that count.
-fn schema(draft: &Draft, terms: &Terms) -> Value {
-    let pair = |resource: &Resource, verb: String| json!({"resource": resource.to_string(), "operation": verb});
-    let boundaries = terms.boundaries.iter().filter_map(|text| text.parse::<Boundary>().ok());
-    json!({
-        "version": "1",
-        "allowedActions": Vec::from_iter(draft.entries().map(|entry| pair(&entry.resource, entry.verb.to_string()))),
-        "deniedActions": Vec::from_iter(boundaries.map(|one| pair(&one.resource, one.verb.map_or("*".to_owned(), |verb| verb.to_string())))),
-    })
 }

@@ -11,12 +11,11 @@ use std::os::unix::fs::{FileTypeExt as _, MetadataExt as _, PermissionsExt as _,
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result};
+use drp_authoring::paths::children;
 use nix::mount::{MntFlags, MsFlags, mount, umount2};
 use nix::sched::{CloneFlags, unshare};
 use nix::sys::statvfs::{FsFlags, statvfs};
 use nix::unistd::{AccessFlags, access, getegid, geteuid, pivot_root};
-
-use crate::issue::paths::children;
 
 /// These stay as they are, so the scope must keep them from being written.
 pub const KERNELS_OWN: [&str; 3] = ["/dev", "/proc", "/sys"];

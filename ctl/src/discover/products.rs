@@ -2,14 +2,13 @@
 
 use std::path::PathBuf;
 
+use drp_authoring::discovery::{Places, Seen};
+use drp_authoring::paths;
 use drp_common::verdict::Operation::{self, Connect, Delete, Listen, Read, Run, Write};
 use drp_protocol::scope::{Action, Boundary, Entry, Resource, Verb};
 use serde::Serialize;
 
-use super::Places;
 use super::rehearse::Outcome;
-use super::seen::Seen;
-use crate::issue::paths;
 use crate::launch::parent::End;
 use crate::output::counted;
 

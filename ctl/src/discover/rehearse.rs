@@ -9,6 +9,9 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context as _, Result, anyhow};
+use drp_authoring::discovery::Places;
+use drp_authoring::programs::locate;
+use drp_authoring::{Draft, paths};
 use drp_common::verdict::Operation::{Delete, Read, Run, Write};
 use drp_protocol::api::{RehearseRequest, Rehearsed};
 use drp_protocol::scope::{Boundary, Resource, Verb};
@@ -17,11 +20,8 @@ use nix::unistd::{ForkResult, Pid, fork, getpid};
 
 use super::overlay::{self, KERNELS_OWN, SHARED_MEMORY};
 use super::scratch::{self, Scratch};
-use super::{Places, terminal};
+use super::terminal;
 use crate::client::Daemon;
-use crate::issue::draft::Draft;
-use crate::issue::paths;
-use crate::issue::programs::locate;
 use crate::launch::child;
 use crate::launch::parent::{End, Signals};
 use crate::output;

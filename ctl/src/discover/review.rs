@@ -3,11 +3,11 @@
 use std::io::{self, Write as _};
 
 use anyhow::{Context as _, Result, bail, ensure};
+use drp_authoring::Draft;
 use drp_protocol::scope::{Entry, Resource};
 use nix::sys::termios::{FlushArg, tcflush};
 
 use super::products::Suggestion;
-use crate::issue::draft::Draft;
 use crate::issue::review::by_resource;
 use crate::output::{self, Format, counted};
 

@@ -7,10 +7,9 @@ use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
 use anyhow::{Context as _, Result};
+use drp_authoring::paths::children;
 use rustix::fs::{XattrFlags, setxattr};
 use tempfile::TempDir;
-
-use crate::issue::paths::children;
 
 /// Its name begins so. It holds copies of files, under names that their boundaries do not cover.
 pub const PREFIX: &str = "drp-rehearsal-";

@@ -6,6 +6,7 @@ use std::path::Path;
 use std::process::ExitCode;
 
 use anyhow::Result;
+use drp_authoring::files;
 use drp_protocol::api::{Following, Hashing, Status, refusal_file};
 use drp_protocol::log::TimeStatus;
 use serde::Serialize;
@@ -13,7 +14,6 @@ use serde_json::json;
 
 use self::host::Trial;
 use crate::client::Daemon;
-use crate::input;
 use crate::output::Format;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -67,7 +67,7 @@ pub fn run(daemon: &Daemon, format: Format) -> Result<ExitCode> {
             "run `sudo systemctl start drpd`; if that fails, `journalctl -u drpd` says why",
         )),
     }
-    findings.push(match input::own_file("key") {
+    findings.push(match files::own_file("key") {
         Ok(key) if key.exists() => Finding::ok("key", key.display()),
         _ => Finding::note(
             "key",

@@ -1,6 +1,7 @@
 //! An approver's own key, and who that is in a directory.
 
 use anyhow::{Context as _, Result};
+use drp_authoring::files;
 use drp_protocol::ep::{Directory, Key, Proof, Signoff, SoftwareKey};
 
 use crate::input;
@@ -23,7 +24,7 @@ impl Approver {
     pub fn load(flag: &KeyFlag, directory: &Directory) -> Result<Self> {
         let path = flag.path_or("approver")?;
         let remedy = "an approver signs with --passkey, or a key from `drpctl key new --approver`";
-        let text = input::key_text(&path).context(remedy)?;
+        let text = files::key_text(&path).context(remedy)?;
         let (public, key) = match flag.as_passkey(&path, &text)? {
             Some(passkey) => (Key::from(&passkey.public), Held::Passkey(passkey)),
             None => {

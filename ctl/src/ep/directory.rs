@@ -5,6 +5,7 @@ use std::fs::File;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result, anyhow, bail, ensure};
+use drp_authoring::files;
 use drp_protocol::ep::{Class, Directory, Enrolment, Head, Key};
 use drp_protocol::json;
 use jiff::{SignedDuration, Timestamp};
@@ -183,7 +184,7 @@ impl Change {
 
 /// The class follows from the key. A P-256 key in a file is of none.
 fn enrolment(approver: &str, file: &Path, now: Timestamp) -> Result<Enrolment> {
-    let text = input::key_text(file)?;
+    let text = files::key_text(file)?;
     let (public_key, key_class, attestation_object) = match Passkey::parse(&text)? {
         Some(passkey) => (Key::from(&passkey.public), Class::A, Some(passkey.attestation_object)),
         None => {

@@ -2,26 +2,22 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context as _, Result, ensure};
-use drp_common::verdict::Operation::Run;
+use anyhow::{Result, ensure};
+use drp_authoring::delegation::Delegation;
+use drp_authoring::{files, paths};
 use drp_protocol::api::DelegateRequest;
-use drp_protocol::delegation::{self, Comparison};
 use drp_protocol::log::Anchor;
-use drp_protocol::receipt::{Limits, Terms};
-use drp_protocol::scope::{ENFORCER_BOUNDARIES, Entry, Resource, Rules};
-use drp_protocol::verify;
-use jiff::{SignedDuration, Timestamp};
+use jiff::SignedDuration;
 use serde_json::json;
 
-use super::draft::Draft;
-use super::{Common, approvals, paths};
+use super::Common;
 use crate::client::Daemon;
 use crate::{input, output};
 
 #[derive(clap::Args)]
 pub struct Arguments {
     /// The receipt to delegate under
-    #[arg(long, alias = "receipt", env = "DRP_RECEIPT", default_value = input::DEFAULT_RECEIPT, value_name = "FILE")]
+    #[arg(long, alias = "receipt", env = "DRP_RECEIPT", default_value = files::DEFAULT_RECEIPT, value_name = "FILE")]
     parent: PathBuf,
     #[command(flatten)]
     common: Common,
@@ -38,42 +34,20 @@ pub fn run(
     Arguments { parent: file, common, lifetime, out }: &Arguments,
     socket: &Path,
 ) -> Result<()> {
-    let (parent, signing) = (input::receipt(file)?, common.signing(out)?);
+    let (parent, signing) = (files::receipt(file)?, common.signing(out)?);
     ensure!(
         paths::absolute(file)? != paths::absolute(out)?,
         "that would replace the parent; name another file with --out"
     );
-    verify::check_window(&parent, Timestamp::now())?;
-    let above = parent.terms();
-    let rules = Rules::parse(&above.scope, &above.boundaries)?;
-    let mut draft = Draft::granting(&common.grants, socket)?;
-    draft.lift_all(&common.grants).context("a parent's boundaries cannot be lifted")?;
-    approvals::gate(&mut draft, above.scope.approvals.clone())?;
-    fit(&mut draft, &rules);
-
-    let terms_of = |draft: &Draft| -> Result<Terms> {
-        let mut terms = common.terms(draft, lifetime.unwrap_or_default())?;
-        terms.window.not_before = terms.window.not_before.max(above.window.not_before);
-        if lifetime.is_none() {
-            terms.window.not_after = above.window.not_after;
-        }
-        let Limits { memory_bytes, processes } = terms.limits;
-        terms.limits = Limits {
-            memory_bytes: memory_bytes.or(above.limits.memory_bytes),
-            processes: processes.or(above.limits.processes),
-        };
-        Ok(Terms {
-            tee: above.tee.clone(),
-            model: above.model.clone(),
-            tools: above.tools.clone(),
-            ..terms
-        })
+    let delegation = Delegation {
+        parent: &parent,
+        grants: &common.grants.grants(socket),
+        ends_with_parent: lifetime.is_none(),
+        signer: &signing.key.public(),
+        key_file: &signing.key_file,
     };
-    // Hiding the key narrows any scope, which must not pass for a choice to grant less.
-    delegation::body(&parent, &terms_of(&draft)?, &signing.key.public())?;
-    draft.protections.hide_key(&signing.key_file)?;
-    let terms = terms_of(&draft)?;
-    let body = delegation::body(&parent, &terms, &signing.key.public())?;
+    let (mut draft, terms, body) =
+        delegation.draft(|draft| common.terms(draft, lifetime.unwrap_or_default()))?;
     let child = signing.sign(&mut draft, &terms, body)?;
 
     let request = DelegateRequest { receipt: child.to_json().to_string() };
@@ -83,33 +57,4 @@ pub fn run(
         ));
     });
     signing.report(&child, json!({"parentReceiptId": parent.id(), "depth": parent.lineage().count(), "anchored": anchored.is_ok()}))
-}
-
-/// Carries the parent's boundaries forward, and leaves out the defaults that the parent lacks.
-fn fit(draft: &mut Draft, parent: &Rules) {
-    let known = parent.grants.iter().map(|entry| &entry.resource);
-    // A parent that has a program by its place cannot hand it on by its content.
-    for entry in &mut draft.grants {
-        if let Resource::Program(digest) = &entry.resource
-            && known.clone().all(|resource| *resource != entry.resource)
-            && let Some(path) = draft.program_paths.get(digest)
-        {
-            *entry = Entry::new(Resource::File(paths::literal(path)), Run);
-        }
-    }
-
-    let grants_of = |grants: &[Entry]| Rules { grants: grants.to_vec(), boundaries: Vec::new() };
-    let granted = grants_of(&parent.grants);
-    let is_within = |entries: &[Entry]| {
-        entries.iter().all(|entry| parent.grants.contains(entry))
-            || delegation::compare(&granted, &grants_of(entries))
-                .is_ok_and(|found| !matches!(found, Comparison::Wider(_)))
-    };
-    for implied in [&mut draft.system, &mut draft.from_presets, &mut draft.for_saving] {
-        if !is_within(implied) {
-            implied.retain(|entry| is_within(std::slice::from_ref(entry)));
-        }
-    }
-    draft.inherited =
-        parent.boundaries[..parent.boundaries.len() - ENFORCER_BOUNDARIES.len()].to_vec();
 }

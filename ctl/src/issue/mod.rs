@@ -1,19 +1,10 @@
 //! `drpctl issue`: from flags to terms, to the user's review, to a signed receipt.
 
 pub mod approvals;
-mod credentials;
-mod defaults;
 pub mod delegate;
-mod deny;
-pub mod draft;
-mod flags;
+pub mod flags;
 mod limits;
-pub mod paths;
 mod pins;
-pub mod preset;
-pub mod programs;
-mod protections;
-pub mod repository;
 pub mod review;
 pub mod signing;
 pub mod tools;
@@ -21,13 +12,14 @@ pub mod tools;
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
+use drp_authoring::signing::window_from_now;
+use drp_authoring::{Draft, files};
 use drp_protocol::receipt::Terms;
 use jiff::SignedDuration;
 use serde_json::json;
 
-use self::draft::Draft;
-pub use self::flags::Grants;
-use self::signing::{Signing, window_from_now};
+use self::flags::GrantFlags;
+use self::signing::Signing;
 use crate::input;
 use crate::output::Format;
 use crate::signer::KeyFlag;
@@ -38,7 +30,7 @@ struct Common {
     #[command(flatten)]
     key: KeyFlag,
     #[command(flatten)]
-    grants: Grants,
+    grants: GrantFlags,
     #[command(flatten)]
     limits: limits::LimitFlags,
     /// The agent's task. Its exact text is signed
@@ -58,8 +50,8 @@ impl Common {
     fn terms(&self, draft: &Draft, lifetime: SignedDuration) -> Result<Terms> {
         Ok(Terms {
             limits: self.limits.limits(),
-            delegatee: self.delegatee.as_deref().map(input::public_key).transpose()?,
-            ..draft.terms(input::instructions(&self.instructions)?, window_from_now(lifetime)?)
+            delegatee: self.delegatee.as_deref().map(files::public_key).transpose()?,
+            ..draft.terms(files::instructions(&self.instructions)?, window_from_now(lifetime)?)
         })
     }
 
@@ -83,7 +75,7 @@ pub struct Arguments {
     #[arg(long = "for", value_name = "DURATION", value_parser = input::duration)]
     lifetime: SignedDuration,
     /// Where to write the receipt
-    #[arg(long, default_value = input::DEFAULT_RECEIPT, value_name = "FILE")]
+    #[arg(long, default_value = files::DEFAULT_RECEIPT, value_name = "FILE")]
     out: PathBuf,
     #[command(flatten)]
     pins: pins::PinFlags,
@@ -98,7 +90,7 @@ pub fn run(
     socket: &Path,
 ) -> Result<()> {
     let signing = common.signing(out)?;
-    let mut draft = Draft::new(&common.grants, &signing.key_file, out, socket)?;
+    let mut draft = Draft::new(&common.grants.grants(socket), &signing.key_file, out)?;
     approvals.apply(&mut draft)?;
     let (tee, model) = pins.terms(&signing.key.public(), &mut draft.cautions)?;
     let terms = Terms { tee, model, tools: tools.policy()?, ..common.terms(&draft, *lifetime)? };

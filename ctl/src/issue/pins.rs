@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use anyhow::{Context as _, Result, ensure};
+use drp_authoring::files;
 use drp_protocol::keys::PublicKey;
 use drp_protocol::model::Requirement;
 use drp_protocol::receipt::{TeeMeasurement, Terms};
@@ -10,7 +11,7 @@ use drp_tee::binding::NO_MODEL;
 use jiff::Timestamp;
 
 use crate::tee::flags::{self, Hex, QuoteFlags};
-use crate::{input, model, tee};
+use crate::{model, tee};
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Host and model")]
@@ -47,7 +48,7 @@ impl PinFlags {
         );
         let verifier = self.quotes.verifier()?;
         let verify = |path: &PathBuf| {
-            let attestation = tee::files::attestation(path)?;
+            let attestation = tee::read::attestation(path)?;
 
             let claims = attestation.verify(&verifier, self.nonce.as_deref(), Timestamp::now());
             anyhow::Ok((
@@ -56,7 +57,7 @@ impl PinFlags {
             ))
         };
         let host = self.pin.as_ref().map(verify).transpose()?;
-        let operator = self.operator.as_deref().map(input::public_key).transpose()?;
+        let operator = self.operator.as_deref().map(files::public_key).transpose()?;
         let expected =
             self.model.as_deref().map(model::measure).transpose()?.map(|measured| measured.state);
 

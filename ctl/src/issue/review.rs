@@ -2,12 +2,12 @@
 
 use std::collections::HashMap;
 
+use drp_authoring::Draft;
 use drp_common::verdict::Operation::{Connect, Create, Listen, Run};
 use drp_protocol::keys::PublicKey;
 use drp_protocol::receipt::{Limits, Terms};
 use drp_protocol::scope::{Component, Entry, Glob, Resource, Verb};
 
-use super::draft::Draft;
 use super::{approvals, pins, tools};
 use crate::output;
 

@@ -4,10 +4,11 @@
 use std::collections::BTreeSet;
 use std::path::PathBuf;
 
+use drp_authoring::files;
+use drp_authoring::git::{HOOKS, Repository};
 use drp_protocol::text::excerpt;
 
-use crate::git::{HOOKS, Repository};
-use crate::{input, output};
+use crate::output;
 
 const SHOWN: usize = 10;
 
@@ -42,7 +43,7 @@ impl GitWatch {
     pub fn begin() -> Option<Self> {
         let watch = Self {
             here: std::env::current_dir().ok()?,
-            home: input::home().ok()?,
+            home: files::home().ok()?,
             before: BTreeSet::new(),
         };
         Some(Self { before: watch.facts(), ..watch })

@@ -20,6 +20,8 @@ use std::process::ExitCode;
 use std::sync::mpsc;
 
 use anyhow::{Context as _, Result};
+use drp_authoring::files;
+use drp_authoring::programs::locate;
 use drp_protocol::api::LaunchRequest;
 use drp_protocol::cgroups;
 use nix::unistd::{ForkResult, Pid, fork, getpid};
@@ -28,8 +30,7 @@ use self::git_watch::GitWatch;
 use self::parent::{End, Signals};
 use crate::acta::manifest;
 use crate::client::Daemon;
-use crate::input::{self, ReceiptFlag};
-use crate::issue::programs::locate;
+use crate::input::ReceiptFlag;
 use crate::output;
 
 const CANNOT_EXECUTE: u8 = 126;
@@ -60,8 +61,8 @@ pub struct Arguments {
 pub fn run(daemon: &Daemon, arguments: &Arguments) -> Result<ExitCode> {
     let is_inside = is_inside_session();
     let request = LaunchRequest {
-        receipt: input::receipt_text(&arguments.receipt.receipt)?,
-        instructions: arguments.instructions.as_deref().map(input::instructions).transpose()?,
+        receipt: files::receipt_text(&arguments.receipt.receipt)?,
+        instructions: arguments.instructions.as_deref().map(files::instructions).transpose()?,
         command: arguments.command.iter().map(|word| word.to_string_lossy().into_owned()).collect(),
         end_with_parent: true,
         manifests: arguments

@@ -15,6 +15,7 @@ use std::os::unix::fs::{FileExt as _, MetadataExt as _, OpenOptionsExt as _};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use drp_authoring::programs::{MAX_INTERPRETERS, interpreters};
 use drp_common::PATH_MAX;
 use drp_protocol::api::ShownProgram;
 use drp_protocol::digest::Digest;
@@ -22,7 +23,6 @@ use nix::errno::Errno;
 use rustix::event::{PollFd, PollFlags, poll};
 
 use crate::client::Daemon;
-use crate::issue::programs::{MAX_INTERPRETERS, interpreters};
 
 /// How many calls are seen to at once. One that waits its turn can be interrupted by a signal.
 const THREADS: usize = 32;

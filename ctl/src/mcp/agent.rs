@@ -3,13 +3,13 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
+use drp_authoring::files;
 use drp_protocol::gate::dpop::Proof;
 use drp_protocol::gate::identity::Credentials;
 use drp_protocol::keys::SigningKey;
 use jiff::Timestamp;
 
 use crate::acta::manifest::read_shown;
-use crate::input;
 
 pub struct Agent {
     pub credentials: Credentials,
@@ -21,7 +21,7 @@ impl Agent {
         let shown = files.iter().map(|path| read_shown(path)).collect::<Result<Vec<_>>>()?;
         let agent = Self {
             credentials: Credentials::from_list(shown.concat()),
-            key: input::signing_key(key)?,
+            key: files::signing_key(key)?,
         };
         let standing = agent.for_daemon()?.standing(&Default::default(), Timestamp::now())?;
         ensure!(

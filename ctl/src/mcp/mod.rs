@@ -23,6 +23,7 @@ use std::process::{Command, ExitCode};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use anyhow::{Context as _, Result, ensure};
+use drp_authoring::files;
 use drp_protocol::api::Behalf;
 use drp_protocol::gate::scan;
 
@@ -31,7 +32,7 @@ use self::judge::Judge;
 use self::link::Upstream;
 use self::remote::Remote;
 use crate::client::Daemon;
-use crate::input::{self, ReceiptFlag};
+use crate::input::ReceiptFlag;
 use crate::launch::is_inside_session;
 use crate::output;
 
@@ -102,7 +103,7 @@ pub fn run(daemon: &Daemon, arguments: &Arguments, socket: &Path) -> Result<Exit
     );
     if let (Some(receipt), None) = (&arguments.server_receipt, gateway) {
         ensure!(
-            input::receipt(receipt)?.parent().is_some(),
+            files::receipt(receipt)?.parent().is_some(),
             "this proxy runs in a session, which can launch only what is delegated under it; run it as a gateway, with --listen PATH"
         );
     }

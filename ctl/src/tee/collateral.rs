@@ -5,13 +5,13 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context as _, Result, bail};
+use drp_authoring::files;
 use drp_tee::fetch::{self, Answer, Services};
 use drp_tee::{Collateral, Hardware, Quote, Verifier};
 use jiff::Timestamp;
 use serde_json::json;
 
-use super::{files, flags};
-use crate::input;
+use super::{flags, read};
 use crate::output::{self, Format};
 use crate::save::{self, Replacement};
 
@@ -56,10 +56,10 @@ fn url(text: &str) -> Result<String, &'static str> {
 }
 
 pub fn run(arguments: &Arguments) -> Result<()> {
-    let (Quote::Hardware(mut quote), _) = files::quote(&arguments.quote)? else {
+    let (Quote::Hardware(mut quote), _) = read::quote(&arguments.quote)? else {
         bail!("the quote is simulated, so no vendor has collateral for it");
     };
-    quote.collateral.extend(files::collateral(&arguments.collateral)?);
+    quote.collateral.extend(read::collateral(&arguments.collateral)?);
     let (bare, at) = (
         Hardware::new(quote.platform, quote.quote.0.clone()).into(),
         arguments.at.unwrap_or_else(Timestamp::now),
@@ -72,7 +72,7 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         Ok(verifier.collateral)
     };
     let slot = cache_directory()?.join(format!("{}.json", fetch::cache_key(&quote)?.hex()));
-    let cached = files::collateral(std::slice::from_ref(&slot))
+    let cached = read::collateral(std::slice::from_ref(&slot))
         .and_then(check)
         .ok()
         .filter(|_| !arguments.refresh);
@@ -120,7 +120,7 @@ fn cache_directory() -> Result<PathBuf> {
     let named =
         std::env::var_os("XDG_CACHE_HOME").map(PathBuf::from).filter(|path| path.is_absolute());
     Ok(named
-        .map_or_else(|| input::home().map(|home| home.join(".cache")), Ok)?
+        .map_or_else(|| files::home().map(|home| home.join(".cache")), Ok)?
         .join("drp/collateral"))
 }
 

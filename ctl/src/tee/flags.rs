@@ -9,7 +9,7 @@ use drp_protocol::api::NONCE_BYTES;
 use drp_tee::{Policy, Verifier, tdx};
 use jiff::Timestamp;
 
-use super::files;
+use super::read;
 
 /// Bytes that are typed as hex. The alias keeps `clap` from taking them for a list of values.
 pub type Hex = Vec<u8>;
@@ -42,7 +42,7 @@ impl QuoteFlags {
             tcb_statuses: self.accept_tcb.clone(),
         };
         Ok(Verifier {
-            collateral: files::collateral(&self.collateral)?,
+            collateral: read::collateral(&self.collateral)?,
             policy,
             ..Verifier::default()
         })

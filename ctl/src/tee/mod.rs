@@ -2,8 +2,8 @@
 
 pub mod attest;
 pub mod collateral;
-pub mod files;
 pub mod flags;
+pub mod read;
 pub mod report;
 pub mod verify;
 

@@ -7,8 +7,8 @@ use anyhow::{Result, ensure};
 use jiff::Timestamp;
 use serde_json::json;
 
-use super::files;
 use super::flags::{self, Hex, QuoteFlags};
+use super::read;
 use super::report::{Purpose, judge};
 use crate::input;
 use crate::output::Format;
@@ -36,7 +36,7 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: &Arguments) -> Result<ExitCode> {
-    let (quote, attestation) = files::quote(&arguments.quote)?;
+    let (quote, attestation) = read::quote(&arguments.quote)?;
     ensure!(
         arguments.nonce.is_none() || attestation.is_some(),
         "a bare quote answers no nonce; use --report-data"

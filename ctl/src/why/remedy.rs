@@ -2,6 +2,7 @@
 
 use std::path::Path;
 
+use drp_authoring::discovery::FIRST_EPHEMERAL_PORT;
 use drp_common::relay::DNS_PORT;
 use drp_common::verdict::Operation::{Connect, Listen, Read, Run};
 use drp_protocol::api::Explained;
@@ -10,9 +11,6 @@ use drp_protocol::reason::Reason;
 use drp_protocol::receipt::Limits;
 use drp_protocol::scope::{Action, Endpoint, Glob, Resource, Verb};
 use drp_protocol::text::is_deceptive;
-
-/// From here up, a listener's port was most likely picked by the kernel, and will differ next time.
-pub const FIRST_EPHEMERAL_PORT: u16 = 32768;
 
 const RESOLVERS: [&str; 3] = ["/nscd/socket", "/io.systemd.Resolve", "/avahi-daemon/socket"];
 

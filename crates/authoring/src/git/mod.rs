@@ -4,7 +4,6 @@
 pub mod settings;
 
 use std::ffi::OsStr;
-use std::fs::File;
 use std::io::Read as _;
 use std::os::unix::ffi::OsStrExt as _;
 use std::os::unix::fs::MetadataExt as _;
@@ -12,10 +11,8 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
 
-use self::settings::Settings;
-use crate::issue::paths::{children, resolve};
-
-const MAX_FILE: u64 = 4 << 20;
+use self::settings::{Settings, content};
+use crate::paths::{children, resolve};
 
 /// The hooks that git runs in a repository that is worked in.
 pub const HOOKS: &[&str] = &[
@@ -39,18 +36,20 @@ pub const HOOKS: &[&str] = &[
     "sendemail-validate",
 ];
 
+/// The directories of a git repository.
 pub struct Repository {
     /// The top of the working tree.
     pub top: PathBuf,
     /// The working tree's own git directory.
     pub own: PathBuf,
-    /// The one with the objects and hooks. It is another only for a linked worktree.
+    /// The git directory with the objects and hooks. It differs from `own` only in a linked
+    /// worktree.
     pub common: PathBuf,
 }
 
 impl Repository {
-    /// The repository that `here` is in, unless that is the home directory's. A `.git` that points
-    /// elsewhere is believed only if what it points to points back.
+    /// Finds the repository that contains `here`, ignoring one at or above `home`. A `.git` file
+    /// that points elsewhere is an error unless its target points back.
     pub fn around(here: &Path, home: &Path) -> Result<Option<Self>> {
         let home = resolve(home);
         let mut above = here.ancestors().take_while(|directory| !home.starts_with(directory));
@@ -92,11 +91,12 @@ impl Repository {
         Ok(Some(repository))
     }
 
+    /// The repository's own configuration files.
     pub fn setting_files(&self) -> [PathBuf; 2] {
         [self.common.join("config"), self.own.join("config.worktree")]
     }
 
-    /// Its own settings, and those of its submodules.
+    /// Reads the configuration of the repository and its submodules.
     pub fn settings(&self, home: &Path) -> Settings {
         let mut settings = Settings::new(home);
         let of_submodules =
@@ -105,7 +105,7 @@ impl Repository {
         settings
     }
 
-    /// The common one, and those of its submodules.
+    /// The common git directory, and those of the submodules.
     pub fn git_directories(&self) -> Vec<PathBuf> {
         let mut found = vec![self.common.clone()];
         let mut pending = vec![self.common.join("modules")];
@@ -129,15 +129,4 @@ impl Repository {
 fn pointer(file: &Path, prefix: &[u8]) -> Option<PathBuf> {
     let content = content(file)?;
     Some(file.parent()?.join(OsStr::from_bytes(content.strip_prefix(prefix)?.trim_ascii_end())))
-}
-
-/// What a regular file holds. Anything else, such as a FIFO, is not opened.
-fn content(file: &Path) -> Option<Vec<u8>> {
-    let mut content = Vec::new();
-    File::open(Some(file).filter(|file| file.is_file())?)
-        .ok()?
-        .take(MAX_FILE)
-        .read_to_end(&mut content)
-        .ok()?;
-    Some(content)
 }

@@ -4,8 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result};
 
-use crate::input;
-use crate::issue::paths;
+use crate::{files, paths};
 
 /// Expands a leading `~`, `$NAME` or `${NAME:-default}`. A variable may hold several paths, as
 /// `PATH` does, or none.
@@ -34,7 +33,7 @@ pub fn expand(text: &str) -> Result<Vec<PathBuf>> {
 
 /// Whether granting this directory would grant all of the user's files.
 pub fn holds_home(directory: &Path) -> Result<bool> {
-    Ok(paths::resolve(&input::home()?).starts_with(paths::resolve(directory)))
+    Ok(paths::resolve(&files::home()?).starts_with(paths::resolve(directory)))
 }
 
 /// The installation that a directory of programs belongs to, or else the directory itself.

@@ -10,15 +10,18 @@ use anyhow::{Context as _, Result, bail};
 use drp_protocol::digest::Digest;
 use nix::unistd::{AccessFlags, access};
 
-use crate::input;
+use crate::files;
 
-/// The kernel follows no longer a chain of interpreters.
+/// The longest chain of `#!` interpreters that the kernel follows.
 pub const MAX_INTERPRETERS: usize = 5;
 
+/// An executable file.
 pub struct Program {
     /// With symbolic links resolved.
     pub path: PathBuf,
+    /// The hash of its content.
     pub digest: Digest,
+    /// Whether it begins with `#!`.
     pub is_script: bool,
 }
 
@@ -49,7 +52,7 @@ fn add(name: &OsStr, depth: usize, found: &mut Vec<Program>) -> Result<()> {
     if path.is_dir() {
         bail!("it is a directory; --run grants every program in one");
     }
-    let digest = input::program_digest(&path).with_context(|| path.display().to_string())?;
+    let digest = files::program_digest(&path).with_context(|| path.display().to_string())?;
     let mut head = Vec::new();
     File::open(&path)?.take(256).read_to_end(&mut head)?;
     let interpreters = interpreters(&head);

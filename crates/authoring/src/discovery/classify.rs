@@ -8,9 +8,8 @@ use std::path::{Path, PathBuf};
 use drp_common::verdict::Operation::{self, Create, Delete, Read, Run, Write};
 use drp_protocol::scope::{Component, Glob};
 
-use crate::discover::Places;
-use crate::discover::trees::is_shared;
-use crate::issue::paths;
+use super::places::{Places, is_shared};
+use crate::paths;
 
 pub const FULL: [Operation; 3] = [Read, Write, Delete];
 

@@ -1,23 +1,29 @@
 //! Reading git's settings. Every include is followed, whatever its condition.
 
+use std::fs::File;
+use std::io::Read as _;
 use std::iter::Peekable;
 use std::path::{Path, PathBuf};
 use std::str::Chars;
 
 /// The most files that are read for one set of settings.
 const MAX_FILES: usize = 1024;
+const MAX_FILE_BYTES: u64 = 4 << 20;
 
-/// Stands for a file that cannot be read as git would read it.
+/// The key under which a file that cannot be parsed is listed in [`Settings::entries`].
 pub const UNREADABLE: &str = "(unreadable)";
 
+/// The entries of some git configuration files.
 pub struct Settings {
+    /// What `~` expands to.
     pub home: PathBuf,
-    /// Those that were looked for, whether or not they exist.
+    /// The files that were looked for, whether or not they exist.
     pub files: Vec<PathBuf>,
     /// Each key as `section.name` or `section.subsection.name`, with its value.
     pub entries: Vec<(String, String)>,
 }
 
+/// `$XDG_CONFIG_HOME/git`, or `~/.config/git`.
 pub fn user_directory(home: &Path) -> PathBuf {
     let base =
         std::env::var_os("XDG_CONFIG_HOME").map(PathBuf::from).filter(|base| base.is_absolute());
@@ -36,16 +42,18 @@ pub fn of_user(home: &Path) -> Settings {
 }
 
 impl Settings {
+    /// No settings yet.
     pub fn new(home: &Path) -> Self {
         Self { home: home.to_owned(), files: Vec::new(), entries: Vec::new() }
     }
 
+    /// Adds the entries of a file, and of the files that it includes.
     pub fn read(&mut self, file: &Path) {
         if self.files.iter().any(|known| known == file) {
             return;
         }
-        let content = super::content(file).unwrap_or_default();
-        let is_whole = self.files.len() < MAX_FILES && (content.len() as u64) < super::MAX_FILE;
+        let content = content(file).unwrap_or_default();
+        let is_whole = self.files.len() < MAX_FILES && (content.len() as u64) < MAX_FILE_BYTES;
         let Some(entries) = parse(&String::from_utf8_lossy(&content)).filter(|_| is_whole) else {
             return self.entries.push((UNREADABLE.to_owned(), file.display().to_string()));
         };
@@ -62,6 +70,18 @@ impl Settings {
     /// The last value of a key, as a path.
     pub fn path(&self, wanted: &str) -> Option<PathBuf> {
         self.entries.iter().rfind(|(key, _)| key == wanted).map(|(_, value)| self.expand(value))
+    }
+
+    /// The files that git reads under these settings, which are the user's.
+    pub(crate) fn files_in_use(&self) -> Vec<PathBuf> {
+        let named = ["core.excludesfile", "core.attributesfile", "commit.template"]
+            .map(|key| self.path(key));
+        let mut files: Vec<PathBuf> =
+            named.into_iter().flatten().filter(|path| path.is_absolute()).collect();
+        files.extend(self.files.iter().cloned());
+        files.extend(["ignore", "attributes"].map(|name| user_directory(&self.home).join(name)));
+        files.push("/etc/gitattributes".into());
+        files
     }
 
     fn expand(&self, value: &str) -> PathBuf {
@@ -133,6 +153,17 @@ fn value(rest: &mut Peekable<Chars<'_>>) -> Option<String> {
         }
     }
     (!is_quoted).then(|| value.trim().to_owned())
+}
+
+/// What a regular file holds. Anything else, such as a FIFO, is not opened.
+pub(super) fn content(file: &Path) -> Option<Vec<u8>> {
+    let mut content = Vec::new();
+    File::open(Some(file).filter(|file| file.is_file())?)
+        .ok()?
+        .take(MAX_FILE_BYTES)
+        .read_to_end(&mut content)
+        .ok()?;
+    Some(content)
 }
 
 #[cfg(test)]

@@ -21,6 +21,8 @@ pub struct Seen {
 }
 
 impl Seen {
+    /// Sorts the daemon's observations. `let_through` are the peers that the rehearsal could really
+    /// reach.
     pub fn of(rehearsed: &Rehearsed, let_through: &[Entry]) -> Self {
         let (mut seen, mut counts) = (Self::default(), BTreeMap::<String, u64>::new());
         for Observation { action, reason, count } in &rehearsed.observations {

@@ -1,4 +1,4 @@
-//! The boundaries that `drpctl issue` writes without being asked.
+//! The boundaries that every receipt gets by default.
 
 use std::path::Path;
 
@@ -6,8 +6,8 @@ use anyhow::Result;
 use drp_common::verdict::Operation::{self, Delete, Read, Write};
 use drp_protocol::scope::{Boundary, Component, Glob, Resource, Verb};
 
-use super::paths::{self, children, covers, link_and_target};
-use crate::input;
+use crate::files;
+use crate::paths::{self, children, covers, link_and_target};
 
 const SSH: &[&str] = &[".ssh/**"];
 
@@ -63,7 +63,8 @@ const START_UP_FILES: &[&str] = &[
     ".config/fish/**",
 ];
 
-/// A boundary has no exceptions. Where one is needed, it is put on the granted trees alone.
+/// What the grants need left uncovered. Boundaries have no exceptions, so a default boundary that
+/// would conflict is limited to the granted trees.
 pub struct Needs {
     pub trees: Vec<Glob>,
     /// The agent may use SSH, and so needs [`SSH_SETTINGS`].
@@ -73,18 +74,19 @@ pub struct Needs {
     pub caches: bool,
 }
 
+/// The default boundaries: credentials, and files that run outside the session.
 #[derive(Clone, Default)]
 pub struct Protections {
     /// Credentials and the signing key.
     pub secret: Vec<Boundary>,
-    /// Kept from being changed: start-up files, git's hooks, the receipt, which is needed to revoke
-    /// it, and the receipt that a later `launch` would find here.
+    /// What may not be written or deleted: shell start-up files, git's hooks, this receipt
+    /// (revoking needs it), and the default receipt of the working directory.
     pub fixed: Vec<Boundary>,
 }
 
 impl Protections {
-    pub fn add_defaults(&mut self, key: &Path, receipt: &Path, needs: &Needs) -> Result<()> {
-        let (home, here) = (input::home()?, paths::absolute(Path::new("."))?);
+    pub(crate) fn add_defaults(&mut self, key: &Path, receipt: &Path, needs: &Needs) -> Result<()> {
+        let (home, here) = (files::home()?, paths::absolute(Path::new("."))?);
         let anywhere = [Glob::default()];
         self.hide_below(if needs.ssh { &needs.trees } else { &anywhere }, SSH, None)?;
         self.hide_below(&anywhere, SECRETS, None)?;
@@ -121,27 +123,29 @@ impl Protections {
             self.keep(paths::both_names(&home.join(name))?);
         }
         self.fix(&paths::absolute(receipt)?);
-        self.fix(&here.join(input::DEFAULT_RECEIPT));
+        self.fix(&here.join(files::DEFAULT_RECEIPT));
         Ok(())
     }
 
+    /// Denies all access to the signing key.
     pub fn hide_key(&mut self, key: &Path) -> Result<()> {
         self.hide(link_and_target(&paths::absolute(key)?, &[]));
         Ok(())
     }
 
-    /// Denies those that are in `directory` now.
+    /// Denies the `.env` files that are in `directory` now.
     pub fn hide_environment_files(&mut self, directory: &Path) {
         for path in children(directory).filter(|path| is_environment_file(path)) {
             self.hide(link_and_target(&path, &[]));
         }
     }
 
-    /// Keeps a file from being changed, and if it is a link, what it leads to.
+    /// Denies writing or deleting a file and, if it is a symbolic link, its target.
     pub fn fix(&mut self, path: &Path) {
         self.keep(link_and_target(path, &[]));
     }
 
+    /// The same for a directory and all below it.
     pub fn fix_tree(&mut self, directory: &Path) {
         self.keep(link_and_target(directory, &[Component::AnyDepth]));
     }

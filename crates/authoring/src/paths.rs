@@ -8,7 +8,7 @@ use std::path::{Component as Part, Path, PathBuf};
 use anyhow::{Context as _, Result, ensure};
 use drp_protocol::scope::{Component, Glob};
 
-use crate::input;
+use crate::files;
 
 /// As in the kernel.
 const MAX_LINKS: usize = 40;
@@ -69,7 +69,7 @@ pub fn fixed_part(glob: &Glob) -> (PathBuf, &[Component]) {
 /// Makes a path absolute. A leading `~` is expanded, since quotes keep the shell from doing so.
 pub fn absolute(given: &Path) -> Result<PathBuf> {
     match given.strip_prefix("~") {
-        Ok(rest) => Ok(input::home()?.join(rest)),
+        Ok(rest) => Ok(files::home()?.join(rest)),
         Err(_) => std::path::absolute(given)
             .with_context(|| format!("cannot resolve `{}`", given.display())),
     }
@@ -138,7 +138,7 @@ pub fn link_and_target(fixed: &Path, wild: &[Component]) -> Vec<Glob> {
 /// Splits a path before its first wildcard. What exists has no say in that, or an agent could turn
 /// a pattern into the name of a link. Only the working and home directories are taken as they are.
 fn split(path: &Path) -> Result<(PathBuf, Vec<Component>)> {
-    let own = [std::env::current_dir().ok(), input::home().ok()];
+    let own = [std::env::current_dir().ok(), files::home().ok()];
     let is_wild = |prefix: &&Path| {
         prefix.file_name().is_some_and(|name| name.as_bytes().contains(&b'*'))
             && !own.iter().flatten().any(|directory| directory.starts_with(prefix))

@@ -1,53 +1,18 @@
-//! What git needs to work on a project, and what of git's stays as it is.
+//! The grants that git needs in a project, and the boundaries that protect its hooks and settings.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use anyhow::Result;
 use drp_common::verdict::Operation::{Delete, Read, Run, Write};
 
-use super::draft::Draft;
-use super::{credentials, paths};
+use crate::draft::Draft;
 use crate::git::{self, HOOKS, Repository};
-use crate::input;
+use crate::{files, paths};
 
-/// Grants reading the user's git settings. Git gives up if one exists and cannot be read.
-pub fn grant_settings(draft: &mut Draft) -> Result<()> {
-    let settings = git::settings::of_user(&input::home()?);
-    let named = ["core.excludesfile", "core.attributesfile", "commit.template"]
-        .map(|key| settings.path(key));
-    let mut files: Vec<PathBuf> =
-        named.into_iter().flatten().filter(|path| path.is_absolute()).collect();
-    files.extend(settings.files.iter().cloned());
-    files.extend(
-        ["ignore", "attributes"]
-            .map(|name| git::settings::user_directory(&settings.home).join(name)),
-    );
-    files.push("/etc/gitattributes".into());
-    for file in files {
-        if std::fs::read_to_string(&file).is_ok_and(|text| credentials::seem_to_be_in(&text)) {
-            let caution = format!(
-                "{} seems to hold a credential, and is granted because git needs it.",
-                file.display()
-            );
-            if !draft.cautions.contains(&caution) {
-                draft.cautions.push(caution);
-            }
-        }
-        draft.add_system(&paths::literal(&paths::resolve(&file)), &[Read]);
-    }
-    if let Some(templates) = settings
-        .path("init.templatedir")
-        .filter(|path| path.is_absolute() && *path != settings.home)
-    {
-        draft.add_system(&paths::literal(&paths::resolve(&templates)).and_below(), &[Read]);
-    }
-    Ok(())
-}
-
-/// Grants the repository that `here` is in, but not its hooks.
+/// Grants the repository that contains `here`, and denies changing its hooks.
 pub fn grant(draft: &mut Draft, here: &Path) -> Result<()> {
-    grant_settings(draft)?;
-    let home = input::home()?;
+    draft.add_git_settings()?;
+    let home = files::home()?;
     let repository = match Repository::around(here, &home) {
         Ok(Some(repository)) => repository,
         Ok(None) => {
@@ -104,7 +69,7 @@ pub fn grant(draft: &mut Draft, here: &Path) -> Result<()> {
     Ok(())
 }
 
-/// Keeps the hooks of the repository that `here` is in as they are, and grants nothing.
+/// Denies changing the hooks of the repository that contains `here`, and grants nothing.
 pub fn fix_hooks(draft: &mut Draft, here: &Path) -> Result<()> {
     let mut granting = Draft::default();
     grant(&mut granting, here)?;
@@ -112,9 +77,9 @@ pub fn fix_hooks(draft: &mut Draft, here: &Path) -> Result<()> {
     Ok(())
 }
 
-/// Keeps the settings of the repository and its submodules as they are.
+/// Denies changing the configuration of the repository and its submodules.
 pub fn fix_settings(draft: &mut Draft, here: &Path) -> Result<()> {
-    let home = input::home()?;
+    let home = files::home()?;
     let files = match Repository::around(here, &home) {
         Ok(Some(repository)) => repository.settings(&home).files,
         _ => vec![here.join(".git/config")],

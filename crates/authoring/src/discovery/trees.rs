@@ -8,8 +8,8 @@ use std::path::{Path, PathBuf};
 use drp_common::verdict::Operation;
 use drp_protocol::scope::Glob;
 
-use super::Places;
-use crate::issue::paths;
+use super::places::{Places, is_shared};
+use crate::paths;
 
 /// Up to this many rules in a directory are left as they are.
 const FEW_READS: usize = 4;
@@ -18,12 +18,6 @@ const FEW_CHANGES: usize = 8;
 const MANY: usize = 64;
 /// So many entries of a directory show that the agent has use for the rest.
 const PLENTY: usize = 16;
-/// These hold the files of many programs and users side by side.
-const SHARED: [&str; 14] = [
-    "/dev", "/etc", "/home", "/media", "/mnt", "/opt", "/proc", "/root", "/run", "/srv", "/sys",
-    "/var", "/var/lib", "/var/log",
-];
-const SHARED_AT_HOME: [&str; 5] = [".cache", ".config", ".local", ".local/share", ".local/state"];
 
 /// The paths to which one operation was done.
 #[derive(Default)]
@@ -105,15 +99,4 @@ impl Tree {
             seen >= PLENTY || 2 * used > entries.len()
         }
     }
-}
-
-/// Whether a directory is never granted whole.
-pub fn is_shared(directory: &Path, places: &Places) -> bool {
-    [&places.home, &places.project]
-        .into_iter()
-        .chain(&places.temporary)
-        .any(|place| place.starts_with(directory))
-        || SHARED.iter().any(|shared| directory == Path::new(shared))
-        || directory.parent() == Some(Path::new("/home"))
-        || SHARED_AT_HOME.iter().any(|shared| directory == places.home.join(shared))
 }

@@ -1,4 +1,4 @@
-//! What `drpctl issue` grants without being asked. It is all in the receipt, and in the review.
+//! What every receipt grants by default. All of it is written in the receipt, and shown for review.
 
 /// What nearly every program reads as it starts.
 pub const SYSTEM_READS: &[&str] = &[

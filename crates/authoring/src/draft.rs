@@ -1,4 +1,4 @@
-//! The terms that `drpctl issue` is putting together.
+//! The terms of a receipt while they are being put together.
 
 use std::collections::{BTreeMap, HashSet};
 use std::ffi::OsString;
@@ -13,22 +13,26 @@ use drp_protocol::ep::Approvals;
 use drp_protocol::receipt::{Limits, Scope, Terms, TimeWindow};
 use drp_protocol::scope::{Boundary, Entry, Glob, Resource, Verb};
 
-use super::protections::Protections;
-use super::{deny, paths, programs, repository};
+use crate::protections::Protections;
+use crate::{credentials, deny, files, git, paths, programs};
 
-/// The terms of a receipt, kept apart by where they came from so that the review can say.
+/// The grants and boundaries of a receipt, grouped by origin so that a review can show where each
+/// came from.
 #[derive(Clone, Default)]
 pub struct Draft {
     /// What the user asked for.
     pub grants: Vec<Entry>,
+    /// What the user asked to deny.
     pub boundaries: Vec<Boundary>,
-    /// The boundaries of a parent.
+    /// The boundaries of the parent, in a delegated receipt.
     pub inherited: Vec<Boundary>,
-    /// The names beside single files under which they can be saved.
+    /// Temporary names beside each writable file, which editors need to save it.
     pub for_saving: Vec<Entry>,
+    /// What the presets grant.
     pub from_presets: Vec<Entry>,
     /// What was added so that programs start.
     pub system: Vec<Entry>,
+    /// The default boundaries.
     pub protections: Protections,
     /// Where each granted program was found.
     pub program_paths: BTreeMap<Digest, PathBuf>,
@@ -36,12 +40,14 @@ pub struct Draft {
     pub cautions: Vec<String>,
     /// Directories to be made once the receipt is signed.
     pub caches: Vec<PathBuf>,
+    /// The session's `TMPDIR`.
     pub temporary_directory: Option<String>,
+    /// The actions that need approval, and by whom.
     pub approvals: Option<Approvals>,
 }
 
 impl Draft {
-    /// With no limits, pins or delegatee.
+    /// The terms to sign. Limits, pins, a tool policy and a delegatee can be set on the result.
     pub fn terms(&self, instructions: String, window: TimeWindow) -> Terms {
         Terms {
             scope: self.scope(),
@@ -57,6 +63,7 @@ impl Draft {
         }
     }
 
+    /// All grants, without duplicates.
     pub fn scope(&self) -> Scope {
         let (mut scope, mut seen) =
             (Scope { approvals: self.approvals.clone(), ..Scope::default() }, HashSet::new());
@@ -72,6 +79,7 @@ impl Draft {
         scope
     }
 
+    /// All boundaries, without duplicates.
     pub fn boundaries(&self) -> Vec<String> {
         let all = self
             .boundaries
@@ -84,7 +92,7 @@ impl Draft {
     }
 
     /// A caution for each tree or program that is granted and yet denied.
-    pub fn cancelled_grants(&self, scope: &Compiled) -> Vec<String> {
+    pub(crate) fn cancelled_grants(&self, scope: &Compiled) -> Vec<String> {
         let denies = |path: &Path, operation| {
             scope
                 .verdict(path.as_os_str().as_bytes())
@@ -107,15 +115,18 @@ impl Draft {
             .collect()
     }
 
+    /// Every grant, whatever its origin.
     pub fn entries(&self) -> impl Iterator<Item = &Entry> {
         [&self.grants, &self.for_saving, &self.from_presets, &self.system].into_iter().flatten()
     }
 
+    /// Grants `operations` on the paths that match `glob`.
     pub fn add_paths(&mut self, glob: &Glob, operations: &[Operation]) {
         let entry = |&operation: &Operation| Entry::new(Resource::File(glob.clone()), operation);
         self.grants.extend(operations.iter().map(entry));
     }
 
+    /// Grants reading, writing and deleting a file, a directory tree or a pattern.
     pub fn add_writable(&mut self, given: &Path) -> Result<()> {
         self.add_paths(&paths::granted(given)?, &[Read, Write, Delete]);
         let path = paths::resolve(&paths::absolute(given)?);
@@ -138,6 +149,7 @@ impl Draft {
         Ok(())
     }
 
+    /// Grants starting these programs and their interpreters, by content hash.
     pub fn add_programs(&mut self, names: &[OsString]) -> Result<()> {
         for name in names {
             for program in programs::with_interpreters(name)? {
@@ -146,7 +158,7 @@ impl Draft {
                     self.add_system(&paths::literal(&program.path), &[Read]);
                 }
                 if program.path.ends_with("git") {
-                    repository::grant_settings(self)?;
+                    self.add_git_settings()?;
                 }
                 self.program_paths.insert(program.digest, program.path);
             }
@@ -154,6 +166,31 @@ impl Draft {
         Ok(())
     }
 
+    /// Grants reading the user's git settings. Git gives up if one exists and cannot be read.
+    pub(crate) fn add_git_settings(&mut self) -> Result<()> {
+        let settings = git::settings::of_user(&files::home()?);
+        for file in settings.files_in_use() {
+            if std::fs::read_to_string(&file).is_ok_and(|text| credentials::seem_to_be_in(&text)) {
+                let caution = format!(
+                    "{} seems to hold a credential, and is granted because git needs it.",
+                    file.display()
+                );
+                if !self.cautions.contains(&caution) {
+                    self.cautions.push(caution);
+                }
+            }
+            self.add_system(&paths::literal(&paths::resolve(&file)), &[Read]);
+        }
+        if let Some(templates) = settings
+            .path("init.templatedir")
+            .filter(|path| path.is_absolute() && *path != settings.home)
+        {
+            self.add_system(&paths::literal(&paths::resolve(&templates)).and_below(), &[Read]);
+        }
+        Ok(())
+    }
+
+    /// Grants `Connect` or `Listen` on each `HOST:PORT`, URL or Unix socket path.
     pub fn add_peers(&mut self, peers: &[String], operation: Operation) -> Result<()> {
         for given in peers {
             let entry =
@@ -163,6 +200,7 @@ impl Draft {
         Ok(())
     }
 
+    /// Denies each path, pattern or boundary, written as for `--deny`.
     pub fn add_boundaries(&mut self, denied: &[PathBuf]) -> Result<()> {
         for given in denied {
             let boundaries =
@@ -173,12 +211,12 @@ impl Draft {
         Ok(())
     }
 
-    pub fn add_system(&mut self, glob: &Glob, operations: &[Operation]) {
+    pub(crate) fn add_system(&mut self, glob: &Glob, operations: &[Operation]) {
         let missing = not_in(self.system.iter(), glob, operations);
         self.system.extend(missing);
     }
 
-    pub fn add_for_preset(&mut self, glob: &Glob, operations: &[Operation]) {
+    pub(crate) fn add_for_preset(&mut self, glob: &Glob, operations: &[Operation]) {
         let missing = not_in(self.entries(), glob, operations);
         self.from_presets.extend(missing);
     }

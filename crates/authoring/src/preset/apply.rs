@@ -9,17 +9,18 @@ use drp_protocol::digest::Digest;
 use drp_protocol::scope::Component;
 use jiff::Timestamp;
 
-use super::{Preset, places};
+use super::format::Preset;
+use super::places;
+use crate::draft::Draft;
 use crate::git::Repository;
-use crate::input;
-use crate::issue::draft::Draft;
-use crate::issue::{credentials, paths, programs, repository};
+use crate::{credentials, files, paths, programs, repository};
 
 impl Preset {
+    /// Adds the preset's grants and boundaries to `draft`.
     pub fn apply(&self, draft: &mut Draft) -> Result<()> {
         let here = paths::absolute(Path::new("."))?;
         // A link in the project could be an agent's, so no path through it is granted for itself.
-        let project = Repository::around(&here, &input::home()?)
+        let project = Repository::around(&here, &files::home()?)
             .ok()
             .flatten()
             .map_or(here.clone(), |found| found.top);

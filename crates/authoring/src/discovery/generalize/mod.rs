@@ -2,8 +2,6 @@
 //!
 //! The rehearsal left the disk as it was, so a path that is not there now is one that the agent made.
 
-mod classify;
-
 use std::collections::{BTreeMap, BTreeSet};
 use std::os::unix::ffi::OsStrExt as _;
 use std::path::{Path, PathBuf};
@@ -12,17 +10,18 @@ use drp_common::verdict::Operation::{self, Create, Listen, Read, Run, Write};
 use drp_protocol::digest::Digest;
 use drp_protocol::scope::{Action, Endpoint, Entry, Glob, Host, Resource, Verb};
 
-pub use self::classify::made_by_agent;
-use self::classify::{FULL, Files, Kind, beside, classify};
-use super::Places;
+use super::classify::{FULL, Files, Kind, beside, classify, made_by_agent};
+use super::places::Places;
 use super::trees::Tree;
-use crate::input;
-use crate::issue::paths;
-use crate::why::remedy::FIRST_EPHEMERAL_PORT;
+use crate::{files, paths};
+
+/// From here up, a listener's port was most likely picked by the kernel, and will differ next time.
+pub const FIRST_EPHEMERAL_PORT: u16 = 32768;
 
 /// A scope, drawn from a rehearsal.
 #[derive(Default)]
 pub struct Drawn {
+    /// The grants.
     pub entries: Vec<Entry>,
     /// Where each program that is granted by content was found.
     pub programs: BTreeMap<Digest, PathBuf>,
@@ -38,6 +37,7 @@ impl Drawn {
     }
 }
 
+/// Turns the actions of one run into a few rules that should also cover the next run.
 pub fn generalize(actions: &[&Action], places: &Places) -> Drawn {
     let (mut drawn, mut files) = (Drawn::default(), Files::new());
     for entry in actions.iter().map(|action| action.entry()) {
@@ -125,7 +125,7 @@ fn add_code(drawn: &mut Drawn, files: &Files, places: &Places) {
             .map(|(_, glob)| glob)
             .find(|glob| glob.matches(path.as_os_str().as_bytes()));
         let is_fixed = !is_library(path) && !done.contains(&Write);
-        match (is_fixed.then(|| input::program_digest(path).ok()).flatten(), place) {
+        match (is_fixed.then(|| files::program_digest(path).ok()).flatten(), place) {
             (Some(digest), _) => {
                 drawn.entries.push(Entry::new(Resource::Program(digest), Run));
                 drawn.programs.insert(digest, path.clone());

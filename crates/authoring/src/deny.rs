@@ -8,7 +8,7 @@ use anyhow::{Result, ensure};
 use drp_common::peer::Transport;
 use drp_protocol::scope::{Boundary, Endpoint, Resource};
 
-use super::paths;
+use crate::paths;
 
 pub fn boundaries(given: &Path) -> Result<Vec<Boundary>> {
     let text = given.to_string_lossy();

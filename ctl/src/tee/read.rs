@@ -3,18 +3,17 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result, bail};
+use drp_authoring::files;
 use drp_ledger::Attestation;
 use drp_protocol::{json, text};
 use drp_tee::{Bytes, Collateral, Quote};
-
-use crate::input;
 
 /// Room for a quote with its collateral.
 const MAX_QUOTE: usize = 4 << 20;
 
 /// A quote, and the attestation that it came in if it did.
 pub fn quote(path: &Path) -> Result<(Quote, Option<Attestation>)> {
-    let bytes = input::bytes(path, "quote", MAX_QUOTE, "`drpctl attest --out FILE` writes one")?;
+    let bytes = files::bytes(path, "quote", MAX_QUOTE, "`drpctl attest --out FILE` writes one")?;
     parse(bytes).with_context(|| format!("cannot use {}", path.display()))
 }
 
@@ -51,7 +50,7 @@ pub fn attestation(path: &Path) -> Result<Attestation> {
 pub fn collateral(paths: &[PathBuf]) -> Result<Collateral> {
     let mut all = Collateral::default();
     for path in paths {
-        let bytes = input::bytes(
+        let bytes = files::bytes(
             path,
             "collateral",
             Collateral::MAX_BYTES,

@@ -1,0 +1,176 @@
+//! From what the user asks for, with presets and defaults, to a draft.
+
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context as _, Result, ensure};
+use drp_common::verdict::Operation::{Connect, Create, Listen, Read, Run, Write};
+use drp_protocol::scope::{Boundary, Entry, Glob, Resource, Verb};
+
+use crate::draft::{Draft, not_in};
+use crate::protections::{Needs, SSH_SETTINGS};
+use crate::{defaults, paths, preset};
+
+/// What the user asks for. The lists are the flags of `drpctl issue` with the same names.
+#[derive(Clone, Debug, Default)]
+pub struct Grants {
+    /// Presets, by name or file.
+    pub preset: Vec<String>,
+    /// Files, directory trees or patterns that may be read.
+    pub read: Vec<PathBuf>,
+    /// Those that may be read, written and deleted.
+    pub write: Vec<PathBuf>,
+    /// Directories or patterns where the agent may make new files, and use only those.
+    pub create: Vec<PathBuf>,
+    /// Programs that may be started, by content hash, with their interpreters.
+    pub exec: Vec<OsString>,
+    /// Paths under which any program may be started.
+    pub run: Vec<PathBuf>,
+    /// Peers to reach: `HOST:PORT` over TCP, `udp://HOST:PORT`, or the path of a Unix socket.
+    pub connect: Vec<String>,
+    /// Where the agent may listen: `HOST:PORT` over TCP, or `udp://HOST:PORT`.
+    pub listen: Vec<String>,
+    /// Scope entries as written, such as `file:///var/log/app.log:write`.
+    pub allow: Vec<String>,
+    /// Paths, patterns or boundaries that are denied whatever is granted.
+    pub deny: Vec<PathBuf>,
+    /// Default boundaries to leave out.
+    pub lift: Vec<String>,
+    /// The daemon's socket, if the session may call the API.
+    pub daemon_socket: Option<PathBuf>,
+    /// The resolved path of `drpctl`, if the session may run it.
+    pub drpctl: Option<PathBuf>,
+}
+
+impl Draft {
+    /// A draft with the default grants and boundaries. The session can neither touch the signing
+    /// key at `key` nor change the file at `receipt`.
+    pub fn new(grants: &Grants, key: &Path, receipt: &Path) -> Result<Self> {
+        let mut draft = Self::granting(grants)?;
+        draft.protect(grants, key, receipt)?;
+        Ok(draft)
+    }
+
+    /// A draft with the default grants, and no default boundaries yet.
+    pub fn granting(grants: &Grants) -> Result<Self> {
+        let mut draft = Self::default();
+        for (patterns, operations) in
+            [(defaults::SYSTEM_READS, &[Read][..]), (defaults::SYSTEM_DEVICES, &[Read, Write])]
+        {
+            for pattern in patterns {
+                draft.add_system(&paths::target(Path::new(pattern))?, operations);
+            }
+        }
+        for name in &grants.preset {
+            let presets = preset::load(name)?;
+            presets
+                .iter()
+                .try_for_each(|preset| preset.apply(&mut draft))
+                .with_context(|| format!("--preset {name}"))?;
+        }
+        draft.add_grants(grants)?;
+        draft.add_drpctl(grants)?;
+        Ok(draft)
+    }
+
+    /// Adds the default boundaries, less those that are lifted.
+    pub fn protect(&mut self, grants: &Grants, key: &Path, receipt: &Path) -> Result<()> {
+        let needs = Needs {
+            trees: self.trees(),
+            ssh: self.add_ssh_settings()?,
+            caches: !self.caches.is_empty(),
+        };
+        self.protections.add_defaults(key, receipt, &needs)?;
+        self.lift_all(grants)
+    }
+
+    /// Removes the boundaries in [`Grants::lift`]. It is an error if the draft lacks one.
+    pub fn lift_all(&mut self, grants: &Grants) -> Result<()> {
+        grants
+            .lift
+            .iter()
+            .try_for_each(|given| self.lift(given).with_context(|| format!("--lift {given}")))
+    }
+
+    fn add_grants(&mut self, grants: &Grants) -> Result<()> {
+        for path in grants.write.iter().chain(&grants.read).chain(&grants.run) {
+            if !path.to_string_lossy().contains('*') && !paths::absolute(path)?.exists() {
+                self.cautions.push(format!("{} does not exist yet.", path.display()));
+            }
+        }
+        grants.write.iter().try_for_each(|path| self.add_writable(path))?;
+        for (given, operation) in [(&grants.read, Read), (&grants.run, Run)] {
+            for path in given {
+                self.add_paths(&paths::granted(path)?, &[operation]);
+            }
+        }
+        for path in &grants.create {
+            let pattern = if paths::absolute(path)?.is_dir() { &path.join("*") } else { path };
+            self.add_paths(&paths::target(pattern)?, &[Create]);
+        }
+        self.add_programs(&grants.exec)?;
+        self.add_peers(&grants.connect, Connect)?;
+        self.add_peers(&grants.listen, Listen)?;
+        for entry in &grants.allow {
+            self.grants.push(entry.parse().with_context(|| format!("--allow {entry}"))?);
+        }
+        self.add_boundaries(&grants.deny)
+    }
+
+    /// Lets the session run `drpctl why`, unless it could put another program in that one's place.
+    fn add_drpctl(&mut self, grants: &Grants) -> Result<()> {
+        if let Some(socket) = &grants.daemon_socket {
+            self.system.push(Entry::new(Resource::Unix(paths::target(socket)?), Connect));
+        }
+        if let Some(own) = grants.drpctl.as_deref().map(paths::literal)
+            && not_in(self.entries(), &own, &[Write, Run]).len() == 2
+        {
+            self.add_system(&own, &[Run]);
+        }
+        Ok(())
+    }
+
+    /// Grants what `ssh` reads if some grant is for its port, and says whether one is.
+    fn add_ssh_settings(&mut self) -> Result<bool> {
+        let is_ssh = |entry: &Entry| {
+            entry.verb == Verb::Kernel(Connect)
+                && matches!(&entry.resource, Resource::Network(peer) if peer.as_port() == Some(22))
+        };
+        if !self.grants.iter().any(is_ssh) {
+            return Ok(false);
+        }
+        let users = SSH_SETTINGS.map(|name| format!("~/.ssh/{name}"));
+        for pattern in defaults::SSH_READS.iter().copied().chain(users.iter().map(String::as_str)) {
+            self.add_system(&paths::target(Path::new(pattern))?, &[Read]);
+        }
+        Ok(true)
+    }
+
+    /// The directories below which the user has granted something.
+    fn trees(&self) -> Vec<Glob> {
+        let mut trees: Vec<PathBuf> = Vec::new();
+        for entry in &self.grants {
+            if let Resource::File(glob) = &entry.resource
+                && let (tree, [_, ..]) = paths::fixed_part(glob)
+            {
+                trees.push(tree);
+            }
+        }
+        trees.sort();
+        trees.dedup_by(|inner, outer| inner.starts_with(outer));
+        trees.iter().map(|tree| paths::literal(tree)).collect()
+    }
+
+    fn lift(&mut self, given: &str) -> Result<()> {
+        let lifted: Boundary = given.parse()?;
+        let lists =
+            [&mut self.boundaries, &mut self.protections.secret, &mut self.protections.fixed];
+        let removed: usize = lists
+            .into_iter()
+            .map(|list| list.extract_if(.., |boundary| *boundary == lifted).count())
+            .sum();
+        ensure!(removed > 0, "the receipt would have no such boundary; copy one from `drpctl why`");
+        self.cautions.push(format!("The boundary {lifted} is lifted."));
+        Ok(())
+    }
+}
