@@ -5,6 +5,7 @@ use std::process::ExitCode;
 
 use anyhow::{Context as _, Result};
 use drp_authoring::{files, paths};
+use drp_client::Daemon;
 use drp_common::verdict::{Operation, Refusal};
 use drp_protocol::api::ReceiptStatus;
 use drp_protocol::compile::Compiled;
@@ -21,7 +22,6 @@ use drp_protocol::verify::{self, Facts};
 use jiff::Timestamp;
 use serde_json::{Value, json};
 
-use crate::client::Daemon;
 use crate::input::ReceiptFlag;
 use crate::output::{self, Format};
 
@@ -159,7 +159,7 @@ fn run_checks(
 /// `None` if there is no daemon. One that is there but cannot answer may be hiding a revocation.
 fn status_of(daemon: &Daemon, receipt: &Receipt) -> Result<Option<Status>> {
     let look_up = |id: Digest| {
-        let ReceiptStatus { anchor, revocation, .. } = daemon.get(&format!("/v1/receipts/{id}"))?;
+        let ReceiptStatus { anchor, revocation, .. } = daemon.receipt_status(id)?;
         anyhow::Ok(Known { is_anchored: anchor.is_some(), revocation })
     };
     let ask = || revocation::holding(receipt, look_up);

@@ -6,11 +6,11 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::{CommandFactory as _, Parser, Subcommand};
+use drp_client::Daemon;
 use drp_protocol::api::DEFAULT_SOCKET;
 use drp_protocol::reason::Refused;
 use serde_json::json;
 
-use crate::client::Daemon;
 use crate::output::{self, Format};
 use crate::{
     acta, approve, audit, check, degraded, doctor, ep, issue, key, log, micro, model, preset,

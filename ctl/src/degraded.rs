@@ -1,11 +1,11 @@
 //! `drpctl degraded`.
 
 use anyhow::Result;
+use drp_client::Daemon;
 use drp_protocol::api::DegradeRequest;
 use drp_protocol::log::Acknowledgement;
 use jiff::SignedDuration;
 
-use crate::client::Daemon;
 use crate::input;
 use crate::output::Format;
 
@@ -29,7 +29,7 @@ pub fn run(daemon: &Daemon, arguments: &Arguments) -> Result<()> {
         reason: arguments.reason.clone().unwrap_or("withdrawn".to_owned()),
         seconds: arguments.duration.map_or(0, |duration| duration.unsigned_abs().as_secs()),
     };
-    let given: Acknowledgement = daemon.post("/v1/degraded", request)?;
+    let given: Acknowledgement = daemon.set_degraded(&request)?;
     let line = match arguments.end {
         true => "Degraded operation has ended.".to_owned(),
         false => format!(

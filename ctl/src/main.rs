@@ -11,7 +11,6 @@ mod approve;
 mod audit;
 mod check;
 mod cli;
-mod client;
 mod degraded;
 #[cfg(target_os = "linux")]
 mod discover;

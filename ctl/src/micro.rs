@@ -4,11 +4,11 @@ use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use drp_client::Daemon;
 use drp_protocol::api::{Ask, Request, RequestState};
 use drp_protocol::micro;
 use jiff::SignedDuration;
 
-use crate::client::Daemon;
 use crate::input;
 use crate::output::{self, Format};
 use crate::sessions::session_id;
@@ -42,7 +42,7 @@ pub fn request(daemon: &Daemon, arguments: &RequestArguments) -> Result<ExitCode
         action: micro::parse(action)?.entry().to_string(),
         reason: reason.clone(),
     };
-    let (mut request, start): (Request, _) = (daemon.post("/v1/requests", ask)?, Instant::now());
+    let (mut request, start): (Request, _) = (daemon.request_action(&ask)?, Instant::now());
     let id = request.request_id.clone();
     output::aside(format_args!(
         "Asked. It is answered outside the session, with `drpctl approve {id}`."
@@ -52,7 +52,7 @@ pub fn request(daemon: &Daemon, arguments: &RequestArguments) -> Result<ExitCode
     while !arguments.no_wait && is_open(&request) && start.elapsed() < arguments.wait.unsigned_abs()
     {
         std::thread::sleep(POLL);
-        request = daemon.get(&format!("/v1/requests/{id}"))?;
+        request = daemon.action_request(&id)?;
     }
     arguments.format.report(&request, [outcome(&request)])?;
     Ok(match request.state {

@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
 use drp_authoring::files;
+use drp_client::Daemon;
 use drp_protocol::api::{CommitRequest, ModelStatus, Progress, ReauthorizeRequest};
 use drp_protocol::model::{Commitment, Reauthorization, State, UpdatePolicy};
 use drp_protocol::receipt::Receipt;
@@ -13,7 +14,6 @@ use indicatif::ProgressBar;
 use jiff::Timestamp;
 use serde_json::json;
 
-use crate::client::Daemon;
 use crate::input::ReceiptFlag;
 use crate::output::{self, Format};
 use crate::signer::KeyFlag;
@@ -71,7 +71,7 @@ pub fn run(daemon: &Daemon, command: &Command) -> Result<()> {
         | Command::Reauthorize { common, .. } => common,
     };
     let receipt = files::receipt(&common.receipt.receipt)?;
-    let status = || daemon.get::<ModelStatus>(&format!("/v1/receipts/{}/model", receipt.id()));
+    let status = || daemon.model_status(receipt.id());
     let status = match command {
         Command::Commit { model, key, .. } => commit(daemon, &receipt, model, key)?,
         Command::Reauthorize { key, yes, .. } => {
@@ -119,10 +119,7 @@ fn commit(
         &[],
         Commitment::new(receipt.id(), state, policy, Timestamp::now()),
     )?;
-    daemon.post(
-        "/v1/commitments",
-        CommitRequest { receipt: receipt.to_json().to_string(), commitment },
-    )
+    daemon.commit_model(&CommitRequest { receipt: receipt.to_json().to_string(), commitment })
 }
 
 fn reauthorize(
@@ -159,7 +156,7 @@ fn reauthorize(
         receipt: receipt.to_json().to_string(),
         reauthorization: key.sign("Accept this version of the model", &[], body)?,
     };
-    daemon.post("/v1/reauthorizations", request)
+    daemon.reauthorize_model(&request)
 }
 
 fn status_lines(

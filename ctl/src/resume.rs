@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 
 use anyhow::{Result, bail};
+use drp_client::Daemon;
 use drp_protocol::api::{LogQuery, Risk, SessionInfo};
 use drp_protocol::gate::Resumption;
 use drp_protocol::gate::risk::{ACTIVE_TRUST, Status};
@@ -10,7 +11,6 @@ use drp_protocol::log::{Allowed, Denial, Event};
 use drp_protocol::version::V1;
 use jiff::Timestamp;
 
-use crate::client::Daemon;
 use crate::output::{self, Format};
 use crate::sessions::session_id;
 use crate::signer::KeyFlag;
@@ -33,7 +33,7 @@ pub struct Arguments {
 }
 
 pub fn run(daemon: &Daemon, Arguments { session, key, yes, format }: &Arguments) -> Result<()> {
-    let sessions: Vec<SessionInfo> = daemon.get("/v1/sessions")?;
+    let sessions: Vec<SessionInfo> = daemon.sessions()?;
     let named =
         sessions.iter().filter(|one| session.as_ref().is_none_or(|id| *id == one.session_id));
     let suspended = named.filter_map(|one| {
@@ -63,10 +63,8 @@ pub fn run(daemon: &Daemon, Arguments { session, key, yes, format }: &Arguments)
         resumes: risk.mark.step,
         resumed_at: Timestamp::now(),
     };
-    let risk: Risk = daemon.post(
-        &format!("/v1/sessions/{id}/resume"),
-        key.sign("Let this suspended session go on", &review, body)?,
-    )?;
+    let risk: Risk =
+        daemon.resume_session(id, &key.sign("Let this suspended session go on", &review, body)?)?;
     format.report(&risk, [format!("Session {id} is {}.", risk.status)])
 }
 

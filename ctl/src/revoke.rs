@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context as _, Result};
 use drp_authoring::files;
+use drp_client::Daemon;
 use drp_fleet::Receipted;
 use drp_protocol::api::{RevokeRequest, Revoked};
 use drp_protocol::receipt::Receipt;
@@ -12,7 +13,6 @@ use drp_protocol::version::V1;
 use jiff::Timestamp;
 use serde_json::json;
 
-use crate::client::Daemon;
 use crate::fleet::LogFlags;
 use crate::input;
 use crate::output::Format;
@@ -74,7 +74,7 @@ pub fn run(daemon: &Daemon, arguments: &Arguments) -> Result<()> {
             .format
             .report(json!({"anchor": anchor, "checkpoint": checkpoint}), [line]);
     }
-    let revoked: Revoked = daemon.post("/v1/revocations", request)?;
+    let revoked: Revoked = daemon.revoke(&request)?;
 
     let entry = &revoked.anchor.entry;
     let headline = format!(

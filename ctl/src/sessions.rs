@@ -1,11 +1,11 @@
 //! `drpctl ps` and `drpctl stop`.
 
 use anyhow::Result;
+use drp_client::Daemon;
 use drp_protocol::api::{Ended, SessionInfo};
 use drp_protocol::gate::risk::Status;
 
 use crate::approve;
-use crate::client::Daemon;
 use crate::output::{self, Format};
 use crate::trust::user_name;
 
@@ -28,7 +28,7 @@ pub fn session_id(text: &str) -> Result<String, &'static str> {
 }
 
 pub fn list(daemon: &Daemon, format: Format) -> Result<()> {
-    let sessions: Vec<SessionInfo> = daemon.get("/v1/sessions")?;
+    let sessions: Vec<SessionInfo> = daemon.sessions()?;
     let row = |[session, user, pid, receipt, expires, denials, platform, command]: [String; 8]| {
         format!(
             "{session:<16}  {user:<10}  {pid:>7}  {receipt:<12}  {expires:<20}  {denials:>7}  {platform:<11}  {command}"
@@ -64,7 +64,7 @@ fn remarks(session: &SessionInfo) -> String {
 }
 
 pub fn stop(daemon: &Daemon, arguments: &StopArguments) -> Result<()> {
-    let ended: Ended = daemon.post(&format!("/v1/sessions/{}/stop", arguments.session), ())?;
+    let ended: Ended = daemon.stop_session(&arguments.session)?;
     arguments.format.report(&ended, [describe_end(&ended)])
 }
 

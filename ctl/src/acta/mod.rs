@@ -7,14 +7,14 @@ use std::io;
 use std::path::Path;
 
 use anyhow::{Context as _, Result, anyhow};
+use drp_client::Daemon;
 use drp_ledger::parallel;
-use drp_protocol::acta::keys::{Algorithm, Jwk, KeySet};
+use drp_protocol::acta::keys::{Algorithm, Jwk};
 use drp_protocol::api::RotateRequest;
 use drp_protocol::json;
 use indicatif::ProgressBar;
 use serde_json::Value;
 
-use crate::client::Daemon;
 use crate::documents::Documents;
 use crate::output::{self, Format};
 
@@ -40,11 +40,11 @@ pub struct RotateArguments {
 }
 
 pub fn keys(daemon: &Daemon) -> Result<()> {
-    output::json(daemon.get::<KeySet>("/.well-known/acta-keys.json")?)
+    output::json(daemon.acta_keys()?)
 }
 
 pub fn rotate(daemon: &Daemon, &RotateArguments { alg, format }: &RotateArguments) -> Result<()> {
-    let key: Jwk = daemon.post("/v1/keys/rotate", RotateRequest { alg })?;
+    let key: Jwk = daemon.rotate_acta_key(&RotateRequest { alg })?;
     let lines = [
         format!(
             "Receipts are now signed by {} ({}). The old private key is gone.",

@@ -7,10 +7,10 @@ mod user;
 use std::path::PathBuf;
 
 use anyhow::{Result, bail};
+use drp_client::Daemon;
 use drp_protocol::api::{ApproverStats, Poll, SessionInfo};
 use serde::Serialize;
 
-use crate::client::Daemon;
 use crate::output::{self, Format};
 use crate::signer::KeyFlag;
 
@@ -113,7 +113,7 @@ pub fn run(daemon: &Daemon, arguments: &Arguments) -> Result<()> {
         Arguments { stats: true, .. } => return stats(daemon, arguments.format),
         _ => {}
     }
-    let sessions: Vec<SessionInfo> = daemon.get("/v1/sessions")?;
+    let sessions: Vec<SessionInfo> = daemon.sessions()?;
     let is_named = |one: &Waiting<'_>| arguments.request.as_ref().is_none_or(|id| id == one.id());
     let waiting = Vec::from_iter(sessions.iter().flat_map(Waiting::all_of).filter(is_named));
     let listed = waiting.iter().map(Waiting::line);
@@ -136,7 +136,7 @@ pub fn run(daemon: &Daemon, arguments: &Arguments) -> Result<()> {
 }
 
 fn stats(daemon: &Daemon, format: Format) -> Result<()> {
-    let all: Vec<ApproverStats> = daemon.get("/v1/ep/approvers")?;
+    let all: Vec<ApproverStats> = daemon.approver_stats()?;
     let row = |[approver, answers, denied, median, fastest]: [String; 5]| {
         format!("{approver:<32}  {answers:>7}  {denied:>9}  {median:>11}  {fastest:>7}")
     };

@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use anyhow::{Context as _, Result, anyhow, ensure};
+use drp_client::Daemon;
 use drp_protocol::api::{Dossier, Poll};
 use drp_protocol::ep::{Answer, Mandate, State};
 use drp_protocol::json;
@@ -11,18 +12,17 @@ use jiff::Timestamp;
 use serde_json::json;
 
 use super::Arguments;
-use crate::client::Daemon;
 use crate::ep::{self, approver::Approver};
 use crate::output::Format;
 use crate::sheet::Sheet;
 use crate::{input, save};
 
 pub fn answer(daemon: &Daemon, id: &str, arguments: &Arguments) -> Result<()> {
-    present(daemon, &sign(&daemon.get(&route(id))?, arguments)?, arguments.format)
+    present(daemon, &sign(&daemon.approval_request(id)?, arguments)?, arguments.format)
 }
 
 pub fn export(daemon: &Daemon, id: &str, file: &Path, format: Format) -> Result<()> {
-    let dossier: Dossier = daemon.get(&route(id))?;
+    let dossier: Dossier = daemon.approval_request(id)?;
     save::record(file, &dossier, 0o600)?;
     let file = file.display();
     format.report(
@@ -50,8 +50,8 @@ pub fn import(daemon: &Daemon, file: &Path, format: Format) -> Result<()> {
 }
 
 fn present(daemon: &Daemon, answer: &Answer, format: Format) -> Result<()> {
-    let poll: Poll = daemon.post(
-        &route(&ep::request_id(&answer.request_id).map_err(|fault| anyhow!(fault))?),
+    let poll: Poll = daemon.answer_approval_request(
+        &ep::request_id(&answer.request_id).map_err(|fault| anyhow!(fault))?,
         answer,
     )?;
     let Poll { action, signed_by, required_approvals, .. } = &poll;
@@ -92,8 +92,4 @@ fn sign(
     arguments.format.tell(sheet.lines())?;
     let signoff = approver.sign(&sheet, arguments.yes)?;
     Ok(Answer { version: V1, request_id: request.request_id.clone(), context, signoff, mandates })
-}
-
-fn route(id: &str) -> String {
-    format!("/v1/ep/requests/{id}")
 }

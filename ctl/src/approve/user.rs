@@ -1,16 +1,15 @@
 //! The user's answer to a request for a micro-receipt, or to a tool call that is held for its risk.
 
 use anyhow::{Result, ensure};
+use drp_client::Daemon;
 use drp_protocol::api::{Answer, Held, Request, RequestState, SessionInfo};
 use drp_protocol::micro::MicroReceipt;
 use drp_protocol::signed::Signed;
 use drp_protocol::version::V1;
 use jiff::{SignedDuration, Timestamp};
 use serde::Serialize;
-use serde::de::IgnoredAny;
 
 use super::Arguments;
-use crate::client::Daemon;
 use crate::micro::outcome;
 use crate::output;
 
@@ -52,11 +51,12 @@ pub fn waiting(session: &SessionInfo) -> impl Iterator<Item = Waiting<'_>> {
 
 pub fn answer(daemon: &Daemon, only: &Waiting<'_>, arguments: &Arguments) -> Result<()> {
     let micro_receipt = (!arguments.decline).then(|| sign(only, arguments)).transpose()?;
-    let route = if only.held.is_some() { "approvals" } else { "requests" };
-    daemon.post::<IgnoredAny>(
-        &format!("/v1/{route}/{}", only.request.request_id),
-        Answer { micro_receipt },
-    )?;
+    let (id, answer) = (&only.request.request_id, &Answer { micro_receipt });
+    if only.held.is_some() {
+        daemon.answer_held_call(id, answer)?;
+    } else {
+        daemon.answer_action_request(id, answer)?;
+    }
     let state = if arguments.decline { RequestState::Declined } else { RequestState::Approved };
     let answered = Request { state, ..only.request.clone() };
     arguments.format.report(&answered, [outcome(&answered)])

@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result};
 use clap::builder::PossibleValuesParser;
+use drp_client::Daemon;
 use drp_ledger::bundle::{Page, Request, Subject};
 use drp_ledger::checkpoint::LogKey;
 use drp_ledger::{Circumstances, DAEMON_KEY_FILE, LOG_FILE, LOG_KEY_FILE, Ledger};
@@ -12,7 +13,6 @@ use drp_protocol::keys::SigningKey;
 use drp_protocol::log::TimeStatus;
 use serde_json::json;
 
-use crate::client::Daemon;
 use crate::input::{self, ReceiptFlag};
 use crate::output::{self, Format, counted};
 use crate::save::Replacement;
@@ -58,7 +58,7 @@ pub fn run(daemon: &Daemon, arguments: &Arguments) -> Result<()> {
     let stored = arguments.state_dir.as_deref().map(Stored::open).transpose()?;
     let fetch = |request: &Request| match &stored {
         Some(stored) => stored.page(request),
-        None => daemon.post("/v1/bundles", request),
+        None => daemon.bundle_page(request),
     };
 
     let mut page: Page = fetch(&request)?;

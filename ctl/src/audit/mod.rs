@@ -8,9 +8,8 @@ pub mod verify;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result};
-use drp_ledger::bundle::HostKeys;
+use drp_client::Daemon;
 
-use crate::client::Daemon;
 use crate::fleet::LogFlags;
 use crate::input;
 use crate::output::{self, Format};
@@ -40,7 +39,7 @@ pub enum Command {
 }
 
 pub fn keys(daemon: &Daemon) -> Result<()> {
-    output::json(daemon.get::<HostKeys>("/v1/keys")?)
+    output::json(daemon.host_keys()?)
 }
 
 pub fn anchored(host: &Path, log: &LogFlags, format: Format) -> Result<()> {

@@ -17,6 +17,8 @@ use anyhow::{Context as _, Result, ensure};
 use drp_authoring::discovery::{Places, Seen, fill, schema};
 use drp_authoring::signing::{replaced_receipt, window_from_now};
 use drp_authoring::{Draft, Grants, files, repository};
+use drp_client::Daemon;
+use drp_client::membership::is_inside_session;
 use drp_common::verdict::Operation::Run;
 use drp_protocol::compile::Compiled;
 use drp_protocol::receipt::Terms;
@@ -25,12 +27,10 @@ use jiff::{SignedDuration, Timestamp};
 use serde_json::json;
 
 use self::rehearse::Rehearsal;
-use crate::client::Daemon;
 use crate::input;
 use crate::issue::flags::only_drpctl;
 use crate::issue::signing::Signing;
 use crate::issue::tools::ToolFlags;
-use crate::launch::is_inside_session;
 use crate::output::{self, Format};
 use crate::signer::KeyFlag;
 

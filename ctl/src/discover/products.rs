@@ -4,12 +4,12 @@ use std::path::PathBuf;
 
 use drp_authoring::discovery::{Places, Seen};
 use drp_authoring::paths;
+use drp_client::launch::End;
 use drp_common::verdict::Operation::{self, Connect, Delete, Listen, Read, Run, Write};
 use drp_protocol::scope::{Action, Boundary, Entry, Resource, Verb};
 use serde::Serialize;
 
 use super::rehearse::Outcome;
-use crate::launch::parent::End;
 use crate::output::counted;
 
 /// An action that is done more often than this is flagged.

@@ -12,6 +12,8 @@ use anyhow::{Context as _, Result, anyhow};
 use drp_authoring::discovery::Places;
 use drp_authoring::programs::locate;
 use drp_authoring::{Draft, paths};
+use drp_client::Daemon;
+use drp_client::launch::{End, Signals, child};
 use drp_common::verdict::Operation::{Delete, Read, Run, Write};
 use drp_protocol::api::{RehearseRequest, Rehearsed};
 use drp_protocol::scope::{Boundary, Resource, Verb};
@@ -21,9 +23,6 @@ use nix::unistd::{ForkResult, Pid, fork, getpid};
 use super::overlay::{self, KERNELS_OWN, SHARED_MEMORY};
 use super::scratch::{self, Scratch};
 use super::terminal;
-use crate::client::Daemon;
-use crate::launch::child;
-use crate::launch::parent::{End, Signals};
 use crate::output;
 
 /// What is granted outside the overlay, since it has no effect that lasts.
@@ -95,16 +94,14 @@ impl Rehearsal<'_> {
                 boundaries: open.boundaries(),
                 seconds: self.timeout.as_secs().unsigned_abs(),
             };
-            let id = daemon.post("/v1/rehearsals", request)?;
+            let id = daemon.start_rehearsal(&request)?;
             from_child.write_all(b"!")?;
             Ok((id, read_only))
         };
         let begun = begin();
         drop(from_child);
-        let end = signals.stand_in_for(child)?;
-        let rehearsed = begun.and_then(|(id, read_only)| {
-            Ok((daemon.get(&format!("/v1/rehearsals/{id}"))?, read_only))
-        });
+        let end = signals.forward_until_exit(child)?;
+        let rehearsed = begun.and_then(|(id, read_only)| Ok((daemon.rehearsal(&id)?, read_only)));
         drop(scratch);
         terminal.restore();
         signals.restore()?;

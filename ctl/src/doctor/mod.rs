@@ -7,13 +7,13 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use drp_authoring::files;
+use drp_client::Daemon;
 use drp_protocol::api::{Following, Hashing, Status, refusal_file};
 use drp_protocol::log::TimeStatus;
 use serde::Serialize;
 use serde_json::json;
 
 use self::host::Trial;
-use crate::client::Daemon;
 use crate::output::Format;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -48,7 +48,7 @@ impl Finding {
 }
 
 pub fn run(daemon: &Daemon, format: Format) -> Result<ExitCode> {
-    let status = daemon.get::<Status>("/v1/status");
+    let status = daemon.status();
     let host = host::Host(Path::new("/"));
     let mut findings = host.findings(&match status {
         Ok(_) => Trial::Passed,

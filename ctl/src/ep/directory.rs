@@ -6,11 +6,11 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result, anyhow, bail, ensure};
 use drp_authoring::files;
+use drp_client::Daemon;
 use drp_protocol::ep::{Class, Directory, Enrolment, Head, Key};
 use drp_protocol::json;
 use jiff::{SignedDuration, Timestamp};
 
-use crate::client::Daemon;
 use crate::output::Format;
 use crate::passkey::Passkey;
 use crate::save::directory_of;
@@ -105,7 +105,7 @@ pub fn run(daemon: &Daemon, command: &Command) -> Result<()> {
             format.report(directory.keys(), lines(directory.keys()))
         }
         Command::Publish { file, format } => {
-            let head: Head = daemon.post("/v1/ep/directories", read(file)?)?;
+            let head: Head = daemon.publish_directory(&read(file)?)?;
             format.report(
                 &head,
                 [format!("This host has state {} of the directory.", head.directory_sequence)],

@@ -8,12 +8,11 @@ pub mod verify;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, anyhow};
+use drp_client::Daemon;
 use drp_protocol::ep::Policy;
 use drp_protocol::ep::verify::Trust;
 use jiff::Timestamp;
-use serde_json::Value;
 
-use crate::client::Daemon;
 use crate::input;
 use crate::output::{self, Format};
 
@@ -43,14 +42,14 @@ pub enum Command {
 }
 
 pub fn receipt(daemon: &Daemon, request: &str) -> Result<()> {
-    output::json(daemon.get::<Value>(&format!("/v1/ep/receipts/{request}"))?)
+    output::json(daemon.trust_receipt(request)?)
 }
 
 pub fn trust(daemon: &Daemon, directory: &Path) -> Result<()> {
     let directory = directory::read(directory)?;
     output::json(Trust {
         approver_keys: directory.keys().clone(),
-        log_public_key: Some(daemon.get("/v1/ep/key")?),
+        log_public_key: Some(daemon.approval_log_key()?),
         ..Trust::of_directory(directory.key())
     })
 }

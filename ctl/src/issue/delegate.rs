@@ -5,13 +5,12 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, ensure};
 use drp_authoring::delegation::Delegation;
 use drp_authoring::{files, paths};
+use drp_client::Daemon;
 use drp_protocol::api::DelegateRequest;
-use drp_protocol::log::Anchor;
 use jiff::SignedDuration;
 use serde_json::json;
 
 use super::Common;
-use crate::client::Daemon;
 use crate::{input, output};
 
 #[derive(clap::Args)]
@@ -51,7 +50,7 @@ pub fn run(
     let child = signing.sign(&mut draft, &terms, body)?;
 
     let request = DelegateRequest { receipt: child.to_json().to_string() };
-    let anchored = daemon.post::<Anchor>("/v1/delegations", request).inspect_err(|error| {
+    let anchored = daemon.anchor_delegation(&request).inspect_err(|error| {
         output::note(format_args!(
             "it is not anchored, so until it is launched, revoking its parent revokes it too: {error:#}"
         ));

@@ -3,23 +3,21 @@
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt as _;
 
-use drp_protocol::api::SessionInfo;
+use drp_client::Daemon;
 use drp_protocol::cgroups::{HIERARCHY, path_in};
-use nix::unistd::Pid;
 use rustix::event::{PollFd, PollFlags, poll};
 
-use crate::client::Daemon;
 use crate::output;
 
 /// Returns when the session's cgroup is gone.
-pub fn report(daemon: &Daemon, session: &str, member: Pid) -> Option<()> {
+pub fn report(daemon: &Daemon, session: &str, member: u32) -> Option<()> {
     let membership = fs::read_to_string(format!("/proc/{member}/cgroup")).ok()?;
     let events = File::open(format!("{HIERARCHY}/{}/cgroup.events", path_in(&membership)?)).ok()?;
     let mut text = [0; 64];
     loop {
         let length = events.read_at(&mut text, 0).ok()?;
         if str::from_utf8(&text[..length]).ok()?.contains("populated 1\nfrozen 1") {
-            let sessions = daemon.get::<Vec<SessionInfo>>("/v1/sessions").unwrap_or_default();
+            let sessions = daemon.sessions().unwrap_or_default();
             let own = sessions.into_iter().filter(|one| one.session_id == session);
             own.filter_map(|one| one.paused)
                 .for_each(|why| output::note(format_args!("session {session} is paused: {why}")));

@@ -3,23 +3,23 @@
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use drp_protocol::api::{Ended, ModelStatus, Status};
+use drp_client::Daemon;
+use drp_protocol::api::Ended;
 use drp_protocol::log::{Cause, Ending};
 use drp_protocol::model::Component;
 use drp_protocol::reason::Reason;
 
-use crate::client::Daemon;
 use crate::log::describe_denial;
 use crate::output::{self, counted};
-use crate::why::{self, remedy::Remedy};
+use crate::why::remedy::Remedy;
 
 const SHOWN: usize = 5;
-const STARTING: Duration = Duration::from_secs(10);
+const DAEMON_START_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// A daemon that is starting may end a session before it listens.
 pub fn await_daemon(daemon: &Daemon) {
     let start = Instant::now();
-    while !daemon.is_reachable() && start.elapsed() < STARTING {
+    while !daemon.is_reachable() && start.elapsed() < DAEMON_START_TIMEOUT {
         std::thread::sleep(Duration::from_millis(100));
     }
 }
@@ -32,8 +32,7 @@ pub fn print(daemon: &Daemon, session: &str) {
 }
 
 fn try_print(daemon: &Daemon, session: &str) -> Result<()> {
-    let Ended { ending: Some(ending), .. } = daemon.get(&format!("/v1/sessions/{session}/end"))?
-    else {
+    let Ended { ending: Some(ending), .. } = daemon.await_session(session)? else {
         return Ok(());
     };
     let listed = list_denials(daemon, session, ending.denials + ending.lost);
@@ -56,7 +55,7 @@ fn try_print(daemon: &Daemon, session: &str) -> Result<()> {
              `max_actions`",
         )),
         Cause::Unconfirmed => {
-            let status = daemon.get::<Status>("/v1/status").ok();
+            let status = daemon.status().ok();
             output::note(status.and_then(|status| status.shared_log?.refusal).unwrap_or_else(
                 || {
                     Reason::RevocationsStale.because(
@@ -89,8 +88,8 @@ fn drift(daemon: &Daemon, session: &str, ending: &Ending) -> String {
     };
     let told = format!("the {} changed during the session, {outcome}", ending.changed);
     let block = || {
-        let receipt = why::ask(daemon, Some(session)).ok()?.delegation_id;
-        daemon.get::<ModelStatus>(&format!("/v1/receipts/{receipt}/model")).ok()?.block
+        let receipt = daemon.why(Some(session)).ok()?.delegation_id;
+        daemon.model_status(receipt).ok()?.block
     };
     let (reason, remedy) = match block() {
         _ if ending.changed.iter().eq([Component::Instructions]) => (
@@ -110,7 +109,7 @@ fn list_denials(daemon: &Daemon, session: &str, total: u64) -> Result<()> {
     if total == 0 {
         return Ok(());
     }
-    let mut why = why::ask(daemon, Some(session))?;
+    let mut why = daemon.why(Some(session))?;
     output::note(format_args!("{} denied; see `drpctl why {session}`", counted(total, "action")));
     // Unknown programs and limits come first, then boundaries, then the latest.
     why.denials.sort_by_key(|explained| match explained.denial.reason {

@@ -4,25 +4,24 @@ use std::path::Path;
 use std::process::ExitCode;
 
 use anyhow::{Context as _, Result};
-use drp_ledger::bundle::HostKeys;
+use drp_client::Daemon;
 use drp_protocol::digest::Digest;
 use drp_protocol::log::{Checkpoint, Head};
 use drp_protocol::merkle;
 use drp_protocol::reason::{Reason, Refused};
 use serde_json::json;
 
-use crate::client::Daemon;
 use crate::input;
 use crate::output::Format;
 
 pub fn checkpoint(daemon: &Daemon, format: Format) -> Result<()> {
-    let checkpoint: Checkpoint = daemon.get("/v1/log/checkpoint")?;
+    let checkpoint: Checkpoint = daemon.checkpoint()?;
     format.report(&checkpoint, checkpoint.note.lines())
 }
 
 pub fn verify(daemon: &Daemon, since: Option<&Path>, format: Format) -> Result<ExitCode> {
     let earlier = since.map(|path| read_checkpoint(daemon, path)).transpose()?;
-    let outcome = daemon.get::<Head>("/v1/log/verify").and_then(|head| {
+    let outcome = daemon.verify_log().and_then(|head| {
         earlier.iter().try_for_each(|&earlier| check_extends(daemon, earlier, head))?;
         Ok(head)
     });
@@ -45,7 +44,7 @@ pub fn verify(daemon: &Daemon, since: Option<&Path>, format: Format) -> Result<E
 }
 
 fn read_checkpoint(daemon: &Daemon, path: &Path) -> Result<Head> {
-    let (note, keys) = (input::checkpoint(path)?, daemon.get::<HostKeys>("/v1/keys")?);
+    let (note, keys) = (input::checkpoint(path)?, daemon.host_keys()?);
     keys.log_key.open(&note).with_context(|| {
         format!(
             "{} is not a checkpoint of this log: it is damaged, or the log has another key",
@@ -59,8 +58,7 @@ fn check_extends(daemon: &Daemon, earlier: Head, now: Head) -> Result<()> {
         (0, _) => true,
         (from, size) if from > size => false,
         (from, size) => {
-            let proof: Vec<Digest> =
-                daemon.get(&format!("/v1/log/consistency?from={from}&size={size}"))?;
+            let proof: Vec<Digest> = daemon.consistency_proof(from, size)?;
             merkle::proves_consistency(&proof, earlier, now)
         }
     };

@@ -7,12 +7,12 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::Result;
+use drp_client::Daemon;
 use drp_protocol::api::LogQuery;
 use drp_protocol::ep::Change;
 use drp_protocol::gate::{Call, Flow};
 use drp_protocol::log::{Denial, Ending, Entry, Event, Record, Repeat};
 
-use crate::client::Daemon;
 use crate::input;
 use crate::output::{self, Format, counted};
 use crate::sessions::session_id;

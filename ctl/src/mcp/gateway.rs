@@ -14,13 +14,13 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context as _, Result, ensure};
+use drp_client::Daemon;
+use drp_client::membership::is_inside_session;
 use drp_protocol::api::{Behalf, Gateway};
 use serde_json::Value;
 
 use super::message::{Fault, REFUSED};
 use super::{Proxy, lines};
-use crate::client::Daemon;
-use crate::launch::is_inside_session;
 use crate::output;
 
 /// Each has a server of its own.
@@ -39,7 +39,7 @@ pub fn serve(proxy: &Arc<Proxy>, daemon: &Daemon, path: &Path) -> Result<ExitCod
     let listener =
         UnixListener::bind(path).with_context(|| format!("cannot listen at {}", path.display()))?;
     fs::set_permissions(path, Permissions::from_mode(0o600))?;
-    daemon.post::<()>("/v1/gateways", Gateway { descriptor: listener.as_raw_fd() })?;
+    daemon.add_gateway(&Gateway { descriptor: listener.as_raw_fd() })?;
     output::note(format_args!("listening at {}", path.display()));
 
     let clients = Arc::new(());

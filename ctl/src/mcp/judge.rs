@@ -3,6 +3,7 @@
 use std::sync::{Arc, Mutex};
 
 use anyhow::Result;
+use drp_client::{Daemon, ToolCalls};
 use drp_protocol::api::{Behalf, Inquiry, Listing, Submission, Verdict};
 use drp_protocol::reason::Reason;
 use drp_protocol::scope::encode_path;
@@ -11,7 +12,6 @@ use serde_json::Value;
 use super::agent::Agent;
 use super::lock;
 use super::message::{Fault, INVALID_PARAMS, Message};
-use crate::client::{Daemon, Kept};
 
 /// The methods that only set up, list, or ask after what has been decided.
 const PASSIVE: [&str; 12] = [
@@ -30,7 +30,7 @@ const PASSIVE: [&str; 12] = [
 ];
 
 pub struct Judge {
-    daemon: Mutex<Kept>,
+    daemon: Mutex<ToolCalls>,
     name: String,
     /// That of a remote server, to which every payload goes.
     host: Option<String>,
@@ -53,7 +53,7 @@ impl Judge {
         agent: Option<Arc<Agent>>,
         is_shadow: bool,
     ) -> Self {
-        Self { daemon: Mutex::new(daemon.keep()), name, host, agent, is_shadow }
+        Self { daemon: Mutex::new(daemon.tool_calls()), name, host, agent, is_shadow }
     }
 
     /// `None` for a message that passes undecided.
@@ -121,7 +121,7 @@ impl Judge {
             shadow: self.is_shadow,
             behalf: self.with_agent(behalf)?,
         };
-        lock(&self.daemon).post("/v1/decisions", submission)
+        lock(&self.daemon).decide(&submission)
     }
 
     pub fn inquire(
@@ -131,7 +131,7 @@ impl Judge {
         withdraw: bool,
     ) -> Result<Verdict> {
         let inquiry = Inquiry { withdraw, behalf: Behalf { connection, ..Behalf::default() } };
-        lock(&self.daemon).post(&format!("/v1/decisions/{request}"), inquiry)
+        lock(&self.daemon).inquire(request, &inquiry)
     }
 
     /// Which of these tools could be called at all.
@@ -144,7 +144,7 @@ impl Judge {
             actions: tools.map(|tool| self.call_of(tool)).collect(),
             behalf: self.with_agent(behalf)?,
         };
-        lock(&self.daemon).post("/v1/permissions", listing)
+        lock(&self.daemon).permissions(&listing)
     }
 }
 

@@ -24,6 +24,8 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use anyhow::{Context as _, Result, ensure};
 use drp_authoring::files;
+use drp_client::Daemon;
+use drp_client::membership::is_inside_session;
 use drp_protocol::api::Behalf;
 use drp_protocol::gate::scan;
 
@@ -31,9 +33,7 @@ use self::agent::Agent;
 use self::judge::Judge;
 use self::link::Upstream;
 use self::remote::Remote;
-use crate::client::Daemon;
 use crate::input::ReceiptFlag;
-use crate::launch::is_inside_session;
 use crate::output;
 
 #[derive(clap::Args)]

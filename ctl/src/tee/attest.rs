@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Result;
+use drp_client::Daemon;
 use drp_ledger::Attestation;
 use drp_protocol::api::AttestRequest;
 use drp_protocol::json;
@@ -12,7 +13,6 @@ use jiff::Timestamp;
 
 use super::flags::{self, Hex, QuoteFlags};
 use super::report::{Purpose, judge};
-use crate::client::Daemon;
 use crate::output::{self, Format};
 use crate::save::Replacement;
 
@@ -36,8 +36,7 @@ pub struct Arguments {
 pub fn run(daemon: &Daemon, arguments: &Arguments) -> Result<ExitCode> {
     let mut verifier = arguments.flags.verifier()?;
     let nonce = arguments.nonce.clone().map_or_else(|| random::<32>().map(Vec::from), Ok)?;
-    let attestation: Attestation =
-        daemon.post("/v1/attestations", AttestRequest { nonce: nonce.clone() })?;
+    let attestation: Attestation = daemon.attest(&AttestRequest { nonce: nonce.clone() })?;
     let document = json::value(&attestation);
     // It is written whatever the verdict, since missing collateral is fetched for it.
     if let Some(path) = &arguments.out {

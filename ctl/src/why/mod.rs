@@ -3,11 +3,10 @@
 pub mod remedy;
 
 use anyhow::Result;
-use drp_protocol::api::Why;
+use drp_client::Daemon;
 use serde_json::json;
 
 use self::remedy::Remedy;
-use crate::client::Daemon;
 use crate::log::describe_denial;
 use crate::output::{self, Format, counted};
 use crate::sessions::session_id;
@@ -21,13 +20,8 @@ pub struct Arguments {
     format: Format,
 }
 
-pub fn ask(daemon: &Daemon, session: Option<&str>) -> Result<Why> {
-    daemon
-        .get(&session.map_or("/v1/why".to_owned(), |session| format!("/v1/why?session={session}")))
-}
-
 pub fn run(daemon: &Daemon, arguments: &Arguments) -> Result<()> {
-    let why = ask(daemon, arguments.session.as_deref())?;
+    let why = daemon.why(arguments.session.as_deref())?;
     let (mut report, session) = (json!(why), &why.session_id);
     let mut lines = vec![match why.denials.is_empty() {
         true => format!("Session {session} has no denials in the log."),

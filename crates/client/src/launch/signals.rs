@@ -1,4 +1,4 @@
-//! Standing in for the child, so that to the shell the launcher behaves as the command would.
+//! Forwarding signals and the exit status, so that to a shell the launcher behaves as the command.
 
 #![expect(
     unsafe_code,
@@ -21,12 +21,16 @@ pub struct Signals {
 }
 
 /// How the child ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum End {
+    /// It exited with this status.
     Exited(u8),
+    /// It was killed by this signal.
     Killed(i32),
 }
 
 impl Signals {
+    /// Blocks every signal, and saves the previous state.
     pub fn block() -> Result<Self> {
         let mask = SigSet::all().thread_swap_mask(SigmaskHow::SIG_SETMASK)?;
         // SAFETY: no handler is installed. If SIGCHLD were ignored, the child's status would be lost.
@@ -34,8 +38,9 @@ impl Signals {
         Ok(Self { mask, on_child })
     }
 
+    /// Restores the state from before [`Self::block`].
     pub fn restore(&self) -> Result<()> {
-        // SAFETY: a process starts with each signal ignored or at its default, so this is no handler.
+        // SAFETY: this is the disposition that the process had before.
         unsafe { signal(Signal::SIGCHLD, self.on_child) }?;
         Ok(self.mask.thread_set_mask()?)
     }
@@ -46,7 +51,7 @@ impl Signals {
     }
 
     /// Passes signals on to the child, and stops when it stops, until it ends.
-    pub fn stand_in_for(&self, child: Pid) -> Result<End> {
+    pub fn forward_until_exit(&self, child: Pid) -> Result<End> {
         let signals = SignalFd::with_flags(&SigSet::all(), SfdFlags::SFD_CLOEXEC)?;
         loop {
             let received = match signals.read_signal() {
@@ -56,7 +61,7 @@ impl Signals {
             };
             let number = received.ssi_signo as i32;
             if number == libc::SIGCHLD {
-                if let Some(end) = follow(child)? {
+                if let Some(end) = reap(child)? {
                     return Ok(end);
                 }
             // What the terminal sends has reached the child too, except a hang-up, which may go to
@@ -70,7 +75,7 @@ impl Signals {
     }
 }
 
-fn follow(child: Pid) -> Result<Option<End>> {
+fn reap(child: Pid) -> Result<Option<End>> {
     loop {
         let mut status = 0;
         // SAFETY: the pointer is to a local integer.
@@ -86,19 +91,19 @@ fn follow(child: Pid) -> Result<Option<End>> {
         } else if libc::WIFSIGNALED(status) {
             return Ok(Some(End::Killed(libc::WTERMSIG(status))));
         }
-        suffer(libc::WSTOPSIG(status));
+        raise_default(libc::WSTOPSIG(status));
     }
 }
 
 impl End {
-    /// Ends the launcher in the same way.
-    pub fn repeat(self) -> ExitCode {
+    /// Returns the same exit status, or kills this process with the same signal.
+    pub fn propagate(self) -> ExitCode {
         match self {
             Self::Exited(status) => status.into(),
             Self::Killed(number) => {
                 // The launcher's core would overwrite the command's.
                 let _ = setrlimit(Resource::RLIMIT_CORE, 0, 0);
-                suffer(number);
+                raise_default(number);
                 (128 + number as u8).into()
             }
         }
@@ -106,7 +111,7 @@ impl End {
 }
 
 /// Takes the default action of a signal. A real-time signal stays pending.
-fn suffer(number: i32) {
+fn raise_default(number: i32) {
     let Ok(known) = Signal::try_from(number) else { return };
     // SAFETY: no handler is installed.
     let _ = unsafe { signal(known, SigHandler::SigDfl) };

@@ -1,4 +1,5 @@
-//! Becoming the agent: give up what no session may have, be enrolled, receive the token, exec.
+//! The child's side of a launch: give up privileges, be confined, receive the token, exec. The
+//! public steps are for a caller that forks for itself, as a rehearsal does.
 
 use std::ffi::{OsStr, OsString};
 use std::fs::{DirBuilder, File};
@@ -11,7 +12,7 @@ use std::path::Path;
 use std::process::Command;
 
 use anyhow::{Context as _, Result, ensure};
-use drp_protocol::api::{LaunchRequest, Launched, SESSION_CAPABILITIES};
+use drp_protocol::api::{LaunchRequest, SESSION_CAPABILITIES};
 use drp_protocol::json;
 use nix::fcntl::{FcntlArg, SealFlag, fcntl};
 use nix::sys::memfd::{MFdFlags, memfd_create};
@@ -20,26 +21,28 @@ use nix::sys::signal::Signal;
 use nix::unistd::{Pid, geteuid, getppid};
 use rustix::thread::{CapabilitySet, capabilities, set_capabilities};
 
-use super::{filter, handover, starts};
-use crate::client::Daemon;
-use crate::output;
+use super::{exec_hashing, filter, handover};
+use crate::daemon::Daemon;
 
-/// When this returns, the kernel holds this process to the receipt. The parent is told the
-/// session's id through `to_parent`. There is no `launcher` for a sub-agent, which may outlive its
-/// own, and whose programs the outermost launcher already sees to.
-pub fn confine(
+/// On success the kernel enforces the receipt on this process, and the session's id has been sent
+/// through `to_parent`. A sub-agent has no `launcher`: it may outlive its parent, and the outermost
+/// launcher already has its programs hashed.
+pub(super) fn confine(
     daemon: &Daemon,
     request: &LaunchRequest,
     launcher: Option<Pid>,
     to_parent: UnixStream,
     program: &Path,
+    warn: impl Fn(&str),
 ) -> Result<Command> {
     give_up_privileges(launcher)?;
-    let launched: Launched = daemon.post("/v1/sessions", request).context("launch refused")?;
-    let held_starts = (launched.show_programs && launcher.is_some()).then(starts::hold).transpose();
-    let held_starts = held_starts.context("cannot have programs hashed; grant them with --run")?;
-    handover::send(&to_parent, &launched.token.unverified().session_id, held_starts)?;
-    launched.warnings.iter().for_each(output::note);
+    let launched = daemon.start_session(request).context("launch refused")?;
+    let exec_listener =
+        (launched.show_programs && launcher.is_some()).then(exec_hashing::intercept).transpose();
+    let exec_listener =
+        exec_listener.context("cannot have programs hashed; grant them with --run")?;
+    handover::send(&to_parent, &launched.token.unverified().session_id, exec_listener)?;
+    launched.warnings.iter().for_each(|warning| warn(warning));
 
     let token = json::canonical(&json::value(&launched.token));
     let mut command = Command::new(program);
@@ -51,13 +54,15 @@ pub fn confine(
     if let Some(directory) = &launched.temporary_directory {
         match own_directory(Path::new(directory)) {
             Ok(()) => drop(command.env("TMPDIR", directory)),
-            Err(error) => output::note(format_args!("{directory} is not used as TMPDIR: {error}")),
+            Err(error) => warn(&format!("{directory} is not used as TMPDIR: {error}")),
         }
     }
     Ok(command)
 }
 
-/// Applies the parts of the sandbox that a process can only apply to itself.
+/// Applies the parts of the sandbox that a process can only apply to itself: no capabilities, the
+/// seccomp filter, and no inherited descriptors. With a `launcher`, which must be its parent, it is
+/// killed when that dies.
 pub fn give_up_privileges(launcher: Option<Pid>) -> Result<()> {
     drop_capabilities().context("cannot give up privileges")?;
     if let Some(launcher) = launcher {
@@ -70,7 +75,8 @@ pub fn give_up_privileges(launcher: Option<Pid>) -> Result<()> {
     close_inherited_on_exec().context("cannot close inherited descriptors")
 }
 
-/// This process is confined by now, so a receipt cannot have a directory made that it does not grant.
+/// Creates the session's `TMPDIR`. This runs confined, so it can create only what the receipt
+/// grants.
 fn own_directory(path: &Path) -> Result<()> {
     if path.symlink_metadata().is_err() {
         // Another session of the receipt may be making it too.
@@ -108,7 +114,7 @@ fn close_inherited_on_exec() -> nix::Result<()> {
     nix::errno::Errno::result(result).map(drop)
 }
 
-/// A descriptor that survives the exec, for text that nobody can change.
+/// Puts `text` in a sealed memfd, and returns a descriptor that survives the exec.
 pub fn sealed(name: &str, text: &str) -> Result<RawFd> {
     let mut file = File::from(memfd_create(name, MFdFlags::MFD_ALLOW_SEALING)?);
     file.write_all(text.as_bytes())?;

@@ -1,8 +1,8 @@
-//! Where the daemon hashes programs: holding each `execve` of the session until the daemon has seen
-//! the file.
+//! For hosts without IMA: pausing each `execve` of the session until the daemon has hashed the
+//! file.
 //!
-//! Nothing here is trusted. The call always goes on, and the kernel refuses a program that it has
-//! no digest of, so an agent that misleads this code only has its own program refused.
+//! Nothing here is trusted. The call always continues, and the kernel refuses a program that has no
+//! digest, so an agent that misleads this code only has its own program refused.
 
 #![expect(unsafe_code, reason = "no crate in use wraps seccomp's notifications")]
 
@@ -18,17 +18,17 @@ use std::sync::Arc;
 use drp_authoring::programs::{MAX_INTERPRETERS, interpreters};
 use drp_common::PATH_MAX;
 use drp_protocol::api::ShownProgram;
-use drp_protocol::digest::Digest;
 use nix::errno::Errno;
 use rustix::event::{PollFd, PollFlags, poll};
 
-use crate::client::Daemon;
+use crate::daemon::Daemon;
 
-/// How many calls are seen to at once. One that waits its turn can be interrupted by a signal.
+/// How many calls are handled at once. A queued call can be interrupted by a signal.
 const THREADS: usize = 32;
 
-/// Makes this process and all that it starts wait at each `execve` for whoever holds the result.
-pub fn hold() -> io::Result<OwnedFd> {
+/// Installs a seccomp filter that notifies the returned listener of each `execve` by this process
+/// and its descendants.
+pub fn intercept() -> io::Result<OwnedFd> {
     let instruction =
         |code: u32, k: u32, jt: u8| libc::sock_filter { code: code as u16, jt, jf: 0, k };
     let (equals, answer) =
@@ -55,9 +55,9 @@ pub fn hold() -> io::Result<OwnedFd> {
     }
 }
 
-/// Sees to the calls that [`hold`] holds, for as long as the launcher runs.
-pub fn attend(daemon: &Daemon, listener: OwnedFd) {
-    // Where a process may read only its descendants' memory, orphans must stay among them.
+/// Handles the notifications from [`intercept`] until the session ends.
+pub fn serve(daemon: &Daemon, listener: OwnedFd) {
+    // Under Yama a process may read only its descendants' memory, so orphans are adopted.
     let _ = nix::sys::prctl::set_child_subreaper(true);
     let shared = Arc::new((daemon.clone(), listener));
     while has_calls(&shared.1) {
@@ -74,10 +74,10 @@ pub fn attend(daemon: &Daemon, listener: OwnedFd) {
         }
         let for_thread = (Arc::strong_count(&shared) <= THREADS).then(|| Arc::clone(&shared));
         let thread = for_thread.and_then(|shared| {
-            std::thread::Builder::new().spawn(move || see_to(&shared.0, &shared.1, &call)).ok()
+            std::thread::Builder::new().spawn(move || handle(&shared.0, &shared.1, &call)).ok()
         });
         if thread.is_none() {
-            see_to(&shared.0, &shared.1, &call);
+            handle(&shared.0, &shared.1, &call);
         }
     }
 }
@@ -89,15 +89,15 @@ fn has_calls(listener: &OwnedFd) -> bool {
         && !waited_for[0].revents().contains(PollFlags::HUP)
 }
 
-fn see_to(daemon: &Daemon, listener: &OwnedFd, call: &libc::seccomp_notif) {
+fn handle(daemon: &Daemon, listener: &OwnedFd, call: &libc::seccomp_notif) {
     let mut next = program_of(call);
     for _ in 0..=MAX_INTERPRETERS {
         let Some(file) = next.and_then(|path| open_program(&path)) else { break };
         // If this fails, the kernel says so when it refuses the program.
-        drop(daemon.post::<Digest>("/v1/programs", ShownProgram { descriptor: file.as_raw_fd() }));
+        drop(daemon.hash_program(&ShownProgram { descriptor: file.as_raw_fd() }));
         let mut head = Vec::new();
         drop(file.take(256).read_to_end(&mut head));
-        next = interpreters(&head).first().map(|name| as_seen_by(call.pid, libc::AT_FDCWD, name));
+        next = interpreters(&head).first().map(|name| resolve_for(call.pid, libc::AT_FDCWD, name));
     }
     let flags = libc::SECCOMP_USER_NOTIF_FLAG_CONTINUE as u32;
     let answer = libc::seccomp_notif_resp { id: call.id, val: 0, error: 0, flags };
@@ -112,11 +112,11 @@ fn program_of(call: &libc::seccomp_notif) -> Option<PathBuf> {
     };
     let mut name = [0; PATH_MAX];
     File::open(format!("/proc/{}/mem", call.pid)).ok()?.read_at(&mut name, address).ok()?;
-    Some(as_seen_by(call.pid, directory, name.split(|&byte| byte == 0).next()?))
+    Some(resolve_for(call.pid, directory, name.split(|&byte| byte == 0).next()?))
 }
 
-/// Where a name leads for another process.
-fn as_seen_by(pid: u32, directory: i32, name: &[u8]) -> PathBuf {
+/// Resolves a path as the process `pid` would, through `/proc`.
+fn resolve_for(pid: u32, directory: i32, name: &[u8]) -> PathBuf {
     let (process, name) =
         (PathBuf::from(format!("/proc/{pid}")), Path::new(OsStr::from_bytes(name)));
     let path = match (name.strip_prefix("/proc/self"), name.strip_prefix("/dev/fd")) {

@@ -22,11 +22,11 @@ const UNASSIGNED: RangeInclusive<u32> = 337..=423;
 const SYS_FILE_SETATTR: i64 = 469;
 const SYS_LISTNS: i64 = 470;
 
-/// These answer `ENOSYS`.
+/// These return `ENOSYS`.
 const ABSENT: &[i64] = &[
     // Its flags are behind a pointer, and one starts the child in another cgroup.
     libc::SYS_clone3,
-    // Its requests pass this filter by, and can run under other credentials.
+    // Its requests bypass this filter, and can run under other credentials.
     libc::SYS_io_uring_setup,
     libc::SYS_io_uring_enter,
     libc::SYS_io_uring_register,
@@ -67,7 +67,7 @@ pub fn apply() -> Result<()> {
     // The first two type into the terminal, where the user's shell would read it. The third changes
     // the terminal for good, and has the kernel load a module.
     let typing = vec![request(libc::TIOCSTI)?, request(libc::TIOCLINUX)?, request(libc::TIOCSETD)?];
-    // A limit on processor time ends a process, and the hook for this is not told which.
+    // RLIMIT_CPU can kill another process, and the LSM hook is not told which limit is set.
     let limits_of_another = rule([is_set(0)?, is_set(2)?])?;
     let forbidden = [
         (libc::SYS_clone, user_namespace.clone()),
@@ -76,8 +76,8 @@ pub fn apply() -> Result<()> {
         (libc::SYS_ioctl, typing),
         (libc::SYS_prlimit64, vec![limits_of_another]),
     ];
-    answer(forbidden, libc::EPERM)?;
-    answer(ABSENT.iter().map(|&call| (call, Vec::new())), libc::ENOSYS)?;
+    return_errno(forbidden, libc::EPERM)?;
+    return_errno(ABSENT.iter().map(|&call| (call, Vec::new())), libc::ENOSYS)?;
     hide_unreviewed_calls()
 }
 
@@ -97,9 +97,12 @@ pub fn stop_piped_core_dumps() -> Result<()> {
         (libc::SYS_setrlimit, vec![rule([is_core(0)?])?]),
         (libc::SYS_prlimit64, vec![rule([is_core(1)?, is_set(2)?])?]),
     ];
-    answer(changes, 0)?;
+    return_errno(changes, 0)?;
     // That would leave the old limit unwritten, for a caller that has asked for it.
-    answer([(libc::SYS_prlimit64, vec![rule([is_core(1)?, is_set(2)?, is_set(3)?])?])], libc::EPERM)
+    return_errno(
+        [(libc::SYS_prlimit64, vec![rule([is_core(1)?, is_set(2)?, is_set(3)?])?])],
+        libc::EPERM,
+    )
 }
 
 fn argument(index: u8, test: SeccompCmpOp, value: u64) -> Result<SeccompCondition> {
@@ -116,7 +119,10 @@ fn rule<const N: usize>(conditions: [SeccompCondition; N]) -> Result<SeccompRule
 
 /// Makes each call return `errno` and do nothing when one of its rules matches, or always if it has
 /// none. Of two filters that match, the later decides.
-fn answer(calls: impl IntoIterator<Item = (i64, Vec<SeccompRule>)>, errno: i32) -> Result<()> {
+fn return_errno(
+    calls: impl IntoIterator<Item = (i64, Vec<SeccompRule>)>,
+    errno: i32,
+) -> Result<()> {
     let filter = SeccompFilter::new(
         BTreeMap::from_iter(calls),
         SeccompAction::Allow,
