@@ -1,6 +1,5 @@
 //! From a draft to the user's review, and to a signed receipt on the disk (section 4.3).
 
-use std::os::unix::ffi::OsStrExt as _;
 use std::path::PathBuf;
 
 use anyhow::{Context as _, Result};

@@ -1,5 +1,5 @@
-//! JSON-RPC messages. One from the client goes on only if no server could read it otherwise than
-//! the proxy has.
+//! JSON-RPC messages. A client's message is forwarded only if every server would parse it as the
+//! proxy does.
 
 use drp_protocol::json;
 use drp_protocol::text::excerpt;
@@ -28,15 +28,15 @@ pub struct Message {
 }
 
 /// An error response.
-pub struct Fault {
+pub struct RpcError {
     pub id: Value,
     pub code: i32,
     pub message: String,
-    /// The id is of a request by the other side.
+    /// Whether the bad message was a response, so that the server is the one waiting.
     pub is_about_response: bool,
 }
 
-impl Fault {
+impl RpcError {
     pub fn new(id: &Value, code: i32, message: impl ToString) -> Self {
         Self { id: id.clone(), code, message: message.to_string(), is_about_response: false }
     }
@@ -72,19 +72,19 @@ impl Fault {
 }
 
 impl Message {
-    pub fn parse(mut bytes: Vec<u8>) -> Result<Self, Fault> {
+    pub fn parse(mut bytes: Vec<u8>) -> Result<Self, RpcError> {
         let parsed = str::from_utf8(&bytes)
             .map_err(|_| "it is not UTF-8".to_owned())
             .and_then(|text| json::parse(text).map_err(|error| error.to_string()));
         let value = parsed.map_err(|why| {
-            Fault::unreadable(
+            RpcError::unreadable(
                 &bytes,
                 PARSE_ERROR,
                 format_args!("the message cannot be read: {why}"),
             )
         })?;
         let invalid = |why: &str| {
-            Fault::new(
+            RpcError::new(
                 Some(&value["id"]).filter(|id| is_id(id)).unwrap_or(&Value::Null),
                 INVALID_REQUEST,
                 why,
@@ -128,15 +128,15 @@ impl Message {
             .then(|| &self.value["params"]["requestId"])
     }
 
-    /// A parameter, unless another could be taken for it.
+    /// A parameter, unless a lenient parser could confuse another with it, as `Name` with `name`.
     pub fn parameter(&self, name: &str) -> Option<&Value> {
-        let is_twin = |other: &String| {
+        let is_lookalike = |other: &String| {
             other != name
                 && (!other.bytes().all(|byte| byte.is_ascii_graphic())
                     || other.replace(['_', '-'], "").eq_ignore_ascii_case(name))
         };
         let parameters = &self.value["params"];
-        (!parameters.as_object()?.keys().any(is_twin)).then(|| &parameters[name])
+        (!parameters.as_object()?.keys().any(is_lookalike)).then(|| &parameters[name])
     }
 }
 
@@ -195,19 +195,19 @@ fn guess_id(bytes: &[u8]) -> Value {
 mod tests {
     use super::*;
 
-    fn fault(text: &str) -> (i32, Value) {
-        let fault = Message::parse(text.into()).err().unwrap();
-        (fault.code, fault.id)
+    fn error(text: &str) -> (i32, Value) {
+        let error = Message::parse(text.into()).err().unwrap();
+        (error.code, error.id)
     }
 
     #[test]
     fn what_servers_could_read_in_two_ways_is_refused_with_its_id() {
         assert_eq!(
-            fault(r#"{"jsonrpc": "2.0", "id": 7, "method": "ping", "method": "tools/call"}"#),
+            error(r#"{"jsonrpc": "2.0", "id": 7, "method": "ping", "method": "tools/call"}"#),
             (PARSE_ERROR, json!(7))
         );
         assert_eq!(
-            fault(r#"{"method":"ping","params":{"id":1,"x":"\ud800"},"jsonrpc":"2.0","id":"a"}"#),
+            error(r#"{"method":"ping","params":{"id":1,"x":"\ud800"},"jsonrpc":"2.0","id":"a"}"#),
             (PARSE_ERROR, json!("a"))
         );
         assert!(
@@ -216,7 +216,7 @@ mod tests {
                 .unwrap()
                 .is_about_response
         );
-        assert_eq!(fault("nonsense"), (PARSE_ERROR, Value::Null));
+        assert_eq!(error("nonsense"), (PARSE_ERROR, Value::Null));
         for rest in [
             r#""method":"ping","Method":"tools/call""#,
             r#""method":["tools/call"]"#,
@@ -225,13 +225,13 @@ mod tests {
             r#""params":{}"#,
         ] {
             assert_eq!(
-                fault(&format!(r#"{{"jsonrpc":"2.0","id":7,{rest}}}"#)),
+                error(&format!(r#"{{"jsonrpc":"2.0","id":7,{rest}}}"#)),
                 (INVALID_REQUEST, json!(7)),
                 "{rest}"
             );
         }
         assert_eq!(
-            fault(r#"[{"jsonrpc":"2.0","id":7,"method":"tools/call"}]"#),
+            error(r#"[{"jsonrpc":"2.0","id":7,"method":"tools/call"}]"#),
             (INVALID_REQUEST, Value::Null)
         );
     }

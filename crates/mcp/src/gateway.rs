@@ -8,7 +8,6 @@ use std::os::fd::AsRawFd as _;
 use std::os::unix::fs::{FileTypeExt as _, PermissionsExt as _};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::Path;
-use std::process::ExitCode;
 use std::sync::Arc;
 use std::thread;
 use std::time::Duration;
@@ -19,14 +18,11 @@ use drp_client::membership::is_inside_session;
 use drp_protocol::api::{Behalf, Gateway};
 use serde_json::Value;
 
-use super::message::{Fault, REFUSED};
-use super::{Proxy, lines};
-use crate::output;
+use crate::link::{MAX_CLIENTS, Shared};
+use crate::message::{REFUSED, RpcError};
+use crate::{lines, stdio};
 
-/// Each has a server of its own.
-pub const MAX_CLIENTS: usize = 32;
-
-pub fn serve(proxy: &Arc<Proxy>, daemon: &Daemon, path: &Path) -> Result<ExitCode> {
+pub fn serve(proxy: &Arc<Shared>, daemon: &Daemon, path: &Path) -> Result<()> {
     ensure!(
         !is_inside_session(),
         "this is inside a session; start it outside, and use --connect here"
@@ -40,7 +36,7 @@ pub fn serve(proxy: &Arc<Proxy>, daemon: &Daemon, path: &Path) -> Result<ExitCod
         UnixListener::bind(path).with_context(|| format!("cannot listen at {}", path.display()))?;
     fs::set_permissions(path, Permissions::from_mode(0o600))?;
     daemon.add_gateway(&Gateway { descriptor: listener.as_raw_fd() })?;
-    output::note(format_args!("listening at {}", path.display()));
+    proxy.diagnostics.note(format_args!("listening at {}", path.display()));
 
     let clients = Arc::new(());
     loop {
@@ -49,35 +45,35 @@ pub fn serve(proxy: &Arc<Proxy>, daemon: &Daemon, path: &Path) -> Result<ExitCod
             thread::sleep(Duration::from_millis(100));
             continue;
         };
-        let (proxy, place) = (Arc::clone(proxy), Arc::clone(&clients));
-        let has_room = Arc::strong_count(&place) <= MAX_CLIENTS + 1;
+        let (proxy, slot) = (Arc::clone(proxy), Arc::clone(&clients));
+        let has_room = Arc::strong_count(&slot) <= MAX_CLIENTS + 1;
         drop(thread::Builder::new().spawn(move || {
-            if let Err(error) = attend(&proxy, &stream, has_room) {
-                output::note(format_args!("a client is not served: {error:#}"));
+            if let Err(error) = serve_client(&proxy, &stream, has_room) {
+                proxy.diagnostics.note(format_args!("a client is not served: {error:#}"));
                 drop(lines::write(
                     &mut &stream,
-                    Fault::new(&Value::Null, REFUSED, format_args!("{error:#}"))
+                    RpcError::new(&Value::Null, REFUSED, format_args!("{error:#}"))
                         .to_json()
                         .to_string()
                         .into(),
                 ));
             }
-            drop((stream.shutdown(Shutdown::Both), place));
+            drop((stream.shutdown(Shutdown::Both), slot));
         }));
     }
 }
 
-fn attend(proxy: &Arc<Proxy>, stream: &UnixStream, has_room: bool) -> Result<u8> {
+fn serve_client(proxy: &Arc<Shared>, stream: &UnixStream, has_room: bool) -> Result<u8> {
     ensure!(has_room, "{MAX_CLIENTS} clients are connected already");
-    // The link keeps its output for as long as it may ask, so the number is not another's by then.
+    // The link holds this descriptor while it can make requests, so the number is not reused.
     let output = stream.try_clone()?;
     let behalf = Behalf { connection: Some(output.as_raw_fd()), credentials: None };
-    proxy.judge.permits(std::iter::empty(), &behalf)?;
-    lines::serve(proxy, behalf, stream.try_clone()?, output)
+    proxy.authorizer.permits(std::iter::empty(), &behalf)?;
+    stdio::serve(proxy, behalf, stream.try_clone()?, output)
 }
 
 /// Joins standard input and output to a gateway.
-pub fn bridge(path: &Path) -> Result<ExitCode> {
+pub fn bridge(path: &Path) -> Result<()> {
     let stream = UnixStream::connect(path).with_context(|| {
         format!("cannot reach {}; the user starts `drpctl mcp --listen` there, and grants it with --connect", path.display())
     })?;
@@ -85,7 +81,7 @@ pub fn bridge(path: &Path) -> Result<ExitCode> {
     thread::Builder::new()
         .spawn(move || drop((pump(io::stdin(), &mut sender), sender.shutdown(Shutdown::Write))))?;
     pump(&stream, io::stdout().lock())?;
-    Ok(ExitCode::SUCCESS)
+    Ok(())
 }
 
 /// Unlike `io::copy`, it holds nothing back.

@@ -7,11 +7,11 @@ const TEXT: &str =
 /// A schema may refer to itself.
 const MAX_VALUES: usize = 1000;
 
-/// A client holds a result against the tool's `outputSchema`, if it has one.
+/// A client validates a result against the tool's `outputSchema`, if it has one.
 pub fn result(schema: Option<&Value>) -> Value {
     let mut result = json!({"content": [{"type": "text", "text": TEXT}]});
     if let Some(schema) = schema {
-        result["structuredContent"] = least(schema, schema, &mut { MAX_VALUES });
+        result["structuredContent"] = minimal_value(schema, schema, &mut { MAX_VALUES });
     }
     result
 }
@@ -21,15 +21,15 @@ pub fn nothing() -> Value {
     json!({"contents": [], "messages": []})
 }
 
-/// The least value of the right shape. Patterns and formats are not heeded.
-fn least(schema: &Value, root: &Value, budget: &mut usize) -> Value {
+/// The smallest value that fits a schema. Patterns and formats are ignored.
+fn minimal_value(schema: &Value, root: &Value, budget: &mut usize) -> Value {
     let Some(left) = budget.checked_sub(1) else { return Value::Null };
     *budget = left;
     let referred = schema["$ref"].as_str().and_then(|path| root.pointer(path.strip_prefix('#')?));
     if let Some(other) =
         referred.or_else(|| ["anyOf", "oneOf", "allOf"].iter().find_map(|word| schema[word].get(0)))
     {
-        return least(other, root, budget);
+        return minimal_value(other, root, budget);
     }
     let given = schema.get("const").or(schema["enum"].get(0));
     given.cloned().unwrap_or_else(|| match schema["type"].as_str().or(schema["type"][0].as_str()) {
@@ -38,12 +38,14 @@ fn least(schema: &Value, root: &Value, budget: &mut usize) -> Value {
         Some("boolean") => true.into(),
         Some("null") => Value::Null,
         Some("array") => (0..schema["minItems"].as_u64().unwrap_or(0).min(left as u64))
-            .map(|_| least(&schema["items"], root, budget))
+            .map(|_| minimal_value(&schema["items"], root, budget))
             .collect(),
         _ => {
             let required =
                 schema["required"].as_array().into_iter().flatten().filter_map(Value::as_str);
-            required.map(|name| (name, least(&schema["properties"][name], root, budget))).collect()
+            required
+                .map(|name| (name, minimal_value(&schema["properties"][name], root, budget)))
+                .collect()
         }
     })
 }

@@ -1,19 +1,11 @@
-//! The stdio transport: one message on a line.
+//! Reading and writing lines, within a size limit.
 
-use std::io::{self, BufRead, BufReader, Read, Write};
-use std::sync::{Arc, Mutex, mpsc};
-
-use anyhow::Result;
-use drp_protocol::api::Behalf;
-
-use super::link::{Link, Outgoing};
-use super::message::{Fault, MAX_FROM_CLIENT, Message};
-use super::{Proxy, lock};
+use std::io::{self, BufRead, Read as _, Write};
 
 /// How much is kept of each end of a line that is too long.
 const END: usize = 300;
 
-/// The next line that is not blank. The inner error has the ends of one that is past `limit`.
+/// The next line that is not blank. A line over `limit` is an error that holds only its two ends.
 pub fn next(reader: &mut impl BufRead, limit: usize) -> Option<Result<Vec<u8>, Vec<u8>>> {
     loop {
         let line = next_or_blank(reader, limit)?;
@@ -43,35 +35,6 @@ pub fn next_or_blank(reader: &mut impl BufRead, limit: usize) -> Option<Result<V
 pub fn write(writer: &mut impl Write, mut message: Vec<u8>) -> io::Result<()> {
     message.push(b'\n');
     writer.write_all(&message).and_then(|()| writer.flush())
-}
-
-/// Serves one client until its server ends, and returns that one's status.
-pub fn serve(
-    proxy: &Arc<Proxy>,
-    behalf: Behalf,
-    input: impl Read + Send + 'static,
-    output: impl Write + Send + 'static,
-) -> Result<u8> {
-    let (output, (ended, status)) = (Mutex::new(output), mpsc::channel());
-    let link = Link::open(proxy, move |outgoing| match outgoing {
-        // A client that has gone is noticed at its input.
-        Outgoing::Message(_, bytes) => drop(write(&mut *lock(&output), bytes)),
-        Outgoing::End(status) => drop(ended.send(status)),
-    })?;
-    std::thread::Builder::new().spawn(move || {
-        let mut input = BufReader::with_capacity(1 << 16, input);
-        while let Some(line) = next(&mut input, MAX_FROM_CLIENT) {
-            match line
-                .map_err(|ends| Fault::too_long(&ends, MAX_FROM_CLIENT))
-                .and_then(Message::parse)
-            {
-                Ok(message) => link.hear_client(message, &behalf),
-                Err(fault) => link.refuse(&fault),
-            }
-        }
-        link.close();
-    })?;
-    Ok(status.recv()?)
 }
 
 #[cfg(test)]

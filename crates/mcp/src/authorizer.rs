@@ -9,11 +9,12 @@ use drp_protocol::reason::Reason;
 use drp_protocol::scope::encode_path;
 use serde_json::Value;
 
-use super::agent::Agent;
-use super::lock;
-use super::message::{Fault, INVALID_PARAMS, Message};
+use crate::agent::Agent;
+use crate::message::{INVALID_PARAMS, Message, RpcError};
+use crate::sync::lock;
 
-/// The methods that only set up, list, or ask after what has been decided.
+/// The methods that need no decision: they only set up, list, or poll a call that was already
+/// decided.
 const PASSIVE: [&str; 12] = [
     "initialize",
     "logging/setLevel",
@@ -29,23 +30,23 @@ const PASSIVE: [&str; 12] = [
     "tools/list",
 ];
 
-pub struct Judge {
+pub struct Authorizer {
     daemon: Mutex<ToolCalls>,
     name: String,
-    /// That of a remote server, to which every payload goes.
+    /// The host of a remote server, which is a destination of every payload.
     host: Option<String>,
     agent: Option<Arc<Agent>>,
     pub is_shadow: bool,
 }
 
-/// What a request would do.
-pub struct Deed {
+/// The action that a request must be allowed.
+pub struct Operation {
     pub action: String,
     /// The tool, if it calls one.
     pub tool: Option<String>,
 }
 
-impl Judge {
+impl Authorizer {
     pub fn new(
         daemon: &Daemon,
         name: String,
@@ -56,10 +57,10 @@ impl Judge {
         Self { daemon: Mutex::new(daemon.tool_calls()), name, host, agent, is_shadow }
     }
 
-    /// `None` for a message that passes undecided.
-    pub fn deed(&self, message: &Message) -> Result<Option<Deed>, Fault> {
+    /// `None` for a message that needs no decision.
+    pub fn operation(&self, message: &Message) -> Result<Option<Operation>, RpcError> {
         let invalid = || {
-            Fault::new(
+            RpcError::new(
                 &message.value["id"],
                 INVALID_PARAMS,
                 "a call needs an `id`, and one `name` and `arguments`",
@@ -91,7 +92,7 @@ impl Judge {
                 (format!("mcp://{name}/{}:request", encode_path(method.as_bytes())), None)
             }
         };
-        Ok(Some(Deed { action, tool }))
+        Ok(Some(Operation { action, tool }))
     }
 
     fn with_agent(&self, behalf: &Behalf) -> Result<Behalf> {
@@ -111,9 +112,14 @@ impl Judge {
     }
 
     /// The payload is all of the parameters, since all reach the server.
-    pub fn decide(&self, deed: &Deed, message: &Message, behalf: &Behalf) -> Result<Verdict> {
+    pub fn decide(
+        &self,
+        operation: &Operation,
+        message: &Message,
+        behalf: &Behalf,
+    ) -> Result<Verdict> {
         let submission = Submission {
-            action: deed.action.clone(),
+            action: operation.action.clone(),
             payload: message.value["params"].clone(),
             destinations: Vec::from_iter(self.host.clone()),
             instructions: None,
@@ -134,7 +140,7 @@ impl Judge {
         lock(&self.daemon).inquire(request, &inquiry)
     }
 
-    /// Which of these tools could be called at all.
+    /// For each tool, whether a call of it could be allowed.
     pub fn permits<'a>(
         &self,
         tools: impl Iterator<Item = &'a str>,

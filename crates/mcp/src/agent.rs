@@ -1,28 +1,23 @@
-//! The agent that a proxy speaks for, if it holds that one's key.
-
-use std::path::{Path, PathBuf};
+//! The identity that a proxy presents for its agent.
 
 use anyhow::{Result, ensure};
-use drp_authoring::files;
 use drp_protocol::gate::dpop::Proof;
 use drp_protocol::gate::identity::Credentials;
 use drp_protocol::keys::SigningKey;
 use jiff::Timestamp;
+use serde_json::Value;
 
-use crate::acta::manifest::read_shown;
-
+/// An agent's manifests, with the key that proves its requests (DPoP).
 pub struct Agent {
-    pub credentials: Credentials,
+    pub(crate) credentials: Credentials,
     key: SigningKey,
 }
 
 impl Agent {
-    pub fn load(files: &[PathBuf], key: &Path) -> Result<Self> {
-        let shown = files.iter().map(|path| read_shown(path)).collect::<Result<Vec<_>>>()?;
-        let agent = Self {
-            credentials: Credentials::from_list(shown.concat()),
-            key: files::signing_key(key)?,
-        };
+    /// `shown` holds the manifests, and any receipts that vouch for the agent. The latest manifest
+    /// must bind `key`.
+    pub fn new(shown: Vec<Value>, key: SigningKey) -> Result<Self> {
+        let agent = Self { credentials: Credentials::from_list(shown), key };
         let standing = agent.for_daemon()?.standing(&Default::default(), Timestamp::now())?;
         ensure!(
             standing.agent.is_some(),
@@ -31,11 +26,11 @@ impl Agent {
         Ok(agent)
     }
 
-    pub fn prove(&self, method: &str, url: &str) -> Result<Proof> {
+    pub(crate) fn prove(&self, method: &str, url: &str) -> Result<Proof> {
         Ok(Proof::sign(&self.key, method, url, Timestamp::now())?)
     }
 
-    pub fn for_daemon(&self) -> Result<Credentials> {
+    pub(crate) fn for_daemon(&self) -> Result<Credentials> {
         Ok(Credentials {
             proof: Some(self.prove("POST", "http://drpd/")?),
             ..self.credentials.clone()

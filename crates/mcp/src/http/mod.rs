@@ -1,52 +1,47 @@
 //! Serving Streamable HTTP. Each MCP session has a server of its own.
 
 mod admission;
+mod rejection;
 mod streams;
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
-use std::process::ExitCode;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context as _, Result};
+use axum::Router;
 use axum::body::Body;
 use axum::extract::State;
 use axum::http::{HeaderMap, Method, StatusCode};
 use axum::response::{IntoResponse, Response};
-use axum::{Json, Router};
 use drp_protocol::api::Behalf;
 use drp_protocol::gate::dpop::Proof;
 use drp_protocol::gate::identity::{Credentials, Identity};
 use drp_protocol::keys::random;
-use serde_json::Value;
 use tokio::task::spawn_blocking;
 
-use self::admission::{Door, unauthorized};
+use self::admission::{Admission, PATH, unauthorized};
+use self::rejection::Rejection;
 use self::streams::Streams;
-use super::gateway::MAX_CLIENTS;
-use super::link::Link;
-use super::message::{Fault, INTERNAL_ERROR, INVALID_REQUEST, MAX_FROM_CLIENT, Message};
-use super::{Proxy, lock};
-use crate::output;
+use crate::headers::{MANIFESTS, SESSION};
+use crate::link::{Link, MAX_CLIENTS, Shared};
+use crate::message::{INVALID_REQUEST, MAX_FROM_CLIENT, Message, RpcError};
+use crate::sync::lock;
 
-pub const SESSION: &str = "mcp-session-id";
-pub const DPOP: &str = "dpop";
-pub const MANIFESTS: &str = "agent-credentials";
-const PATH: &str = "/mcp";
 /// How long a client may take to send a message.
-const PATIENCE: Duration = Duration::from_secs(30);
-/// Many clients leave without a word. A session with no stream open is ended after this long, or
-/// sooner to make way for a new one.
-const IDLE: Duration = Duration::from_secs(1800);
+const BODY_TIMEOUT: Duration = Duration::from_secs(30);
+/// Many clients never send DELETE. A session with no open stream is ended after this long, or
+/// sooner to make room for a new one.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(1800);
 
-struct Front {
-    proxy: Arc<Proxy>,
-    door: Door,
+struct Endpoint {
+    proxy: Arc<Shared>,
+    admission: Admission,
     sessions: Mutex<HashMap<String, Arc<Session>>>,
 }
 
-/// Who it is for is settled when it begins.
+/// One MCP session. The client's identity is fixed at `initialize`.
 struct Session {
     link: Arc<Link>,
     streams: Arc<Streams>,
@@ -55,63 +50,50 @@ struct Session {
     last_used: Mutex<Instant>,
 }
 
-struct Rejection(StatusCode, Fault);
-
-impl Rejection {
-    fn new(status: StatusCode, why: impl ToString) -> Self {
-        let code = if status.is_server_error() { INTERNAL_ERROR } else { INVALID_REQUEST };
-        Self(status, Fault::new(&Value::Null, code, why))
-    }
-}
-
-impl IntoResponse for Rejection {
-    fn into_response(self) -> Response {
-        let challenge = (self.0 == StatusCode::UNAUTHORIZED)
-            .then_some([("www-authenticate", r#"DPoP error="invalid_dpop_proof", algs="ES256""#)]);
-        (self.0, challenge, Json(self.1.to_json())).into_response()
-    }
-}
-
-pub fn serve(proxy: Arc<Proxy>, address: SocketAddr, public_url: Option<&str>) -> Result<ExitCode> {
+pub fn serve(proxy: Arc<Shared>, address: SocketAddr, public_url: Option<&str>) -> Result<()> {
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(async {
         let listener = tokio::net::TcpListener::bind(address).await;
         let listener = listener.with_context(|| {
             format!("cannot listen at {address}; the receipt must grant that with --listen")
         })?;
-        let door = Door::new(listener.local_addr()?, public_url)?;
-        let front = Arc::new(Front { proxy, door, sessions: Mutex::default() });
-        tokio::spawn(Arc::clone(&front).sweep());
-        output::note(format_args!("listening at http://{}{PATH}", listener.local_addr()?));
+        let admission = Admission::new(listener.local_addr()?, public_url)?;
+        let endpoint = Arc::new(Endpoint { proxy, admission, sessions: Mutex::default() });
+        tokio::spawn(Arc::clone(&endpoint).sweep());
+        endpoint
+            .proxy
+            .diagnostics
+            .note(format_args!("listening at http://{}{PATH}", listener.local_addr()?));
         let listener =
             axum::serve::ListenerExt::tap_io(listener, |stream| drop(stream.set_nodelay(true)));
         axum::serve(
             listener,
-            Router::new().route(PATH, axum::routing::any(handle)).with_state(front),
+            Router::new().route(PATH, axum::routing::any(handle)).with_state(endpoint),
         )
         .await?;
-        Ok(ExitCode::SUCCESS)
+        Ok(())
     })
 }
 
 async fn handle(
-    State(front): State<Arc<Front>>,
+    State(endpoint): State<Arc<Endpoint>>,
     method: Method,
     headers: HeaderMap,
     body: Body,
 ) -> Result<Response, Rejection> {
-    let proof = front.door.admit(&method, &headers)?;
-    let bytes = tokio::time::timeout(PATIENCE, axum::body::to_bytes(body, MAX_FROM_CLIENT)).await;
+    let proof = endpoint.admission.admit(&method, &headers)?;
+    let bytes =
+        tokio::time::timeout(BODY_TIMEOUT, axum::body::to_bytes(body, MAX_FROM_CLIENT)).await;
     let bytes = bytes
         .map_err(|_| Rejection::new(StatusCode::REQUEST_TIMEOUT, "the message took too long"))?
         .map_err(|_| {
-            Rejection(StatusCode::PAYLOAD_TOO_LARGE, Fault::too_long(&[], MAX_FROM_CLIENT))
+            Rejection(StatusCode::PAYLOAD_TOO_LARGE, RpcError::too_long(&[], MAX_FROM_CLIENT))
         })?;
     let work = move || {
         let message = (method == Method::POST).then(|| Message::parse(bytes.into())).transpose();
-        let message = message.map_err(|fault| Rejection(StatusCode::BAD_REQUEST, fault))?;
+        let message = message.map_err(|error| Rejection(StatusCode::BAD_REQUEST, error))?;
         let (id, session) = match headers.get(SESSION).and_then(|id| id.to_str().ok()) {
             None if message.as_ref().and_then(Message::method) == Some("initialize") => {
-                front.begin(&headers, proof.as_ref())?
+                endpoint.begin(&headers, proof.as_ref())?
             }
             None => {
                 return Err(Rejection::new(
@@ -119,13 +101,13 @@ async fn handle(
                     "begin with `initialize`, and then send its Mcp-Session-Id",
                 ));
             }
-            Some(id) => (id.to_owned(), front.find(id, proof.as_ref())?),
+            Some(id) => (id.to_owned(), endpoint.find(id, proof.as_ref())?),
         };
         let response = match (method, message) {
             (_, Some(message)) => session.take(message, proof)?,
             (Method::GET, _) => session.streams.general(),
             (Method::DELETE, _) => {
-                lock(&front.sessions).remove(&id);
+                lock(&endpoint.sessions).remove(&id);
                 StatusCode::NO_CONTENT.into_response()
             }
             _ => {
@@ -142,15 +124,16 @@ async fn handle(
         .map_err(|error| Rejection::new(StatusCode::INTERNAL_SERVER_ERROR, error))?
 }
 
-impl Front {
+impl Endpoint {
     async fn sweep(self: Arc<Self>) {
         loop {
-            tokio::time::sleep(IDLE / 30).await;
-            let front = Arc::clone(&self);
+            tokio::time::sleep(IDLE_TIMEOUT / 30).await;
+            let endpoint = Arc::clone(&self);
             drop(
                 spawn_blocking(move || {
-                    lock(&front.sessions)
-                        .retain(|_, session| session.idle_for().is_none_or(|idle| idle < IDLE))
+                    lock(&endpoint.sessions).retain(|_, session| {
+                        session.idle_for().is_none_or(|idle| idle < IDLE_TIMEOUT)
+                    })
                 })
                 .await,
             );
@@ -166,7 +149,7 @@ impl Front {
             headers.get(MANIFESTS).map(|header| Credentials::from_header(header.as_bytes()));
         let credentials = shown.transpose().map_err(unauthorized)?.unwrap_or_default();
         let identity = credentials.identity().map_err(unauthorized)?;
-        self.door.authenticate(identity.as_ref(), proof)?;
+        self.admission.authenticate(identity.as_ref(), proof)?;
 
         let sessions = &mut *lock(&self.sessions);
         let idle =
@@ -207,7 +190,7 @@ impl Front {
         let session = session.ok_or_else(|| {
             Rejection::new(StatusCode::NOT_FOUND, "the session has ended; begin another")
         })?;
-        self.door.authenticate(session.identity.as_ref(), proof)?;
+        self.admission.authenticate(session.identity.as_ref(), proof)?;
         *lock(&session.last_used) = Instant::now();
         Ok(session)
     }
@@ -226,14 +209,14 @@ impl Session {
                 .ok_or_else(|| {
                     Rejection(
                         StatusCode::BAD_REQUEST,
-                        Fault::new(id, INVALID_REQUEST, "its id is in use"),
+                        RpcError::new(id, INVALID_REQUEST, "its id is in use"),
                     )
                 })?,
             None => StatusCode::ACCEPTED.into_response(),
         };
         message.cancels().into_iter().for_each(|id| self.streams.close(id));
         let credentials = Some(Credentials { proof, ..self.credentials.clone() });
-        self.link.hear_client(message, &Behalf { credentials, ..Behalf::default() });
+        self.link.on_client_message(message, &Behalf { credentials, ..Behalf::default() });
         Ok(response)
     }
 }

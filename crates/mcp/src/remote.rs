@@ -1,7 +1,6 @@
 //! A server that is reached by Streamable HTTP. A stream that breaks is not resumed.
 
 use std::io::{BufRead, BufReader, Read as _};
-use std::path::Path;
 use std::sync::{Arc, Mutex};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -10,13 +9,14 @@ use anyhow::{Context as _, Result, ensure};
 use drp_web::http::{HeaderMap, HeaderName, HeaderValue, Request};
 use serde_json::Value;
 
-use super::agent::Agent;
-use super::http::{DPOP, MANIFESTS, SESSION};
-use super::link::{GRACE, Link, Server};
-use super::message::{MAX_FROM_SERVER, Message};
-use super::{lines, lock};
-use crate::{input, output};
+use crate::agent::Agent;
+use crate::headers::{DPOP, MANIFESTS, SESSION};
+use crate::lines;
+use crate::link::{Link, SHUTDOWN_TIMEOUT, Server};
+use crate::message::{MAX_FROM_SERVER, Message};
+use crate::sync::lock;
 
+/// An MCP server that is reached by Streamable HTTP.
 pub struct Remote {
     url: String,
     client: drp_web::Agent,
@@ -38,20 +38,24 @@ impl std::fmt::Display for Status {
 
 impl std::error::Error for Status {}
 
-/// One MCP session with it.
+/// One MCP session with a remote server.
 #[derive(Clone)]
 struct Session {
     remote: Arc<Remote>,
-    /// What the server has asked to be sent with each request.
+    /// The session id and protocol version, which are sent with each request.
     agreed: Arc<Mutex<HeaderMap>>,
 }
 
 impl Remote {
-    pub fn new(url: &str, headers: Option<&Path>, agent: Option<Arc<Agent>>) -> Result<Self> {
+    /// `headers` has one `Name: value` on each line, to be sent with every request. With an
+    /// `agent`, each request carries a DPoP proof.
+    pub fn new(url: &str, headers: &str, agent: Option<Arc<Agent>>) -> Result<Self> {
         ensure!(drp_web::is_url(url), "--url must be an http:// or https:// address");
-        let text = headers.map(input::headers).transpose()?.unwrap_or_default();
-        let lines = text.split(['\r', '\n']).filter(|line| !line.trim().is_empty()).zip(1..).map(
-            |(line, number)| {
+        let lines = headers
+            .split(['\r', '\n'])
+            .filter(|line| !line.trim().is_empty())
+            .zip(1..)
+            .map(|(line, number)| {
                 let header = line.split_once(':').and_then(|(name, value)| {
                     HeaderName::try_from(name.trim())
                         .ok()
@@ -59,8 +63,7 @@ impl Remote {
                 });
                 // It may hold a secret, so it is not shown.
                 header.with_context(|| format!("header {number} of --headers is not `Name: value`"))
-            },
-        );
+            });
         Ok(Self {
             url: url.to_owned(),
             client: drp_web::streaming_client(url),
@@ -69,14 +72,20 @@ impl Remote {
         })
     }
 
-    pub fn open(self: &Arc<Self>) -> Box<dyn Server> {
+    pub(crate) fn open(self: &Arc<Self>) -> Box<dyn Server> {
         Box::new(Session { remote: Arc::clone(self), agreed: Arc::default() })
     }
 }
 
 impl Session {
     /// Makes a request, and hands each message of the response to `deliver`.
-    fn exchange(&self, method: &str, body: &[u8], mut deliver: impl FnMut(Vec<u8>)) -> Result<()> {
+    fn exchange(
+        &self,
+        link: &Link,
+        method: &str,
+        body: &[u8],
+        mut deliver: impl FnMut(Vec<u8>),
+    ) -> Result<()> {
         let (remote, agreed) = (&self.remote, lock(&self.agreed).clone());
         let mut request = Request::builder()
             .method(method)
@@ -104,7 +113,8 @@ impl Session {
             drop(body.take(300).read_to_end(&mut start));
             // It may quote a header, which is not for the agent to know.
             if method == "POST" {
-                output::note(format_args!("the server said: {}", String::from_utf8_lossy(&start)));
+                link.diagnostics()
+                    .note(format_args!("the server said: {}", String::from_utf8_lossy(&start)));
             }
             return Err(Status(head.status.as_u16()).into());
         }
@@ -130,7 +140,7 @@ impl Session {
     }
 
     fn post(&self, link: &Link, message: &Message) -> Result<()> {
-        let posted = self.exchange("POST", &message.bytes, |bytes| {
+        let posted = self.exchange(link, "POST", &message.bytes, |bytes| {
             if message.method() == Some("initialize")
                 && let Ok(answer) = serde_json::from_slice::<Value>(&bytes)
                 && let Some(Ok(version)) =
@@ -138,7 +148,7 @@ impl Session {
             {
                 lock(&self.agreed).insert("mcp-protocol-version", version);
             }
-            link.hear_server(bytes);
+            link.on_server_message(bytes);
         });
         // The client can begin again only once it knows that the session is over.
         if let Err(error) = &posted
@@ -168,11 +178,14 @@ impl Server for Session {
             }
             (_, method) => {
                 self.post(&link, &message)
-                    .inspect_err(|error| output::note(format_args!("{error:#}")))?;
+                    .inspect_err(|error| link.diagnostics().note(format_args!("{error:#}")))?;
                 if method == Some("notifications/initialized") {
                     // A server need not offer this stream.
                     thread::Builder::new().spawn(move || {
-                        drop(session.exchange("GET", &[], |bytes| link.hear_server(bytes)))
+                        drop(
+                            session
+                                .exchange(&link, "GET", &[], |bytes| link.on_server_message(bytes)),
+                        )
                     })?;
                 }
             }
@@ -182,11 +195,11 @@ impl Server for Session {
 
     fn close(&self, link: &Arc<Link>) {
         let start = Instant::now();
-        while link.is_busy() && start.elapsed() < GRACE {
+        while link.is_busy() && start.elapsed() < SHUTDOWN_TIMEOUT {
             thread::sleep(Duration::from_millis(20));
         }
         if lock(&self.agreed).contains_key(SESSION) {
-            drop(self.exchange("DELETE", &[], drop));
+            drop(self.exchange(link, "DELETE", &[], drop));
         }
         link.end(0);
     }

@@ -9,12 +9,12 @@ use axum::response::{IntoResponse as _, Response};
 use serde_json::Value;
 use tokio::sync::mpsc::{Sender, channel};
 
-use crate::mcp::link::Outgoing;
-use crate::mcp::lock;
+use crate::link::Outgoing;
+use crate::sync::lock;
 
 /// How many messages may wait for a client. Past that its server waits, or with no stream open, the
 /// oldest is dropped.
-const WAITING: usize = 64;
+const MAX_QUEUED: usize = 64;
 
 #[derive(Default)]
 pub struct Streams(Mutex<Open>);
@@ -42,7 +42,7 @@ impl Open {
 
     /// A new stream, which begins with what has been waiting for one.
     fn stream(&mut self) -> (Sender<Vec<u8>>, Response) {
-        let (sender, mut receiver) = channel(2 * WAITING);
+        let (sender, mut receiver) = channel(2 * MAX_QUEUED);
         self.unsent.drain(..).for_each(|message| drop(sender.try_send(message)));
         let events = futures_util::stream::poll_fn(move |context| {
             let event =
@@ -113,7 +113,7 @@ impl Streams {
                 .or(general.as_ref())
                 .or(requests.first().map(|request| &request.sender));
             if sender.is_none() {
-                unsent.drain(..(unsent.len() + 1).saturating_sub(WAITING));
+                unsent.drain(..(unsent.len() + 1).saturating_sub(MAX_QUEUED));
                 return unsent.push_back(message);
             }
             sender.cloned()

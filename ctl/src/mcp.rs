@@ -1,40 +1,22 @@
-//! `drpctl mcp`: a proxy that has each call to an MCP server decided.
-//!
-//! A [`link`] joins one client to one server. The client comes by standard input, a [`gateway`]
-//! socket or [`http`]. The server is a [`process`] or is [`remote`].
-
-mod agent;
-mod gateway;
-mod http;
-mod judge;
-mod lines;
-mod link;
-mod message;
-mod mock;
-mod process;
-mod remote;
+//! `drpctl mcp`: runs a proxy that has each call to an MCP server decided.
 
 use std::ffi::OsString;
-use std::io;
 use std::net::SocketAddr;
 use std::os::unix::process::CommandExt as _;
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitCode};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 
 use anyhow::{Context as _, Result, ensure};
 use drp_authoring::files;
 use drp_client::Daemon;
 use drp_client::membership::is_inside_session;
-use drp_protocol::api::Behalf;
+use drp_mcp::{Agent, Config, Diagnostics, Proxy, Remote, Upstream};
 use drp_protocol::gate::scan;
 
-use self::agent::Agent;
-use self::judge::Judge;
-use self::link::Upstream;
-use self::remote::Remote;
+use crate::acta::manifest::read_shown;
 use crate::input::ReceiptFlag;
-use crate::output;
+use crate::{input, output};
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("upstream").required(true))]
@@ -83,15 +65,9 @@ fn name(text: &str) -> Result<String, &'static str> {
         .ok_or("a name has up to 64 letters, digits, dots, dashes and underscores")
 }
 
-/// What all of a proxy's links share.
-struct Proxy {
-    judge: Judge,
-    upstream: Upstream,
-}
-
 pub fn run(daemon: &Daemon, arguments: &Arguments, socket: &Path) -> Result<ExitCode> {
     if let Some(gateway) = &arguments.connect {
-        return gateway::bridge(gateway);
+        return drp_mcp::bridge(gateway).map(|()| ExitCode::SUCCESS);
     }
     let address = arguments.listen.as_ref().and_then(|given| {
         given.to_str()?.replacen("localhost:", "127.0.0.1:", 1).parse::<SocketAddr>().ok()
@@ -111,21 +87,23 @@ pub fn run(daemon: &Daemon, arguments: &Arguments, socket: &Path) -> Result<Exit
         let again = [std::env::current_exe()?.into_os_string()]
             .into_iter()
             .chain(std::env::args_os().skip(1));
-        let launch = under(&arguments.receipt.receipt, socket, again)?;
+        let launch = launch_command(&arguments.receipt.receipt, socket, again)?;
         return Err(Command::new(&launch[0]).args(&launch[1..]).exec())
             .context("cannot launch the proxy");
     }
 
-    let proxy = Arc::new(arguments.proxy(daemon, socket)?);
+    let proxy = arguments.proxy(daemon, socket)?;
     if arguments.shadow {
         output::note(
             "SHADOW MODE: every call is logged, and none is refused for what the receipt says",
         );
     }
     match (address, gateway) {
-        (Some(address), _) => http::serve(proxy, address, arguments.public_url.as_deref()),
-        (_, Some(path)) => gateway::serve(&proxy, daemon, path),
-        _ => lines::serve(&proxy, Behalf::default(), io::stdin(), io::stdout()).map(ExitCode::from),
+        (Some(address), _) => {
+            proxy.serve_http(address, arguments.public_url.as_deref()).map(|()| ExitCode::SUCCESS)
+        }
+        (_, Some(path)) => proxy.serve_gateway(path).map(|()| ExitCode::SUCCESS),
+        _ => proxy.serve_stdio().map(ExitCode::from),
     }
 }
 
@@ -134,7 +112,7 @@ impl Arguments {
         let agent = self
             .dpop_key
             .as_deref()
-            .map(|key| Agent::load(&self.credentials, key).map(Arc::new))
+            .map(|key| load_agent(&self.credentials, key).map(Arc::new))
             .transpose()?;
         let host = self.url.as_deref().and_then(scan::domain_of);
         let program = self.server.first().and_then(|first| Path::new(first).file_name()?.to_str());
@@ -142,27 +120,28 @@ impl Arguments {
         let upstream = match (&self.url, &self.server_receipt) {
             (Some(url), _) => Upstream::Remote(Arc::new(Remote::new(
                 url,
-                self.headers.as_deref(),
+                &self.headers.as_deref().map(input::headers).transpose()?.unwrap_or_default(),
                 agent.clone(),
             )?)),
             (None, Some(receipt)) => {
-                Upstream::Process(under(receipt, socket, self.server.iter().cloned())?)
+                Upstream::Process(launch_command(receipt, socket, self.server.iter().cloned())?)
             }
             (None, None) => Upstream::Process(self.server.clone()),
         };
-        let judge = Judge::new(
+        let name = name.context("name the server with --name")?;
+        let diagnostics = Diagnostics {
+            notice: |text| output::note(text),
+            server_stderr: |line| output::aside(line),
+        };
+        Ok(Proxy::new(
             daemon,
-            name.context("name the server with --name")?,
-            host,
-            agent,
-            self.shadow,
-        );
-        Ok(Proxy { judge, upstream })
+            Config { name, upstream, host, agent, is_shadow: self.shadow, diagnostics },
+        ))
     }
 }
 
 /// The words that launch a command under a receipt.
-fn under(
+fn launch_command(
     receipt: &Path,
     socket: &Path,
     command: impl Iterator<Item = OsString>,
@@ -180,7 +159,7 @@ fn under(
     Ok(words.into_iter().map(OsString::from).chain(command).collect())
 }
 
-/// What these guard stays whole if a thread panics.
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+fn load_agent(credentials: &[PathBuf], key: &Path) -> Result<Agent> {
+    let shown = credentials.iter().map(|path| read_shown(path)).collect::<Result<Vec<_>>>()?;
+    Agent::new(shown.concat(), files::signing_key(key)?)
 }

@@ -1,4 +1,5 @@
-//! Which requests are let in: none that a web page made, and none in an agent's name without proof.
+//! Admission of HTTP requests: refuses those from web pages, and those that claim an agent's
+//! identity without a DPoP proof.
 
 use std::collections::{HashSet, VecDeque};
 use std::net::SocketAddr;
@@ -13,15 +14,18 @@ use drp_protocol::gate::identity::Identity;
 use drp_protocol::reason::{Reason, Refused};
 use jiff::Timestamp;
 
-use super::{DPOP, PATH, Rejection};
-use crate::mcp::lock;
+use super::rejection::Rejection;
+use crate::headers::DPOP;
+use crate::sync::lock;
 
-/// A proof may be dated ahead, and so be good for twice its age.
-const REMEMBERED_FOR: Duration = Duration::from_secs(2 * MAX_AGE_SECONDS.unsigned_abs() + 2);
-const MAX_REMEMBERED: usize = 500_000;
+pub const PATH: &str = "/mcp";
 
-pub struct Door {
-    /// Where it is reached. A proof names one of these, whatever its request says.
+/// A proof may be dated in the future, so it can be valid for twice the maximum age.
+const REPLAY_WINDOW: Duration = Duration::from_secs(2 * MAX_AGE_SECONDS.unsigned_abs() + 2);
+const MAX_USED_PROOFS: usize = 500_000;
+
+pub struct Admission {
+    /// The URLs of this endpoint. A proof must name one of them, whatever the request says.
     urls: Vec<Uri>,
     used: Mutex<Used>,
 }
@@ -37,7 +41,7 @@ pub fn unauthorized(refused: Refused) -> Rejection {
     Rejection::new(StatusCode::UNAUTHORIZED, refused)
 }
 
-impl Door {
+impl Admission {
     pub fn new(address: SocketAddr, public_url: Option<&str>) -> Result<Self> {
         ensure!(
             public_url.is_none_or(drp_web::is_url),
@@ -56,8 +60,8 @@ impl Door {
         Ok(Self { urls: urls.collect::<Result<_, _>>()?, used: Mutex::default() })
     }
 
-    /// Returns the request's proof, unverified. A page can have its own name lead here, so the host
-    /// must be one that is known.
+    /// Returns the request's proof, unverified. The `Host` must be a known one, against DNS
+    /// rebinding.
     pub fn admit(&self, method: &Method, headers: &HeaderMap) -> Result<Option<Proof>, Rejection> {
         let text = |name: &str| headers.get(name).and_then(|value| value.to_str().ok());
         let url = self
@@ -87,11 +91,11 @@ impl Door {
         let Some(identity) = identity else { return Ok(()) };
         let proven = identity.prove(proof, Timestamp::now()).map_err(unauthorized)?;
         let Used { known, by_age } = &mut *lock(&self.used);
-        while let Some((_, old)) = by_age.pop_front_if(|(at, _)| at.elapsed() > REMEMBERED_FOR) {
+        while let Some((_, old)) = by_age.pop_front_if(|(at, _)| at.elapsed() > REPLAY_WINDOW) {
             known.remove(&old);
         }
         let name = Digest::of(proven.key + &proven.id);
-        if known.len() >= MAX_REMEMBERED {
+        if known.len() >= MAX_USED_PROOFS {
             return Err(Rejection::new(
                 StatusCode::TOO_MANY_REQUESTS,
                 "too many proofs have come; try again in two minutes",

@@ -10,13 +10,13 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context as _, Result};
 
-use super::link::{GRACE, Link, Server};
-use super::message::{Fault, MAX_FROM_SERVER, Message};
-use super::{lines, lock};
-use crate::output;
+use crate::lines;
+use crate::link::{Link, SHUTDOWN_TIMEOUT, Server};
+use crate::message::{MAX_FROM_SERVER, Message, RpcError};
+use crate::sync::lock;
 
-/// How long its output is waited for once it has ended. A child of its own may hold that open.
-const LAST_WORDS: Duration = Duration::from_secs(2);
+/// How long to wait for its standard error after it exits. A child of its own may hold that open.
+const STDERR_DRAIN_TIMEOUT: Duration = Duration::from_secs(2);
 
 struct Process {
     child: Arc<Mutex<Child>>,
@@ -37,11 +37,12 @@ pub fn start(command: &[OsString], link: &Arc<Link>) -> Result<Box<dyn Server>> 
         (Mutex::new(child.stdin.take()), child.stdout.take().context("the server has no output")?);
     let (errors, (relaying, relayed)) =
         (child.stderr.take().context("the server has no output")?, mpsc::channel::<()>());
-    // It may repeat what the agent gave it.
+    let diagnostics = link.diagnostics();
+    // Its standard error may quote the agent, so it does not go straight to the terminal.
     thread::Builder::new().spawn(move || {
         let (mut errors, _relaying) = (BufReader::new(errors), relaying);
         while let Some(Ok(line) | Err(line)) = lines::next(&mut errors, 1 << 16) {
-            output::aside(String::from_utf8_lossy(line.trim_ascii_end()));
+            (diagnostics.server_stderr)(&String::from_utf8_lossy(line.trim_ascii_end()));
         }
     })?;
     let child = Arc::new(Mutex::new(child));
@@ -49,16 +50,16 @@ pub fn start(command: &[OsString], link: &Arc<Link>) -> Result<Box<dyn Server>> 
     thread::Builder::new().spawn(move || {
         let mut output = BufReader::with_capacity(1 << 16, output);
         while let Some(line) = lines::next(&mut output, MAX_FROM_SERVER) {
-            match line.map_err(|ends| Fault::too_long(&ends, MAX_FROM_SERVER)) {
-                Ok(bytes) => link.hear_server(bytes),
-                Err(fault) => {
-                    output::note(format_args!("from the server: {}", fault.message));
-                    link.fail(&fault.id, fault.message);
+            match line.map_err(|ends| RpcError::too_long(&ends, MAX_FROM_SERVER)) {
+                Ok(bytes) => link.on_server_message(bytes),
+                Err(error) => {
+                    diagnostics.note(format_args!("from the server: {}", error.message));
+                    link.fail(&error.id, error.message);
                 }
             }
         }
         let status = reap(&own);
-        let _ = relayed.recv_timeout(LAST_WORDS);
+        let _ = relayed.recv_timeout(STDERR_DRAIN_TIMEOUT);
         link.end(status);
     })?;
     Ok(Box::new(Process { child, input }))
@@ -74,7 +75,7 @@ fn reap(child: &Mutex<Child>) -> u8 {
                 return status.code().or(status.signal().map(|signal| 128 + signal)).unwrap_or(1)
                     as u8;
             }
-            Ok(None) if start.elapsed() < GRACE || held.kill().is_ok() => drop(held),
+            Ok(None) if start.elapsed() < SHUTDOWN_TIMEOUT || held.kill().is_ok() => drop(held),
             _ => return 1,
         }
         thread::sleep(Duration::from_millis(20));
@@ -93,7 +94,7 @@ impl Server for Process {
         let (child, link) = (Arc::clone(&self.child), Arc::clone(link));
         drop(thread::Builder::new().spawn(move || {
             let status = reap(&child);
-            thread::sleep(2 * LAST_WORDS);
+            thread::sleep(2 * STDERR_DRAIN_TIMEOUT);
             link.end(status);
         }));
         lock(&self.input).take();

@@ -5,7 +5,6 @@
 //! that is held for the user waits on a thread of its own.
 
 use std::collections::HashMap;
-use std::ffi::OsString;
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
 
@@ -14,27 +13,34 @@ use drp_protocol::api::{Behalf, Outcome, Verdict};
 use drp_protocol::text::excerpt;
 use serde_json::{Value, json};
 
-use super::judge::{Deed, advice};
-use super::message::{
-    Envelope, Fault, INTERNAL_ERROR, INVALID_REQUEST, Message, REFUSED, on_one_line,
+use crate::authorizer::{Authorizer, Operation, advice};
+use crate::diagnostics::Diagnostics;
+use crate::message::{
+    Envelope, INTERNAL_ERROR, INVALID_REQUEST, Message, REFUSED, RpcError, on_one_line,
 };
-use super::remote::Remote;
-use super::{Proxy, lock, mock, process};
-use crate::output;
+use crate::mock;
+use crate::sync::lock;
 
+/// The most clients at once. Each has a server of its own.
+pub const MAX_CLIENTS: usize = 32;
 /// How many requests may wait for their answers.
 const MAX_PENDING: usize = 1024;
 /// How long a server may go on once its client has gone.
-pub const GRACE: Duration = Duration::from_secs(30);
-const POLL: Duration = Duration::from_millis(250);
+pub const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(30);
+const POLL_INTERVAL: Duration = Duration::from_millis(250);
 
-/// How a server is reached.
-pub enum Upstream {
-    Process(Vec<OsString>),
-    Remote(Arc<Remote>),
+/// What all the links of a proxy share.
+pub struct Shared {
+    pub authorizer: Authorizer,
+    pub start_server: StartServer,
+    pub diagnostics: Diagnostics,
 }
 
-/// A server that runs. It hands what it says to [`Link::hear_server`], and calls [`Link::end`].
+/// Starts the server for a new link.
+pub type StartServer = Box<dyn Fn(&Arc<Link>) -> Result<Box<dyn Server>> + Send + Sync>;
+
+/// A running server. It passes its messages to [`Link::on_server_message`], and calls [`Link::end`]
+/// when it exits.
 pub trait Server: Send + Sync {
     fn send(&self, link: &Arc<Link>, message: Message) -> Result<()>;
     fn close(&self, link: &Arc<Link>);
@@ -55,7 +61,7 @@ enum Pending {
 }
 
 pub struct Link {
-    proxy: Arc<Proxy>,
+    proxy: Arc<Shared>,
     server: OnceLock<Box<dyn Server>>,
     client: Box<dyn Fn(Outgoing) + Send + Sync>,
     pending: Mutex<HashMap<Value, Pending>>,
@@ -65,7 +71,7 @@ pub struct Link {
 
 impl Link {
     pub fn open(
-        proxy: &Arc<Proxy>,
+        proxy: &Arc<Shared>,
         client: impl Fn(Outgoing) + Send + Sync + 'static,
     ) -> Result<Arc<Self>> {
         let link = Arc::new(Self {
@@ -75,26 +81,27 @@ impl Link {
             pending: Mutex::default(),
             schemas: Mutex::default(),
         });
-        let server = match &proxy.upstream {
-            Upstream::Process(command) => process::start(command, &link)?,
-            Upstream::Remote(remote) => remote.open(),
-        };
+        let server = (proxy.start_server)(&link)?;
         link.server.get_or_init(|| server);
         Ok(link)
     }
 
-    pub fn hear_client(self: &Arc<Self>, message: Message, behalf: &Behalf) {
-        if let Err(fault) = self.take(message, behalf) {
-            self.tell(&fault);
+    pub fn diagnostics(&self) -> Diagnostics {
+        self.proxy.diagnostics
+    }
+
+    pub fn on_client_message(self: &Arc<Self>, message: Message, behalf: &Behalf) {
+        if let Err(error) = self.take(message, behalf) {
+            self.send_error(&error);
         }
     }
 
-    fn take(self: &Arc<Self>, message: Message, behalf: &Behalf) -> Result<(), Fault> {
-        let deed = self.proxy.judge.deed(&message)?;
+    fn take(self: &Arc<Self>, message: Message, behalf: &Behalf) -> Result<(), RpcError> {
+        let operation = self.proxy.authorizer.operation(&message)?;
         if let Some(id) = message.request_id() {
             let pending = &mut *lock(&self.pending);
             if pending.contains_key(id) || pending.len() >= MAX_PENDING {
-                return Err(Fault::new(
+                return Err(RpcError::new(
                     id,
                     INVALID_REQUEST,
                     format_args!("its id is in use, or {MAX_PENDING} requests are waiting"),
@@ -114,15 +121,15 @@ impl Link {
                 return Ok(());
             }
         }
-        match deed {
+        match operation {
             None => self.forward(message),
-            Some(deed) => match self.proxy.judge.decide(&deed, &message, behalf) {
+            Some(operation) => match self.proxy.authorizer.decide(&operation, &message, behalf) {
                 Ok(Verdict {
                     decision: Outcome::RequireApproval,
                     request_id: Some(request),
                     ..
-                }) => self.hold(message, deed, request, behalf.connection),
-                verdict => self.carry_out(message, &deed, verdict),
+                }) => self.hold(message, operation, request, behalf.connection),
+                verdict => self.apply_verdict(message, &operation, verdict),
             },
         }
         Ok(())
@@ -131,23 +138,23 @@ impl Link {
     fn hold(
         self: &Arc<Self>,
         message: Message,
-        deed: Deed,
+        operation: Operation,
         request: String,
         connection: Option<i32>,
     ) {
-        output::note(format_args!(
+        self.diagnostics().note(format_args!(
             "{} waits for approval: `drpctl approve {request}`",
-            deed.action
+            operation.action
         ));
         let (link, id) = (Arc::clone(self), message.value["id"].clone());
         lock(&self.pending).insert(id.clone(), Pending::Held);
         let wait = move || loop {
-            std::thread::sleep(POLL);
+            std::thread::sleep(POLL_INTERVAL);
             let id = &message.value["id"];
             let is_held =
                 |pending: &HashMap<Value, Pending>| matches!(pending.get(id), Some(Pending::Held));
             let is_wanted = is_held(&lock(&link.pending));
-            let verdict = link.proxy.judge.inquire(&request, connection, !is_wanted);
+            let verdict = link.proxy.authorizer.inquire(&request, connection, !is_wanted);
             if is_wanted
                 && verdict
                     .as_ref()
@@ -159,7 +166,7 @@ impl Link {
             if is_wanted && is_held(&pending) {
                 pending.insert(id.clone(), Pending::Sent);
                 drop(pending);
-                link.carry_out(message, &deed, verdict);
+                link.apply_verdict(message, &operation, verdict);
             }
             return;
         };
@@ -168,11 +175,16 @@ impl Link {
         }
     }
 
-    fn carry_out(self: &Arc<Self>, message: Message, deed: &Deed, verdict: Result<Verdict>) {
+    fn apply_verdict(
+        self: &Arc<Self>,
+        message: Message,
+        operation: &Operation,
+        verdict: Result<Verdict>,
+    ) {
         let id = &message.value["id"];
         let why = match verdict.as_ref().map(|verdict| (verdict, &verdict.refusal)) {
             Ok((Verdict { rehearsal: true, .. }, None)) => {
-                let result = match &deed.tool {
+                let result = match &operation.tool {
                     Some(tool) => mock::result(lock(&self.schemas).get(tool)),
                     None => mock::nothing(),
                 };
@@ -180,18 +192,22 @@ impl Link {
             }
             Ok((_, None)) => return self.forward(message),
             Ok((Verdict { shadow: true, .. }, Some(refused))) => {
-                output::note(format_args!("SHADOW MODE let {} through: {refused}", deed.action));
+                self.diagnostics()
+                    .note(format_args!("SHADOW MODE let {} through: {refused}", operation.action));
                 return self.forward(message);
             }
             Ok((_, Some(refused))) => {
-                format!("this was not done. {refused}. {}", advice(refused.reason, &deed.action))
+                format!(
+                    "this was not done. {refused}. {}",
+                    advice(refused.reason, &operation.action)
+                )
             }
             Err(error) => format!("this was not done, since it could not be decided: {error:#}"),
         };
         // A client that has asked for a task would not read a result.
         self.answer(
-            match deed.tool.as_ref().filter(|_| message.value["params"]["task"].is_null()) {
-                None => Fault::new(id, REFUSED, why).to_json(),
+            match operation.tool.as_ref().filter(|_| message.value["params"]["task"].is_null()) {
+                None => RpcError::new(id, REFUSED, why).to_json(),
                 Some(_) => json!({"jsonrpc": "2.0", "id": id, "result": {
                     "content": [{"type": "text", "text": format!("drp: {why}")}],
                     "isError": true,
@@ -208,21 +224,20 @@ impl Link {
         }
     }
 
-    pub fn hear_server(&self, mut bytes: Vec<u8>) {
+    pub fn on_server_message(&self, mut bytes: Vec<u8>) {
         let Ok(envelope) = serde_json::from_slice::<Envelope>(&bytes) else {
             let start = String::from_utf8_lossy(&bytes[..bytes.len().min(1000)]);
-            return output::note(format_args!(
-                "the server wrote what is no message: {}",
-                excerpt(&start)
-            ));
+            return self
+                .diagnostics()
+                .note(format_args!("the server wrote what is no message: {}", excerpt(&start)));
         };
         let id = envelope.answers();
         let pending = id.as_ref().and_then(|id| lock(&self.pending).remove(id));
         if let (Some(Pending::Listing(behalf)), Some(id)) = (pending, &id) {
             bytes = self
-                .without_hidden(&bytes, &behalf)
+                .filter_tool_list(&bytes, &behalf)
                 .unwrap_or_else(|error| {
-                    Fault::new(
+                    RpcError::new(
                         id,
                         INTERNAL_ERROR,
                         format_args!("the tools cannot be listed: {error:#}"),
@@ -236,7 +251,7 @@ impl Link {
         (self.client)(Outgoing::Message(id, bytes));
     }
 
-    fn without_hidden(&self, response: &[u8], behalf: &Behalf) -> Result<Value> {
+    fn filter_tool_list(&self, response: &[u8], behalf: &Behalf) -> Result<Value> {
         let mut response: Value =
             serde_json::from_slice(response).context("the server's answer cannot be read")?;
         if let Some(tools) = response.pointer_mut("/result/tools").and_then(Value::as_array_mut) {
@@ -245,32 +260,33 @@ impl Link {
                 Some((name.to_owned(), tool.get("outputSchema")?.clone()))
             });
             lock(&self.schemas).extend(schemas);
-            let mut permits = self.proxy.judge.permits(names(), behalf)?.into_iter();
-            tools.retain(|_| permits.next() == Some(true) || self.proxy.judge.is_shadow);
+            let mut permits = self.proxy.authorizer.permits(names(), behalf)?.into_iter();
+            tools.retain(|_| permits.next() == Some(true) || self.proxy.authorizer.is_shadow);
         }
         Ok(response)
     }
 
-    /// Answers a line from the client that cannot be taken. If it was a response, the server waits.
-    pub fn refuse(self: &Arc<Self>, fault: &Fault) {
-        let value = fault.to_json();
-        match fault.is_about_response {
+    /// Reports a malformed line from the client. If it was a response, the error goes to the
+    /// server, which is waiting for it.
+    pub fn refuse(self: &Arc<Self>, error: &RpcError) {
+        let value = error.to_json();
+        match error.is_about_response {
             true => self.forward(Message { bytes: value.to_string().into(), value }),
-            false => self.tell(fault),
+            false => self.send_error(error),
         }
     }
 
     /// Answers a request with an error, unless it has been answered or cancelled.
     pub fn fail(&self, id: &Value, why: impl ToString) {
         if lock(&self.pending).remove(id).is_some() {
-            self.tell(&Fault::new(id, INTERNAL_ERROR, why));
+            self.send_error(&RpcError::new(id, INTERNAL_ERROR, why));
         }
     }
 
-    fn tell(&self, fault: &Fault) {
+    fn send_error(&self, error: &RpcError) {
         (self.client)(Outgoing::Message(
-            Some(fault.id.clone()),
-            fault.to_json().to_string().into(),
+            Some(error.id.clone()),
+            error.to_json().to_string().into(),
         ));
     }
 
