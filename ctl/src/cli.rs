@@ -1,4 +1,4 @@
-//! The commands, and their exit codes.
+//! Parsing the command line, dispatching to a command, and its exit code.
 
 use std::io::ErrorKind;
 use std::path::PathBuf;
@@ -11,16 +11,14 @@ use drp_protocol::api::DEFAULT_SOCKET;
 use drp_protocol::reason::Refused;
 use serde_json::json;
 
-use crate::output::{self, Format};
-use crate::{
-    acta, approve, audit, check, degraded, doctor, ep, issue, key, log, micro, model, preset,
-    resume, revoke, sessions, tee, timestamp, trust, why,
+use crate::commands::{
+    acta, approve, attest, audit, check, degraded, delegate, doctor, ep, issue, key, log, model,
+    preset, ps, request, resume, revoke, stop, tee, timestamp, trust, verify, why,
 };
-
-/// `launch` exits with this when it runs nothing.
-pub const LAUNCH_REFUSED: u8 = 125;
-/// Verifiers and `check` exit with this when they can say neither yes nor no.
-pub const CANNOT_TELL: u8 = 2;
+#[cfg(target_os = "linux")]
+use crate::commands::{discover, launch, mcp};
+use crate::exit::{CANNOT_TELL, LAUNCH_REFUSED};
+use crate::output::{self, Format};
 
 /// Run an agent under a receipt that you signed. The kernel denies whatever it does not grant.
 #[derive(Parser)]
@@ -44,35 +42,35 @@ enum Command {
     /// Say whose keys may sign for which users of this host
     Trust(trust::Arguments),
     /// Ask this host what it is, and check its fresh quote
-    Attest(tee::attest::Arguments),
+    Attest(attest::Arguments),
     /// Review and sign a receipt
     Issue(Box<issue::Arguments>),
     /// Run a command with no side effects, and draw a scope from what it does
     #[cfg(target_os = "linux")]
-    Discover(Box<crate::discover::Arguments>),
+    Discover(Box<discover::Arguments>),
     /// Sign a narrower receipt for a sub-agent, with the key that the parent names
-    Delegate(Box<issue::delegate::Arguments>),
+    Delegate(Box<delegate::Arguments>),
     /// Measure a model, commit to it under a receipt, and accept a provider's update
     #[command(subcommand)]
     Model(model::Command),
     /// List the presets that `issue` takes, or print one
     Preset(preset::Arguments),
     /// Say whether a receipt is signed by a key, and still holds
-    Verify(check::VerifyArguments),
+    Verify(verify::Arguments),
     /// Say whether a receipt allows an action
-    Check(check::CheckArguments),
+    Check(check::Arguments),
     /// Run a command under a receipt
     #[cfg(target_os = "linux")]
-    Launch(crate::launch::Arguments),
+    Launch(launch::Arguments),
     /// Stand between an MCP client and a server, and have each call decided
     ///
     /// Outside a session, it launches itself under the receipt, unless it listens at a Unix socket.
     #[cfg(target_os = "linux")]
-    Mcp(Box<crate::mcp::Arguments>),
+    Mcp(Box<mcp::Arguments>),
     /// Explain what a session was refused, and which flag would allow it
     Why(why::Arguments),
     /// Ask the user to allow one action that a session was denied, once
-    Request(micro::RequestArguments),
+    Request(request::Arguments),
     /// See such a request, or an action that waits for approval, and sign it or decline
     Approve(Box<approve::Arguments>),
     /// Keep a directory of approvers, and verify the Trust Receipts for what they approved
@@ -85,7 +83,7 @@ enum Command {
     /// List running sessions
     Ps(Format),
     /// End a session, leaving its receipt valid
-    Stop(sessions::StopArguments),
+    Stop(stop::Arguments),
     /// Show the log
     Log(log::Arguments),
     /// Export the evidence for a receipt, verify it anywhere, and report on it
@@ -111,8 +109,8 @@ fn names_launch() -> bool {
     lenient.is_ok_and(|matches| matches.subcommand_name() == Some("launch"))
 }
 
-/// The outcome of a command that says yes or no, with its status if it can say neither. With
-/// `--json`, that is reported as JSON too.
+/// For a command that answers yes or no: an error exits with [`CANNOT_TELL`], and with `--json` is
+/// reported as JSON too.
 fn verdict(outcome: Result<ExitCode>, format: Format) -> (Result<ExitCode>, u8) {
     if let (Err(error), true) = (&outcome, format.json) {
         let of_quote = || error.downcast_ref::<drp_tee::Error>().map(|error| json!(error.kind));
@@ -123,6 +121,7 @@ fn verdict(outcome: Result<ExitCode>, format: Format) -> (Result<ExitCode>, u8) 
     (outcome, CANNOT_TELL)
 }
 
+/// Runs the command that this process's arguments name.
 pub fn run() -> ExitCode {
     let arguments = match Arguments::try_parse() {
         Ok(arguments) => arguments,
@@ -143,16 +142,16 @@ pub fn run() -> ExitCode {
         Command::Preset(arguments) => (preset::run(&arguments).map(done), 1),
         Command::Doctor(format) => (doctor::run(daemon, format), CANNOT_TELL),
         Command::Why(arguments) => (why::run(daemon, &arguments).map(done), 1),
-        Command::Verify(arguments) => verdict(check::verify(daemon, &arguments), arguments.format),
-        Command::Check(arguments) => verdict(check::check(daemon, &arguments), arguments.format),
+        Command::Verify(arguments) => verdict(verify::run(daemon, &arguments), arguments.format),
+        Command::Check(arguments) => verdict(check::run(daemon, &arguments), arguments.format),
         #[cfg(target_os = "linux")]
-        Command::Launch(arguments) => (crate::launch::run(daemon, &arguments), LAUNCH_REFUSED),
+        Command::Launch(arguments) => (launch::run(daemon, &arguments), LAUNCH_REFUSED),
         #[cfg(target_os = "linux")]
-        Command::Mcp(arguments) => (crate::mcp::run(daemon, &arguments, socket), LAUNCH_REFUSED),
+        Command::Mcp(arguments) => (mcp::run(daemon, &arguments, socket), LAUNCH_REFUSED),
         Command::Resume(arguments) => (resume::run(daemon, &arguments).map(done), 1),
         Command::Revoke(arguments) => (revoke::run(daemon, &arguments).map(done), 1),
-        Command::Ps(format) => (sessions::list(daemon, format).map(done), 1),
-        Command::Stop(arguments) => (sessions::stop(daemon, &arguments).map(done), 1),
+        Command::Ps(format) => (ps::run(daemon, format).map(done), 1),
+        Command::Stop(arguments) => (stop::run(daemon, &arguments).map(done), 1),
         Command::Log(arguments) => (log::run(daemon, &arguments), CANNOT_TELL),
         Command::Audit(command) => match command {
             audit::Command::Keys(_) => (audit::keys(daemon).map(done), 1),
@@ -183,9 +182,7 @@ pub fn run() -> ExitCode {
         Command::Timestamp(timestamp::Command::Verify(arguments)) => {
             verdict(timestamp::verify(&arguments), arguments.format)
         }
-        Command::Attest(arguments) => {
-            verdict(tee::attest::run(daemon, &arguments), arguments.format)
-        }
+        Command::Attest(arguments) => verdict(attest::run(daemon, &arguments), arguments.format),
         Command::Tee(tee::Command::Verify(arguments)) => {
             verdict(tee::verify::run(&arguments), arguments.format)
         }
@@ -194,15 +191,9 @@ pub fn run() -> ExitCode {
         }
         Command::Model(command) => (model::run(daemon, &command).map(done), 1),
         #[cfg(target_os = "linux")]
-        Command::Discover(arguments) => {
-            (crate::discover::run(daemon, &arguments, socket), CANNOT_TELL)
-        }
-        Command::Delegate(arguments) => {
-            (issue::delegate::run(daemon, &arguments, socket).map(done), 1)
-        }
-        Command::Request(arguments) => {
-            verdict(micro::request(daemon, &arguments), arguments.format)
-        }
+        Command::Discover(arguments) => (discover::run(daemon, &arguments, socket), CANNOT_TELL),
+        Command::Delegate(arguments) => (delegate::run(daemon, &arguments, socket).map(done), 1),
+        Command::Request(arguments) => verdict(request::run(daemon, &arguments), arguments.format),
         Command::Approve(arguments) => (approve::run(daemon, &arguments).map(done), 1),
         Command::Ep(command) => match command {
             ep::Command::Verify(arguments) => {

@@ -14,7 +14,7 @@ use drp_protocol::webauthn::{self, Assertion, Audience};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use crate::sheet::Sheet;
+use crate::signing_summary::Sheet;
 
 /// All that is kept of a passkey. Nothing in it is secret, and as a JWK it is the public key too.
 #[derive(Clone, Serialize, Deserialize)]

@@ -6,7 +6,7 @@ use drp_protocol::webauthn::{self, LOCALHOST};
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 use serde_json::{Value, json};
 
-use crate::sheet::{Sheet, Table};
+use crate::signing_summary::{Sheet, Table};
 
 /// `options` tells the script which passkey to use, or what to call a new one.
 pub fn render(sheet: &Sheet, mut options: Value, nonce: &str) -> String {

@@ -22,7 +22,7 @@ use tokio::sync::{mpsc, watch};
 
 use super::{page, peer};
 use crate::output;
-use crate::sheet::Sheet;
+use crate::signing_summary::Sheet;
 
 const PATIENCE: Duration = Duration::from_secs(600);
 const MAX_ANSWER: usize = 64 << 10;

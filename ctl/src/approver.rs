@@ -1,0 +1,66 @@
+//! An approver's own key, and who that is in a directory.
+
+use anyhow::{Context as _, Result};
+use drp_authoring::files;
+use drp_protocol::ep::{Directory, Key, Proof, Signoff, SoftwareKey};
+use jiff::Timestamp;
+
+use crate::flags::key::KeyFlag;
+use crate::passkey::Passkey;
+use crate::prompt;
+use crate::signing_summary::Sheet;
+
+enum Held {
+    Passkey(Passkey),
+    Software(SoftwareKey),
+}
+
+pub struct Approver {
+    pub id: String,
+    key_id: String,
+    key: Held,
+}
+
+impl Approver {
+    pub fn load(flag: &KeyFlag, directory: &Directory) -> Result<Self> {
+        let path = flag.path_or("approver")?;
+        let remedy = "an approver signs with --passkey, or a key from `drpctl key new --approver`";
+        let text = files::key_text(&path).context(remedy)?;
+        let (public, key) = match flag.as_passkey(&path, &text)? {
+            Some(passkey) => (Key::from(&passkey.public), Held::Passkey(passkey)),
+            None => {
+                let key = SoftwareKey::parse(&text);
+                let key = key.with_context(|| {
+                    format!("{} is no Ed25519 private key; {remedy}", path.display())
+                })?;
+                (key.public(), Held::Software(key))
+            }
+        };
+        let (key_id, entry) = directory.find(&public).with_context(|| {
+            format!(
+                "the key in {} is not in the directory; `drpctl ep directory add` enrols it",
+                path.display()
+            )
+        })?;
+        Ok(Self { id: entry.approver_id.clone(), key_id: key_id.clone(), key })
+    }
+
+    /// Asks, on the page or in the terminal, and signs the sheet's digest.
+    pub fn sign(&self, sheet: &Sheet, without_asking: bool) -> Result<Signoff> {
+        let proof = match &self.key {
+            Held::Passkey(passkey) => Proof::Passkey(passkey.sign(sheet)?),
+            Held::Software(key) => {
+                if !without_asking {
+                    prompt::confirm(&format!("{}, as {}?", sheet.title, self.id))?;
+                }
+                Proof::Software(key.sign(sheet.digest))
+            }
+        };
+        Ok(Signoff::new(sheet.digest, proof, self.key_id.clone(), this_second()))
+    }
+}
+
+/// The time in whole seconds, which every verifier reads alike.
+pub fn this_second() -> Timestamp {
+    Timestamp::from_second(Timestamp::now().as_second()).unwrap_or_default()
+}

@@ -1,0 +1,32 @@
+//! One module for each command.
+
+pub mod acta;
+pub mod approve;
+pub mod attest;
+pub mod audit;
+pub mod check;
+pub mod degraded;
+pub mod delegate;
+#[cfg(target_os = "linux")]
+pub mod discover;
+pub mod doctor;
+pub mod ep;
+pub mod issue;
+pub mod key;
+#[cfg(target_os = "linux")]
+pub mod launch;
+pub mod log;
+#[cfg(target_os = "linux")]
+pub mod mcp;
+pub mod model;
+pub mod preset;
+pub mod ps;
+pub mod request;
+pub mod resume;
+pub mod revoke;
+pub mod stop;
+pub mod tee;
+pub mod timestamp;
+pub mod trust;
+pub mod verify;
+pub mod why;

@@ -1,0 +1,93 @@
+//! `drpctl revoke`.
+
+use std::path::PathBuf;
+
+use anyhow::{Context as _, Result};
+use drp_authoring::files;
+use drp_client::Daemon;
+use drp_fleet::Receipted;
+use drp_protocol::api::{RevokeRequest, Revoked};
+use drp_protocol::receipt::Receipt;
+use drp_protocol::revocation::Revocation;
+use drp_protocol::version::V1;
+use jiff::Timestamp;
+use serde_json::json;
+
+use crate::describe::session::describe_end;
+use crate::flags::key::KeyFlag;
+use crate::flags::shared_log::LogFlags;
+use crate::input;
+use crate::output::Format;
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// The receipt's file, or its id (sha256:...) if it has been launched on this host, or is in the shared log
+    receipt: PathBuf,
+    #[command(flatten)]
+    key: KeyFlag,
+    /// Why; it goes in the log
+    #[arg(long, value_name = "TEXT")]
+    reason: String,
+    /// Also revoke every receipt that is delegated under it, and end their sessions
+    #[arg(long)]
+    cascade: bool,
+    #[command(flatten)]
+    format: Format,
+    #[command(flatten)]
+    log: LogFlags,
+}
+
+pub fn run(daemon: &Daemon, arguments: &Arguments) -> Result<()> {
+    let (revokes, receipt) = match input::receipt_id(&arguments.receipt)? {
+        Some(id) => (id, None),
+        None => {
+            let text = files::receipt_text(&arguments.receipt)?;
+            let intact = Receipt::parse(&text)
+                .and_then(|receipt| receipt.check_signature().map(|()| receipt.id()));
+            let advice = "nothing is revoked; to revoke without the file, give the id that `drpctl ps --json` shows";
+            (intact.context(advice)?, Some(text))
+        }
+    };
+    let shared = (!arguments.log.urls.is_empty() || arguments.log.log_key.is_some())
+        .then(|| arguments.log.client())
+        .transpose()?;
+    let body = Revocation {
+        version: V1,
+        revokes,
+        reason: arguments.reason.clone(),
+        revoked_at: Timestamp::now(),
+        cascade: arguments.cascade,
+    };
+    let key = arguments.key.load()?;
+    let request = RevokeRequest {
+        revocation: key.sign("Revoke this receipt, for good", &[], body)?,
+        receipt,
+    };
+    if let Some(shared) = shared {
+        let Receipted { anchor, checkpoint, .. } =
+            shared.revoke_as(&request, Some(&key.public()))?;
+        let line = format!(
+            "Revoked {revokes}: entry {} of the shared log. Each host ends its sessions as it hears of that.",
+            anchor.entry.sequence
+        );
+        return arguments
+            .format
+            .report(json!({"anchor": anchor, "checkpoint": checkpoint}), [line]);
+    }
+    let revoked: Revoked = daemon.revoke(&request)?;
+
+    let entry = &revoked.anchor.entry;
+    let headline = format!(
+        "Revoked {revokes}: log entry {} ({}, {}).",
+        entry.sequence, entry.platform, entry.time_status
+    );
+    let mut lines: Vec<String> =
+        [headline].into_iter().chain(revoked.sessions.iter().map(describe_end)).collect();
+    if revoked.sessions.is_empty() {
+        lines.push(
+            "No session was running under it. `drpctl ps` lists those of other receipts."
+                .to_owned(),
+        );
+    }
+    arguments.format.report(&revoked, lines)
+}

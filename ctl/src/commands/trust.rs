@@ -1,0 +1,125 @@
+//! `drpctl trust`: the keys that may sign receipts for each user of this host.
+
+use std::fs::{self, DirBuilder};
+use std::io::{self, ErrorKind};
+use std::os::unix::fs::DirBuilderExt as _;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context as _, Result, anyhow, bail};
+use drp_authoring::files;
+use drp_protocol::json;
+use drp_protocol::trust::{self, TrustedKey};
+use drp_protocol::version::V1;
+use nix::unistd::User;
+use serde_json::json;
+
+use crate::describe::session::user_name;
+use crate::output::Format;
+use crate::save::{directory_of, draft};
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// The trust store, if the daemon is configured with another
+    #[arg(long, global = true, default_value = trust::DEFAULT_DIRECTORY, value_name = "DIR")]
+    trust_dir: PathBuf,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Let a key sign receipts that a user launches. Needs root
+    Add(Trust),
+    /// Undo `add`. Running sessions go on until they are stopped or revoked. Needs root
+    Remove(Trust),
+    /// List the trusted keys
+    List(Format),
+}
+
+#[derive(clap::Args)]
+struct Trust {
+    /// The public key, as a JWK or PEM
+    #[arg(value_name = "KEY.pub")]
+    key: PathBuf,
+    /// The user's name or number
+    #[arg(long, value_name = "NAME")]
+    user: String,
+    #[command(flatten)]
+    format: Format,
+}
+
+pub fn run(arguments: &Arguments) -> Result<()> {
+    let (request, adding) = match &arguments.command {
+        Command::Add(request) => (request, true),
+        Command::Remove(request) => (request, false),
+        Command::List(format) => return list(&arguments.trust_dir, *format),
+    };
+    let trusted = TrustedKey {
+        version: V1,
+        key: files::public_key(&request.key)?,
+        uid: uid_of(&request.user)?,
+    };
+    let path = arguments.trust_dir.join(trust::file_name(trusted.uid, &trusted.key));
+    let (thumbprint, user) = (trusted.key.thumbprint(), &request.user);
+    match if adding { add(&path, &trusted) } else { fs::remove_file(&path) } {
+        Err(error) if error.kind() == ErrorKind::PermissionDenied => {
+            bail!("only root can change the trust store; use sudo")
+        }
+        Err(error) if error.kind() == ErrorKind::NotFound && !adding => {
+            bail!("the key {thumbprint} is not trusted for {user}; see `drpctl trust list`")
+        }
+        changed => changed.with_context(|| format!("cannot change {}", path.display()))?,
+    }
+    request.format.report(
+        json!({"uid": trusted.uid, "thumbprint": thumbprint, "trusted": adding}),
+        [format!(
+            "The key {thumbprint} {} sign for {user}.",
+            if adding { "may now" } else { "may no longer" }
+        )],
+    )
+}
+
+fn add(path: &Path, trusted: &TrustedKey) -> io::Result<()> {
+    DirBuilder::new().recursive(true).mode(0o755).create(directory_of(path))?;
+    draft(path, format!("{:#}\n", json::value(trusted)).as_bytes(), 0o644)?.persist(path)?;
+    Ok(())
+}
+
+fn list(store: &Path, format: Format) -> Result<()> {
+    let mut keys = Vec::new();
+    for user in entries(store)?.iter().filter(|path| path.is_dir()) {
+        for path in
+            entries(user)?.iter().filter(|path| path.extension().is_some_and(|kind| kind == "json"))
+        {
+            let read =
+                || Ok::<TrustedKey, anyhow::Error>(serde_json::from_slice(&fs::read(path)?)?);
+            keys.push(read().with_context(|| format!("cannot read {}", path.display()))?);
+        }
+    }
+    let rows = keys.iter().map(|key| json!({"uid": key.uid, "thumbprint": key.key.thumbprint()}));
+    format.report(
+        rows.collect::<Vec<_>>(),
+        keys.iter()
+            .map(|trusted| format!("{:<12} {}", user_name(trusted.uid), trusted.key.thumbprint())),
+    )
+}
+
+fn entries(directory: &Path) -> Result<Vec<PathBuf>> {
+    let mut paths: Vec<PathBuf> = match fs::read_dir(directory) {
+        Err(error) if error.kind() == ErrorKind::NotFound => Vec::new(),
+        entries => entries
+            .and_then(|entries| entries.map(|entry| Ok(entry?.path())).collect())
+            .with_context(|| format!("cannot list {}", directory.display()))?,
+    };
+    paths.sort();
+    Ok(paths)
+}
+
+fn uid_of(user: &str) -> Result<u32> {
+    match User::from_name(user) {
+        Ok(Some(known)) => Ok(known.uid.as_raw()),
+        _ => user.parse().map_err(|_| {
+            anyhow!("there is no user `{user}` on this host; give a name or a number")
+        }),
+    }
+}
