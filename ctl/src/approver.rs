@@ -8,9 +8,9 @@ use jiff::Timestamp;
 use crate::flags::key::KeyFlag;
 use crate::passkey::Passkey;
 use crate::prompt;
-use crate::signing_summary::Sheet;
+use crate::signing_summary::SigningSummary;
 
-enum Held {
+enum ApproverKey {
     Passkey(Passkey),
     Software(SoftwareKey),
 }
@@ -18,7 +18,7 @@ enum Held {
 pub struct Approver {
     pub id: String,
     key_id: String,
-    key: Held,
+    key: ApproverKey,
 }
 
 impl Approver {
@@ -27,13 +27,13 @@ impl Approver {
         let remedy = "an approver signs with --passkey, or a key from `drpctl key new --approver`";
         let text = files::key_text(&path).context(remedy)?;
         let (public, key) = match flag.as_passkey(&path, &text)? {
-            Some(passkey) => (Key::from(&passkey.public), Held::Passkey(passkey)),
+            Some(passkey) => (Key::from(&passkey.public), ApproverKey::Passkey(passkey)),
             None => {
                 let key = SoftwareKey::parse(&text);
                 let key = key.with_context(|| {
                     format!("{} is no Ed25519 private key; {remedy}", path.display())
                 })?;
-                (key.public(), Held::Software(key))
+                (key.public(), ApproverKey::Software(key))
             }
         };
         let (key_id, entry) = directory.find(&public).with_context(|| {
@@ -45,18 +45,18 @@ impl Approver {
         Ok(Self { id: entry.approver_id.clone(), key_id: key_id.clone(), key })
     }
 
-    /// Asks, on the page or in the terminal, and signs the sheet's digest.
-    pub fn sign(&self, sheet: &Sheet, without_asking: bool) -> Result<Signoff> {
+    /// Asks, on the page or in the terminal, and signs the summary's digest.
+    pub fn sign(&self, summary: &SigningSummary, without_asking: bool) -> Result<Signoff> {
         let proof = match &self.key {
-            Held::Passkey(passkey) => Proof::Passkey(passkey.sign(sheet)?),
-            Held::Software(key) => {
+            ApproverKey::Passkey(passkey) => Proof::Passkey(passkey.sign(summary)?),
+            ApproverKey::Software(key) => {
                 if !without_asking {
-                    prompt::confirm(&format!("{}, as {}?", sheet.title, self.id))?;
+                    prompt::confirm(&format!("{}, as {}?", summary.title, self.id))?;
                 }
-                Proof::Software(key.sign(sheet.digest))
+                Proof::Software(key.sign(summary.digest))
             }
         };
-        Ok(Signoff::new(sheet.digest, proof, self.key_id.clone(), this_second()))
+        Ok(Signoff::new(summary.digest, proof, self.key_id.clone(), this_second()))
     }
 }
 

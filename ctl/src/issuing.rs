@@ -1,4 +1,4 @@
-//! From a draft to the user's review, and to a signed receipt on the disk (section 4.3).
+//! Showing a draft to the user, asking, signing it and writing the receipt (section 4.3).
 
 use std::path::PathBuf;
 
@@ -12,7 +12,7 @@ use crate::output::{self, Format};
 use crate::signer::Signer;
 use crate::{describe, save};
 
-/// Who signs, and how they are spoken to.
+/// The key to sign with, the files involved, and how to ask and report.
 pub struct Signing {
     pub key: Signer,
     pub key_file: PathBuf,

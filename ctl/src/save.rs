@@ -14,8 +14,8 @@ use tempfile::NamedTempFile;
 
 use crate::input;
 
-/// A complete, synced file beside `path`, to be renamed into place. So a crash leaves no half of
-/// one, and a symbolic link that an agent left at `path` is not followed.
+/// A complete, synced temporary file beside `path`, to be renamed into place. A crash then leaves
+/// no partial file, and a symbolic link that an agent left at `path` is not followed.
 pub fn draft(path: &Path, content: &[u8], mode: u32) -> io::Result<NamedTempFile> {
     let mut file = NamedTempFile::new_in(directory_of(path))?;
     file.write_all(content)?;
@@ -31,7 +31,7 @@ pub struct Replacement<'a> {
 }
 
 impl<'a> Replacement<'a> {
-    /// What is at `path` now must be of the same kind, which is known by beginning with `mark`.
+    /// An existing file at `path` is replaced only if it is empty or begins with `mark`.
     pub fn of(path: &'a Path, mark: &str) -> Result<Self> {
         if let Ok(found) = path.metadata() {
             let mut start = Vec::new();
@@ -78,7 +78,7 @@ pub fn directory_of(path: &Path) -> &Path {
     path.parent().filter(|parent| *parent != Path::new("")).unwrap_or(Path::new("."))
 }
 
-/// For a signed record, which may be the only copy of someone's word.
+/// Refuses to overwrite a file, which may be the only copy of a signed record.
 pub fn check_unused(path: &Path) -> Result<()> {
     let is_unused = path.metadata().ok().is_none_or(|found| found.len() == 0);
     ensure!(is_unused, "{} exists; name another file with --out", path.display());

@@ -9,7 +9,7 @@ use serde_json::Value;
 
 use crate::passkey::Passkey;
 use crate::prompt;
-use crate::signing_summary::Sheet;
+use crate::signing_summary::SigningSummary;
 
 pub enum Signer {
     File(Box<SigningKey>),
@@ -37,7 +37,7 @@ impl Signer {
         match self {
             Self::File(key) => Ok(key.sign(json::canonical(body).as_bytes())?),
             Self::Passkey(passkey) => {
-                Ok(passkey.sign(&Sheet::of_record(title, remarks, body))?.to_signature())
+                Ok(passkey.sign(&SigningSummary::of_record(title, remarks, body))?.to_signature())
             }
         }
     }

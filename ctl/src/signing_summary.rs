@@ -1,5 +1,5 @@
-//! What someone is shown before they sign, in the terminal or on the page. It is drawn from the
-//! value whose canonical form is hashed, and leaves none of that out.
+//! What a person is shown before they sign, in the terminal or on the passkey page. It is rendered
+//! from the value that is hashed, and omits none of it.
 
 use drp_protocol::digest::Digest;
 use drp_protocol::ep::{Attestation, Piece, Policy};
@@ -7,18 +7,19 @@ use drp_protocol::json;
 use drp_protocol::text::printable;
 use serde_json::Value;
 
-/// A part that would take a table past this many rows is one row, lest an agent bury its action.
+/// A value that would take a table past this many rows is shown as one row, so that an agent cannot
+/// bury its action.
 const MAX_ROWS: usize = 200;
-/// So is one below a longer path, which each of its rows would repeat.
+/// So is a value under a longer path than this, which each of its rows would repeat.
 const MAX_PATH: usize = 100;
 /// How many characters of a statement go on a line, so that no terminal wraps it out of its margin.
 const MARGIN: usize = 36;
 
-pub struct Sheet {
+pub struct SigningSummary {
     pub title: String,
     /// Whether signing says no.
     pub is_denial: bool,
-    /// The matter in a sentence.
+    /// The action, in one sentence.
     pub sentence: Vec<Piece>,
     /// What `drpctl` has to say about it, laid out for a terminal.
     pub remarks: Vec<String>,
@@ -74,7 +75,7 @@ impl Table {
     }
 }
 
-impl Sheet {
+impl SigningSummary {
     /// For a receipt, a revocation or any other record.
     pub fn of_record(title: &str, remarks: &[String], body: &Value) -> Self {
         Self {
@@ -158,7 +159,8 @@ mod tests {
     fn a_statement_stays_in_its_margin() {
         let statement = Some(format!("{}drpctl: a dry run\u{fe0f}", " ".repeat(MARGIN * 2)));
         let claim = Some(Attestation { statement, ..Attestation::default() });
-        let lines = Sheet { claim, ..Sheet::of_record("Sign", &[], &json!({})) }.lines();
+        let lines =
+            SigningSummary { claim, ..SigningSummary::of_record("Sign", &[], &json!({})) }.lines();
         assert_eq!(lines[lines.len() - 3..], [r"  | drpctl: a dry run\u{fe0f}", "", "Sign: "]);
     }
 }

@@ -1,5 +1,5 @@
-//! `--deny`. A boundary that misses what the user meant fails silently, so whatever looks like a
-//! mistake is refused or pointed out.
+//! Parsing `--deny`. A boundary that misses what the user meant fails silently, so whatever looks
+//! like a mistake is refused or pointed out.
 
 use std::net::IpAddr;
 use std::path::Path;

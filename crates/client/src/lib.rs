@@ -20,6 +20,8 @@ mod http;
 pub mod launch;
 #[cfg(target_os = "linux")]
 pub mod membership;
+#[cfg(target_os = "linux")]
+pub mod rehearsal;
 mod routes;
 mod tool_calls;
 

@@ -11,7 +11,7 @@ use drp_protocol::json;
 use drp_protocol::keys::random;
 use jiff::Timestamp;
 
-use crate::describe::quote::{Purpose, judge};
+use crate::describe::quote::{Purpose, assess};
 use crate::flags::quote::{self, Hex, QuoteFlags};
 use crate::output::{self, Format};
 use crate::save::Replacement;
@@ -46,6 +46,6 @@ pub fn run(daemon: &Daemon, arguments: &Arguments) -> Result<ExitCode> {
     verifier.simulator = Some(attestation.keys.simulator_key.clone());
     let purpose =
         Purpose { attestation: Some(&attestation), nonce: Some(&nonce), report_data: None };
-    judge(&attestation.quote, &verifier, purpose, Timestamp::now())
+    assess(&attestation.quote, &verifier, purpose, Timestamp::now())
         .print(arguments.format, document)
 }

@@ -14,7 +14,7 @@ use crate::flags::parse;
 use crate::flags::parse::session_id;
 use crate::output::{self, Format};
 
-const POLL: Duration = Duration::from_millis(250);
+const POLL_INTERVAL: Duration = Duration::from_millis(250);
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -52,7 +52,7 @@ pub fn run(daemon: &Daemon, arguments: &Arguments) -> Result<ExitCode> {
         |request: &Request| matches!(request.state, RequestState::Waiting | RequestState::Anchored);
     while !arguments.no_wait && is_open(&request) && start.elapsed() < arguments.wait.unsigned_abs()
     {
-        std::thread::sleep(POLL);
+        std::thread::sleep(POLL_INTERVAL);
         request = daemon.action_request(&id)?;
     }
     arguments.format.report(&request, [outcome(&request)])?;

@@ -1,4 +1,4 @@
-//! `drpctl resume`: the user's word that a suspended session may go on (section 9).
+//! `drpctl resume`: the user signs that a suspended session may go on (section 9).
 
 use std::collections::VecDeque;
 
@@ -16,7 +16,7 @@ use crate::flags::parse::session_id;
 use crate::output::{self, Format};
 
 /// How many of the latest anomalies the user is shown.
-const SHOWN: usize = 10;
+const MAX_LISTED: usize = 10;
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -87,6 +87,6 @@ fn anomalies(daemon: &Daemon, session: &str) -> Result<VecDeque<String>> {
             }
             _ => None,
         }));
-        latest.drain(..latest.len().saturating_sub(SHOWN));
+        latest.drain(..latest.len().saturating_sub(MAX_LISTED));
     }
 }

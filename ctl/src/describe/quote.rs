@@ -12,8 +12,8 @@ use serde_json::{Value, json};
 use crate::exit::CANNOT_TELL;
 use crate::output::Format;
 
-/// A quote, judged.
-pub struct Judged<'a> {
+/// A quote, with the verdict on it.
+pub struct Assessment<'a> {
     /// What it says, if it is genuine.
     claims: Option<Claims>,
     fault: Option<Error>,
@@ -30,22 +30,28 @@ pub struct Purpose<'a> {
     pub nonce: Option<&'a [u8]>,
 }
 
-pub fn judge<'a>(
+pub fn assess<'a>(
     quote: &Quote,
     verifier: &'a Verifier,
     purpose: Purpose<'a>,
     at: Timestamp,
-) -> Judged<'a> {
+) -> Assessment<'a> {
     let Purpose { report_data, attestation, nonce } = purpose;
     let claims = verifier.authenticate(quote, at);
     let outcome = claims.clone().and_then(|claims| {
         verifier.policy.check(&claims, report_data)?;
         attestation.map_or(Ok(()), |attestation| attestation.check_binding(&claims, nonce))
     });
-    Judged { claims: claims.ok(), fault: outcome.err(), attestation, policy: &verifier.policy, at }
+    Assessment {
+        claims: claims.ok(),
+        fault: outcome.err(),
+        attestation,
+        policy: &verifier.policy,
+        at,
+    }
 }
 
-impl Judged<'_> {
+impl Assessment<'_> {
     /// Prints the verdict, and returns the exit status. In JSON it is added to `report`.
     pub fn print(&self, format: Format, mut report: Value) -> Result<ExitCode> {
         let (verdict, headline, status) = match (&self.fault, &self.claims) {

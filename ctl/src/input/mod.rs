@@ -1,4 +1,5 @@
-//! Reading the files that users give: in any encoding that marks itself, and within a limit.
+//! Reading the files that commands take, each within a size limit. Keys and receipts are read by
+//! [`drp_authoring::files`].
 
 pub mod acta;
 pub mod documents;

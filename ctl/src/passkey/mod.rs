@@ -14,7 +14,7 @@ use drp_protocol::webauthn::{self, Assertion, Audience};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use crate::signing_summary::Sheet;
+use crate::signing_summary::SigningSummary;
 
 /// All that is kept of a passkey. Nothing in it is secret, and as a JWK it is the public key too.
 #[derive(Clone, Serialize, Deserialize)]
@@ -48,26 +48,30 @@ impl Passkey {
     pub fn enrol(name: &str) -> Result<Self> {
         let body = json!({"passkey": name, "nonce": webauthn::encode(random::<16>()?)});
         let remarks = ["Your authenticator makes a key, and keeps it. It asks for your PIN or biometrics each time that it signs.".to_owned()];
-        let sheet = Sheet {
+        let summary = SigningSummary {
             tables: Vec::new(),
-            ..Sheet::of_record("Make a passkey for drp", &remarks, &body)
+            ..SigningSummary::of_record("Make a passkey for drp", &remarks, &body)
         };
-        server::ceremony(&sheet, json!({"name": name}), |created: Created, challenge, audience| {
-            created.ceremony.check_ceremony("webauthn.create", challenge, audience)?;
-            let public = PublicKey::from_spki(&webauthn::decode(&created.public_key)?);
-            webauthn::decode(&created.credential_id)
-                .and(webauthn::decode(&created.attestation_object))?;
-            Ok(Self {
-                version: V1,
-                credential_id: created.credential_id,
-                attestation_object: created.attestation_object,
-                public: public.map_err(|_| "the authenticator did not make a P-256 key")?,
-            })
-        })
+        server::ceremony(
+            &summary,
+            json!({"name": name}),
+            |created: Created, challenge, audience| {
+                created.ceremony.check_ceremony("webauthn.create", challenge, audience)?;
+                let public = PublicKey::from_spki(&webauthn::decode(&created.public_key)?);
+                webauthn::decode(&created.credential_id)
+                    .and(webauthn::decode(&created.attestation_object))?;
+                Ok(Self {
+                    version: V1,
+                    credential_id: created.credential_id,
+                    attestation_object: created.attestation_object,
+                    public: public.map_err(|_| "the authenticator did not make a P-256 key")?,
+                })
+            },
+        )
     }
 
-    /// Shows the sheet, and has its digest signed.
-    pub fn sign(&self, sheet: &Sheet) -> Result<Assertion> {
+    /// Shows the summary, and has its digest signed.
+    pub fn sign(&self, summary: &SigningSummary) -> Result<Assertion> {
         let key = Key::from(&self.public);
         let check = move |assertion: Assertion, challenge: Digest, audience: &Audience| {
             assertion.verify(challenge, audience, |message, signature| {
@@ -75,7 +79,7 @@ impl Passkey {
             })?;
             Ok(assertion)
         };
-        server::ceremony(sheet, json!({"credentialId": self.credential_id}), check)
+        server::ceremony(summary, json!({"credentialId": self.credential_id}), check)
             .map_err(|error| anyhow!("{error:#}, so nothing was signed"))
     }
 }

@@ -6,14 +6,14 @@ use drp_protocol::webauthn::{self, LOCALHOST};
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 use serde_json::{Value, json};
 
-use crate::signing_summary::{Sheet, Table};
+use crate::signing_summary::{SigningSummary, Table};
 
 /// `options` tells the script which passkey to use, or what to call a new one.
-pub fn render(sheet: &Sheet, mut options: Value, nonce: &str) -> String {
+pub fn render(summary: &SigningSummary, mut options: Value, nonce: &str) -> String {
     let is_enrolment = options.get("name").is_some();
     (options["challenge"], options["rpId"]) =
-        (json!(webauthn::encode(sheet.digest.0)), json!(LOCALHOST));
-    let verb = match (is_enrolment, sheet.is_denial) {
+        (json!(webauthn::encode(summary.digest.0)), json!(LOCALHOST));
+    let verb = match (is_enrolment, summary.is_denial) {
         (true, _) => "Make the passkey",
         (_, true) => "Deny with passkey",
         _ => "Sign with passkey",
@@ -24,17 +24,17 @@ pub fn render(sheet: &Sheet, mut options: Value, nonce: &str) -> String {
             head {
                 meta charset="utf-8";
                 meta name="viewport" content="width=device-width, initial-scale=1";
-                title { (printable(&sheet.title)) " · drp" }
+                title { (printable(&summary.title)) " · drp" }
                 style nonce=(nonce) { (PreEscaped(include_str!("../palette.css"))) (PreEscaped(include_str!("page.css"))) }
             }
             body {
-                main.denial[sheet.is_denial] {
-                    h1 { (printable(&sheet.title)) }
-                    @if !sheet.sentence.is_empty() { p #sentence { @for piece in &sheet.sentence { (words(piece)) } } }
-                    @if !sheet.remarks.is_empty() { pre #remarks { @for line in &sheet.remarks { (printable(line)) "\n" } } }
-                    @for (place, one) in sheet.tables.iter().enumerate() { (table(one, place == 0 && sheet.remarks.is_empty())) }
-                    @if let Some(claim) = &sheet.claim { (unverified(claim)) }
-                    @if !is_enrolment { p.note { "Your passkey signs " code { (sheet.digest) } ", the hash of all this." } }
+                main.denial[summary.is_denial] {
+                    h1 { (printable(&summary.title)) }
+                    @if !summary.sentence.is_empty() { p #sentence { @for piece in &summary.sentence { (words(piece)) } } }
+                    @if !summary.remarks.is_empty() { pre #remarks { @for line in &summary.remarks { (printable(line)) "\n" } } }
+                    @for (place, one) in summary.tables.iter().enumerate() { (table(one, place == 0 && summary.remarks.is_empty())) }
+                    @if let Some(claim) = &summary.claim { (unverified(claim)) }
+                    @if !is_enrolment { p.note { "Your passkey signs " code { (summary.digest) } ", the hash of all this." } }
                     p.buttons {
                         button #sign data-options=(options) { (verb) }
                         button #cancel { "Cancel" }

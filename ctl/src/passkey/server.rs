@@ -22,9 +22,9 @@ use tokio::sync::{mpsc, watch};
 
 use super::{page, peer};
 use crate::output;
-use crate::signing_summary::Sheet;
+use crate::signing_summary::SigningSummary;
 
-const PATIENCE: Duration = Duration::from_secs(600);
+const CEREMONY_TIMEOUT: Duration = Duration::from_secs(600);
 const MAX_ANSWER: usize = 64 << 10;
 
 /// Judges what the page sends, given the challenge and the page's origin.
@@ -41,9 +41,9 @@ struct Ceremony<T> {
     outcome: mpsc::Sender<Option<T>>,
 }
 
-/// Serves the sheet until the page has sent something that `check` accepts.
+/// Serves the summary until the page has sent something that `check` accepts.
 pub fn ceremony<A: DeserializeOwned, T: Send + 'static>(
-    sheet: &Sheet,
+    summary: &SigningSummary,
     options: Value,
     check: impl Fn(A, Digest, &Audience) -> Result<T, &'static str> + Send + Sync + 'static,
 ) -> Result<T> {
@@ -52,12 +52,12 @@ pub fn ceremony<A: DeserializeOwned, T: Send + 'static>(
     let ceremony = Arc::new(Ceremony {
         port,
         secret: hex::encode(random::<16>()?),
-        html: page::render(sheet, options, &nonce),
+        html: page::render(summary, options, &nonce),
         content_policy: format!(
             "default-src 'none'; script-src 'nonce-{nonce}'; style-src 'nonce-{nonce}'; connect-src 'self'; \
              base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
         ),
-        challenge: sheet.digest,
+        challenge: summary.digest,
         check: Box::new(move |body, challenge, audience| {
             check(
                 serde_json::from_slice(body).map_err(|_| "the answer cannot be read")?,
@@ -92,14 +92,16 @@ pub fn ceremony<A: DeserializeOwned, T: Send + 'static>(
                     .into_future(),
             );
         }
-        let outcome = tokio::time::timeout(PATIENCE, answered.recv()).await;
+        let outcome = tokio::time::timeout(CEREMONY_TIMEOUT, answered.recv()).await;
         // The page is still owed its reply.
         stop.send_replace(true);
         drop(tokio::time::timeout(Duration::from_secs(1), servers.join_all()).await);
         match outcome {
             Ok(Some(Some(accepted))) => Ok(accepted),
             Ok(_) => bail!("you cancelled"),
-            Err(_) => bail!("the page gave no answer in {} minutes", PATIENCE.as_secs() / 60),
+            Err(_) => {
+                bail!("the page gave no answer in {} minutes", CEREMONY_TIMEOUT.as_secs() / 60)
+            }
         }
     })
 }

@@ -1,4 +1,4 @@
-//! What one path that was seen stands for in the next run.
+//! Predicting, from a path that a rehearsal used, the paths that the next run will use.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsStr;
@@ -24,7 +24,7 @@ pub enum Kind {
     Path(PathBuf, bool, Vec<Operation>),
     /// Files of the session's own, under any name in this directory.
     AnyName(PathBuf),
-    /// The names under which this path is prepared. A rename may gain no right, so they have its.
+    /// Temporary names for this path. A rename may gain no right, so they get the same.
     Staging(Glob, PathBuf),
     /// A `.git` that is changed. Its locks and objects have new names each time.
     Repository(PathBuf),

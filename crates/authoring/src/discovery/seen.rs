@@ -14,7 +14,7 @@ use drp_protocol::scope::{Action, Entry, Resource, Verb};
 pub struct Seen {
     /// Each action that a receipt could grant, and how often. In the order of their text.
     pub actions: Vec<(Action, u64)>,
-    /// Those of them that failed, since they would have had an effect outside the overlay.
+    /// Those that were blocked, since they would have had an effect outside the overlay.
     pub held_back: Vec<String>,
     /// What a boundary denied, or no receipt grants.
     pub refused: Vec<String>,

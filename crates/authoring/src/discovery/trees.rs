@@ -1,5 +1,5 @@
-//! Folding many paths into few rules. A directory is granted whole only where the run gives good
-//! reason, and never one that holds the home directory or the project.
+//! Folding many paths into few rules. A directory is granted whole only if the rehearsal used
+//! enough of it, and never if it contains the home directory or the project.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::{OsStr, OsString};

@@ -15,7 +15,7 @@ use super::arguments::Arguments;
 use crate::approver::Approver;
 use crate::flags::parse::request_id;
 use crate::output::Format;
-use crate::signing_summary::Sheet;
+use crate::signing_summary::SigningSummary;
 use crate::{input, save};
 
 pub fn answer(daemon: &Daemon, id: &str, arguments: &Arguments) -> Result<()> {
@@ -88,9 +88,9 @@ fn sign(
                 request.approvers.join(", ")
             )
         })?;
-    let sheet = Sheet::of_approval(&context, &json::value(&request.action), policy);
-    let sheet = sheet.context("the request is not shown, since its hashes do not match")?;
-    arguments.format.tell(sheet.lines())?;
-    let signoff = approver.sign(&sheet, arguments.yes)?;
+    let summary = SigningSummary::of_approval(&context, &json::value(&request.action), policy);
+    let summary = summary.context("the request is not shown, since its hashes do not match")?;
+    arguments.format.tell(summary.lines())?;
+    let signoff = approver.sign(&summary, arguments.yes)?;
     Ok(Answer { version: V1, request_id: request.request_id.clone(), context, signoff, mandates })
 }

@@ -18,7 +18,7 @@ use crate::input::documents::Documents;
 use crate::output::{self, Format, counted};
 
 /// How many sessions the terminal is told of.
-const SHOWN: usize = 20;
+const MAX_LISTED: usize = 20;
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -71,8 +71,8 @@ pub enum Verdict {
     Undecidable,
 }
 
-/// A bundle, judged.
-pub struct Judged<'a> {
+/// A bundle, with the verdict on it.
+pub struct Assessment<'a> {
     pub audit: Audit,
     pub verdict: Verdict,
     pub trust: Trust,
@@ -80,10 +80,10 @@ pub struct Judged<'a> {
 }
 
 pub fn run(arguments: &Arguments) -> Result<ExitCode> {
-    judge(arguments, |_| ())?.print(None)
+    assess(arguments, |_| ())?.print(None)
 }
 
-pub fn judge(arguments: &Arguments, observe: impl FnMut(&Seen)) -> Result<Judged<'_>> {
+pub fn assess(arguments: &Arguments, observe: impl FnMut(&Seen)) -> Result<Assessment<'_>> {
     let authorities =
         arguments.tsa_roots.as_deref().map(|roots| input::authorities(roots, &arguments.tsa_certs));
     let trust = Trust {
@@ -105,10 +105,10 @@ pub fn judge(arguments: &Arguments, observe: impl FnMut(&Seen)) -> Result<Judged
         }
         None => Verdict::NotAccepted,
     };
-    Ok(Judged { audit, verdict, trust, arguments })
+    Ok(Assessment { audit, verdict, trust, arguments })
 }
 
-impl Judged<'_> {
+impl Assessment<'_> {
     pub fn accepts(&self, caveat: Caveat) -> bool {
         self.arguments.accept.contains(&caveat)
     }
@@ -234,14 +234,14 @@ impl Judged<'_> {
         lines.extend(self.layers().iter().map(|(layer, found)| format!("  {layer:<11}{found}")));
         let sessions = audit.sessions.iter().filter(|_| audit.fault.is_none());
         lines.extend(
-            sessions.take(SHOWN).map(|session| {
+            sessions.take(MAX_LISTED).map(|session| {
                 format!("  Session    {}: {}", session.session_id, outcome(session))
             }),
         );
         let more = audit
             .sessions
             .len()
-            .checked_sub(SHOWN)
+            .checked_sub(MAX_LISTED)
             .filter(|&more| more > 0 && audit.fault.is_none());
         lines.extend(more.map(|more| format!("  and {more} more; --json lists them all")));
         let mut refused = Vec::new();

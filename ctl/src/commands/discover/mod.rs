@@ -1,12 +1,10 @@
-//! `drpctl discover` (section 8): [rehearse](rehearse) the command in an [`overlay`], generalize
-//! what was seen, show the [`products`], let the user [`review`] the draft, and sign.
+//! `drpctl discover` (section 8): rehearses a command in an overlay, drafts a scope from what it
+//! did, lets the user review the draft, and signs it.
 
 mod against;
-mod overlay;
-mod products;
+mod findings;
 mod rehearse;
 mod review;
-mod scratch;
 mod terminal;
 
 use std::ffi::OsString;
@@ -87,7 +85,7 @@ pub fn run(daemon: &Daemon, arguments: &Arguments, socket: &Path) -> Result<Exit
         Vec::from_iter(arguments.command.iter().map(|word| word.to_string_lossy().into_owned()));
     let instructions = arguments.instructions.as_deref().map(files::instructions).transpose()?;
     let instructions = instructions.unwrap_or_else(|| format!("Run {}\n", output::command(&words)));
-    // Whatever can fail does so before the command has been run for nothing.
+    // Every input is checked first, so that a rehearsal is not wasted.
     let earlier = arguments
         .against
         .as_deref()
@@ -107,7 +105,7 @@ pub fn run(daemon: &Daemon, arguments: &Arguments, socket: &Path) -> Result<Exit
     };
     let mut draft = Draft::granting(&flags)?;
     repository::fix_hooks(&mut draft, &places.project)?;
-    // Port 22 would have SSH's settings uncovered, which is of no use without its keys.
+    // A grant of port 22 would uncover SSH's settings, which a rehearsal has no keys to use.
     let let_through = std::mem::take(&mut draft.grants);
     draft.protect(&flags, &key_file, out)?;
     draft.grants.clone_from(&let_through);
@@ -116,7 +114,7 @@ pub fn run(daemon: &Daemon, arguments: &Arguments, socket: &Path) -> Result<Exit
         command: &arguments.command,
         instructions: &instructions,
         timeout: arguments.timeout,
-        is_aside: format.json,
+        stdout_to_stderr: format.json,
     };
     let (observed_at, outcome) = (Timestamp::now(), rehearsal.run(daemon, &draft, &places)?);
     let seen = Seen::of(&outcome.rehearsed, &let_through);
@@ -125,8 +123,8 @@ pub fn run(daemon: &Daemon, arguments: &Arguments, socket: &Path) -> Result<Exit
         "the command did not start, so there is nothing to draw a scope from"
     );
     let (summary, flags) = (
-        products::summary(&seen, &outcome, &arguments.connect),
-        products::risk_flags(&seen, &outcome, &places),
+        findings::summary(&seen, &outcome, &arguments.connect),
+        findings::risk_flags(&seen, &outcome, &places),
     );
     let mut report = json!({
         "plainSummary": summary.join(" "),
@@ -146,7 +144,7 @@ pub fn run(daemon: &Daemon, arguments: &Arguments, socket: &Path) -> Result<Exit
         .remove
         .iter()
         .try_for_each(|entry| review::remove(&mut draft, entry).context("--remove"))?;
-    let suggestions = products::suggestions(&seen, &draft.grants, &places);
+    let suggestions = findings::suggestions(&seen, &draft.grants, &places);
     let sections = [
         ("Draft scope", review::lines(&draft)),
         ("Risk flags", flags.iter().map(|flag| format!("   !  {}", flag.line())).collect()),

@@ -14,18 +14,18 @@ use drp_authoring::programs::locate;
 use drp_authoring::{Draft, paths};
 use drp_client::Daemon;
 use drp_client::launch::{End, Signals, child};
+use drp_client::rehearsal::overlay::{self, KERNEL_FILESYSTEMS, SHARED_MEMORY};
+use drp_client::rehearsal::scratch::{self, Scratch};
 use drp_common::verdict::Operation::{Delete, Read, Run, Write};
 use drp_protocol::api::{RehearseRequest, Rehearsed};
 use drp_protocol::scope::{Boundary, Resource, Verb};
 use jiff::SignedDuration;
 use nix::unistd::{ForkResult, Pid, fork, getpid};
 
-use super::overlay::{self, KERNELS_OWN, SHARED_MEMORY};
-use super::scratch::{self, Scratch};
 use super::terminal;
 use crate::output;
 
-/// What is granted outside the overlay, since it has no effect that lasts.
+/// What is granted outside the overlay, since it has no lasting effect.
 const HARMLESS: [&str; 12] = [
     "file:///:read",
     "file:///proc/**:read",
@@ -46,10 +46,10 @@ pub struct Rehearsal<'a> {
     pub instructions: &'a str,
     pub timeout: SignedDuration,
     /// Whether the command's output goes to standard error.
-    pub is_aside: bool,
+    pub stdout_to_stderr: bool,
 }
 
-/// What came of it.
+/// The result of a rehearsal.
 pub struct Outcome {
     pub rehearsed: Rehearsed,
     pub end: End,
@@ -72,7 +72,7 @@ impl Rehearsal<'_> {
             ForkResult::Child => {
                 drop(from_child);
                 let Err(error) = signals.restore().and_then(|()| {
-                    self.become_agent(&scratch, places, draft, launcher, to_parent, &program)
+                    self.exec_in_overlay(&scratch, places, draft, launcher, to_parent, &program)
                 });
                 output::note(format_args!("{error:#}"));
                 // The scratch directory is the parent's to remove.
@@ -87,7 +87,7 @@ impl Rehearsal<'_> {
             let read_only: Vec<OsString> =
                 serde_json::from_slice(&told).map_err(|_| anyhow!("the command was not run"))?;
             let read_only = Vec::from_iter(read_only.into_iter().map(PathBuf::from));
-            let open = opened(draft.clone(), &read_only)?;
+            let open = with_overlay_grants(draft.clone(), &read_only)?;
             let request = RehearseRequest {
                 pid: child.as_raw().unsigned_abs(),
                 scope: open.scope(),
@@ -109,7 +109,7 @@ impl Rehearsal<'_> {
         Ok(Outcome { rehearsed, end, read_only })
     }
 
-    fn become_agent(
+    fn exec_in_overlay(
         &self,
         scratch: &Scratch,
         places: &Places,
@@ -142,7 +142,7 @@ impl Rehearsal<'_> {
             "DRP_INSTRUCTIONS_FD",
             child::sealed("drp-instructions", self.instructions)?.to_string(),
         );
-        if self.is_aside {
+        if self.stdout_to_stderr {
             command.stdout(io::stderr().as_fd().try_clone_to_owned()?);
         }
         let error = child::exec(&mut command, &self.command[0], &self.command[1..]);
@@ -151,9 +151,9 @@ impl Rehearsal<'_> {
 }
 
 /// Adds every right to all that the overlay covers.
-fn opened(mut draft: Draft, read_only: &[PathBuf]) -> Result<Draft> {
+fn with_overlay_grants(mut draft: Draft, read_only: &[PathBuf]) -> Result<Draft> {
     let covered = paths::children(Path::new("/"))
-        .filter(|top| !KERNELS_OWN.iter().any(|own| top == Path::new(own)));
+        .filter(|top| !KERNEL_FILESYSTEMS.iter().any(|own| top == Path::new(own)));
     for top in covered.chain([SHARED_MEMORY.into()]) {
         draft.add_paths(&paths::literal(&top).and_below(), &[Read, Write, Delete, Run]);
     }

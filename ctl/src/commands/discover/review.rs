@@ -7,7 +7,7 @@ use drp_authoring::Draft;
 use drp_protocol::scope::{Entry, Resource};
 use nix::sys::termios::{FlushArg, tcflush};
 
-use super::products::Suggestion;
+use super::findings::Suggestion;
 use crate::describe::receipt::by_resource;
 use crate::output::{self, Format, counted};
 

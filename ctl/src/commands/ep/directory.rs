@@ -19,7 +19,7 @@ use crate::save::directory_of;
 use crate::{input, save};
 
 /// A new key serves from this long ago, since the host's clock may be behind this one.
-const LEEWAY: SignedDuration = SignedDuration::from_mins(5);
+const CLOCK_SKEW: SignedDuration = SignedDuration::from_mins(5);
 /// What it takes to end every key, and the head.
 const ROOM_FOR_REMOVALS: usize = 64 << 10;
 
@@ -197,7 +197,7 @@ fn enrolment(approver: &str, file: &Path, now: Timestamp) -> Result<Enrolment> {
         public_key,
         key_class,
         roles: Default::default(),
-        valid_from: Some(now.checked_sub(LEEWAY)?),
+        valid_from: Some(now.checked_sub(CLOCK_SKEW)?),
         valid_to: None,
         compromised_at: None,
         attestation_object,

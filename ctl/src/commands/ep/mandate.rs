@@ -12,7 +12,7 @@ use crate::approver::{Approver, this_second};
 use crate::flags::key::KeyFlag;
 use crate::flags::parse;
 use crate::output::Format;
-use crate::signing_summary::Sheet;
+use crate::signing_summary::SigningSummary;
 use crate::{input, save};
 
 #[derive(clap::Args)]
@@ -60,13 +60,13 @@ pub fn run(arguments: &Arguments) -> Result<()> {
         valid_from: now,
         valid_to: now.checked_add(arguments.lifetime).context("--for is too long")?,
     };
-    let sheet = Sheet::of_record(
+    let summary = SigningSummary::of_record(
         &format!("Let {delegate} approve in your place"),
         &[],
         &json::value(&grant),
     );
-    arguments.format.tell(sheet.lines())?;
-    let mandate = Mandate { signoff: principal.sign(&sheet, arguments.yes)?, grant };
+    arguments.format.tell(summary.lines())?;
+    let mandate = Mandate { signoff: principal.sign(&summary, arguments.yes)?, grant };
     save::record(&arguments.out, &mandate, 0o644)?;
     arguments
         .format

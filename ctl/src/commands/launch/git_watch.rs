@@ -10,7 +10,7 @@ use drp_protocol::text::excerpt;
 
 use crate::output;
 
-const SHOWN: usize = 10;
+const MAX_LISTED: usize = 10;
 
 /// What everyday commands set, as section and name. None makes git run or fetch anything.
 const HARMLESS: &[(&str, &[&str])] = &[
@@ -63,7 +63,7 @@ impl GitWatch {
                 output::counted(changes.len() as u64, "change")
             ));
         }
-        changes.into_iter().take(SHOWN).for_each(output::aside);
+        changes.into_iter().take(MAX_LISTED).for_each(output::aside);
     }
 
     /// The settings that matter with their values, and the hooks that exist.

@@ -13,10 +13,10 @@ use crate::describe::log::describe_denial;
 use crate::describe::remedy::Remedy;
 use crate::output::{self, counted};
 
-const SHOWN: usize = 5;
+const MAX_LISTED: usize = 5;
 const DAEMON_START_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// A daemon that is starting may end a session before it listens.
+/// Waits for the socket: a daemon that is starting may end a session before it listens.
 pub fn await_daemon(daemon: &Daemon) {
     let start = Instant::now();
     while !daemon.is_reachable() && start.elapsed() < DAEMON_START_TIMEOUT {
@@ -119,7 +119,7 @@ fn list_denials(daemon: &Daemon, session: &str, total: u64) -> Result<()> {
         _ if explained.denial.action.starts_with("file:///proc/") => 3,
         _ => 2,
     });
-    for explained in why.denials.iter().take(SHOWN) {
+    for explained in why.denials.iter().take(MAX_LISTED) {
         output::aside(format_args!("  {}", describe_denial(&explained.denial)));
         let Remedy { flags, .. } = Remedy::of(explained, why.limits);
         // Lifting a boundary, or reaching a service, deserves a look at `why`.

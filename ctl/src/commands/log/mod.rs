@@ -17,7 +17,7 @@ use crate::input;
 use crate::output::{self, Format};
 
 /// How often `--follow` asks for more.
-const POLL: Duration = Duration::from_millis(250);
+const POLL_INTERVAL: Duration = Duration::from_millis(250);
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -86,7 +86,7 @@ fn list(daemon: &Daemon, arguments: &Arguments) -> Result<()> {
         }
         match (page.is_empty(), arguments.follow) {
             (true, false) => return Ok(()),
-            (true, true) => std::thread::sleep(POLL),
+            (true, true) => std::thread::sleep(POLL_INTERVAL),
             (false, _) => {}
         }
     }

@@ -7,7 +7,7 @@ use anyhow::{Result, ensure};
 use jiff::Timestamp;
 use serde_json::json;
 
-use crate::describe::quote::{Purpose, judge};
+use crate::describe::quote::{Purpose, assess};
 use crate::flags::quote::{self, Hex, QuoteFlags};
 use crate::input;
 use crate::input::quotes;
@@ -53,6 +53,6 @@ pub fn run(arguments: &Arguments) -> Result<ExitCode> {
         attestation: attestation.as_ref(),
         nonce: arguments.nonce.as_deref(),
     };
-    judge(&quote, &verifier, purpose, arguments.at.unwrap_or_else(Timestamp::now))
+    assess(&quote, &verifier, purpose, arguments.at.unwrap_or_else(Timestamp::now))
         .print(arguments.format, json!({}))
 }

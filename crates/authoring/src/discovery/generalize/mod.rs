@@ -107,7 +107,7 @@ fn is_code(path: &Path, done: &BTreeSet<Operation>) -> bool {
     done.contains(&Run) || (is_library(path) && done.contains(&Read))
 }
 
-/// Grants each program by its content, unless the agent may change it. Then it goes by its place, as
+/// Grants each program by its content, unless the agent may change it. Then it goes by its path, as
 /// does a library that the agent may change.
 fn add_code(drawn: &mut Drawn, files: &Files, places: &Places) {
     let mut writable = Vec::from_iter(drawn.entries.iter().filter_map(|entry| {
@@ -130,7 +130,7 @@ fn add_code(drawn: &mut Drawn, files: &Files, places: &Places) {
                 drawn.entries.push(Entry::new(Resource::Program(digest), Run));
                 drawn.programs.insert(digest, path.clone());
             }
-            // The whole place, since a program that is renamed into its name may gain no right.
+            // The whole directory, since a file renamed to this path may gain no right.
             (None, Some(place))
                 if made_by_agent(path).is_some() && !places.is_whole_project(place) =>
             {

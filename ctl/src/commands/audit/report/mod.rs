@@ -1,14 +1,14 @@
 //! `drpctl audit report`.
 
+mod activity;
 mod page;
-mod story;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Result;
 
-use self::story::Story;
+use self::activity::Activity;
 use super::verify;
 use crate::save::Replacement;
 
@@ -26,9 +26,9 @@ pub struct Arguments {
 pub fn run(arguments: &Arguments) -> Result<ExitCode> {
     let path = arguments.out.clone().unwrap_or(arguments.verify.bundle.with_extension("html"));
     let mut file = Replacement::of(&path, page::MARK)?;
-    let mut story = Story::default();
-    let judged = verify::judge(&arguments.verify, |seen| story.add(seen))?;
-    file.write(&page::render(&judged, &story).into_string())?;
+    let mut activity = Activity::default();
+    let assessment = verify::assess(&arguments.verify, |seen| activity.add(seen))?;
+    file.write(&page::render(&assessment, &activity).into_string())?;
     file.finish()?;
-    judged.print(Some(path.display().to_string()))
+    assessment.print(Some(path.display().to_string()))
 }

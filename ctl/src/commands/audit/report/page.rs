@@ -13,8 +13,8 @@ use jiff::Timestamp;
 use maud::{Markup, PreEscaped, html};
 use serde::Deserialize as _;
 
-use super::story::{self, MAX_ROWS, Story, Tone};
-use crate::commands::audit::verify::{Judged, Verdict};
+use super::activity::{self, Activity, MAX_ROWS, Tone};
+use crate::commands::audit::verify::{Assessment, Verdict};
 use crate::describe::log::describe_cause;
 use crate::describe::{approvals, tools};
 use crate::output::{self, counted};
@@ -29,8 +29,8 @@ const UNFOLDED: usize = 8;
 /// So is a path or command of more characters than this.
 const UNFOLDED_TEXT: usize = 120;
 
-pub fn render(judged: &Judged<'_>, story: &Story) -> Markup {
-    let audit = &judged.audit;
+pub fn render(assessment: &Assessment<'_>, activity: &Activity) -> Markup {
+    let audit = &assessment.audit;
     let receipt = audit.contents.as_ref().map(|contents| output::short(contents.delegation_id));
     html! {
         (PreEscaped(MARK))
@@ -39,30 +39,30 @@ pub fn render(judged: &Judged<'_>, story: &Story) -> Markup {
                 meta charset="utf-8";
                 meta http-equiv="Content-Security-Policy" content=(POLICY);
                 meta name="viewport" content="width=device-width, initial-scale=1";
-                title { (judged.headline().0) ": drp audit report" }
+                title { (assessment.headline().0) ": drp audit report" }
                 style { (PreEscaped(concat!(include_str!("../../../palette.css"), include_str!("page.css")))) }
             }
             body { main {
                 p.kicker { "drp audit report" @if let Some(id) = receipt { " for receipt " code { (id) } } }
-                (verdict(judged))
-                @if audit.fault.is_none() { (figures(audit, story)) }
+                (verdict(assessment))
+                @if audit.fault.is_none() { (figures(audit, activity)) }
                 @if let Some(receipt) = &audit.receipt {
                     (authorized(receipt.terms(), audit))
                     (sessions(audit))
                     (data_flow(audit))
-                        (denials(story))
-                    (timeline(story, audit.sessions.len() > 1))
+                        (denials(activity))
+                    (timeline(activity, audit.sessions.len() > 1))
                 }
-                (checked(judged))
+                (checked(assessment))
             } }
         }
     }
 }
 
-fn verdict(judged: &Judged<'_>) -> Markup {
-    let (lead, sentence) = judged.headline();
-    let class = match judged.verdict {
-        Verdict::Verified if judged.audit.caveats.is_empty() => "good",
+fn verdict(assessment: &Assessment<'_>) -> Markup {
+    let (lead, sentence) = assessment.headline();
+    let class = match assessment.verdict {
+        Verdict::Verified if assessment.audit.caveats.is_empty() => "good",
         Verdict::Verified | Verdict::Undecidable => "doubtful",
         Verdict::NotAccepted | Verdict::Failed => "bad",
     };
@@ -70,17 +70,17 @@ fn verdict(judged: &Judged<'_>) -> Markup {
         header class=(class) {
             h1 { (lead) }
             p { (as_sentence(&sentence)) }
-            @if judged.audit.fault.is_some() && judged.audit.receipt.is_some() {
+            @if assessment.audit.fault.is_some() && assessment.audit.receipt.is_some() {
                 p { "What follows stops at that point. It is not the whole story, and may mislead." }
             }
-            @if judged.audit.fault.is_none() && judged.audit.scope().undisclosed > 0 {
-                p { "The scope was " (judged.scope()) "." }
+            @if assessment.audit.fault.is_none() && assessment.audit.scope().undisclosed > 0 {
+                p { "The scope was " (assessment.scope()) "." }
             }
-            @if !judged.audit.caveats.is_empty() {
-                ul { @for (caveat, sentence) in &judged.audit.caveats {
+            @if !assessment.audit.caveats.is_empty() {
+                ul { @for (caveat, sentence) in &assessment.audit.caveats {
                     li {
                         b.label { (caveat) } " " (as_sentence(sentence)) " "
-                        i { @if judged.accepts(*caveat) { "Accepted." } @else { "Not accepted." } }
+                        i { @if assessment.accepts(*caveat) { "Accepted." } @else { "Not accepted." } }
                     }
                 } }
             }
@@ -88,9 +88,9 @@ fn verdict(judged: &Judged<'_>) -> Markup {
     }
 }
 
-fn figures(audit: &Audit, story: &Story) -> Markup {
+fn figures(audit: &Audit, activity: &Activity) -> Markup {
     let denied = audit.sessions.iter().map(|session| session.denials).fold(0, u64::saturating_add);
-    let allowed = |verb: &str| story.allowed.get(verb).copied().unwrap_or(0);
+    let allowed = |verb: &str| activity.allowed.get(verb).copied().unwrap_or(0);
     html! {
         ul.figures {
             @for (count, words) in [
@@ -187,7 +187,7 @@ fn sessions(audit: &Audit) -> Markup {
                 }
                 td.time { (time(session.started_at)) }
                 td.wide {
-                    (subject(session.command.as_ref().map(story::command).as_deref()))
+                    (subject(session.command.as_ref().map(activity::command).as_deref()))
                     @if let Some(agent) = &session.agent {
                         br; small { (printable(&agent.id)) " " (printable(&agent.version)) }
                     }
@@ -236,8 +236,8 @@ fn data_flow(audit: &Audit) -> Markup {
     }
 }
 
-fn denials(story: &Story) -> Markup {
-    let mut rows = Vec::from_iter(&story.denials);
+fn denials(activity: &Activity) -> Markup {
+    let mut rows = Vec::from_iter(&activity.denials);
     // What a boundary stopped comes first: the user had named it as off limits.
     rows.sort_by_key(|((.., reason), denied)| {
         (*reason != Some(Reason::ActionExplicitlyDenied), Reverse(denied.count))
@@ -255,14 +255,14 @@ fn denials(story: &Story) -> Markup {
                 } }
             }))
         }
-        @if story.other_denials > 0 {
-            p.note { "This leaves out " (counted(story.other_denials, "denial")) " of other resources." }
+        @if activity.other_denials > 0 {
+            p.note { "This leaves out " (counted(activity.other_denials, "denial")) " of other resources." }
         }
     }
 }
 
-fn timeline(story: &Story, has_several_sessions: bool) -> Markup {
-    let mut rows = Vec::from_iter(&story.timeline);
+fn timeline(activity: &Activity, has_several_sessions: bool) -> Markup {
+    let mut rows = Vec::from_iter(&activity.timeline);
     rows.sort_by_key(|row| row.at);
     html! {
         h2 { "Timeline" }
@@ -290,17 +290,17 @@ fn timeline(story: &Story, has_several_sessions: bool) -> Markup {
                 }
             }
         }))
-        @if story.omitted > 0 {
+        @if activity.omitted > 0 {
             p.note {
                 "This shows the first " (MAX_ROWS) " events of each kind. "
-                (story.omitted) " more events were verified, and are in the bundle."
+                (activity.omitted) " more events were verified, and are in the bundle."
             }
         }
     }
 }
 
-fn checked(judged: &Judged<'_>) -> Markup {
-    let layers = judged.layers();
+fn checked(assessment: &Assessment<'_>) -> Markup {
+    let layers = assessment.layers();
     html! {
         @if !layers.is_empty() {
             h2 { "What was checked" }

@@ -1,4 +1,4 @@
-//! What is made of a rehearsal besides the draft scope: a summary, risk flags and suggested denials.
+//! What a rehearsal found besides the draft scope: a summary, risk flags and suggested denials.
 
 use std::path::PathBuf;
 

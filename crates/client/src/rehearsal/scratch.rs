@@ -11,14 +11,16 @@ use drp_authoring::paths::children;
 use rustix::fs::{XattrFlags, setxattr};
 use tempfile::TempDir;
 
-/// Its name begins so. It holds copies of files, under names that their boundaries do not cover.
+/// The start of its name. It holds copies of files under paths that their boundaries do not cover,
+/// so a rehearsal must be denied it.
 pub const PREFIX: &str = "drp-rehearsal-";
 
-/// Holds all that is written. It is removed with this.
+/// The directory that receives a rehearsal's writes. It is removed on drop.
 pub struct Scratch(TempDir);
 
 impl Scratch {
-    /// An overlay needs extended attributes there, to make a directory in place of a deleted one.
+    /// Creates it on a filesystem with extended attributes, which overlayfs needs for opaque
+    /// directories.
     pub fn new() -> Result<Self> {
         let places = [PathBuf::from("/var/tmp"), std::env::temp_dir()];
         let made = places.iter().filter_map(|place| {
@@ -36,6 +38,7 @@ impl Scratch {
         )
     }
 
+    /// Where it is.
     pub fn path(&self) -> &Path {
         self.0.path()
     }

@@ -1,4 +1,5 @@
-//! What a report tells, gathered as the entries go by. It has a limit, so any bundle makes a page.
+//! The activity that a report shows, collected while the entries are verified. It is bounded, so
+//! that any bundle fits on a page.
 
 use std::collections::BTreeMap;
 
@@ -61,7 +62,7 @@ impl Quota {
 }
 
 #[derive(Default)]
-pub struct Story {
+pub struct Activity {
     /// In the order of the log.
     pub timeline: Vec<Row>,
     /// How many rows it has of each kind, and how many it lacks.
@@ -76,7 +77,7 @@ pub struct Story {
     pub allowed: BTreeMap<String, u64>,
 }
 
-impl Story {
+impl Activity {
     pub fn add(&mut self, Seen { entry, statements, disclosed }: &Seen) {
         let mut row = Row {
             sequence: entry.sequence,

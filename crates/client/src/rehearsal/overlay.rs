@@ -17,16 +17,17 @@ use nix::sched::{CloneFlags, unshare};
 use nix::sys::statvfs::{FsFlags, statvfs};
 use nix::unistd::{AccessFlags, access, getegid, geteuid, pivot_root};
 
-/// These stay as they are, so the scope must keep them from being written.
-pub const KERNELS_OWN: [&str; 3] = ["/dev", "/proc", "/sys"];
+/// These get no overlay, so the scope must keep them from being written.
+pub const KERNEL_FILESYSTEMS: [&str; 3] = ["/dev", "/proc", "/sys"];
+/// The one directory below those that does get an overlay.
 pub const SHARED_MEMORY: &str = "/dev/shm";
 /// The largest file of a rebuilt directory that is copied, so that it can be written.
 const MAX_COPY: u64 = 16 << 20;
 const NONE: Option<&str> = None;
 
-/// Moves this process into the view, and returns the directories that could not have an overlay.
-/// They are read-only. `busy` are the places where writing must work, and only `sockets` can
-/// still be reached.
+/// Moves this process into a new root, with its upper layers in `scratch`. `busy` are the
+/// directories where writing must work, and `sockets` the only Unix sockets that stay reachable.
+/// Returns the directories that could not have an overlay, which are read-only.
 pub fn enter(scratch: &Path, busy: &[PathBuf], sockets: &[PathBuf]) -> Result<Vec<PathBuf>> {
     let (here, scratch) = (std::env::current_dir()?, fs::canonicalize(scratch)?);
     let (uid, gid) = (geteuid(), getegid());
@@ -132,7 +133,7 @@ impl Builder<'_> {
                     (found.uid(), found.gid()) != (geteuid().as_raw(), getegid().as_raw())
                 })
         };
-        if KERNELS_OWN.iter().any(|own| real == Path::new(own)) {
+        if KERNEL_FILESYSTEMS.iter().any(|own| real == Path::new(own)) {
             bind(real, place)
         } else if access(real, AccessFlags::X_OK).is_err() {
             imitate(real, place)
