@@ -95,3 +95,21 @@ fn peer_is_root(stream: &UnixStream) -> Result<bool> {
 fn peer_is_root(_: &UnixStream) -> Result<bool> {
     anyhow::bail!("drpd runs only on Linux")
 }
+
+#[cfg(all(test, target_os = "linux"))]
+mod tests {
+    use std::os::unix::net::UnixListener;
+
+    use super::*;
+
+    #[test]
+    fn only_a_server_that_root_runs_is_believed() {
+        let directory = tempfile::TempDir::new().unwrap();
+        let daemon = Daemon::at(directory.path().join("socket"));
+        let _listener = UnixListener::bind(daemon.socket()).unwrap();
+        match daemon.connect() {
+            Ok(_) => assert!(nix::unistd::geteuid().is_root()),
+            Err(error) => assert!(error.to_string().contains("is not run by root"), "{error}"),
+        }
+    }
+}

@@ -9,6 +9,9 @@ use crate::daemon::Daemon;
 use crate::http::{KeepAlive, escape};
 
 /// One connection for many tool calls. It reconnects after the daemon has restarted.
+///
+/// No request is sent twice. After an I/O error the daemon may or may not have decided the call, so
+/// treat it as refused.
 pub struct ToolCalls {
     daemon: Daemon,
     connection: KeepAlive,
