@@ -27,6 +27,8 @@ pub struct Remote {
 /// How many requests may be open. One that is cancelled stays so until the server closes it.
 const MAX_OPEN: usize = 512;
 
+const UNANSWERED: &str = "the server closed the stream without an answer";
+
 #[derive(Debug)]
 struct Status(u16);
 
@@ -172,14 +174,16 @@ impl Server for Session {
             // What follows `initialize` needs its session, so that one is waited for.
             (Some(id), method) if method != Some("initialize") => {
                 thread::Builder::new().spawn(move || match session.post(&link, &message) {
-                    Ok(()) => link.fail(&id, "the server closed the stream without an answer"),
+                    Ok(()) => link.fail(&id, UNANSWERED),
                     Err(error) => link.fail(&id, format_args!("{error:#}")),
                 })?;
             }
             (_, method) => {
                 self.post(&link, &message)
                     .inspect_err(|error| link.diagnostics().note(format_args!("{error:#}")))?;
-                if method == Some("notifications/initialized") {
+                if let Some(id) = message.request_id() {
+                    link.fail(id, UNANSWERED);
+                } else if method == Some("notifications/initialized") {
                     // A server need not offer this stream.
                     thread::Builder::new().spawn(move || {
                         drop(
@@ -225,4 +229,70 @@ fn events(stream: &mut impl BufRead, mut deliver: impl FnMut(Vec<u8>)) -> Result
 
 fn too_long() -> String {
     format!("the server's message is larger than the limit of {} MiB", MAX_FROM_SERVER >> 20)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::Write as _;
+    use std::net::TcpListener;
+    use std::sync::mpsc;
+
+    use drp_client::Daemon;
+    use drp_protocol::api::Behalf;
+    use serde_json::json;
+
+    use super::*;
+    use crate::authorizer::Authorizer;
+    use crate::diagnostics::Diagnostics;
+    use crate::link::{Outgoing, Shared};
+
+    /// Sends `method` to a server that writes `response` and hangs up. Returns what the client is
+    /// told, and how often the server was asked.
+    fn ask(method: &str, response: String) -> (Value, usize) {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let url = format!("http://{}/mcp", listener.local_addr().unwrap());
+        let (asked, requests) = mpsc::channel();
+        thread::spawn(move || {
+            for stream in listener.incoming() {
+                let mut stream = BufReader::new(stream.unwrap());
+                stream.skip_until(b'}').unwrap();
+                asked.send(()).unwrap();
+                stream.get_mut().write_all(response.as_bytes()).unwrap();
+            }
+        });
+        let remote = Arc::new(Remote::new(&url, "", None).unwrap());
+        let shared = Arc::new(Shared {
+            authorizer: Authorizer::new(&Daemon::at(""), "test".into(), None, None, false),
+            start_server: Box::new(move |_| Ok(remote.open())),
+            diagnostics: Diagnostics { notice: |_| (), server_stderr: |_| () },
+        });
+        let (client, told) = mpsc::channel();
+        let link = Link::open(&shared, move |outgoing| drop(client.send(outgoing))).unwrap();
+        let request = json!({"jsonrpc": "2.0", "id": 1, "method": method}).to_string();
+        link.on_client_message(Message::parse(request.into()).ok().unwrap(), &Behalf::default());
+        let Ok(Outgoing::Message(_, answer)) = told.recv_timeout(Duration::from_secs(30)) else {
+            panic!("the client got no answer");
+        };
+        assert!(told.try_recv().is_err(), "the client got two answers");
+        (serde_json::from_slice(&answer).unwrap(), requests.try_iter().count())
+    }
+
+    #[test]
+    fn a_response_that_is_cut_short_is_an_error_and_the_request_is_not_repeated() {
+        let answer = r#"{"jsonrpc":"2.0","id":1,"result":7}"#;
+        let events = "HTTP/1.1 200 OK\r\ncontent-type: text/event-stream\r\n\r\n";
+        for method in ["initialize", "ping"] {
+            let (whole, times) = ask(method, format!("{events}data: {answer}\n\n"));
+            assert_eq!((&whole["result"], times), (&json!(7), 1));
+            for cut in [
+                String::new(),
+                format!("{events}data: {answer}"),
+                format!("HTTP/1.1 200 OK\r\ncontent-length: 99\r\n\r\n{answer}"),
+                format!("HTTP/1.1 200 OK\r\n\r\n{}", &answer[..20]),
+            ] {
+                let (told, times) = ask(method, cut.clone());
+                assert!(told["error"].is_object() && times == 1, "{method} {cut:?}: {told}");
+            }
+        }
+    }
 }
