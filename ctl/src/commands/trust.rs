@@ -1,8 +1,8 @@
 //! `drpctl trust`: the keys that may sign receipts for each user of this host.
 
-use std::fs::{self, DirBuilder};
+use std::fs::{self, DirBuilder, Permissions};
 use std::io::{self, ErrorKind};
-use std::os::unix::fs::DirBuilderExt as _;
+use std::os::unix::fs::{DirBuilderExt as _, PermissionsExt as _};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result, anyhow, bail};
@@ -80,8 +80,23 @@ pub fn run(arguments: &Arguments) -> Result<()> {
 }
 
 fn add(path: &Path, trusted: &TrustedKey) -> io::Result<()> {
-    DirBuilder::new().recursive(true).mode(0o755).create(directory_of(path))?;
+    create_readable(directory_of(path))?;
     draft(path, format!("{:#}\n", json::value(trusted)).as_bytes(), 0o644)?.persist(path)?;
+    Ok(())
+}
+
+/// Creates the missing directories with mode 0755 whatever the umask, since the daemon reads the
+/// store as an unprivileged user. Existing ones keep their modes.
+fn create_readable(directory: &Path) -> io::Result<()> {
+    let is_missing = |path: &&Path| *path != Path::new("") && !path.exists();
+    for path in Vec::from_iter(directory.ancestors().take_while(is_missing)).into_iter().rev() {
+        match DirBuilder::new().mode(0o755).create(path) {
+            Err(error) if error.kind() == ErrorKind::AlreadyExists && path.is_dir() => {}
+            created => {
+                created.and_then(|()| fs::set_permissions(path, Permissions::from_mode(0o755)))?
+            }
+        }
+    }
     Ok(())
 }
 

@@ -13,4 +13,5 @@ mod presets;
 mod quotes;
 mod receipts;
 mod tools;
+mod trust;
 mod vectors;
