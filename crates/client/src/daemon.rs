@@ -50,7 +50,7 @@ impl Daemon {
         UnixStream::connect(&self.socket).is_ok()
     }
 
-    /// A refusal by the daemon is an error that holds a [`Refused`].
+    /// A refusal by the daemon is an error that holds a `Refused`.
     pub(crate) fn get<T: DeserializeOwned>(&self, route: &str) -> Result<T> {
         self.exchange("GET", route, &[])
     }
