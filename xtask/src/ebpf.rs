@@ -12,8 +12,8 @@ use crate::btf;
 use crate::packages::{self, Package};
 use crate::shell::{Run as _, cache, cargo, project, say};
 
-const OBJECT: &str = "daemon/bpf/drp.bpf.o";
-const STAMP: &str = "daemon/bpf/drp.bpf.stamp";
+const OBJECT: &str = "crates/enforcer-bpf/bpf/drp.bpf.o";
+const STAMP: &str = "crates/enforcer-bpf/bpf/drp.bpf.stamp";
 const SOURCES: [&str; 4] = ["common/Cargo.toml", "common/src", "ebpf/Cargo.toml", "ebpf/src"];
 
 const TARGET: &str = "bpfel-unknown-none";

@@ -96,7 +96,7 @@ enum Task {
         #[arg(value_parser = fuzz::TARGETS, default_values = fuzz::TARGETS)]
         targets: Vec<String>,
     },
-    /// Compile the kernel programs into daemon/bpf
+    /// Compile the kernel programs into crates/enforcer-bpf/bpf
     BuildEbpf {
         /// Change nothing; fail if what is there was not built from these sources
         #[arg(long)]
