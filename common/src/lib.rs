@@ -5,6 +5,7 @@
 #![forbid(unsafe_code)]
 
 pub mod automaton;
+pub mod cgroups;
 pub mod event;
 pub mod hashing;
 pub mod layout;
@@ -16,3 +17,7 @@ pub mod verdict;
 
 /// The longest path that can be decided, in bytes. It equals the kernel's `PATH_MAX`.
 pub const PATH_MAX: usize = 4096;
+
+/// The capabilities that a session may hold, as a mask: `CHOWN`, `DAC_OVERRIDE`, `FOWNER`,
+/// `FSETID`, `KILL`, `SETGID`, `SETUID` and `NET_BIND_SERVICE`. None of them gets past a hook.
+pub const SESSION_CAPABILITIES: u64 = 0b100_1111_1011;

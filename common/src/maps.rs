@@ -132,7 +132,7 @@ pub struct ProgramKey {
 }
 
 /// The one action that a micro-receipt or an approval lets a session do. It is indexed as the [`Lease`] is. A
-/// second map holds a number for it that is not zero until it is spent.
+/// second map holds a flag for it, which is cleared atomically on first use.
 #[derive(Clone, Copy, Debug)]
 #[repr(C)]
 pub struct Permit {

@@ -1,16 +1,19 @@
 //! `drpd.toml`. No setting overrides a failed check.
 
+use std::fs;
+use std::io::ErrorKind;
 use std::net::SocketAddr;
 use std::num::NonZeroU32;
 use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context as _, Result, ensure};
 use drp_fleet::Signers;
 use drp_fleet::cosignature::Witness;
 use drp_ledger::checkpoint::LogVerifier;
-use drp_protocol::{api, trust};
+use drp_privsep::root_owned;
+use drp_protocol::{api, text, trust};
 use serde::Deserialize;
 
 const REQUEST_INTERVAL: NonZeroU32 = NonZeroU32::new(10).unwrap();
@@ -33,6 +36,8 @@ pub struct Config {
     pub socket: PathBuf,
     pub state_dir: PathBuf,
     pub trust_dir: PathBuf,
+    /// By default the core runs as `_drp` or, with no such account, as user and group 60900.
+    pub core_user: Option<String>,
     /// By default the relay runs as user and group 65534.
     pub relay_user: Option<String>,
     /// Hash programs in the daemon even where the kernel could.
@@ -48,6 +53,16 @@ pub struct Config {
     pub metrics: Option<SocketAddr>,
 }
 
+/// A file of certificates. It may be root's alone, so the core reads it before it gives root up.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(transparent)]
+pub struct PemFile {
+    pub path: PathBuf,
+    /// Empty until [`Config::read_certificates`].
+    #[serde(skip)]
+    pub text: String,
+}
+
 /// The log that this host shares with others.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -55,7 +70,7 @@ pub struct SharedLog {
     pub urls: Vec<String>,
     key: LogVerifier,
     /// The certificates that the service's must lead to, in place of the system's.
-    pub roots: Option<PathBuf>,
+    pub roots: Option<PemFile>,
     #[serde(default)]
     witnesses: Vec<Witness>,
     quorum: Option<usize>,
@@ -125,9 +140,9 @@ pub enum Wanted {
 pub struct Timestamps {
     pub url: String,
     /// The certificates that its own must lead to, as PEM.
-    pub roots: PathBuf,
+    pub roots: PemFile,
     /// Any that its tokens leave out.
-    pub certificates: Option<PathBuf>,
+    pub certificates: Option<PemFile>,
     interval_seconds: Option<u64>,
     timeout_seconds: Option<u64>,
     grace_seconds: Option<u64>,
@@ -166,6 +181,7 @@ impl Default for Config {
             socket: api::DEFAULT_SOCKET.into(),
             state_dir: "/var/lib/drp".into(),
             trust_dir: trust::DEFAULT_DIRECTORY.into(),
+            core_user: None,
             relay_user: None,
             hash_in_daemon: false,
             max_actions: 1_000_000,
@@ -179,15 +195,43 @@ impl Default for Config {
 }
 
 impl Config {
-    /// Reads the file that was named, or else the default one if there is one.
-    pub fn load(named: Option<&Path>) -> Result<Self> {
-        drp_logd::config::load(named, DEFAULT_PATH, Self::check)
+    /// Reads the file that was named, or else the default one if there is one. Returns its bytes too.
+    pub fn load(named: Option<&Path>) -> Result<(Self, Vec<u8>)> {
+        let path = named.unwrap_or(Path::new(DEFAULT_PATH));
+        let read = || {
+            let bytes = match fs::read(path) {
+                Err(error) if named.is_none() && error.kind() == ErrorKind::NotFound => Vec::new(),
+                bytes => bytes?,
+            };
+            anyhow::Ok((Self::parse(&bytes)?, bytes))
+        };
+        read().with_context(|| format!("cannot use the configuration {}", path.display()))
     }
 
-    #[cfg(test)]
     pub fn parse(bytes: &[u8]) -> Result<Self> {
-        let config: Self = toml::from_str(&drp_protocol::text::decode(bytes)?)?;
+        let config: Self = toml::from_str(&text::decode(bytes)?)?;
         config.check().map(|()| config)
+    }
+
+    pub fn read_certificates(&mut self) -> Result<()> {
+        let of_authority = self
+            .timestamps
+            .iter_mut()
+            .flat_map(|given| given.certificates.iter_mut().chain([&mut given.roots]));
+        let of_log = self.log.iter_mut().flat_map(|log| &mut log.roots);
+        for (PemFile { path, text }, sets_clock) in
+            of_authority.map(|file| (file, true)).chain(of_log.map(|file| (file, false)))
+        {
+            let read = || {
+                if sets_clock {
+                    root_owned::check(path, &fs::metadata(&path)?)?;
+                }
+                anyhow::Ok(text::decode(&fs::read(&path)?)?)
+            };
+            *text = read()
+                .with_context(|| format!("cannot use the certificates in {}", path.display()))?;
+        }
+        Ok(())
     }
 
     fn check(&self) -> Result<()> {
@@ -201,15 +245,19 @@ impl Config {
         let pems = self
             .timestamps
             .iter()
-            .flat_map(|given| given.certificates.iter().chain([&given.roots]));
+            .flat_map(|given| given.certificates.iter().chain([&given.roots]))
+            .chain(self.log.iter().flat_map(|log| &log.roots));
         for path in [&self.socket, &self.state_dir, &self.trust_dir]
             .into_iter()
-            .chain(pems)
+            .chain(pems.map(|file| &file.path))
             .chain(&self.tee.collateral)
-            .chain(self.log.iter().flat_map(|log| &log.roots))
         {
             ensure!(path.is_absolute(), "`{}` must be an absolute path", path.display());
         }
+        ensure!(
+            !self.socket.starts_with(&self.state_dir),
+            "`socket` may not be inside `state_dir`, which belongs to the core's user; move it, as to /run/drp"
+        );
         Ok(())
     }
 

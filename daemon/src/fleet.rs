@@ -1,20 +1,18 @@
 //! This host among others (sections 11.1 and 11.4): it anchors receipts in the shared log, ends the
 //! sessions that are revoked there, and runs nothing while it cannot tell.
 //!
-//! The log is never asked under the daemon's lock. A revocation is in the follower's cache before
-//! the lock is taken to end its sessions, and a launch reads that cache under the lock, so neither
-//! can pass the other.
+//! The shared log is never asked under a lock. A revocation is in the follower's cache before its
+//! sessions are looked for, and a launch reads that cache after its session is in the registry, so
+//! one of the two always sees the other.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context as _, Result};
+use drp_enforcer::boot_clock;
 use drp_fleet::{Boot, Client, Follower};
-use drp_ledger::Ledger;
-use drp_protocol::api::RevokeRequest;
 use drp_protocol::digest::Digest;
-use drp_protocol::json;
 use drp_protocol::log::{Cause, Event};
 use drp_protocol::reason::Refused;
 use drp_protocol::receipt::Receipt;
@@ -23,16 +21,21 @@ use drp_protocol::signed::Signed;
 use jiff::Timestamp;
 
 use crate::config::Config;
-use crate::daemon::{Daemon, State, anchored_receipt, log_failure};
-use crate::kernel::boot_clock;
-use crate::{approvals, revoke, session};
+use crate::daemon::Daemon;
+use crate::errors::log_failure;
+use crate::log::{Writer, anchored_receipt};
+use crate::{approvals, revoke};
 
 /// The longest pause after a failure. The first is a hundredth of that.
 const RETRY: Duration = Duration::from_secs(5);
 
 pub fn follower(config: &Config) -> Result<Option<Follower>> {
     let Some(log) = &config.log else { return Ok(None) };
-    let roots = log.roots.as_deref().map(drp_logd::config::read_roots).transpose()?;
+    let roots = log.roots.as_ref().map(|file| {
+        drp_web::Roots::from_pem(&file.text)
+            .with_context(|| format!("{} holds no certificate in PEM", file.path.display()))
+    });
+    let roots = roots.transpose()?;
     let client = Client::new(&log.urls, roots.as_ref(), log.signers()?)?;
     let id = std::fs::read_to_string("/proc/sys/kernel/random/boot_id")
         .context("cannot read the boot's id")?;
@@ -48,11 +51,12 @@ pub fn follower(config: &Config) -> Result<Option<Follower>> {
 /// for long, so the daemon stops without them.
 pub fn begin(daemon: &Arc<Daemon>) -> Result<()> {
     let Some(config) = &daemon.config.log else {
-        renew(daemon, &mut daemon.lock());
+        renew(daemon);
         return Ok(());
     };
-    let running =
-        Vec::from_iter(daemon.lock().sessions.values().flat_map(|one| one.lineage.clone()));
+    let running = Vec::from_iter(
+        daemon.sessions().running().flat_map(|one| one.receipt.lineage.iter().copied()),
+    );
     end_revoked(daemon, &running);
     update(daemon, false);
 
@@ -65,9 +69,9 @@ pub fn begin(daemon: &Arc<Daemon>) -> Result<()> {
         };
         pause
     })?;
-    // The kernel refuses a session at its horizon. This ends it.
+    // The kernel refuses a session at its sync deadline. This ends it.
     repeat(daemon, |daemon| {
-        renew(daemon, &mut daemon.lock());
+        renew(daemon);
         Duration::from_secs(1)
     })?;
     repeat(daemon, |daemon| {
@@ -103,7 +107,7 @@ fn update(daemon: &Daemon, waits: bool) -> bool {
     let wait =
         if waits && before.failure.is_none() { shared.longest_wait() } else { Duration::ZERO };
     let outcome = shared.update(wait, |receipts| end_revoked(daemon, receipts));
-    renew(daemon, &mut daemon.lock());
+    renew(daemon);
     match &outcome {
         Err(refused) if before.failure.as_ref() != Some(&refused.message) => {
             tracing::error!("{refused}")
@@ -114,15 +118,15 @@ fn update(daemon: &Daemon, waits: bool) -> bool {
     outcome.is_ok()
 }
 
-/// Moves each session's horizon to where the log has earned it, and ends them all if that is past.
-fn renew(daemon: &Daemon, state: &mut State) {
-    let horizon = daemon.shared.as_ref().map(Follower::horizon);
-    let running = state.sessions.iter().filter(|(_, session)| !session.is_halted());
-    for cgroup in Vec::from_iter(running.map(|(&cgroup, _)| cgroup)) {
-        let is_set = state.kernel.set_horizon(cgroup, horizon).is_ok();
-        if !is_set || horizon.is_some_and(|horizon| horizon <= boot_clock()) {
+/// Extends each session's deadline after a verified revocation sync, and ends them all if it has passed.
+fn renew(daemon: &Daemon) {
+    let deadline = daemon.sync_deadline();
+    let has_passed = deadline.is_some_and(|deadline| Duration::from(deadline) <= boot_clock());
+    let running = Vec::from_iter(daemon.sessions().running().map(|session| session.sandbox.id));
+    for id in running {
+        if daemon.enforcer.set_sync_deadline(id, deadline).is_err() || has_passed {
             // A failure has been reported.
-            drop(session::halt(daemon, state, cgroup, Cause::Unconfirmed));
+            drop(daemon.sessions().halt(id, Cause::Unconfirmed));
         }
     }
 }
@@ -133,26 +137,35 @@ fn end_revoked(daemon: &Daemon, receipts: &[Digest]) {
         let Err(refused) = take_over(daemon, id) else { continue };
         tracing::error!(receipt = %id, "a revocation from the shared log was not taken over: {refused}");
         // It is not fetched again, so whatever it may have been meant for must not run on.
-        let state = &mut *daemon.lock();
-        let meant = state.sessions.iter().filter(|(_, session)| session.lineage.contains(&id));
-        for cgroup in Vec::from_iter(meant.map(|(&cgroup, _)| cgroup)) {
-            drop(session::halt(daemon, state, cgroup, Cause::Unconfirmed));
-        }
+        let mut sessions = daemon.sessions();
+        let meant = Vec::from_iter(
+            sessions.running().filter(|one| one.descends_from(id)).map(|one| one.sandbox.id),
+        );
+        drop(sessions.halt_all(&meant, Cause::Unconfirmed));
     }
 }
 
 fn take_over(daemon: &Daemon, id: Digest) -> Result<(), Refused> {
-    let (known, uid) = {
-        let state = &*daemon.lock();
-        let running = state.sessions.values().find(|session| session.lineage.contains(&id));
-        let (known, uid) = match running {
-            Some(session) => (session.info.delegation_id, session.info.uid),
-            None => match state.find(Event::RECEIPT, id)? {
-                Some(anchored) => (id, anchored.payload.uid),
-                None => return Ok(()),
-            },
-        };
-        (anchored_receipt(&state.ledger, known)?, uid)
+    let find_running = || {
+        daemon
+            .sessions()
+            .listed()
+            .find(|one| one.descends_from(id))
+            .map(|one| (one.receipt.clone(), one.info.uid))
+    };
+    let (known, uid) = match find_running() {
+        Some((kept, uid)) => (kept.parse()?, uid),
+        None => {
+            // A launch that is under way holds this until its session is in the registry.
+            let log = daemon.log.lock();
+            match (find_running(), log.find(Event::RECEIPT, id)?) {
+                (Some((kept, uid)), _) => (kept.parse()?, uid),
+                (None, Some(anchored)) => {
+                    (anchored_receipt(log.ledger(), id)?, anchored.payload.uid)
+                }
+                (None, None) => return Ok(()),
+            }
+        }
     };
     let (Some(shared), Some(named)) = (&daemon.shared, known.lineage().find(|one| one.id() == id))
     else {
@@ -161,22 +174,24 @@ fn take_over(daemon: &Daemon, id: Digest) -> Result<(), Refused> {
     // One that does not verify is refused below.
     let found = shared.revocation_of(named)?.or(shared.revocations(id)?.pop());
     let Some(revocation) = found else { return Ok(()) };
-    let request = RevokeRequest { revocation, receipt: Some(json::canonical(&named.to_json())) };
-    revoke::halt_and_anchor(daemon, uid, &request, revoke::Stamp::Later)?.0.map(drop)
+    let begun = revoke::begin(daemon, uid, named, &revocation)?;
+    // With no timestamp of its own, so that the next revocation does not wait for the authority.
+    let anchored = revoke::anchor(daemon, uid, named, None);
+    begun.finish(daemon, anchored.is_ok()).and(anchored).map(drop)
 }
 
 /// The revocation that holds for a receipt, on this host or in the fleet.
 pub fn revocation_for(
     daemon: &Daemon,
-    state: &State,
+    log: &Writer<'_>,
     receipt: &Receipt,
 ) -> Result<Option<Signed<Revocation>>, Refused> {
-    let own = state.revocation_for(receipt)?;
+    let own = log.revocation_for(receipt)?;
     let (None, Some(shared)) = (&own, &daemon.shared) else { return Ok(own) };
     let look_up = |id: Digest| {
         let named = receipt.lineage().find(|one| one.id() == id);
         let revocation = named.map(|one| shared.revocation_of(one)).transpose()?.flatten();
-        Ok(Known { is_anchored: state.find(Event::RECEIPT, id)?.is_some(), revocation })
+        Ok(Known { is_anchored: log.find(Event::RECEIPT, id)?.is_some(), revocation })
     };
     revocation::holding(receipt, look_up)
 }
@@ -200,7 +215,7 @@ pub fn check_current(daemon: &Daemon) -> Result<Option<Timestamp>, Refused> {
 /// Anchors the checkpoint of this host's own log, unless it still has the size that was `anchored`.
 pub fn anchor_own_log(daemon: &Daemon, anchored: Option<u64>) -> Option<u64> {
     let anchor = |shared: &Follower| {
-        let own = Ledger::open_reader(&daemon.config.log_path()).map_err(log_failure)?;
+        let own = daemon.log.reader()?;
         match own.size().map_err(log_failure)? {
             size if Some(size) == anchored => Ok(size),
             _ => shared.anchor_checkpoint(&own, &daemon.identity.log_key),

@@ -3,17 +3,12 @@
 use std::fs::{self, Permissions};
 use std::os::unix::fs::PermissionsExt as _;
 use std::path::Path;
-use std::process::Command;
-use std::time::{Duration, Instant};
+use std::process::{Command, Stdio};
 
 use anyhow::{Context as _, Result, ensure};
 use drp_protocol::api::DEFAULT_SOCKET;
-use drp_protocol::cgroups::HIERARCHY;
 use rustix::fs::Mode;
 
-use crate::cgroup::{Cgroup, roots};
-use crate::kernel::pins;
-use crate::startup::HostLock;
 use crate::{config, files};
 
 /// The units name this directory.
@@ -24,10 +19,8 @@ const UNITS: [(&str, &str); 4] = [
     ("drp-log.service", include_str!("../../systemd/drp-log.service")),
     ("drp-witness.service", include_str!("../../systemd/drp-witness.service")),
 ];
+const USER: &str = include_str!("../../packaging/sysusers.conf");
 pub const CONFIGURATION: &str = include_str!("../../packaging/drpd.toml");
-
-/// How long killed processes may take to go.
-const KILL_TIMEOUT: Duration = Duration::from_secs(60);
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -63,6 +56,11 @@ pub fn install(arguments: &Arguments) -> Result<Vec<String>> {
     if fs::symlink_metadata(config::DEFAULT_PATH).is_err() {
         put(Path::new(config::DEFAULT_PATH), CONFIGURATION.as_bytes(), 0o644)?;
     }
+    put(Path::new("/usr/local/lib/sysusers.d/drp.conf"), USER.as_bytes(), 0o644)?;
+    if let Err(error) = run(Command::new("systemd-sysusers").arg("drp.conf").stderr(Stdio::null()))
+    {
+        said.push(format!("The user _drp was not made, so the core will run as a number with no account: {error:#}"));
+    }
     if !arguments.no_start {
         let systemctl = |words: &str| run(Command::new("systemctl").args(words.split(' ')));
         ["daemon-reload", "enable --quiet drpd", "restart drpd", "try-restart drp-log drp-witness"]
@@ -92,31 +90,11 @@ fn put_unit(unit: &Path, text: &str) -> Result<Option<String>> {
     put(unit, text.as_bytes(), 0o644).map(|()| said)
 }
 
-/// The sessions go first, since without the programs they would be free.
 pub fn detach() -> Result<Vec<String>> {
-    let is_attached =
-        Path::new(pins::DIRECTORY).try_exists().context("this needs root; run it with sudo")?;
-    if !is_attached && roots::existing().next().is_none() {
+    let Some(sessions) = drp_enforcer_bpf::detach(Path::new(DEFAULT_SOCKET))? else {
         return Ok(Vec::new());
-    }
-    // Only the host's own root cgroup has no type.
-    ensure!(
-        roots::existing().next().is_some() || !Path::new(HIERARCHY).join("cgroup.type").exists(),
-        "the sessions cannot be seen from this cgroup namespace; run this on the host"
-    );
-    let _no_daemon = HostLock::take(Path::new(DEFAULT_SOCKET))?;
-    let (sessions, began) = (Cgroup::existing()?, Instant::now());
-    for (name, session) in &sessions {
-        session.kill().with_context(|| format!("cannot end session {name}"))?;
-        while !session.try_remove() {
-            ensure!(began.elapsed() < KILL_TIMEOUT, "session {name} has not ended; try again");
-            std::thread::sleep(Duration::from_millis(10));
-        }
-    }
-    fs::remove_dir_all(pins::DIRECTORY)
-        .with_context(|| format!("cannot remove {}", pins::DIRECTORY))?;
-    roots::release().context("cannot remove the cgroup for sessions")?;
-    let ended = sessions.iter().map(|(name, _)| format!("Killed session {name}."));
+    };
+    let ended = sessions.iter().map(|name| format!("Killed session {name}."));
     Ok(ended.chain(["drp's programs are out of the kernel.".to_owned()]).collect())
 }
 

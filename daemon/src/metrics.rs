@@ -1,27 +1,27 @@
 //! The host's health, and its numbers for Prometheus.
 
 use std::convert::Infallible;
+use std::net::TcpListener;
 use std::sync::Arc;
 
 use anyhow::Result;
 use axum::Router;
 use axum::extract::State;
 use axum::routing::any;
+use drp_enforcer::boot_clock;
 use drp_logd::http::{Reply, Server};
 use drp_logd::metrics::{Metric, Metrics};
 use drp_protocol::reason::Reason;
+use tokio::sync::Semaphore;
 
 use crate::daemon::Daemon;
-use crate::kernel::boot_clock;
 
 /// Why sessions cannot run as they should, if they cannot.
 pub fn health(daemon: &Daemon) -> Result<(), String> {
+    daemon.log.trouble().map_or(Ok(()), Err)?;
     let refusal = daemon.shared.as_ref().and_then(|shared| shared.status().refusal);
     match refusal {
         Some(refused) => Err(refused.to_string()),
-        None if daemon.evidence.desk().is_log_failing => {
-            Err("the log cannot be written".to_owned())
-        }
         None if !daemon.relay.is_running() => Err("the relay is not running".to_owned()),
         None => Ok(()),
     }
@@ -31,20 +31,15 @@ pub fn gather(daemon: &Daemon) -> Metrics {
     let metrics = Metrics::default();
     let set = |metric: Metric, value: u64| metrics.set(metric, &[], value as f64);
     set(("drp_host_healthy", "Whether /healthz passes."), health(daemon).is_ok().into());
-    {
-        let state = daemon.lock();
-        set(("drp_host_sessions", "Sessions that are running."), state.sessions.len() as u64);
-        let denials = state.sessions.values().map(|session| session.info.denials).sum();
-        set(("drp_host_denials", "Denials to those sessions."), denials);
-        if let Ok(size) = state.ledger.size() {
-            set(("drp_host_log_entries", "Entries in the host's own log."), size);
-        }
-    }
-    if let Some((status, horizon)) =
-        daemon.shared.as_ref().map(|shared| (shared.status(), shared.horizon()))
+    let denials = Vec::from_iter(daemon.sessions().listed().map(|session| session.info.denials));
+    set(("drp_host_sessions", "Sessions that are running."), denials.len() as u64);
+    set(("drp_host_denials", "Denials to those sessions."), denials.iter().sum());
+    set(("drp_host_log_entries", "Entries in the host's own log."), daemon.log.entries());
+    if let Some((status, deadline)) =
+        daemon.shared.as_ref().map(|shared| (shared.status(), shared.lease_deadline()))
     {
         let is_forked = status.refusal.is_some_and(|refused| refused.reason == Reason::LogForked);
-        let left = horizon.saturating_sub(boot_clock()).as_secs();
+        let left = deadline.saturating_sub(boot_clock()).as_secs();
         set(
             (
                 "drp_host_lease_seconds",
@@ -69,11 +64,12 @@ pub fn gather(daemon: &Daemon) -> Metrics {
 /// The routes that are served over TCP. `requests` holds the server's own counts.
 fn router(daemon: Arc<Daemon>, requests: Arc<Metrics>) -> Router {
     let metrics = |State(daemon): State<Arc<Daemon>>| async move {
-        let page = daemon.blocking(|daemon| gather(daemon).render()).await;
+        let page = in_turn(&daemon, |daemon| gather(daemon).render()).await;
         Reply::text(200, page + &requests.render())
     };
     let healthz = |State(daemon): State<Arc<Daemon>>| async move {
-        match daemon.blocking(|daemon| health(daemon)).await {
+        let checked = daemon.log.unless_stalled(async { Ok(in_turn(&daemon, health).await) }).await;
+        match checked.unwrap_or_else(|stalled| Err(stalled.message)) {
             Ok(()) => Reply::text(200, "ok\n"),
             Err(cause) => Reply::text(503, cause + "\n"),
         }
@@ -85,9 +81,23 @@ fn router(daemon: Arc<Daemon>, requests: Arc<Metrics>) -> Router {
         .with_state(daemon)
 }
 
+/// Whoever calls over TCP is not known, so all such callers have one share.
+async fn in_turn<T: Send + 'static>(daemon: &Arc<Daemon>, work: fn(&Daemon) -> T) -> T {
+    static TURNS: Semaphore = Semaphore::const_new(2);
+    let turn = TURNS.acquire().await;
+    let work = move |daemon: &Arc<Daemon>| {
+        let _turn = turn;
+        work(daemon)
+    };
+    daemon.blocking(work).await
+}
+
 /// Serves both over TCP, if the configuration says where.
-pub fn serve(daemon: &Arc<Daemon>) -> Result<impl Future<Output = Infallible> + use<>> {
-    let server = daemon.config.metrics.map(Server::plain).transpose()?;
+pub fn serve(
+    daemon: &Arc<Daemon>,
+    listener: Option<TcpListener>,
+) -> Result<impl Future<Output = Infallible> + use<>> {
+    let server = listener.map(Server::from_listener).transpose()?;
     let requests = Arc::<Metrics>::default();
     let router = router(Arc::clone(daemon), Arc::clone(&requests));
     Ok(async move {

@@ -2,23 +2,21 @@
 
 use std::time::Duration;
 
-use drp_ledger::Ledger;
+use drp_enforcer::{Permit, boot_clock};
 use drp_protocol::api::{Answer, Ask, Request, RequestState};
 use drp_protocol::attempt::Attempt;
-use drp_protocol::digest::Digest;
 use drp_protocol::log::Event;
 use drp_protocol::micro::{self, MicroReceipt, Target};
 use drp_protocol::reason::{Reason, Refused};
 use drp_protocol::receipt::Receipt;
-use drp_protocol::scope::{Action, Rules};
+use drp_protocol::scope::Action;
 use drp_protocol::text::excerpt;
 
 use crate::approvals::{ApprovalContext, syscalls};
-use crate::daemon::{Daemon, State, anchored_receipt, internal};
+use crate::daemon::Daemon;
+use crate::errors::internal;
 use crate::evidence::writer;
-use crate::kernel::boot_clock;
-use crate::session::{self, Session};
-use crate::tool_calls::answers::with_tool_calls;
+use crate::sessions::{Registry, Session, new_id};
 use crate::why::{self, Asker};
 
 const MAX_REASON: usize = 500;
@@ -34,14 +32,19 @@ pub fn ask(
             Reason::BadRequest.because(format_args!("a reason may have {MAX_REASON} bytes"))
         );
     }
-    let state = &mut *daemon.lock();
-    let cgroup = running(state, |session| session.info.session_id == denied.session_id)?.cgroup.id;
-    if let Some(mut context) = ApprovalContext::of(daemon, state, cgroup)
+    let is_it = |session: &Session| session.info.session_id == denied.session_id;
+    let (sandbox, root, receipt) = daemon
+        .sessions()
+        .find_running(is_it)
+        .map(|one| (one.sandbox.id, one.root(), one.receipt.clone()))?;
+    // The lock also keeps a new request from replacing one that is being answered.
+    let log = &mut daemon.log.lock();
+    if let Some(mut context) = ApprovalContext::of(daemon, log, sandbox)
         && let Some(under_policy) = syscalls::ask(&mut context, &action, &reason)
     {
         return under_policy;
     }
-    let (_, target) = target(daemon, &state.ledger, denied.delegation_id, &action)?;
+    let target = target(daemon, &receipt.parse()?, &action)?;
     let was_denied = denied.denials.iter().any(|explained| {
         let is_for_scope = matches!(
             explained.denial.reason,
@@ -61,16 +64,12 @@ pub fn ask(
         ));
     }
 
-    let root = running(state, |session| session.cgroup.id == cgroup)?.lineage.last().copied();
-    // Sub-agents share the interval, or an agent could launch one for each request.
-    let kin = state
-        .sessions
-        .values()
-        .chain(&state.ended)
-        .filter(|session| session.lineage.last() == root.as_ref());
+    let mut sessions = daemon.sessions();
     let (interval, now) =
         (Duration::from_secs(daemon.config.request_interval_seconds.get().into()), boot_clock());
-    if let Some(wait) = kin
+    if let Some(wait) = sessions
+        .under(root)
+        .iter()
         .filter_map(|session| session.asked_at)
         .max()
         .and_then(|last| (last + interval).checked_sub(now))
@@ -82,20 +81,20 @@ pub fn ask(
         )));
     }
     let request = Request {
-        request_id: session::new_id().map_err(internal)?,
-        session_id: denied.session_id,
+        request_id: new_id()?,
+        session_id: denied.session_id.clone(),
         action: action.entry().to_string(),
         reason,
         state: RequestState::Waiting,
     };
-    let session = running(state, |session| session.info.session_id == request.session_id)?;
+    let session = sessions.find_running(is_it)?;
     (session.asked_at, session.info.request) = (Some(now), Some(request.clone()));
     Ok(request)
 }
 
 /// The request with this id, among the sessions that `is_visible` admits.
 pub fn find<'a>(
-    state: &'a mut State,
+    sessions: &'a mut Registry,
     id: &str,
     is_visible: impl Fn(&Session) -> bool,
 ) -> Result<(&'a mut Session, Request), Refused> {
@@ -108,8 +107,9 @@ pub fn find<'a>(
     let has_it = |session: &Session| {
         session.info.request.as_ref().is_some_and(|request| request.request_id == id)
     };
-    let session =
-        running(state, |session| has_it(session) && is_visible(session)).map_err(|_| unknown())?;
+    let session = sessions
+        .find_running(|session| has_it(session) && is_visible(session))
+        .map_err(|_| unknown())?;
     let request = session.info.request.clone().ok_or_else(unknown)?;
     Ok((session, request))
 }
@@ -121,21 +121,22 @@ pub fn answer(
     is_visible: impl Fn(&Session) -> bool,
     answer: Answer,
 ) -> Result<Request, Refused> {
-    let mut state = daemon.lock();
-    let (session, mut request) = find(&mut state, id, &is_visible)?;
-    let (cgroup, receipt) = (session.cgroup.id, session.info.delegation_id);
+    let mut log = daemon.log.lock();
+    let (sandbox, receipt, request) = find(&mut daemon.sessions(), id, &is_visible)
+        .map(|(session, request)| (session.sandbox.id, session.receipt.clone(), request))?;
+    let advance_to = |state: RequestState| -> Result<Request, Refused> {
+        let mut sessions = daemon.sessions();
+        let (session, request) = find(&mut sessions, id, &is_visible)?;
+        Ok(session.info.request.insert(Request { state, ..request }).clone())
+    };
     let invalid = |cause: &str| Reason::InvalidMicroReceipt.because(cause);
     if request.state != RequestState::Waiting {
         return Err(invalid("the request has been answered"));
     }
-    let Some(signed) = answer.micro_receipt else {
-        request.state = RequestState::Declined;
-        session.info.request = Some(request.clone());
-        return Ok(request);
-    };
+    let Some(signed) = answer.micro_receipt else { return advance_to(RequestState::Declined) };
 
-    let action = micro::parse(&request.action)?;
-    let (receipt, target) = target(daemon, &state.ledger, receipt, &action)?;
+    let (action, receipt) = (micro::parse(&request.action)?, receipt.parse()?);
+    let target = target(daemon, &receipt, &action)?;
     let (body, _) = MicroReceipt::verify(&signed, &receipt, &request.session_id)?;
     if (&body.request_id, &body.action, body.payload_hash)
         != (&request.request_id, &request.action, None)
@@ -146,33 +147,33 @@ pub fn answer(
     let until = boot_clock() + lifetime;
     writer::append_in_order(
         daemon,
-        &mut state,
-        cgroup,
+        &mut log,
+        sandbox,
         Event::MicroReceipt { micro_receipt: signed },
     )?;
     // From here it is not taken again, whatever fails.
-    find(&mut state, id, &is_visible)?.0.info.request =
-        Some(Request { state: RequestState::Anchored, ..request.clone() });
+    advance_to(RequestState::Anchored)?;
     match target {
         Target::Kernel(operation, name) => {
-            state.kernel.permit(cgroup, operation, &name, until).map_err(internal)?
+            let permit = Permit {
+                operation: operation as u8,
+                name,
+                deadline: until.into(),
+                lifts_denial: false,
+            };
+            daemon.enforcer.permit(sandbox, permit).map_err(internal)?;
         }
-        Target::Gate => {
-            with_tool_calls(daemon, cgroup, |gate| gate.permit = Some((action, until)))?
-        }
+        Target::ToolCall => daemon.sessions().tool_calls(sandbox)?.permit = Some((action, until)),
         Target::Relay(peer) => {
-            let is_heard = daemon.relay.permit(cgroup, &peer, lifetime);
-            drop(state);
+            let is_heard = daemon.relay.permit(sandbox, &peer, lifetime);
+            drop(log);
             if !tokio::runtime::Handle::current().block_on(is_heard) {
                 return Err(Reason::RelayUnavailable
                     .because("the relay is not running; see `drpctl doctor`"));
             }
-            state = daemon.lock();
         }
     }
-    request.state = RequestState::Approved;
-    find(&mut state, id, &is_visible)?.0.info.request = Some(request.clone());
-    Ok(request)
+    advance_to(RequestState::Approved)
 }
 
 /// How long a micro-receipt has left.
@@ -181,25 +182,6 @@ pub fn lifetime(daemon: &Daemon, body: &MicroReceipt) -> Result<Duration, Refuse
         .map_err(|_| Reason::InvalidMicroReceipt.because("it has lapsed; check the clocks"))
 }
 
-fn target(
-    daemon: &Daemon,
-    log: &Ledger,
-    receipt: Digest,
-    action: &Action,
-) -> Result<(Receipt, Target), Refused> {
-    let receipt = anchored_receipt(log, receipt)?;
-    let mut rules = Rules::parse(&receipt.terms().scope, &receipt.terms().boundaries)?;
-    rules.boundaries.extend_from_slice(&daemon.scopes.own_boundaries);
-    Ok((receipt, micro::target(action, &rules)?))
-}
-
-pub fn running(
-    state: &mut State,
-    is_wanted: impl Fn(&Session) -> bool,
-) -> Result<&mut Session, Refused> {
-    let found =
-        state.sessions.values_mut().find(|session| is_wanted(session) && !session.is_halted());
-    found.ok_or_else(|| {
-        Reason::NotFound.because("the session has ended; `drpctl ps` lists those that run")
-    })
+fn target(daemon: &Daemon, receipt: &Receipt, action: &Action) -> Result<Target, Refused> {
+    micro::target(action, &daemon.scopes.rules(receipt)?)
 }

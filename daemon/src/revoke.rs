@@ -1,159 +1,163 @@
-//! Revocation (sections 10.2 and 11.1): end every session that it holds for, and anchor the record.
+//! Revocation (sections 10.2 and 11.1), in three steps: [`begin`], [`anchor`] and [`Begun::finish`].
+//!
+//! The first and the last stop the receipt's sessions, and never wait for the disk. So an agent stops
+//! at once, whatever has become of the log.
 
-use std::sync::Arc;
-
-use drp_ledger::{NewEntry, Submitter};
-use drp_protocol::api::{Ended, RevokeRequest, Revoked};
+use drp_enforcer::SandboxId;
+use drp_protocol::api::RevokeRequest;
+use drp_protocol::digest::Digest;
 use drp_protocol::json;
-use drp_protocol::log::{Anchor, Cause, Event};
+use drp_protocol::log::{Anchor, Cause, Event, TimestampToken};
 use drp_protocol::reason::Refused;
 use drp_protocol::receipt::Receipt;
 use drp_protocol::revocation::{self, Revocation};
 use drp_protocol::signed::Signed;
 
-use tokio::sync::OwnedSemaphorePermit;
-
-use crate::daemon::{Daemon, State, anchored_receipt, internal, log_failure};
-use crate::session::{self, Session};
+use crate::daemon::Daemon;
+use crate::errors::log_failure;
+use crate::log::{Unlogged, Writer, is_stronger};
+use crate::sessions::{Session, Summary};
 use crate::trust;
 
-/// When this returns, the receipt's sessions can do nothing more and their processes are gone.
-pub async fn revoke(
-    daemon: &Arc<Daemon>,
-    uid: u32,
-    request: RevokeRequest,
-    turn: Option<OwnedSemaphorePermit>,
-) -> Result<Revoked, Refused> {
-    let work = move |daemon: &Arc<Daemon>| {
-        let _turn = turn;
-        let (anchor, endings) = halt_and_anchor(daemon, uid, &request, Stamp::Now)?;
-        Ok::<_, Refused>((anchor, endings, pass_on(daemon, request)))
-    };
-    let (anchor, endings, passed_on) = daemon.blocking(work).await?;
-    let mut sessions = Vec::new();
-    for ending in endings {
-        sessions.push(ending.await);
+/// How many abandoned revocations one attempt saves, the relevant ones first.
+const SAVED_AT_ONCE: usize = 64;
+
+/// A revocation that holds, and whose sessions run no further.
+#[must_use = "the sessions of a cascade are only frozen so far"]
+pub struct Begun {
+    receipt: Digest,
+    sessions: Vec<Summary>,
+}
+
+/// The receipt that a request is about, if the request has it or a session runs under it.
+pub fn receipt_at_hand(
+    daemon: &Daemon,
+    request: &RevokeRequest,
+) -> Result<Option<Receipt>, Refused> {
+    if let Some(text) = &request.receipt {
+        return Receipt::parse(text).map(Some);
     }
-    let anchor = anchor.map_err(|refused| {
-        refused.reason.because(format_args!(
-            "the receipt's sessions are ended, but a restart of the daemon would forget the \
-             revocation, so revoke again later: {}",
-            refused.message
-        ))
-    })?;
-    passed_on.map_err(|refused| {
-        refused.reason.because(format_args!(
-            "the receipt is revoked on this host alone, so revoke again later: {}",
-            refused.message
-        ))
-    })?;
-    Ok(Revoked { anchor, sessions })
+    let id = request.revocation.unverified().revokes;
+    let kept =
+        daemon.sessions().listed().find(|one| one.descends_from(id)).map(|one| one.receipt.clone());
+    let below = kept.map(|kept| kept.parse()).transpose()?;
+    Ok(below.and_then(|below| below.lineage().find(|one| one.id() == id).cloned()))
+}
+
+/// Verifies a revocation, makes it hold, and stops its sessions.
+pub fn begin(
+    daemon: &Daemon,
+    uid: u32,
+    receipt: &Receipt,
+    signed: &Signed<Revocation>,
+) -> Result<Begun, Refused> {
+    let &Revocation { revokes: id, cascade, .. } = revocation::verify(signed, receipt)?;
+    hold(daemon, uid, receipt, signed);
+    let mut sessions = daemon.sessions();
+    let is_revoked =
+        |one: &&Session| one.info.delegation_id == id || (cascade && one.descends_from(id));
+    let begun = Begun {
+        receipt: id,
+        sessions: sessions.listed().filter(is_revoked).map(Session::summary).collect(),
+    };
+    // Section 10.2 has a cascade anchored before any agent can tell of it. A failure has been
+    // reported, and `finish` tries again.
+    if cascade {
+        begun.sandboxes().into_iter().for_each(|id| drop(sessions.freeze_for_revocation(id)));
+    } else {
+        drop(sessions.halt_all(&begun.sandboxes(), Cause::Revoked));
+    }
+    Ok(begun)
+}
+
+/// Makes a verified revocation of `receipt` hold, until it is logged.
+pub fn hold(daemon: &Daemon, uid: u32, receipt: &Receipt, signed: &Signed<Revocation>) {
+    let signer = receipt.lineage().map(Receipt::signer).find(|key| signed.verify(key).is_some());
+    let key = signer.unwrap_or(receipt.signer()).thumbprint();
+    let is_relevant = daemon.sessions().listed().any(|session| session.descends_from(receipt.id()));
+    daemon.log.revocations().hold(Unlogged {
+        revocation: signed.clone(),
+        uid,
+        key,
+        is_relevant,
+        is_abandoned: false,
+    });
+}
+
+/// A timestamp of the receipt's revocation, with that one's digest, if one is wanted and can be had.
+/// Without one it is anchored all the same, and a later checkpoint's timestamp covers it.
+pub fn stamp(daemon: &Daemon, uid: u32, receipt: &Receipt) -> Option<(Digest, TimestampToken)> {
+    (daemon.clock.has_authority() && daemon.clock.failure().is_none()).then_some(())?;
+    let held =
+        daemon.log.revocations().with_unlogged(receipt.id(), |held| held.revocation.clone())?;
+    let log = daemon.log.lock();
+    let logged = log.logged_revocation(receipt.id()).ok().flatten().map(|(_, logged)| logged);
+    (is_stronger(&held, logged.as_ref()) && is_relevant(daemon, &log, uid, receipt))
+        .then_some(())?;
+    drop(log);
+    let value = json::value(&held);
+    Some((json::digest(&value), daemon.clock.stamp(&json::canonical(&value)).ok()?))
+}
+
+/// Saves and logs the receipt's revocation.
+pub fn anchor(
+    daemon: &Daemon,
+    uid: u32,
+    receipt: &Receipt,
+    stamp: Option<(Digest, TimestampToken)>,
+) -> Result<Anchor, Refused> {
+    let mut log = daemon.log.lock();
+    let is_relevant = is_relevant(daemon, &log, uid, receipt);
+    daemon.log.revocations().with_unlogged(receipt.id(), |held| held.is_relevant |= is_relevant);
+    let entry = log.log_revocation(receipt.id(), stamp)?;
+    log.ledger().anchor(entry).map_err(log_failure)
+}
+
+/// See [`Unlogged::is_relevant`].
+fn is_relevant(daemon: &Daemon, log: &Writer<'_>, uid: u32, receipt: &Receipt) -> bool {
+    matches!(log.find(Event::RECEIPT, receipt.id()), Ok(Some(_)))
+        || trust::keys_for(&daemon.config.trust_dir, uid)
+            .is_ok_and(|keys| keys.contains(receipt.user()))
+}
+
+impl Begun {
+    /// Ends the sessions, and returns them. If the revocation was not anchored, the daemon goes on trying.
+    pub fn finish(self, daemon: &Daemon, is_anchored: bool) -> Result<Vec<Summary>, Refused> {
+        if !is_anchored {
+            abandon(daemon, self.receipt);
+        }
+        let mut sessions = daemon.sessions();
+        sessions.halt_all(&self.sandboxes(), Cause::Revoked)?;
+        drop(sessions);
+        tracing::info!(receipt = %self.receipt, sessions = self.sessions.len(), "revoked");
+        Ok(self.sessions)
+    }
+
+    fn sandboxes(&self) -> Vec<SandboxId> {
+        self.sessions.iter().map(|session| session.sandbox).collect()
+    }
+}
+
+/// Leaves a revocation that is held for [`log_abandoned`].
+pub fn abandon(daemon: &Daemon, receipt: Digest) {
+    daemon.log.revocations().with_unlogged(receipt, |held| held.is_abandoned = true);
+    daemon.write_now.notify_one();
+}
+
+/// Logs the revocations that could not be logged when they came.
+pub fn log_abandoned(daemon: &Daemon, log: &mut Writer<'_>) -> Result<(), Refused> {
+    let abandoned = daemon.log.revocations().abandoned();
+    // There may be room for these even if the log has none.
+    abandoned.iter().take(SAVED_AT_ONCE).for_each(|&id| log.save_revocation(id));
+    abandoned.into_iter().try_for_each(|id| log.log_revocation(id, None).map(drop))
 }
 
 /// Tells the other hosts, if there are any.
-fn pass_on(daemon: &Daemon, request: RevokeRequest) -> Result<(), Refused> {
-    let Some(shared) = &daemon.shared else { return Ok(()) };
-    let receipt = Some(json::canonical(&receipt_of(daemon, &request)?.to_json()));
-    shared.revoke(&RevokeRequest { receipt, ..request })
-}
-
-/// When a revocation gets its timestamp.
-#[derive(PartialEq, Eq)]
-pub enum Stamp {
-    Now,
-    /// Through a checkpoint, so that the next revocation does not wait for the authority.
-    Later,
-}
-
-pub fn halt_and_anchor(
+pub fn pass_on(
     daemon: &Daemon,
-    uid: u32,
-    request: &RevokeRequest,
-    stamp: Stamp,
-) -> Result<(Result<Anchor, Refused>, Vec<impl Future<Output = Ended> + use<>>), Refused> {
-    let receipt = receipt_of(daemon, request)?;
-    let &Revocation { revokes: id, cascade, .. } =
-        revocation::verify(&request.revocation, &receipt)?;
-    let signer =
-        receipt.lineage().map(Receipt::signer).find(|key| request.revocation.verify(key).is_some());
-    let key = signer.unwrap_or(receipt.signer()).thumbprint();
-
-    let mut state = daemon.lock();
-    let adds_to = |earlier: Option<&Signed<Revocation>>| {
-        earlier.is_none_or(|earlier| cascade && !earlier.unverified().cascade)
-    };
-    if adds_to(state.revocation_of(id).ok().flatten().as_ref()) {
-        state.unlogged_revocations.insert(id, request.revocation.clone());
-    }
-    let is_revoked = |session: &&Session| {
-        session.info.delegation_id == id || (cascade && session.lineage.contains(&id))
-    };
-    let (cgroups, endings): (Vec<u64>, Vec<_>) = state
-        .sessions
-        .values()
-        .filter(is_revoked)
-        .map(|session| (session.cgroup.id, session.ended()))
-        .unzip();
-    // Every one is tried before a failure is returned.
-    let halt = |state: &mut State| {
-        Vec::from_iter(
-            cgroups.iter().map(|&cgroup| session::halt(daemon, state, cgroup, Cause::Revoked)),
-        )
-    };
-    // A slow authority need not keep a revoked agent running. But section 10.2 has a cascade
-    // anchored before any agent can tell of it.
-    let halted = (!cascade).then(|| halt(&mut state));
-
-    // Anyone can sign a receipt and revoke it, and must not have the authority asked at will.
-    let is_known = matches!(state.find(Event::RECEIPT, id), Ok(Some(_)))
-        || trust::keys_for(&daemon.config.trust_dir, uid)
-            .is_ok_and(|keys| keys.contains(receipt.user()));
-    let mut stamped = None;
-    if let Some(unlogged) = state.unlogged_revocations.get(&id).map(json::value)
-        && daemon.clock.has_authority()
-        && daemon.clock.failure().is_none()
-        && is_known
-        && stamp == Stamp::Now
-    {
-        drop(state);
-        // Without a timestamp it is anchored all the same, and a later checkpoint's covers it.
-        stamped =
-            daemon.clock.stamp(&json::canonical(&unlogged)).ok().map(|stamp| (unlogged, stamp));
-        state = daemon.lock();
-    }
-    let anchored = match state.unlogged_revocations.get(&id).cloned() {
-        None => state
-            .ledger
-            .find_last(Event::REVOCATION, id)
-            .map_err(log_failure)
-            .map(|last| last.map(|last| last.entry)),
-        Some(revocation) => {
-            let stamp = stamped
-                .filter(|(over, _)| *over == json::value(&revocation))
-                .map(|(_, stamp)| stamp);
-            let entry = NewEntry {
-                delegation_id: Some(id),
-                submitter: Submitter::User { key, stamp },
-                uid,
-                event: Event::Revocation { revocation },
-            };
-            daemon.append(&mut state, vec![entry]).map(|mut appended| appended.pop())
-        }
-    };
-    let anchored =
-        anchored.and_then(|entry| entry.ok_or_else(|| internal("the revocation was not logged")));
-    if anchored.is_ok() {
-        state.unlogged_revocations.remove(&id);
-    }
-    halted.unwrap_or_else(|| halt(&mut state)).into_iter().collect::<Result<(), Refused>>()?;
-    tracing::info!(receipt = %id, sessions = endings.len(), "revoked");
-    Ok((anchored.and_then(|entry| state.ledger.anchor(entry).map_err(log_failure)), endings))
-}
-
-/// The receipt in the request, or else the log's copy.
-fn receipt_of(daemon: &Daemon, request: &RevokeRequest) -> Result<Receipt, Refused> {
-    if let Some(text) = &request.receipt {
-        return Receipt::parse(text);
-    }
-    anchored_receipt(&daemon.lock().ledger, request.revocation.unverified().revokes)
+    receipt: &Receipt,
+    revocation: Signed<Revocation>,
+) -> Result<(), Refused> {
+    let Some(shared) = &daemon.shared else { return Ok(()) };
+    shared.revoke(&RevokeRequest { receipt: Some(json::canonical(&receipt.to_json())), revocation })
 }

@@ -4,13 +4,12 @@
 use std::collections::VecDeque;
 use std::sync::{Arc, Mutex};
 
+use drp_privsep::lock;
 use drp_protocol::compile::Compiled;
 use drp_protocol::digest::Digest;
 use drp_protocol::reason::Refused;
 use drp_protocol::receipt::Receipt;
-use drp_protocol::scope::Boundary;
-
-use crate::daemon::lock;
+use drp_protocol::scope::{Boundary, Rules};
 
 const KEPT: usize = 8;
 /// Nothing larger is kept.
@@ -29,6 +28,13 @@ impl Scopes {
         Self { own_boundaries, kept: Mutex::default() }
     }
 
+    /// A receipt's rules, with the daemon's own boundaries.
+    pub fn rules(&self, receipt: &Receipt) -> Result<Rules, Refused> {
+        let mut rules = Rules::parse(&receipt.terms().scope, &receipt.terms().boundaries)?;
+        rules.boundaries.extend_from_slice(&self.own_boundaries);
+        Ok(rules)
+    }
+
     pub fn compiled(&self, receipt: &Receipt) -> Result<Arc<Compiled>, Refused> {
         let known = lock(&self.kept).iter().find(|(id, _)| *id == receipt.id()).cloned();
         let scope = match known {
@@ -43,6 +49,15 @@ impl Scopes {
             kept.push_front((receipt.id(), Arc::clone(&scope)));
         }
         Ok(scope)
+    }
+}
+
+/// What an enforcer is given of a compiled scope.
+pub fn for_enforcer(scope: &Compiled) -> drp_enforcer::Rules {
+    drp_enforcer::Rules {
+        fingerprint: scope.fingerprint().0,
+        cells: scope.cells().to_vec(),
+        programs: scope.programs().iter().map(|(digest, verdict)| (digest.0, verdict.0)).collect(),
     }
 }
 

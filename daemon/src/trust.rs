@@ -5,11 +5,10 @@ use std::io::ErrorKind;
 use std::path::Path;
 
 use anyhow::{Context as _, Result, ensure};
+use drp_privsep::root_owned;
 use drp_protocol::keys::PublicKey;
 use drp_protocol::trust::TrustedKey;
 use drp_protocol::{json, text};
-
-use crate::files::ensure_ours;
 
 /// The keys that may sign for a user. A store that others could have changed is an error.
 pub fn keys_for(store: &Path, uid: u32) -> Result<Vec<PublicKey>> {
@@ -19,19 +18,31 @@ pub fn keys_for(store: &Path, uid: u32) -> Result<Vec<PublicKey>> {
         files => files.with_context(|| format!("cannot read {}", directory.display()))?,
     };
     for path in [store, &directory] {
-        ensure_ours(path, &fs::metadata(path)?)?;
+        root_owned::check(path, &fs::metadata(path)?)?;
     }
     let mut keys = Vec::new();
     for file in files {
         let path = file?.path();
         if path.extension().is_some_and(|extension| extension == "json") {
-            ensure_ours(&path, &fs::metadata(&path)?)?;
+            root_owned::check(&path, &fs::metadata(&path)?)?;
             let advice =
                 || format!("cannot use {}; remove it and run `drpctl trust add`", path.display());
             keys.push(read_key(&path, uid).with_context(advice)?);
         }
     }
     Ok(keys)
+}
+
+/// Whether no key is trusted for any user.
+pub fn is_empty(store: &Path) -> Result<bool> {
+    for entry in fs::read_dir(store)? {
+        if let Some(uid) = entry?.file_name().to_str().and_then(|name| name.parse().ok())
+            && !keys_for(store, uid)?.is_empty()
+        {
+            return Ok(false);
+        }
+    }
+    Ok(true)
 }
 
 fn read_key(path: &Path, uid: u32) -> Result<PublicKey> {

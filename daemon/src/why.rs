@@ -2,6 +2,7 @@
 
 use drp_common::peer::Transport;
 use drp_common::verdict::Operation::Connect;
+use drp_enforcer::SandboxId;
 use drp_ledger::Ledger;
 use drp_protocol::api::{Explained, Why};
 use drp_protocol::attempt::Attempt;
@@ -10,8 +11,11 @@ use drp_protocol::reason::{Reason, Refused};
 use drp_protocol::scope::{Boundary, ENFORCER_BOUNDARIES, Endpoint, Resource, Rules, Verb};
 use drp_protocol::text::excerpt;
 
-use crate::daemon::{Daemon, anchored_receipt, log_failure};
-use crate::evidence::{self, writer};
+use crate::daemon::Daemon;
+use crate::errors::log_failure;
+use crate::evidence::writer;
+use crate::log::anchored_receipt;
+use crate::sessions::without_repeats;
 
 /// How many logged denials are read, and how many different denials are explained.
 const RECORDS: u32 = 1000;
@@ -19,11 +23,11 @@ const EXPLAINED: usize = 200;
 
 pub enum Asker {
     User { uid: u32, session: Option<String> },
-    Session { cgroup: u64, session: Option<String> },
+    Session { sandbox: SandboxId, session: Option<String> },
 }
 
 pub fn explain(daemon: &Daemon, asker: Asker) -> Result<Why, Refused> {
-    let log = Ledger::open_reader(&daemon.config.log_path()).map_err(log_failure)?;
+    let log = daemon.log.reader()?;
     let Record { entry, .. } = launch_of(daemon, &log, asker)?;
     let (session_id, delegation_id) =
         entry.session_id.zip(entry.delegation_id).ok_or_else(|| {
@@ -45,7 +49,7 @@ pub fn explain(daemon: &Daemon, asker: Asker) -> Result<Why, Refused> {
             _ => {}
         }
     }
-    let denials = evidence::without_repeats(logged);
+    let denials = without_repeats(logged);
     more |= denials.len() > EXPLAINED;
     let explain = |((), denial): ((), Denial)| {
         let attempt = Attempt::from(denial.action.as_str());
@@ -67,16 +71,15 @@ pub fn explain(daemon: &Daemon, asker: Asker) -> Result<Why, Refused> {
 fn launch_of(daemon: &Daemon, log: &Ledger, asker: Asker) -> Result<Record, Refused> {
     let (session, uid) = match asker {
         Asker::User { uid, session } => (session, uid),
-        Asker::Session { cgroup, session: named } => {
-            let state = daemon.lock();
-            let mut known = state.sessions.values().chain(&state.ended);
-            let own = known.find(|session| match &named {
-                None => session.cgroup.id == cgroup,
+        Asker::Session { sandbox, session: named } => {
+            let sessions = daemon.sessions();
+            let own = match &named {
+                None => sessions.summary_of(sandbox),
                 Some(named) => {
-                    session.info.session_id == *named && state.is_within(session, cgroup)
+                    sessions.summary_named(named).filter(|one| sessions.is_within(one, sandbox))
                 }
-            });
-            let own = own.map(|own| own.info.clone()).ok_or_else(|| {
+            };
+            let own = own.ok_or_else(|| {
                 Reason::ActionNeverGranted.because(
                     "inside a session, `why` explains only that session and its sub-agents",
                 )
@@ -97,21 +100,16 @@ fn launch_of(daemon: &Daemon, log: &Ledger, asker: Asker) -> Result<Record, Refu
 
 /// Logs what a running session was denied a moment ago, and returns how many denials it has lost.
 fn bring_up_to_date(daemon: &Daemon, session_id: &str) -> u64 {
-    evidence::take_in(daemon);
-    let state = &mut *daemon.lock();
-    let mut known = state.sessions.values().chain(&state.ended);
-    let Some(session) = known.find(|session| session.info.session_id == session_id) else {
-        return 0;
-    };
-    let (cgroup, ending) = (session.cgroup.id, session.ending());
-    evidence::take_limits(daemon, state, cgroup);
-    writer::catch_up(daemon, state, cgroup);
-    let dropped =
-        daemon.evidence.desk().pending(cgroup).map_or(0, |pending| pending.dropped_denials());
-    ending.map_or_else(
-        || dropped + state.kernel.lost_denials(cgroup).unwrap_or(0),
-        |ending| ending.lost,
-    )
+    let mut sessions = daemon.sessions();
+    let Some(session) = sessions.summary_named(session_id) else { return 0 };
+    let id = session.sandbox;
+    sessions.take_in();
+    sessions.take_limits(id);
+    let dropped = sessions.get(id).map_or(0, |session| session.pending.dropped_denials());
+    drop(sessions);
+    writer::catch_up(daemon, id);
+    let unreported = || daemon.enforcer.counts(id).map_or(0, |counts| counts.lost_denials);
+    session.ending().map_or_else(|| dropped + unreported(), |ending| ending.lost)
 }
 
 fn stands_in_the_way(boundary: &Boundary, attempt: &Attempt) -> bool {

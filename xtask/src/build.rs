@@ -17,10 +17,20 @@ pub fn find<'a>(programs: &'a Programs, wanted: &str) -> Result<&'a Path> {
     found.map(|(_, path)| path.as_path()).with_context(|| format!("{wanted} was not built"))
 }
 
-/// `drpd`, `drpctl` and the guest tests. Dependencies get the features that they have under
+/// `drpd`, `drpctl`, the guest tests and the libraries' example. Dependencies get the features that they have under
 /// `cargo test --workspace`, so the two share one build.
 pub fn for_tests() -> Result<Programs> {
-    build(&["build", "--bin", "drpd", "--bin", "drpctl", "--test", "guest"])
+    build(&[
+        "build",
+        "--bin",
+        "drpd",
+        "--bin",
+        "drpctl",
+        "--test",
+        "guest",
+        "--example",
+        "issue_and_launch",
+    ])
 }
 
 pub fn for_release() -> Result<Programs> {

@@ -1,4 +1,4 @@
-//! The checks that run no test: format, clippy, import cycles and licences.
+//! The checks that run no test: format, clippy, import cycles, what runs as root, and licences.
 
 use anyhow::{Result, ensure};
 
@@ -17,9 +17,25 @@ pub fn run() -> Result<()> {
     Stages::report(|stages| {
         stages.run("rustfmt", || cargo().args(["fmt", "--all", "--check"]).run());
         stages.run("import cycles", cycles::check);
+        stages.run("what runs as root", root_dependencies);
         stages.run("clippy", || clippy("--all-targets").and_then(|()| clippy("--test=guest")));
         stages.run("clippy on the kernel programs", || ebpf::check_stamp().and(ebpf::clippy()))
     })
+}
+
+/// The enforcer must not be able to parse what users and sessions send.
+fn root_dependencies() -> Result<()> {
+    const BARRED: [&str; 8] =
+        ["drp-protocol", "http", "hyper", "json", "regex", "sqlite", "tls", "x509"];
+    let tree = "tree --locked --package drp-enforcer-bpf --edges normal --prefix none";
+    let dependencies = cargo().args(tree.split(' ')).read()?;
+    for name in dependencies.lines().filter_map(|line| line.split(' ').next()) {
+        ensure!(
+            !BARRED.iter().any(|part| name.contains(part)),
+            "the root process depends on {name}"
+        );
+    }
+    Ok(())
 }
 
 pub fn deny() -> Result<()> {

@@ -29,6 +29,7 @@ pub fn build(programs: &Programs) -> Result<PathBuf> {
         let text = text.replace("/usr/local/bin/", "/usr/bin/");
         put(&root.join("lib/systemd/system").join(unit), text, 0o644)?;
     }
+    put(&root.join("usr/lib/sysusers.d/drp.conf"), fs::read("packaging/sysusers.conf")?, 0o644)?;
     shell(root, "gzip -9n usr/share/man/man1/*; chmod -R u+w,go=rX .")?;
     add_control(scratch.path(), root)?;
 
@@ -57,7 +58,7 @@ fn add_programs(root: &Path, programs: &Programs) -> Result<()> {
 fn add_documents(directory: &Path) -> Result<()> {
     put(&directory.join("copyright"), notices::copyright()?, 0o644)?;
     Command::new("cp").args(["-R", "README.md", "SECURITY.md", "docs"]).arg(directory).run()?;
-    for examples in ["examples", "ctl/presets"] {
+    for examples in ["examples", "crates/authoring/presets"] {
         Command::new("cp").args(["-R", examples]).arg(directory).run()?;
     }
     Ok(())

@@ -13,7 +13,6 @@ use drp_protocol::{json, text};
 
 /// The file that `drpctl issue` writes and `drpctl launch` reads, unless another is named.
 pub const DEFAULT_RECEIPT: &str = "drp-receipt.json";
-const MAX_INSTRUCTIONS: usize = 1 << 20;
 /// The size limit of a key file, in bytes.
 pub const MAX_KEY: usize = 1 << 20;
 const MAX_PRESET: usize = 1 << 20;
@@ -68,7 +67,7 @@ pub fn instructions(path: &Path) -> Result<String> {
     read_text(
         path,
         "instructions",
-        MAX_INSTRUCTIONS,
+        drp_protocol::receipt::MAX_INSTRUCTIONS,
         "--instructions takes a file that holds the agent's task",
     )
 }

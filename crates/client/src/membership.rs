@@ -2,7 +2,7 @@
 
 use std::io;
 
-use drp_protocol::cgroups;
+use drp_common::cgroups;
 
 /// Whether this process is confined. This is only a hint for choosing what to request: the daemon
 /// checks for itself.

@@ -5,9 +5,8 @@ use std::io;
 use std::os::fd::OwnedFd;
 use std::os::unix::fs::MetadataExt as _;
 
-use drp_protocol::api::SESSION_CAPABILITIES;
-use drp_protocol::cgroups;
-use drp_protocol::reason::{Reason, Refused};
+use drp_common::{SESSION_CAPABILITIES, cgroups};
+use drp_privsep::Account;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::{Mode, OFlags};
 use rustix::process::{Pid, PidfdFlags, PidfdGetfdFlags, pidfd_getfd, pidfd_open};
@@ -27,6 +26,11 @@ impl Process {
         Ok(Self { pid, descriptor: pidfd_open(number, PidfdFlags::empty())? })
     }
 
+    /// The process that a pidfd refers to, which has or had the number `pid`.
+    pub fn of_pidfd(pid: u32, descriptor: OwnedFd) -> Self {
+        Self { pid, descriptor }
+    }
+
     /// A descriptor that becomes readable when the process ends.
     pub fn exit_signal(&self) -> io::Result<OwnedFd> {
         self.descriptor.try_clone()
@@ -37,14 +41,29 @@ impl Process {
             != 0)
     }
 
-    /// Its root directory, which leads to its mounts, and its groups with the effective one first.
-    pub fn root_and_groups(&self) -> io::Result<(OwnedFd, Vec<u32>)> {
+    /// Its root directory, which leads to its mounts, and its effective user and groups.
+    pub fn root_and_account(&self) -> io::Result<(OwnedFd, Account)> {
         let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC;
         let root = rustix::fs::open(format!("/proc/{}/root", self.pid), flags, Mode::empty())?;
+        Ok((root, self.account()?))
+    }
+
+    pub fn account(&self) -> io::Result<Account> {
         let status = self.read("status")?;
-        let effective = field(&status, "Gid").split('\t').nth(1).unwrap_or_default();
-        let groups = [effective].into_iter().chain(field(&status, "Groups").split_whitespace());
-        Ok((root, groups.map(str::parse).collect::<Result<_, _>>().map_err(io::Error::other)?))
+        let number = |text: &str| text.parse().map_err(io::Error::other);
+        let effective =
+            |name: &str| number(field(&status, name).split('\t').nth(1).unwrap_or_default());
+        let groups =
+            field(&status, "Groups").split_whitespace().map(number).collect::<Result<_, _>>()?;
+        Ok(Account { uid: effective("Uid")?, gid: effective("Gid")?, groups })
+    }
+
+    /// The numbers of its descriptors that are sockets.
+    pub fn sockets(&self) -> io::Result<impl Iterator<Item = i32>> {
+        Ok(fs::read_dir(format!("/proc/{}/fd", self.pid))?.flatten().filter_map(|entry| {
+            fs::read_link(entry.path()).ok()?.to_str()?.strip_prefix("socket:")?;
+            entry.file_name().to_str()?.parse().ok()
+        }))
     }
 
     /// Its parent, which it still had after that was opened.
@@ -66,28 +85,14 @@ impl Process {
         Ok(pidfd_getfd(&self.descriptor, descriptor, PidfdGetfdFlags::empty())?.into())
     }
 
-    /// The session that the process is in, if any.
-    pub fn session(&self) -> io::Result<Option<String>> {
-        Ok(cgroups::session_at(&self.cgroup_path()?).map(str::to_owned))
+    /// The cgroup of the session that the process is in, if any.
+    pub fn session(&self) -> io::Result<Option<u64>> {
+        let path = self.cgroup_path()?;
+        cgroups::session_at(&path).map(|_| Ok(Cgroup::at(&path)?.id)).transpose()
     }
 
-    /// Whether it is in the session with this cgroup.
-    pub fn is_in(&self, cgroup: u64) -> bool {
-        self.cgroup_path().and_then(|path| Cgroup::at(&path)).is_ok_and(|own| own.id == cgroup)
-    }
-
-    /// Makes a session's cgroup in which this process would have all the restrictions that it has now.
-    pub fn new_cgroup(&self, name: &str) -> Result<Cgroup, Refused> {
-        let path = self.cgroup_path().map_err(anyhow::Error::from);
-        path.and_then(|path| Cgroup::create_like(&path, name)).map_err(|error| {
-            Reason::CallerNotConfinable.because(format_args!(
-                "a session would not keep the restrictions of the calling process: {error:#}; \
-                 launch from outside that cgroup"
-            ))
-        })
-    }
-
-    fn cgroup_path(&self) -> io::Result<String> {
+    /// Its cgroup, relative to the hierarchy.
+    pub fn cgroup_path(&self) -> io::Result<String> {
         let path = cgroups::path_in(&self.read("cgroup")?).map(str::to_owned);
         path.ok_or_else(|| io::Error::other("it is in no cgroup v2"))
     }

@@ -7,14 +7,14 @@ use std::path::Path;
 use anyhow::{Result, bail, ensure};
 use aya_log::EbpfLogger;
 use drp_common::maps::PROBE_KEY;
-use drp_protocol::api::{Hashing, refusal_file};
+use drp_enforcer::boot_clock;
 
 use crate::cgroup::{Cgroup, roots};
-use crate::config::Config;
+use crate::digest::unique_name;
 use crate::kernel::pins::{self, Links};
-use crate::kernel::{Kernel, Unfit, boot_clock, load};
+use crate::kernel::{Kernel, Unfit, load};
 use crate::probe;
-use crate::session::new_id;
+use crate::settings::Settings;
 
 /// Forwards what the programs log with `aya-log`.
 pub type Diagnostics = EbpfLogger<&'static dyn log::Log>;
@@ -29,6 +29,7 @@ pub struct HostLock {
 }
 
 impl HostLock {
+    /// Fails if another daemon runs. `socket` is where that would listen.
     pub fn take(socket: &Path) -> Result<Self> {
         const TAKEN: &str = "another drpd is running on this host; stop it first";
         let own = pins::open_directory()?;
@@ -45,37 +46,37 @@ impl HostLock {
 /// Hooks that are attached, and have been seen to deny.
 pub struct Enforcing {
     pub kernel: Kernel,
-    pub hashing: Hashing,
+    pub hashes_programs: bool,
     pub diagnostics: Diagnostics,
 }
 
 /// If this fails, the programs that were attached before are still attached, and no others.
-pub fn enforce(config: &Config) -> Result<Enforcing> {
+pub fn enforce(settings: &Settings) -> Result<Enforcing> {
     pins::check_lsm()?;
     let roots = roots::prepare()?;
     let mut links = Links::find(&roots)?;
     let outcome =
-        attach_and_prove(config, &roots, &mut links).inspect_err(|_| links.free_unused_maps());
+        attach_and_prove(settings, &roots, &mut links).inspect_err(|_| links.free_unused_maps());
     if let Some(unfit) = outcome.as_ref().err().and_then(|error| error.downcast_ref::<Unfit>()) {
-        bail!(unfit.record(config));
+        bail!(unfit.record(settings));
     }
     // Not before now, since systemd keeps restarting a daemon that refuses the kernel.
-    drop(fs::remove_file(refusal_file(&config.socket)));
-    let (kernel, hashing) = outcome?;
+    drop(fs::remove_file(&settings.refusal_file));
+    let (kernel, hashes_programs) = outcome?;
     let diagnostics = EbpfLogger::init_from_id(links.program_id(LOGGING_PROGRAM)?)?;
-    Ok(Enforcing { kernel, hashing, diagnostics })
+    Ok(Enforcing { kernel, hashes_programs, diagnostics })
 }
 
 fn attach_and_prove(
-    config: &Config,
+    settings: &Settings,
     roots: &[File],
     links: &mut Links,
-) -> Result<(Kernel, Hashing)> {
+) -> Result<(Kernel, bool)> {
     probe::check_running_programs_are_immutable()?;
-    let prove = |cgroup: &Cgroup, key: u64| -> Result<(Kernel, Hashing)> {
+    let prove = |cgroup: &Cgroup, key: u64| -> Result<(Kernel, bool)> {
         let mut kernel = Kernel::open()?;
-        let hashing = probe::prove_denials(&mut kernel, cgroup, key, &config.state_dir)?;
-        Ok((kernel, hashing))
+        let hashes_programs = probe::prove_denials(&mut kernel, cgroup, key, settings)?;
+        Ok((kernel, hashes_programs))
     };
     if links.are_current() {
         match in_new_cgroup(|cgroup| prove(cgroup, cgroup.id)) {
@@ -86,14 +87,14 @@ fn attach_and_prove(
     in_new_cgroup(|cgroup| {
         let set = u64::try_from(boot_clock().as_nanos())?;
         let attached = load::attach(roots, set, cgroup.id)?;
-        let (kernel, hashing) = prove(cgroup, PROBE_KEY)?;
+        let (kernel, hashes_programs) = prove(cgroup, PROBE_KEY)?;
         links.replace_with(attached, || Kernel::announce_set(set))?;
-        Ok((kernel, hashing))
+        Ok((kernel, hashes_programs))
     })
 }
 
 fn in_new_cgroup<T>(work: impl FnOnce(&Cgroup) -> Result<T>) -> Result<T> {
-    let cgroup = Cgroup::create(&format!("probe-{}", new_id()?))?;
+    let cgroup = Cgroup::create(&format!("probe-{}", unique_name()?))?;
     let outcome = work(&cgroup);
     cgroup.try_remove();
     outcome

@@ -1,40 +1,35 @@
 //! The relay's sockets, and the two kernel maps that it keeps hold of without privileges.
 
-use std::collections::HashMap;
+use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener, UdpSocket};
 use std::sync::Mutex;
 
 use anyhow::{Context as _, Result};
-use aya::maps::{self, Array, MapData, MapError, SkStorage};
+use aya::maps::{self, Array, MapData, SkStorage};
 use drp_common::peer::Transport;
 use drp_common::relay::{Call, CallKey, NamedAddress, PeerKey, door};
-use drp_protocol::scope::address_words as words;
+use drp_enforcer::{Listeners, SandboxId, Steering};
+use drp_privsep::lock;
 use rustix::net::sockopt::set_socket_recv_buffer_size_force;
 
-use crate::daemon::lock;
 use crate::kernel::{Plain, pinned};
 
 /// Room for a second's worth of datagrams from several sessions that all send as fast as they may.
 const DATAGRAM_BUFFER: usize = 8 << 20;
 
-/// The sockets on loopback that sessions are steered to.
-#[derive(Default)]
-pub struct Doors {
-    pub streams: Vec<TcpListener>,
-    pub datagrams: Vec<UdpSocket>,
-}
-
-pub struct Steering {
+/// Steering by the maps `CALLS` and `NAMED`.
+pub struct MapSteering {
     calls: Mutex<maps::HashMap<MapData, Plain<CallKey>, Plain<Call>>>,
     named: Mutex<maps::HashMap<MapData, Plain<NamedAddress>, u8>>,
 }
 
-impl Steering {
-    /// Makes the sockets and tells the kernel of them. This needs root.
-    pub fn open() -> Result<(Self, Doors)> {
+impl MapSteering {
+    /// Makes the sockets, and has new traffic steered to them in place of an earlier relay's.
+    /// This needs root.
+    pub fn open() -> Result<(Self, Listeners)> {
         let mut ports: Array<MapData, u32> = pinned("DOOR_PORTS")?;
         let mut ours: SkStorage<MapData, u32> = pinned("DAEMONS_SOCKETS")?;
-        let mut doors = Doors::default();
+        let mut listeners = Listeners::default();
         for address in [IpAddr::V4(Ipv4Addr::LOCALHOST), IpAddr::V6(Ipv6Addr::LOCALHOST)] {
             let listener = match TcpListener::bind((address, 0)) {
                 // The host has IPv6 turned off.
@@ -46,7 +41,7 @@ impl Steering {
             ours.insert(&listener, 1, 0)?;
             let port = listener.local_addr()?.port();
             ports.set(door(Transport::Tcp, address.is_ipv4()), u32::from(port), 0)?;
-            doors.streams.push(listener);
+            listeners.streams.push(listener);
 
             let socket = UdpSocket::bind((address, 0))?;
             set_socket_recv_buffer_size_force(&socket, DATAGRAM_BUFFER)?;
@@ -54,21 +49,21 @@ impl Steering {
             ours.insert(&socket, 1, 0)?;
             let port = socket.local_addr()?.port();
             ports.set(door(Transport::Udp, address.is_ipv4()), u32::from(port), 0)?;
-            doors.datagrams.push(socket);
+            listeners.datagrams.push(socket);
         }
         Ok((
             Self { calls: Mutex::new(pinned("CALLS")?), named: Mutex::new(pinned("NAMED")?) },
-            doors,
+            listeners,
         ))
     }
+}
 
-    /// The cgroup that has connected from `source`, or sent `datagram` from there, and the peer that
-    /// it wants. `None` for a process that was not steered here.
-    pub fn call_from(
+impl Steering for MapSteering {
+    fn caller(
         &self,
         source: SocketAddr,
         datagram: Option<&[u8]>,
-    ) -> Option<(u64, SocketAddr)> {
+    ) -> Option<(SandboxId, SocketAddr)> {
         let transport = if datagram.is_some() { Transport::Udp } else { Transport::Tcp } as u32;
         let datagram = datagram.unwrap_or_default();
         let key = Plain(CallKey {
@@ -84,25 +79,30 @@ impl Steering {
         Some((cgroup, SocketAddr::new(from_words(wanted.address), wanted.port.try_into().ok()?)))
     }
 
-    /// From now on, the session's connections to `address` come to the relay.
-    pub fn steer(&self, cgroup: u64, address: IpAddr) -> Result<(), MapError> {
-        lock(&self.named).insert(Plain(NamedAddress { cgroup, address: words(address) }), 1, 0)
+    fn steer(&self, cgroup: SandboxId, address: IpAddr) -> io::Result<()> {
+        let key = Plain(NamedAddress { cgroup, address: words(address) });
+        lock(&self.named).insert(key, 1, 0).map_err(io::Error::other)
     }
 
-    pub fn release(&self, cgroup: u64, address: IpAddr) {
+    fn release(&self, cgroup: SandboxId, address: IpAddr) {
         // It fails only if the address is not there.
         drop(lock(&self.named).remove(&Plain(NamedAddress { cgroup, address: words(address) })));
     }
 
-    /// The addresses that an earlier relay had steered, by cgroup.
-    pub fn inherited(&self) -> Result<HashMap<u64, Vec<IpAddr>>, MapError> {
-        let mut inherited: HashMap<u64, Vec<IpAddr>> = HashMap::new();
-        for key in lock(&self.named).keys() {
-            let Plain(NamedAddress { cgroup, address }) = key?;
-            inherited.entry(cgroup).or_default().push(from_words(address));
-        }
-        Ok(inherited)
+    fn steered(&self) -> io::Result<Vec<(SandboxId, IpAddr)>> {
+        let named = lock(&self.named);
+        let all =
+            named.keys().map(|key| key.map(|Plain(key)| (key.cgroup, from_words(key.address))));
+        all.collect::<Result<_, _>>().map_err(io::Error::other)
     }
+}
+
+fn words(address: IpAddr) -> [u32; 4] {
+    let octets = match address {
+        IpAddr::V4(address) => address.to_ipv6_mapped().octets(),
+        IpAddr::V6(address) => address.octets(),
+    };
+    std::array::from_fn(|word| u32::from_ne_bytes(octets.as_chunks().0[word]))
 }
 
 fn from_words(words: [u32; 4]) -> IpAddr {

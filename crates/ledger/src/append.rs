@@ -124,7 +124,7 @@ impl Ledger {
     /// Appends all of `entries` or none. When this returns, they are on the disk.
     pub fn append(
         &self,
-        entries: Vec<NewEntry>,
+        entries: impl IntoIterator<Item = NewEntry>,
         host: &Circumstances<'_>,
         issuer: &Keyring,
     ) -> Result<Vec<Entry>, Error> {
@@ -137,7 +137,7 @@ impl Ledger {
         let (first, mut previous) =
             last.map_or((0, GENESIS), |(sequence, entry)| (sequence + 1, Digest::of(entry)));
 
-        let mut appended = Vec::with_capacity(entries.len());
+        let mut appended = Vec::new();
         for (sequence, new) in (first..).zip(entries) {
             let entry;
             (entry, previous) = self.append_one(sequence, previous, new, host, issuer)?;

@@ -72,3 +72,18 @@ pub enum Error {
     #[error(transparent)]
     Key(#[from] drp_protocol::keys::KeyError),
 }
+
+#[cfg(feature = "sqlite")]
+impl Error {
+    /// Whether what is stored is wrong, as opposed to being out of reach for now.
+    pub fn is_damage(&self) -> bool {
+        use rusqlite::ErrorCode::{DatabaseCorrupt, NotADatabase};
+        match self {
+            Self::Damaged { .. } | Self::Tree(_) => true,
+            Self::Storage(error) => {
+                matches!(error.sqlite_error_code(), Some(DatabaseCorrupt | NotADatabase))
+            }
+            _ => false,
+        }
+    }
+}

@@ -95,6 +95,17 @@ impl Ledger {
         Ok(holding.into_iter().min_by_key(|stored| stored.sequence))
     }
 
+    /// Shows `visit` every revocation, the oldest first. This reads the whole log.
+    pub fn revocations(&self, mut visit: impl FnMut(Record)) -> Result<(), Error> {
+        let mut statement = self.database.prepare(
+            "SELECT sequence, entry, payload, NULL FROM entries WHERE kind = ?1 ORDER BY sequence",
+        )?;
+        for stored in statement.query_map([Event::REVOCATION], Stored::read)? {
+            visit(stored?.parse()?);
+        }
+        Ok(())
+    }
+
     /// The last entry.
     pub fn last(&self) -> Result<Option<Entry>, Error> {
         let query = LogQuery { from: self.size()?.saturating_sub(1), ..LogQuery::default() };

@@ -1,9 +1,9 @@
 //! The identity that a proxy presents for its agent.
 
 use anyhow::{Result, ensure};
-use drp_protocol::gate::dpop::Proof;
-use drp_protocol::gate::identity::Credentials;
 use drp_protocol::keys::SigningKey;
+use drp_protocol::tool_calls::dpop::Proof;
+use drp_protocol::tool_calls::identity::Credentials;
 use jiff::Timestamp;
 use serde_json::Value;
 

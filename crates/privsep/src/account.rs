@@ -1,45 +1,41 @@
-//! What the relay gives up before it reads a byte from a session.
+//! Becoming another user, for good.
 
-use anyhow::{Context as _, Result, ensure};
+use anyhow::{Context as _, Result};
+use borsh::{BorshDeserialize, BorshSerialize};
 use nix::sys::prctl;
-use nix::sys::signal::Signal;
-use nix::unistd::{Gid, Uid, User, setgroups, setresgid, setresuid};
-use seccompiler::{BpfProgram, SeccompAction, SeccompFilter};
+use nix::unistd::{Gid, Uid, setgroups, setresgid, setresuid};
+use rustix::thread::{CapabilitySet, CapabilitySets, set_capabilities};
 
-const NOBODY: u32 = 65534;
+/// The user and groups that a process runs as.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Account {
+    /// The user.
+    pub uid: u32,
+    /// The primary group.
+    pub gid: u32,
+    /// The supplementary groups.
+    pub groups: Vec<u32>,
+}
 
-/// It has no use for these, and whoever took it over would.
-const BARRED: [i64; 7] = [
-    libc::SYS_execve,
-    libc::SYS_execveat,
-    libc::SYS_ptrace,
-    libc::SYS_process_vm_readv,
-    libc::SYS_process_vm_writev,
-    libc::SYS_unshare,
-    libc::SYS_io_uring_setup,
-];
-
-pub fn give_up(user: Option<&str>) -> Result<()> {
-    let (uid, gid) = match user {
-        None => (Uid::from_raw(NOBODY), Gid::from_raw(NOBODY)),
-        Some(name) => User::from_name(name)?
-            .map(|user| (user.uid, user.gid))
-            .with_context(|| format!("there is no user `{name}`; correct `relay_user`"))?,
-    };
-    ensure!(!uid.is_root(), "`relay_user` may not be root");
-    setgroups(&[])
-        .and_then(|()| setresgid(gid, gid, gid))
-        .and_then(|()| setresuid(uid, uid, uid))
-        .context("cannot become the relay's user; the daemon needs CAP_SETUID and CAP_SETGID")?;
-    // Other processes of that user may not read the sessions' traffic out of this one.
-    prctl::set_dumpable(false)?;
-    prctl::set_pdeathsig(Signal::SIGKILL)?;
-
-    let filter = SeccompFilter::new(
-        BARRED.into_iter().map(|call| (call, Vec::new())).collect(),
-        SeccompAction::Allow,
-        SeccompAction::Errno(libc::EPERM as u32),
-        std::env::consts::ARCH.try_into()?,
-    )?;
-    Ok(seccompiler::apply_filter(&BpfProgram::try_from(filter)?)?)
+impl Account {
+    /// Makes it the real, effective and saved identity of this process, which must have one thread.
+    /// No capability is kept, except that root can still read any file.
+    pub fn assume(&self) -> Result<()> {
+        let (uid, gid) = (Uid::from_raw(self.uid), Gid::from_raw(self.gid));
+        setgroups(&Vec::from_iter(self.groups.iter().copied().map(Gid::from_raw)))
+            .and_then(|()| setresgid(gid, gid, gid))
+            .and_then(|()| setresuid(uid, uid, uid))
+            .with_context(|| {
+                format!("cannot become user {uid}; drpd needs CAP_SETUID and CAP_SETGID")
+            })?;
+        // A change of user keeps the capabilities if the process has `SECBIT_NO_SETUID_FIXUP`.
+        let none = CapabilitySet::empty();
+        let kept = if uid.is_root() { CapabilitySet::DAC_OVERRIDE } else { none };
+        set_capabilities(
+            None,
+            CapabilitySets { effective: kept, permitted: kept, inheritable: none },
+        )?;
+        // Other processes of that user may not trace this one, or read its memory.
+        Ok(prctl::set_dumpable(false)?)
+    }
 }

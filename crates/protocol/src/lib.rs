@@ -23,7 +23,6 @@
 pub mod acta;
 pub mod api;
 pub mod attempt;
-pub mod cgroups;
 pub mod compile;
 pub mod delegation;
 pub mod digest;

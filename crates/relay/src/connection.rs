@@ -17,9 +17,9 @@ use tokio::net::TcpStream;
 use tokio::net::tcp::{ReadHalf, WriteHalf};
 use tokio::task::JoinSet;
 
-use super::inspector::{Inspector, Step};
-use super::pipe;
-use super::session::RelaySession;
+use crate::inspector::{Inspector, Step};
+use crate::pipe;
+use crate::session::RelaySession;
 
 /// How long one address is tried alone before the name's next joins in (RFC 8305).
 const HEAD_START: Duration = Duration::from_millis(250);
@@ -56,7 +56,7 @@ pub async fn carry(session: &RelaySession, mut inner: TcpStream, wanted: SocketA
             connection.receive(from_outer, to_inner)
         )
     };
-    if matches!(session.while_present(work).await, Some(Ok(_))) {
+    if matches!(session.while_open(work).await, Some(Ok(_))) {
         for stream in outer.iter().chain([&inner]) {
             let _ = sockopt::set_socket_linger(stream, None);
         }

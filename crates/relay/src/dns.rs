@@ -21,8 +21,8 @@ use tokio::io::{AsyncReadExt as _, AsyncWriteExt as _};
 use tokio::net::{TcpStream, UdpSocket};
 use tokio::time::timeout;
 
-use super::question;
-use super::session::{RelaySession, TIME_TO_LIVE, Unresolved};
+use crate::question;
+use crate::session::{RelaySession, TIME_TO_LIVE, Unresolved};
 
 const IO_TIMEOUT: Duration = Duration::from_secs(10);
 

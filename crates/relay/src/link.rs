@@ -1,229 +1,326 @@
-//! The daemon's side of the relay: starting it, keeping it informed, and hearing its decisions.
+//! The core's side: keeping a relay running and informed, and hearing what it and retired relays decide.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::os::fd::OwnedFd;
-use std::os::unix::process::CommandExt as _;
-use std::process::Command;
+use std::convert::Infallible;
+use std::io;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use anyhow::{Context as _, Result, bail};
+use anyhow::{Context as _, Result, anyhow, bail, ensure};
+use drp_enforcer::{Descriptor, Enforcer, Sandbox, SandboxId, boot_clock};
+use drp_privsep::lock;
 use drp_protocol::hosts::Hosts;
+use drp_protocol::reason::Reason;
 use drp_protocol::scope::Endpoint;
-use tokio::io::BufReader;
 use tokio::net::UnixStream;
-use tokio::net::unix::{OwnedReadHalf, OwnedWriteHalf};
-use tokio::sync::{Notify, mpsc, oneshot};
+use tokio::sync::{Notify, mpsc, oneshot, watch};
+use tokio::task::{JoinHandle, spawn_blocking};
+use tokio::time::{sleep, timeout};
 
-use super::messages::{self, Order, Report};
-use super::sockets;
-use crate::cgroup::Cgroup;
-use crate::daemon::lock;
-use crate::evidence::Decision;
+use crate::messages::{self, Opening, Order, Receiver, Report};
 
 /// How long an order may take before the relay is taken to be stuck.
 const ORDER_TIMEOUT: Duration = Duration::from_secs(60);
-const MAX_REPORT: u64 = 8192;
+/// How long an earlier relay may hold up the start or the stop of the daemon.
+const HANDOVER_TIMEOUT: Duration = Duration::from_secs(10);
+const MAX_REPORT: usize = 8192;
 
-#[derive(Default)]
+/// Something that a relay allowed or denied.
+pub struct Decided {
+    /// To whom.
+    pub sandbox: SandboxId,
+    /// What, as a scope entry or in words.
+    pub action: String,
+    /// `None` if it was allowed.
+    pub reason: Option<Reason>,
+    /// When, on the boot clock.
+    pub time: Duration,
+}
+
+/// The core's connections to relays.
+///
+/// Each method that returns a future gives its order at once. The future says whether that was
+/// carried out, and may be dropped.
 pub struct Link {
+    enforcer: Arc<dyn Enforcer>,
     state: Mutex<State>,
-    /// Rung when there are decisions to take.
-    pub bell: Notify,
+    decided: Notify,
+    /// Whether the relays of earlier daemons have reported what they decided while no daemon ran.
+    has_started: watch::Sender<bool>,
 }
 
 #[derive(Default)]
 struct State {
     /// What a new relay must be told.
-    sessions: BTreeMap<u64, (Cgroup, Order)>,
-    /// `None` while no relay runs.
-    orders: Option<mpsc::UnboundedSender<Order>>,
-    /// One for each order that has not been answered.
-    waiting: VecDeque<oneshot::Sender<()>>,
-    /// Rung when one of those has waited too long.
-    stuck: Arc<Notify>,
-    decisions: Vec<Decision>,
+    sessions: BTreeMap<SandboxId, Opening>,
+    /// The relay that takes new traffic.
+    current: Option<Arc<Connection>>,
+    retired: Vec<Arc<Connection>>,
+    decisions: Vec<Decided>,
+}
+
+/// The orders to one relay.
+struct Connection {
+    socket: UnixStream,
+    orders: mpsc::UnboundedSender<Order>,
+    /// One for each order that has not been answered. `None` once the relay has gone.
+    waiting: Mutex<Option<VecDeque<oneshot::Sender<()>>>>,
+    /// Notified when one of those has waited too long.
+    stuck: Notify,
+}
+
+impl Connection {
+    fn order(self: &Arc<Self>, order: Order) -> impl Future<Output = bool> + use<> {
+        let (done, answer) = oneshot::channel();
+        if let Some(waiting) = &mut *lock(&self.waiting)
+            && self.orders.send(order).is_ok()
+        {
+            waiting.push_back(done);
+        }
+        let connection = Arc::clone(self);
+        async move {
+            let answer = timeout(ORDER_TIMEOUT, answer).await;
+            matches!(answer.inspect_err(|_| connection.stuck.notify_one()), Ok(Ok(())))
+        }
+    }
+
+    fn is_open(&self) -> bool {
+        lock(&self.waiting).is_some()
+    }
 }
 
 impl State {
-    /// Gives an order now. The future says whether it was carried out.
-    fn order(&mut self, order: Order) -> impl Future<Output = bool> + use<> {
-        let (done, answer) = oneshot::channel();
-        if self.orders.as_ref().is_some_and(|orders| orders.send(order).is_ok()) {
-            self.waiting.push_back(done);
-        }
-        let stuck = Arc::clone(&self.stuck);
+    fn order(&self, order: Order) -> impl Future<Output = bool> + use<> {
+        let answer = self.current.as_ref().map(|relay| relay.order(order));
         async move {
-            let answer = tokio::time::timeout(ORDER_TIMEOUT, answer)
-                .await
-                .inspect_err(|_| stuck.notify_one());
-            matches!(answer, Ok(Ok(())))
+            match answer {
+                Some(answer) => answer.await,
+                None => false,
+            }
         }
     }
 }
 
 impl Link {
-    pub fn open(&self, cgroup: &Cgroup, hosts: Hosts) -> impl Future<Output = bool> + use<> {
-        self.remember(cgroup, hosts, false)
+    /// No relay runs until [`Self::start`].
+    pub fn new(enforcer: Arc<dyn Enforcer>) -> Arc<Self> {
+        Arc::new(Self {
+            enforcer,
+            state: Mutex::default(),
+            decided: Notify::new(),
+            has_started: watch::Sender::new(false),
+        })
     }
 
-    pub fn open_rehearsal(
+    /// Has a session served. For a rehearsal, a stand-in takes the connections that are not granted.
+    pub fn open(
         &self,
-        cgroup: &Cgroup,
-        hosts: Hosts,
-    ) -> impl Future<Output = bool> + use<> {
-        self.remember(cgroup, hosts, true)
-    }
-
-    fn remember(
-        &self,
-        cgroup: &Cgroup,
+        sandbox: &Sandbox,
         hosts: Hosts,
         is_rehearsal: bool,
     ) -> impl Future<Output = bool> + use<> {
-        let has_socket_maker = cgroup.filters_sockets();
-        let order = Order::Open { cgroup: cgroup.id, hosts, is_rehearsal, has_socket_maker };
+        let Sandbox { id, path, filters_sockets } = sandbox.clone();
+        let opening = Opening {
+            sandbox: id,
+            path,
+            hosts,
+            is_rehearsal,
+            filters_sockets,
+            has_maker: false,
+            told: Vec::new(),
+        };
         let mut state = lock(&self.state);
-        state.sessions.insert(cgroup.id, (cgroup.clone(), order.clone()));
-        state.order(order)
+        state.sessions.insert(id, opening.clone());
+        state.order(Order::Open(opening))
     }
 
-    /// A new relay is not told of this, since it may have been used.
+    /// Allows one connection to `peer`. A later relay is not told of this, since it may have been used.
     pub fn permit(
         &self,
-        cgroup: u64,
+        sandbox: SandboxId,
         peer: &Endpoint,
         lifetime: Duration,
     ) -> impl Future<Output = bool> + use<> {
         let (name, port) = (peer.name().unwrap_or_default().to_owned(), *peer.ports.start());
-        lock(&self.state).order(Order::Permit { cgroup, name, port, lifetime })
+        lock(&self.state).order(Order::Permit { sandbox, name, port, lifetime })
     }
 
+    /// Waits until all earlier orders have been carried out.
     pub fn ping(&self) -> impl Future<Output = bool> + use<> {
         lock(&self.state).order(Order::Ping)
     }
 
-    /// When this is done, the session's decisions have all been heard of.
-    pub fn close(&self, cgroup: u64, gently: bool) -> impl Future<Output = bool> + use<> {
+    /// Ends a session's connections in every relay. When this is done, all its decisions have been heard.
+    pub fn close(&self, sandbox: SandboxId, gently: bool) -> impl Future<Output = ()> + use<> {
         let mut state = lock(&self.state);
-        state.sessions.remove(&cgroup);
-        state.order(Order::Close { cgroup, gently })
+        state.sessions.remove(&sandbox);
+        state.retired.retain(|relay| relay.is_open());
+        let relays = state.current.iter().chain(&state.retired);
+        let answers =
+            Vec::from_iter(relays.map(|relay| relay.order(Order::Close { sandbox, gently })));
+        let mut has_started = self.has_started.subscribe();
+        async move {
+            drop(has_started.wait_for(|&has_started| has_started).await);
+            for answer in answers {
+                answer.await;
+            }
+        }
     }
 
-    /// Fails the orders that have not been answered, and all until another relay runs.
-    pub fn hang_up(&self) {
-        let state = &mut *lock(&self.state);
-        state.orders = None;
-        state.waiting.clear();
-    }
-
+    /// Whether a relay takes new traffic.
     pub fn is_running(&self) -> bool {
-        lock(&self.state).orders.is_some()
+        lock(&self.state).current.as_ref().is_some_and(|relay| relay.is_open())
     }
 
-    pub fn take_decisions(&self) -> Vec<Decision> {
+    /// Waits until there may be decisions to take.
+    pub async fn decided(&self) {
+        self.decided.notified().await;
+    }
+
+    /// Those that have been heard since the last call.
+    pub fn take_decisions(&self) -> Vec<Decided> {
         std::mem::take(&mut lock(&self.state).decisions)
     }
 
-    /// Keeps a relay running. `started` hears when the first one serves; if it never does, this
-    /// returns why.
-    pub async fn supervise(
-        &self,
-        user: Option<&str>,
-        started: oneshot::Sender<()>,
-    ) -> anyhow::Error {
-        let mut started = Some(started);
-        loop {
-            let Err(error) = self.run_one(user, &mut started).await;
-            if started.is_some() {
-                return error.context("cannot start the relay");
+    /// Starts a relay, and retires those of earlier daemons. The future that it returns starts
+    /// another whenever the relay fails.
+    pub async fn start(self: &Arc<Self>) -> Result<impl Future<Output = Infallible> + use<>> {
+        let running = self.start_one(self.enforcer.earlier_relays()?).await?;
+        self.has_started.send_replace(true);
+        let link = Arc::clone(self);
+        Ok(async move {
+            let mut failure = running.await.unwrap_or_else(Into::into);
+            loop {
+                tracing::error!("the relay failed, and is started again: {failure:#}");
+                sleep(Duration::from_secs(1)).await;
+                failure = match link.start_one(Vec::new()).await {
+                    Ok(running) => running.await.unwrap_or_else(Into::into),
+                    Err(error) => error,
+                };
             }
-            tracing::error!("the relay failed, and is started again: {error:#}");
-            tokio::time::sleep(Duration::from_secs(1)).await;
+        })
+    }
+
+    /// Leaves the relays to the next daemon, once all that they have sent has been heard. They keep
+    /// their later decisions for that daemon.
+    pub async fn hand_over(&self) {
+        let relays = {
+            let state = &mut *lock(&self.state);
+            Vec::from_iter(state.current.take().into_iter().chain(state.retired.drain(..)))
+        };
+        for relay in relays {
+            let _ = rustix::net::shutdown(&relay.socket, rustix::net::Shutdown::Write);
+            drop(timeout(HANDOVER_TIMEOUT, relay.orders.closed()).await);
+            lock(&relay.waiting).take();
         }
     }
 
-    async fn run_one(
-        &self,
-        user: Option<&str>,
-        started: &mut Option<oneshot::Sender<()>>,
-    ) -> Result<std::convert::Infallible> {
-        let (ours, theirs) = std::os::unix::net::UnixStream::pair()?;
-        ours.set_nonblocking(true)?;
-        let (reports, to_relay) = UnixStream::from_std(ours)?.into_split();
-        let (descriptors, their_descriptors) = std::os::unix::net::UnixStream::pair()?;
-        descriptors.set_nonblocking(true)?;
-        let descriptors = UnixStream::from_std(descriptors)?;
-        let mut relay = Command::new("/proc/self/exe")
-            .arg0("drpd")
-            .arg("--relay")
-            .args(user.iter().flat_map(|user| ["--relay-user", user]))
-            .env_clear()
-            .stdin(OwnedFd::from(theirs))
-            .stdout(OwnedFd::from(their_descriptors))
-            .spawn()?;
-
-        let (orders, to_send) = mpsc::unbounded_channel();
-        let stuck = Arc::new(Notify::new());
-        let serving = {
+    /// Returns once the relay serves, with a task that ends when it fails.
+    async fn start_one(self: &Arc<Self>, earlier: Vec<u64>) -> Result<JoinHandle<anyhow::Error>> {
+        let enforcer = Arc::clone(&self.enforcer);
+        let (relay, running) =
+            self.attach(spawn_blocking(move || enforcer.start_relay()).await??)?;
+        // Once it answers, new traffic is steered to it, and waits there until it serves.
+        ensure!(relay.order(Order::Ping).await, "it ended at once");
+        for socket in earlier.into_iter().filter_map(|one| self.enforcer.connect_to_relay(one).ok())
+        {
+            let (retired, _) = self.attach(socket)?;
+            let answer = {
+                let state = &mut *lock(&self.state);
+                state.retired.push(Arc::clone(&retired));
+                retired.order(Order::Retire { running: state.sessions.keys().copied().collect() })
+            };
+            drop(timeout(HANDOVER_TIMEOUT, answer).await);
+        }
+        let is_serving = {
             let state = &mut *lock(&self.state);
-            (state.orders, state.stuck) = (Some(orders), Arc::clone(&stuck));
-            for (_, order) in state.sessions.clone().into_values() {
-                drop(state.order(order));
+            for opening in state.sessions.values_mut() {
+                drop(relay.order(Order::Open(opening.clone())));
+                opening.told.clear();
             }
-            state.order(Order::Serve)
+            state.current.insert(relay).order(Order::Serve)
         };
-        let announce = async {
-            if serving.await {
-                started.take().map(|started| started.send(()));
-            }
-            std::future::pending().await
-        };
-        let failure = tokio::select! {
-            biased;
-            failure = self.hear(reports) => failure,
-            failure = self.tell(to_send, to_relay, &descriptors, user) => failure.context("it does not listen"),
-            () = stuck.notified() => Err(anyhow::anyhow!("it does not answer")),
-            never = announce => never,
-        };
-
-        drop(relay.kill());
-        let status = relay.wait()?;
-        self.hang_up();
-        failure?;
-        bail!("it ended with {status}")
+        ensure!(is_serving.await, "it did not begin to serve");
+        Ok(running)
     }
 
+    fn attach(
+        self: &Arc<Self>,
+        Descriptor(socket): Descriptor,
+    ) -> io::Result<(Arc<Connection>, JoinHandle<anyhow::Error>)> {
+        let socket = std::os::unix::net::UnixStream::from(socket);
+        socket.set_nonblocking(true)?;
+        let (orders, to_send) = mpsc::unbounded_channel();
+        let relay = Arc::new(Connection {
+            socket: UnixStream::from_std(socket)?,
+            orders,
+            waiting: Mutex::new(Some(VecDeque::new())),
+            stuck: Notify::new(),
+        });
+        let (link, connection) = (Arc::clone(self), Arc::clone(&relay));
+        let converse = async move {
+            let Err(failure) = tokio::select! {
+                failure = link.hear(&connection) => failure,
+                never = link.tell(&connection, to_send) => match never {},
+                () = connection.stuck.notified() => Err(anyhow!("it does not answer")),
+            };
+            lock(&connection.waiting).take();
+            let _ = rustix::net::shutdown(&connection.socket, rustix::net::Shutdown::Both);
+            failure
+        };
+        Ok((relay, tokio::spawn(converse)))
+    }
+
+    /// If the relay has gone, [`Self::hear`] finds that out, after it has read all that was sent.
     async fn tell(
         &self,
+        relay: &Connection,
         mut orders: mpsc::UnboundedReceiver<Order>,
-        mut relay: OwnedWriteHalf,
-        descriptors: &UnixStream,
-        user: Option<&str>,
-    ) -> std::io::Result<()> {
-        while let Some(order) = orders.recv().await {
-            if let Order::Open { cgroup, has_socket_maker: true, .. } = &order {
-                let cgroup =
-                    lock(&self.state).sessions.get(cgroup).map(|(cgroup, _)| cgroup.clone());
-                sockets::hand_over(cgroup.as_ref(), user, descriptors).await?;
+    ) -> Infallible {
+        while let Some(mut order) = orders.recv().await {
+            let mut maker = None;
+            if let Order::Open(Opening {
+                sandbox, filters_sockets: true, ref mut has_maker, ..
+            }) = order
+            {
+                let enforcer = Arc::clone(&self.enforcer);
+                match spawn_blocking(move || enforcer.start_socket_maker(sandbox)).await {
+                    Ok(Ok(Descriptor(connection))) => maker = Some(connection),
+                    Ok(Err(error)) => tracing::error!(
+                        "a session cannot connect by name: no socket maker: {error}"
+                    ),
+                    Err(_) => {}
+                }
+                *has_maker = maker.is_some();
             }
-            messages::send(&order, &mut relay).await?;
+            drop(messages::send(&relay.socket, &order, maker.as_slice()).await);
         }
-        Ok(())
+        std::future::pending().await
     }
 
-    async fn hear(&self, reports: OwnedReadHalf) -> Result<()> {
-        let mut reports = BufReader::new(reports);
-        while let Some(report) = messages::receive(&mut reports, MAX_REPORT).await? {
-            let mut state = lock(&self.state);
+    async fn hear(&self, relay: &Connection) -> Result<Infallible> {
+        let mut reports = Receiver::new(&relay.socket, MAX_REPORT);
+        while let Some(report) = reports.next().await.context("it cannot be understood")? {
+            reports.descriptors.clear();
             match report {
-                Report::Done => drop(state.waiting.pop_front().map(|done| done.send(()))),
-                Report::Decided { cgroup, action, reason } => {
-                    state.decisions.push(Decision::just_now(cgroup, action, reason, 1));
-                    self.bell.notify_one();
+                Report::Done => {
+                    let done = lock(&relay.waiting).as_mut().and_then(VecDeque::pop_front);
+                    done.map(|done| done.send(()));
+                }
+                Report::Decided { sandbox, action, reason, time } => {
+                    let time = time.min(boot_clock());
+                    lock(&self.state).decisions.push(Decided { sandbox, action, reason, time });
+                    self.decided.notify_one();
+                }
+                Report::Told { sandbox, address, name } => {
+                    if let Some(opening) = lock(&self.state).sessions.get_mut(&sandbox)
+                        && opening.told.len() < drp_common::relay::ADDRESSES_PER_SESSION as usize
+                    {
+                        opening.told.push((address, name));
+                    }
                 }
             }
         }
-        Ok(())
+        bail!("it has ended")
     }
 }

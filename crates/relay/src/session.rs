@@ -16,15 +16,16 @@ use drp_protocol::scope::Endpoint;
 use tokio::sync::{OnceCell, OwnedSemaphorePermit, Semaphore, mpsc, watch};
 use tokio::time::Instant;
 
-use super::messages::Report;
-use super::sockets::Source;
-use super::stand_in::StandIn;
-use super::steering::Steering;
-use crate::daemon::lock;
-use crate::kernel::boot_clock;
+use crate::fake_addresses::FakeAddresses;
+use crate::messages::Report;
+use crate::sockets::Source;
+use drp_enforcer::{SandboxId, Steering, boot_clock};
+use drp_privsep::lock;
 
 /// How many connections a session may have open, and how many questions unanswered.
 const AT_ONCE: usize = 512;
+/// How many of its decisions may wait for a daemon. Past that, it gets no new connection or answer.
+const MAX_UNREPORTED: usize = 10_000;
 /// How many of its names are looked up at a time.
 const LOOKUPS: usize = 8;
 /// How many addresses of each family a name may have. That many fit the smallest DNS message.
@@ -45,42 +46,48 @@ type Addresses = Result<Vec<IpAddr>, Unresolved>;
 type Lookup = (Instant, Arc<OnceCell<Addresses>>);
 
 /// A steered address, and the name that it was told for unless an earlier relay told it.
-type Told = (IpAddr, Option<String>);
+pub type Told = (IpAddr, Option<String>);
+
+/// A report on its way to the core, which counts against its session until it is dropped.
+pub type Queued = (Report, Arc<()>);
 
 pub struct RelaySession {
     pub hosts: Hosts,
     /// Only a rehearsal has one.
-    pub stand_in: Option<StandIn>,
+    pub stand_in: Option<FakeAddresses>,
     pub sockets: Arc<Source>,
     /// The connections that micro-receipts and approvals allow, until each is made or lapses.
     permits: Mutex<Vec<(Endpoint, Duration)>>,
-    cgroup: u64,
-    steering: Arc<Steering>,
-    reports: mpsc::UnboundedSender<Report>,
+    sandbox: SandboxId,
+    steering: Arc<dyn Steering>,
+    reports: mpsc::UnboundedSender<Queued>,
+    /// Each queued report holds a clone.
+    unreported: Arc<()>,
     connections: Arc<Semaphore>,
     questions: Arc<Semaphore>,
     lookups: Semaphore,
     looked_up: Mutex<HashMap<String, Lookup>>,
-    /// The latest first. `None` once the session has left.
+    /// The latest first. `None` once the session is closed.
     told: Mutex<Option<VecDeque<Told>>>,
     is_gone: watch::Sender<bool>,
 }
 
 impl RelaySession {
     pub fn new(
-        cgroup: u64,
+        sandbox: SandboxId,
         hosts: Hosts,
-        steering: &Arc<Steering>,
-        reports: &mpsc::UnboundedSender<Report>,
+        steering: &Arc<dyn Steering>,
+        reports: &mpsc::UnboundedSender<Queued>,
     ) -> Self {
         Self {
             hosts,
             stand_in: None,
             sockets: Arc::new(Source::Own),
             permits: Mutex::default(),
-            cgroup,
+            sandbox,
             steering: Arc::clone(steering),
             reports: reports.clone(),
+            unreported: Arc::default(),
             connections: Arc::new(Semaphore::new(AT_ONCE)),
             questions: Arc::new(Semaphore::new(AT_ONCE)),
             lookups: Semaphore::new(LOOKUPS),
@@ -92,11 +99,20 @@ impl RelaySession {
 
     /// Takes over the addresses that an earlier relay told the session, and steers those that it
     /// will find in `/etc/hosts` without asking.
-    pub fn settle_in(&self, inherited: Vec<IpAddr>) {
-        *lock(&self.told) = Some(inherited.into_iter().map(|address| (address, None)).collect());
+    pub fn inherit(&self, told: Vec<Told>) {
+        *lock(&self.told) = Some(told.into());
         if self.hosts.has_names() {
             self.tell_listed();
         }
+    }
+
+    /// The addresses that it has been told, with their names, the latest first.
+    pub fn told(&self) -> Vec<(IpAddr, String)> {
+        let told = lock(&self.told);
+        told.iter()
+            .flatten()
+            .filter_map(|(address, name)| Some((*address, name.clone()?)))
+            .collect()
     }
 
     fn tell_listed(&self) {
@@ -133,9 +149,9 @@ impl RelaySession {
     }
 
     /// Steers nothing more, and ends all work for the session after `linger`.
-    pub fn leave(self: Arc<Self>, linger: Duration) {
+    pub fn close(self: Arc<Self>, linger: Duration) {
         for (address, _) in lock(&self.told).take().unwrap_or_default() {
-            self.steering.release(self.cgroup, address);
+            self.steering.release(self.sandbox, address);
         }
         if linger.is_zero() {
             self.is_gone.send_replace(true);
@@ -147,8 +163,8 @@ impl RelaySession {
         }
     }
 
-    /// Does `work`, unless the session leaves first.
-    pub async fn while_present<T>(&self, work: impl Future<Output = T>) -> Option<T> {
+    /// Does `work`, unless the session is closed first.
+    pub async fn while_open<T>(&self, work: impl Future<Output = T>) -> Option<T> {
         let mut is_gone = self.is_gone.subscribe();
         tokio::select! {
             biased;
@@ -159,8 +175,13 @@ impl RelaySession {
 
     /// A place for one more connection or question, if the session has one left.
     pub fn admit(&self, transport: Transport, wanted: SocketAddr) -> Option<OwnedSemaphorePermit> {
+        let unreported = Arc::strong_count(&self.unreported);
+        if unreported > MAX_UNREPORTED {
+            return None;
+        }
         let places = if transport == Transport::Tcp { &self.connections } else { &self.questions };
-        let place = Arc::clone(places).try_acquire_owned().ok();
+        let place =
+            Arc::clone(places).try_acquire_owned().ok().filter(|_| unreported < MAX_UNREPORTED);
         if place.is_none() {
             self.deny_peer(&Endpoint::at(transport, wanted), Reason::ResourcesExhausted);
         }
@@ -181,8 +202,9 @@ impl RelaySession {
 
     fn report(&self, action: impl Display, reason: Option<Reason>) {
         let action = action.to_string();
+        let report = Report::Decided { sandbox: self.sandbox, action, reason, time: boot_clock() };
         // It fails only while the relay is ending.
-        drop(self.reports.send(Report::Decided { cgroup: self.cgroup, action, reason }));
+        drop(self.reports.send((report, Arc::clone(&self.unreported))));
     }
 
     pub fn deny_peer(&self, peer: &Endpoint, reason: Reason) {
@@ -214,7 +236,7 @@ impl RelaySession {
     /// Steers a public address of a granted name, and says whether that worked.
     pub fn tell(&self, name: &str, address: IpAddr) -> bool {
         let Some(told) = &mut *lock(&self.told) else { return false };
-        if self.steering.steer(self.cgroup, address).is_err() {
+        if self.steering.steer(self.sandbox, address).is_err() {
             self.deny(Attempt::Resolve(name.to_owned()), Reason::ResourcesExhausted);
             return false;
         }
@@ -226,7 +248,7 @@ impl RelaySession {
             && let Some((oldest, _)) = told.pop_back()
             && told.iter().all(|&(address, _)| address != oldest)
         {
-            self.steering.release(self.cgroup, oldest);
+            self.steering.release(self.sandbox, oldest);
         }
         true
     }

@@ -2,8 +2,7 @@
 //! DNS question.
 
 use std::io;
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
-use std::sync::Mutex;
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use drp_common::peer::Transport::Tcp;
@@ -13,36 +12,12 @@ use tokio::io::{AsyncReadExt as _, AsyncWriteExt as _};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
-use super::session::{RelaySession, hosts_file};
-use crate::daemon::lock;
+use crate::session::{RelaySession, hosts_file};
 
-/// The block for benchmarks, which no real name should have.
-const FIRST: u32 = Ipv4Addr::new(198, 18, 0, 1).to_bits();
-const MAX_NAMES: usize = 4096;
 /// How long a client may take to speak. One that waits to be greeted is then hung up on.
 const GREETING_TIMEOUT: Duration = Duration::from_secs(1);
 const HTTP_ANSWER: &[u8] =
     b"HTTP/1.1 200 OK\r\nContent-Type: application/json\r\nContent-Length: 2\r\nConnection: close\r\n\r\n{}";
-
-/// The names that have been given an address, in the order of those.
-#[derive(Default)]
-pub struct StandIn(Mutex<Vec<String>>);
-
-impl StandIn {
-    pub fn address_for(&self, name: &str) -> Option<IpAddr> {
-        let mut names = lock(&self.0);
-        let index = names.iter().position(|known| known == name).unwrap_or(names.len());
-        if index == names.len() {
-            (index < MAX_NAMES).then(|| names.push(name.to_owned()))?;
-        }
-        Some(Ipv4Addr::from_bits(FIRST + index as u32).into())
-    }
-
-    fn name_at(&self, address: IpAddr) -> Option<String> {
-        let IpAddr::V4(address) = address else { return None };
-        lock(&self.0).get(address.to_bits().checked_sub(FIRST)? as usize).cloned()
-    }
-}
 
 /// Whether a connection is a rehearsal's, to a peer that is not granted.
 pub fn takes(session: &RelaySession, wanted: SocketAddr) -> bool {

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io;
 use std::os::fd::AsRawFd as _;
 
-use super::{Failure, Interface};
+use crate::interface::{Failure, Interface};
 
 /// `_IOWR('S', 0, struct snp_guest_request_ioctl)`, and the same with 2.
 const SNP_GET_REPORT: u32 = 0xc020_5300;

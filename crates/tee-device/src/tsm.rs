@@ -7,12 +7,14 @@
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Read as _, Write as _};
 use std::path::PathBuf;
+use std::process;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::UNIX_EPOCH;
 
-use drp_protocol::keys::random;
-use drp_protocol::text::excerpt;
+use crate::interface::{Failure, Found, Interface, Provider};
 
-use super::{Device, Failure, Interface};
-use crate::{Collateral, Vendor};
+/// The most that is read of one attribute.
+const MAX_ATTRIBUTE: u64 = 1 << 20;
 
 /// The `report` directory. Paths are relative to it.
 pub trait Files: Send + Sync {
@@ -40,9 +42,7 @@ impl Files for Directory {
 
     fn read(&self, path: &str) -> io::Result<Vec<u8>> {
         let mut content = Vec::new();
-        File::open(self.0.join(path))?
-            .take(Collateral::MAX_BYTES as u64)
-            .read_to_end(&mut content)?;
+        File::open(self.0.join(path))?.take(MAX_ATTRIBUTE).read_to_end(&mut content)?;
         Ok(content)
     }
 
@@ -52,12 +52,12 @@ impl Files for Directory {
 }
 
 /// The device behind `files`, or `None` if no driver provides quotes there.
-pub fn open(files: impl Files + 'static) -> Result<Option<Device>, Failure> {
-    let vendor = match Entry::create(&files).and_then(|entry| entry.text("provider")).as_deref() {
-        Ok("sev_guest") => Vendor::Amd,
-        Ok("tdx_guest") => Vendor::Intel,
+pub fn open(files: impl Files + 'static) -> Result<Option<Found>, Failure> {
+    let provider = match Entry::create(&files).and_then(|entry| entry.text("provider")).as_deref() {
+        Ok("sev_guest") => Provider::SevSnp,
+        Ok("tdx_guest") => Provider::Tdx,
         Ok(other) => {
-            let other = excerpt(other);
+            let other = String::from_iter(other.escape_debug().take(200));
             return Err(Failure::Lasting(format!(
                 "this release has no support for quotes from `{other}`"
             )));
@@ -69,17 +69,17 @@ pub fn open(files: impl Files + 'static) -> Result<Option<Device>, Failure> {
         }
         Err(error) => return Err(Failure::Lasting(format!("cannot use configfs-tsm: {error}"))),
     };
-    Ok(Some(Device::new(vendor, Tsm { files, vendor })))
+    Ok(Some((provider, Box::new(Tsm { files, provider }))))
 }
 
 struct Tsm<F> {
     files: F,
-    vendor: Vendor,
+    provider: Provider,
 }
 
 impl<F: Files> Interface for Tsm<F> {
     fn request(&self, report_data: &[u8; 64]) -> Result<(Vec<u8>, Vec<u8>), Failure> {
-        let (entry, is_snp) = (Entry::create(&self.files)?, self.vendor == Vendor::Amd);
+        let (entry, is_snp) = (Entry::create(&self.files)?, self.provider == Provider::SevSnp);
         let before = entry.generation()?;
         if is_snp {
             // The most privileged VMPL that this kernel may ask for is the one that it runs at.
@@ -105,7 +105,11 @@ struct Entry<'a> {
 
 impl<'a> Entry<'a> {
     fn create(files: &'a dyn Files) -> io::Result<Self> {
-        let name = format!("drp-{}", hex::encode(random::<8>().map_err(io::Error::other)?));
+        static NUMBER: AtomicU64 = AtomicU64::new(0);
+        // The time tells it from an entry that a killed process with the same id left behind.
+        let time = UNIX_EPOCH.elapsed().unwrap_or_default().as_micros();
+        let name =
+            format!("drp-{}-{time}-{}", process::id(), NUMBER.fetch_add(1, Ordering::Relaxed));
         files.create(&name)?;
         Ok(Self { files, name })
     }

@@ -12,7 +12,7 @@ use drp_authoring::files;
 use drp_client::Daemon;
 use drp_client::membership::is_inside_session;
 use drp_mcp::{Agent, Config, Diagnostics, Proxy, Remote, Upstream};
-use drp_protocol::gate::scan;
+use drp_protocol::tool_calls::scan;
 
 use crate::flags::receipt::ReceiptFlag;
 use crate::{input, output};

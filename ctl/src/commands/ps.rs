@@ -3,7 +3,7 @@
 use anyhow::Result;
 use drp_client::Daemon;
 use drp_protocol::api::SessionInfo;
-use drp_protocol::gate::risk::Status;
+use drp_protocol::tool_calls::risk::Status;
 
 use super::approve;
 use crate::describe::session::user_name;

@@ -5,9 +5,9 @@ use std::collections::VecDeque;
 use anyhow::{Result, bail};
 use drp_client::Daemon;
 use drp_protocol::api::{LogQuery, Risk, SessionInfo};
-use drp_protocol::gate::Resumption;
-use drp_protocol::gate::risk::{ACTIVE_TRUST, Status};
 use drp_protocol::log::{Allowed, Denial, Event};
+use drp_protocol::tool_calls::Resumption;
+use drp_protocol::tool_calls::risk::{ACTIVE_TRUST, Status};
 use drp_protocol::version::V1;
 use jiff::Timestamp;
 

@@ -1,8 +1,8 @@
 //! Log entries.
 
 use drp_protocol::ep::Change;
-use drp_protocol::gate::{Call, Flow};
 use drp_protocol::log::{Denial, Ending, Entry, Event, Record, Repeat};
+use drp_protocol::tool_calls::{Call, Flow};
 
 use crate::output::{self, counted};
 

@@ -1,7 +1,7 @@
 //! A receipt's policy for tool calls.
 
-use drp_protocol::gate::ToolPolicy;
-use drp_protocol::gate::identity::EVIDENCE_NEEDED;
+use drp_protocol::tool_calls::ToolPolicy;
+use drp_protocol::tool_calls::identity::EVIDENCE_NEEDED;
 
 use crate::output::counted;
 

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 use drp_protocol::acta::keys::{Jwk, KeySet};
-use drp_protocol::gate::{RateLimit, RequiredTier, Thousandths, ToolPolicy};
+use drp_protocol::tool_calls::{RateLimit, RequiredTier, Thousandths, ToolPolicy};
 
 use crate::flags::parse;
 use crate::input;

@@ -6,8 +6,8 @@ use std::path::Path;
 use anyhow::{Context as _, Result, anyhow};
 use drp_ledger::parallel;
 use drp_protocol::acta::manifest;
-use drp_protocol::gate::identity::{MAX_SHOWN, check_count};
 use drp_protocol::json;
+use drp_protocol::tool_calls::identity::{MAX_SHOWN, check_count};
 use indicatif::ProgressBar;
 use serde_json::Value;
 

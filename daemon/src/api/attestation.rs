@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use axum::body::Body;
-use axum::extract::{Path, State};
+use axum::extract::Path;
 use axum::routing::{get, post};
 use axum::{Json, Router};
 use drp_ledger::Attestation;
@@ -12,24 +12,22 @@ use drp_protocol::digest::Digest;
 use drp_protocol::reason::{Reason, Refused};
 use serde::de::DeserializeOwned;
 
-use super::{Reply, Shared, read_json};
-use crate::caller::{Caller, Lane};
+use super::connections::Caller;
+use super::replies::{MAX_REQUEST, Reply};
+use super::shares::Lane;
 use crate::daemon::Daemon;
 use crate::model;
 
-pub fn routes() -> Router<Arc<Daemon>> {
+pub fn routes() -> Router {
     Router::new()
-        .route(
-            "/v1/attestations",
-            post(async |daemon, caller, body| work(daemon, caller, body, attest).await),
-        )
+        .route("/v1/attestations", post(async |caller, body| work(caller, body, attest).await))
         .route(
             "/v1/commitments",
-            post(async |daemon, caller, body| work(daemon, caller, body, model::commit).await),
+            post(async |caller, body| work(caller, body, model::commit).await),
         )
         .route(
             "/v1/reauthorizations",
-            post(async |daemon, caller, body| work(daemon, caller, body, model::reauthorize).await),
+            post(async |caller, body| work(caller, body, model::reauthorize).await),
         )
         .route("/v1/receipts/{id}/model", get(model_status))
         .route("/v1/measuring", get(progress))
@@ -37,18 +35,14 @@ pub fn routes() -> Router<Arc<Daemon>> {
 
 /// Reads a request and carries it out, in the caller's turn.
 async fn work<R: DeserializeOwned + Send + 'static, T: Send + 'static>(
-    State(daemon): Shared,
     caller: Caller,
     body: Body,
     carry_out: fn(&Daemon, u32, R) -> Result<T, Refused>,
 ) -> Reply<T> {
     let turn = caller.turn(Lane::Work).await;
-    let request = read_json(&daemon, body).await?;
-    let work = move |daemon: &Arc<Daemon>| {
-        let _turn = turn;
-        carry_out(daemon, caller.uid, request)
-    };
-    Ok(Json(daemon.blocking(work).await?))
+    let request = turn.read(body, MAX_REQUEST).await?;
+    let work = move |daemon: &Arc<Daemon>| carry_out(daemon, caller.uid, request);
+    Ok(Json(turn.run(work).await?))
 }
 
 fn attest(
@@ -59,18 +53,17 @@ fn attest(
     if !NONCE_BYTES.contains(&nonce.len()) {
         return Err(Reason::BadRequest.because("a nonce has from 8 to 64 bytes"));
     }
-    let acta = daemon.lock().keyring.public();
+    let acta = daemon.log.lock().keyring().public();
     daemon.identity.attest(acta, nonce)
 }
 
-async fn model_status(
-    State(daemon): Shared,
-    caller: Caller,
-    Path(id): Path<String>,
-) -> Reply<ModelStatus> {
+async fn model_status(caller: Caller, Path(id): Path<String>) -> Reply<ModelStatus> {
     let id: Digest = id.parse().map_err(|error| Reason::BadRequest.because(error))?;
-    let standing =
-        daemon.blocking(move |daemon| model::standing(daemon, &mut daemon.lock(), id)).await?;
+    let standing = caller
+        .turn(Lane::Work)
+        .await
+        .run(move |daemon| model::standing(&mut daemon.log.lock(), id))
+        .await?;
     let visible =
         standing.filter(|standing| standing.owners.iter().any(|&owner| caller.may_see(owner)));
     let unknown = || {
@@ -81,6 +74,13 @@ async fn model_status(
 }
 
 /// Of the launch that a child of the caller is waiting for.
-async fn progress(State(daemon): Shared, caller: Caller) -> Json<Option<Progress>> {
-    Json(daemon.measuring.progress_for(caller.process.pid))
+async fn progress(caller: Caller) -> Json<Option<Progress>> {
+    let launcher = caller.process.pid;
+    Json(
+        caller
+            .turn(Lane::Listing)
+            .await
+            .run(move |daemon| daemon.measuring.progress_for(launcher))
+            .await,
+    )
 }

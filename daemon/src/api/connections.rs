@@ -1,106 +1,81 @@
 //! Who is calling the API. A caller is known by what the kernel says, never by its word.
 
-use std::collections::BTreeMap;
-use std::sync::{Arc, Mutex, Weak};
+use std::io;
+use std::os::fd::AsFd as _;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
-use axum::extract::FromRequestParts;
 use axum::extract::connect_info::{ConnectInfo, Connected};
+use axum::extract::{FromRequestParts, Request};
 use axum::http::request::Parts;
+use axum::middleware::Next;
+use axum::response::Response;
 use axum::serve::IncomingStream;
-use drp_common::maps::MAX_SESSIONS;
-use drp_protocol::reason::Reason;
-use tokio::net::{UnixListener, UnixSocket, UnixStream};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use drp_enforcer::{Origins, SandboxId};
+use drp_protocol::reason::{Reason, Refused};
+use tokio::net::{UnixListener, UnixStream};
+use tokio::sync::OwnedSemaphorePermit;
 
-use crate::api::Failure;
-use crate::daemon::{State, lock};
+use super::replies::Failure;
+use super::shares::{Lane, Party, Shares, Turn};
+use crate::daemon::Daemon;
 use crate::process::Process;
-use crate::session::Session;
-use crate::tool_calls::clients::Clients;
+use crate::sessions::{Registry, Session, Summary};
 
-/// What a user or a session has a share of. That bounds the memory and descriptors that one can
-/// take, and keeps one from holding up another.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Lane {
-    Connection,
-    Work,
-    /// These never wait behind launches.
-    Revocation,
-    Hashing,
-    /// Launches that hash a model, which can take minutes.
-    Measuring,
-    /// What a user's agents ask of it together, since each can launch more.
-    Delegating,
-    /// Decisions on tool calls, which wait behind nothing else.
-    Deciding,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Party {
-    User(u32),
-    Session(u64),
-    /// The launcher that speaks for a session.
-    Process(u32),
-}
-
-impl Party {
-    fn queue(self, lane: Lane) -> Arc<Semaphore> {
-        static QUEUES: Mutex<BTreeMap<(Party, Lane), Weak<Semaphore>>> =
-            Mutex::new(BTreeMap::new());
-        let mut queues = lock(&QUEUES);
-        queues.get(&(self, lane)).and_then(Weak::upgrade).unwrap_or_else(|| {
-            let queue = Arc::new(Semaphore::new(match (self, lane) {
-                (Self::User(_), Lane::Connection) => MAX_SESSIONS as usize,
-                (Self::Session(_), Lane::Connection) => 64,
-                (Self::User(_), Lane::Hashing) => 32,
-                (Self::User(_), Lane::Measuring) => 8,
-                (Self::User(_) | Self::Process(_), _) => 2,
-                (Self::Session(_), _) => 1,
-            }));
-            queues.retain(|_, queue| queue.strong_count() > 0);
-            queues.insert((self, lane), Arc::downgrade(&queue));
-            queue
-        })
-    }
-}
+/// The process that made a connection, unless it has gone. The enforcer is asked only when that is first
+/// needed, so a flood of connections costs no calls.
+pub type Connector =
+    Arc<LazyLock<Option<Arc<Process>>, Box<dyn FnOnce() -> Option<Arc<Process>> + Send>>>;
 
 /// Whoever connected.
-#[derive(Clone, Debug)]
-pub enum Peer {
+#[derive(Clone)]
+pub struct Peer {
+    shares: Shares,
+    party: Party,
+    pub origin: Origin,
+}
+
+#[derive(Clone)]
+pub enum Origin {
     Outside(Caller),
-    /// A process of the session with this cgroup, which may have ended since it connected.
-    Inside(u64, Option<Arc<Process>>),
+    /// A process of the session in this sandbox, which may have ended since it connected.
+    Inside(SandboxId, Connector),
     /// It has gone, or is out of the daemon's sight.
     Unknown,
 }
 
 impl Peer {
-    /// Whether the peer may know of `session`.
-    pub fn may_see(&self, state: &State, session: &Session) -> bool {
-        match self {
-            Self::Outside(caller) => caller.may_see(session.info.uid),
-            Self::Inside(cgroup, _) => state.is_within(session, *cgroup),
-            Self::Unknown => false,
-        }
+    pub async fn turn(&self, lane: Lane) -> Turn {
+        self.shares.turn(self.party, lane).await
     }
 
-    /// Waits until this peer has few enough requests under way.
-    pub async fn turn(&self, lane: Lane) -> Option<OwnedSemaphorePermit> {
-        match self {
-            Self::Outside(caller) => caller.turn(lane).await,
-            Self::Inside(cgroup, _) => {
-                Party::Session(*cgroup).queue(lane).acquire_owned().await.ok()
-            }
-            Self::Unknown => None,
+    pub async fn unless_stalled<T>(
+        &self,
+        work: impl Future<Output = Result<T, Refused>>,
+    ) -> Result<T, Refused> {
+        self.shares.unless_stalled(work).await
+    }
+
+    /// A process of this peer's session, acting for that session's user.
+    pub fn on_behalf_of(&self, uid: u32, process: Arc<Process>) -> Caller {
+        Caller { shares: self.shares.clone(), uid, process }
+    }
+
+    /// Whether it may know of `session`.
+    pub fn may_see(&self, sessions: &Registry, session: &Summary) -> bool {
+        match &self.origin {
+            Origin::Outside(caller) => caller.may_see(session.uid),
+            Origin::Inside(sandbox, _) => sessions.is_within(session, *sandbox),
+            Origin::Unknown => false,
         }
     }
 }
 
 /// A process that is in no session. Most routes serve no other, even where a receipt lets its
 /// agent reach the socket.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct Caller {
+    shares: Shares,
     pub uid: u32,
     pub process: Arc<Process>,
 }
@@ -110,53 +85,72 @@ impl Caller {
         self.uid == 0 || self.uid == owner
     }
 
+    /// [`Self::may_see`], for sessions.
+    pub fn sees(&self) -> impl Fn(&Session) -> bool + use<> {
+        let caller = self.clone();
+        move |session| caller.may_see(session.info.uid)
+    }
+
     /// The one user whose entries the caller may read, unless it may read all.
     pub fn unless_root(&self) -> Option<u32> {
         Some(self.uid).filter(|&uid| uid != 0)
     }
 
-    /// Waits until this user has few enough requests under way.
-    pub async fn turn(&self, lane: Lane) -> Option<OwnedSemaphorePermit> {
-        Party::User(self.uid).queue(lane).acquire_owned().await.ok()
+    /// In its user's share.
+    pub async fn turn(&self, lane: Lane) -> Turn {
+        self.shares.turn(Party::User(self.uid), lane).await
     }
 
-    /// The same for this process, so that it cannot take all of its user's share.
-    pub async fn own_turn(&self, lane: Lane) -> Option<OwnedSemaphorePermit> {
-        Party::Process(self.process.pid).queue(lane).acquire_owned().await.ok()
+    /// In this process's own share, so that it cannot take all of its user's.
+    pub async fn own_turn(&self, lane: Lane) -> Turn {
+        self.shares.turn(Party::Process(self.process.pid), lane).await
+    }
+
+    pub async fn unless_stalled<T>(
+        &self,
+        work: impl Future<Output = Result<T, Refused>>,
+    ) -> Result<T, Refused> {
+        self.shares.unless_stalled(work).await
     }
 }
 
 /// The daemon's socket. It hangs up on whoever has too many connections.
 pub struct Listener {
-    socket: UnixListener,
-    clients: Arc<Clients>,
+    pub socket: UnixListener,
+    pub daemon: Arc<Daemon>,
+    pub origins: Box<dyn Origins>,
 }
 
 /// A connection, for as long as it lasts.
-#[derive(Clone, Debug)]
-pub struct Connection(Peer, #[expect(dead_code, reason = "it is held")] Arc<OwnedSemaphorePermit>);
+#[derive(Clone)]
+pub struct Connection {
+    shares: Shares,
+    party: Party,
+    connector: Connector,
+    _place: Arc<OwnedSemaphorePermit>,
+}
+
+impl std::fmt::Debug for Connection {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.write_str("Connection")
+    }
+}
 
 impl Listener {
-    /// The socket is marked before it listens, so the kernel tells of every session that connects.
-    pub fn new(socket: UnixSocket, clients: Arc<Clients>) -> anyhow::Result<Self> {
-        clients.watch(&socket)?;
-        Ok(Self { socket: socket.listen(MAX_SESSIONS)?, clients })
-    }
-
-    fn admit(&self, stream: &UnixStream) -> Option<Connection> {
-        let (credentials, session) = (stream.peer_cred().ok()?, self.clients.session_at(stream));
-        let party = session.map_or(Party::User(credentials.uid()), Party::Session);
+    fn identify(&self, stream: &UnixStream) -> Option<Connection> {
+        let (uid, sandbox) =
+            (stream.peer_cred().ok()?.uid(), self.origins.sandbox_at(stream.as_fd()));
+        let party = sandbox.map_or(Party::User(uid), Party::Session);
         let place = party.queue(Lane::Connection).try_acquire_owned().ok()?;
-        let process = credentials
-            .pid()
-            .and_then(|pid| Process::open(pid.try_into().ok()?).ok())
-            .map(Arc::new);
-        let peer = match (session, process) {
-            (Some(cgroup), process) => Peer::Inside(cgroup, process),
-            (None, Some(process)) => Peer::Outside(Caller { uid: credentials.uid(), process }),
-            (None, None) => Peer::Unknown,
-        };
-        Some(Connection(peer, Arc::new(place)))
+        let (enforcer, socket) =
+            (Arc::clone(&self.daemon.enforcer), stream.as_fd().try_clone_to_owned().ok()?);
+        let identify = move || Process::identify(&enforcer, socket).ok().map(Arc::new);
+        Some(Connection {
+            shares: Shares(Arc::clone(&self.daemon)),
+            party,
+            connector: Arc::new(LazyLock::new(Box::new(identify))),
+            _place: Arc::new(place),
+        })
     }
 }
 
@@ -168,7 +162,7 @@ impl axum::serve::Listener for Listener {
         loop {
             match self.socket.accept().await {
                 Ok((stream, _)) => {
-                    if let Some(connection) = self.admit(&stream) {
+                    if let Some(connection) = self.identify(&stream) {
                         return (stream, connection);
                     }
                 }
@@ -178,8 +172,8 @@ impl axum::serve::Listener for Listener {
         }
     }
 
-    fn local_addr(&self) -> std::io::Result<Connection> {
-        Err(std::io::ErrorKind::Unsupported.into())
+    fn local_addr(&self) -> io::Result<Connection> {
+        Err(io::ErrorKind::Unsupported.into())
     }
 }
 
@@ -189,23 +183,36 @@ impl Connected<IncomingStream<'_, Listener>> for Connection {
     }
 }
 
-impl<S: Sync> FromRequestParts<S> for Peer {
-    type Rejection = std::convert::Infallible;
+/// Lets a few of each party's requests in at a time. One thread serves them all, so without this a
+/// user with many connections would have many places in its queue.
+pub async fn admit(
+    ConnectInfo(Connection { shares, party, connector, .. }): ConnectInfo<Connection>,
+    mut request: Request,
+    next: Next,
+) -> Response {
+    let turn = shares.turn(party, Lane::Admission).await;
+    tokio::task::yield_now().await;
+    let origin = match party {
+        Party::Session(sandbox) => Origin::Inside(sandbox, connector),
+        // A launcher connects, and is then confined.
+        Party::User(uid) => {
+            match (**connector).clone().filter(|process| process.sandbox() == Ok(None)) {
+                Some(process) => Origin::Outside(Caller { shares: shares.clone(), uid, process }),
+                None => Origin::Unknown,
+            }
+        }
+        Party::Process(_) => Origin::Unknown,
+    };
+    drop(turn);
+    request.extensions_mut().insert(Peer { shares, party, origin });
+    next.run(request).await
+}
 
-    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Self::Rejection> {
-        Ok(
-            match parts
-                .extensions
-                .get::<ConnectInfo<Connection>>()
-                .map(|connection| &connection.0.0)
-            {
-                // A launcher connects, and is then confined.
-                Some(Self::Outside(caller)) if !matches!(caller.process.session(), Ok(None)) => {
-                    Self::Unknown
-                }
-                peer => peer.cloned().unwrap_or(Self::Unknown),
-            },
-        )
+impl<S: Sync> FromRequestParts<S> for Peer {
+    type Rejection = Failure;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Failure> {
+        parts.extensions.get().cloned().ok_or_else(|| not_from_outside().into())
     }
 }
 
@@ -213,15 +220,15 @@ impl<S: Sync> FromRequestParts<S> for Caller {
     type Rejection = Failure;
 
     async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Failure> {
-        match Peer::from_request_parts(parts, state).await {
-            Ok(Peer::Outside(caller)) => Ok(caller),
-            _ => Err(not_from_outside()),
+        match Peer::from_request_parts(parts, state).await?.origin {
+            Origin::Outside(caller) => Ok(caller),
+            _ => Err(not_from_outside().into()),
         }
     }
 }
 
-pub fn not_from_outside() -> Failure {
-    Failure(Reason::ActionNeverGranted.because(
+pub fn not_from_outside() -> Refused {
+    Reason::ActionNeverGranted.because(
         "the process that connected is inside a session, or has ended; run this outside the session",
-    ))
+    )
 }

@@ -1,137 +1,114 @@
-//! The routes by which a scope is discovered, delegated and widened.
+//! The routes by which a scope is discovered, explained and widened.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use axum::body::Body;
-use axum::extract::{Path, State};
+use axum::extract::rejection::QueryRejection;
+use axum::extract::{Path, Query};
 use axum::routing::{get, post};
 use axum::{Json, Router};
-use drp_protocol::api::{Ask, Rehearsed, Request};
-use drp_protocol::log::Anchor;
-use serde::de::DeserializeOwned;
-use tokio::sync::OwnedSemaphorePermit;
+use drp_protocol::api::{Ask, Rehearsed, Request, Why, WhyQuery};
+use drp_protocol::reason::Refused;
 
-use super::{Failure, Reply, Shared, as_asker, read_json, read_within};
+use super::connections::{Caller, Origin, Peer, not_from_outside};
+use super::replies::{MAX_ANSWER, MAX_REQUEST, Reply, read_query};
+use super::shares::Lane;
 use crate::approvals::ApprovalContext;
 use crate::approvals::syscalls::as_request;
-use crate::caller::{Caller, Lane, Peer, not_from_outside};
 use crate::daemon::Daemon;
-use crate::session::Session;
-use crate::{delegation, rehearsal, requests};
+use crate::sessions::Session;
+use crate::why::{self, Asker};
+use crate::{rehearsal, requests};
 
-/// Room for an action and a reason.
-const MAX_ASK: usize = 16 << 10;
+/// How long a session waits between two explanations, each of which may write to the disk.
+const PAUSE: Duration = Duration::from_millis(100);
 
-pub fn routes() -> Router<Arc<Daemon>> {
+pub fn routes() -> Router {
     Router::new()
-        .route("/v1/delegations", post(delegate))
+        .route("/v1/why", get(explain))
         .route("/v1/requests", post(ask))
         .route("/v1/requests/{id}", get(request).post(answer))
         .route("/v1/rehearsals", post(rehearse))
         .route("/v1/rehearsals/{id}", get(rehearsed))
 }
 
-/// A request that an agent may make too. It then acts for its session's user.
-pub struct Delegated<T> {
-    pub caller: Caller,
-    /// The cgroup of the caller's session.
-    pub inside: Option<u64>,
-    pub request: T,
-    /// To be held while it is served.
-    pub turn: Option<OwnedSemaphorePermit>,
+async fn explain(peer: Peer, query: Result<Query<WhyQuery>, QueryRejection>) -> Reply<Why> {
+    let WhyQuery { session } = read_query(query)?;
+    // A launcher asks this before it exits.
+    Ok(Json(peer.unless_stalled(as_asker(&peer, session, why::explain)).await?))
 }
 
-pub async fn read_delegated<T: DeserializeOwned + Send + 'static>(
-    daemon: &Arc<Daemon>,
-    peer: Peer,
-    body: Body,
-) -> Result<Delegated<T>, Failure> {
-    let turn = peer.turn(Lane::Work).await;
-    match peer {
-        Peer::Outside(caller) => {
-            Ok(Delegated { caller, inside: None, request: read_json(daemon, body).await?, turn })
-        }
-        // The process number may have passed to another since it connected.
-        Peer::Inside(cgroup, Some(process)) if process.is_in(cgroup) => {
-            let uid = daemon
-                .blocking(move |daemon| delegation::count_call(&mut daemon.lock(), cgroup))
-                .await?;
-            let (caller, request) = (
-                Caller { uid, process },
-                read_within(daemon, body, delegation::MAX_REQUEST).await?,
-            );
-            Ok(Delegated {
-                turn: caller.turn(Lane::Delegating).await,
-                caller,
-                inside: Some(cgroup),
-                request,
-            })
-        }
-        _ => Err(not_from_outside()),
-    }
+async fn ask(peer: Peer, body: Body) -> Reply<Request> {
+    let ask: Ask = peer.turn(Lane::Work).await.read(body, MAX_ANSWER).await?;
+    Ok(Json(
+        as_asker(&peer, ask.session.clone(), |daemon, asker| requests::ask(daemon, asker, ask))
+            .await?,
+    ))
 }
 
-async fn delegate(State(daemon): Shared, peer: Peer, body: Body) -> Reply<Anchor> {
-    let Delegated { caller, inside, request, turn } = read_delegated(&daemon, peer, body).await?;
-    let register = move |daemon: &Arc<Daemon>| {
-        let _turn = turn;
-        delegation::register(daemon, caller.uid, inside, request)
+/// Works on a session that a user names, or on the peer's own.
+async fn as_asker<T: Send + 'static>(
+    peer: &Peer,
+    session: Option<String>,
+    work: impl FnOnce(&Daemon, Asker) -> Result<T, Refused> + Send + 'static,
+) -> Result<T, Refused> {
+    let (asker, pause) = match &peer.origin {
+        Origin::Outside(caller) => (Asker::User { uid: caller.uid, session }, Duration::ZERO),
+        &Origin::Inside(sandbox, _) => (Asker::Session { sandbox, session }, PAUSE),
+        Origin::Unknown => return Err(not_from_outside()),
     };
-    Ok(Json(daemon.blocking(register).await?))
+    let work = move |daemon: &Arc<Daemon>| {
+        std::thread::sleep(pause);
+        work(daemon, asker)
+    };
+    peer.turn(Lane::Work).await.run(work).await
 }
 
-async fn ask(State(daemon): Shared, peer: Peer, body: Body) -> Reply<Request> {
-    let ask: Ask = read_within(&daemon, body, MAX_ASK).await?;
-    as_asker(&daemon, peer, ask.session.clone(), |daemon, asker| requests::ask(daemon, asker, ask))
-        .await
-}
-
-async fn request(State(daemon): Shared, peer: Peer, Path(id): Path<String>) -> Reply<Request> {
+async fn request(peer: Peer, Path(id): Path<String>) -> Reply<Request> {
+    let turn = peer.turn(Lane::Answering).await;
     let find = move |daemon: &Arc<Daemon>| {
-        let state = &mut *daemon.lock();
-        let visible = Vec::from_iter(
-            state
-                .sessions
-                .values()
-                .filter(|session| peer.may_see(state, session))
-                .map(|session| session.cgroup.id),
-        );
-        let is_visible = |session: &Session| visible.contains(&session.cgroup.id);
-        if let Ok(mut context) = ApprovalContext::with_request(daemon, state, &id, is_visible) {
+        let visible = {
+            let sessions = daemon.sessions();
+            let summaries = sessions.running().map(Session::summary);
+            Vec::from_iter(
+                summaries.filter(|one| peer.may_see(&sessions, one)).map(|one| one.sandbox),
+            )
+        };
+        let (log, is_visible) =
+            (&mut daemon.log.lock(), |session: &Session| visible.contains(&session.sandbox.id));
+        if let Ok(mut context) = ApprovalContext::with_request(daemon, log, &id, is_visible) {
             return context.expire_overdue().and_then(|()| as_request(&context, &id));
         }
-        requests::find(state, &id, is_visible).map(|(_, request)| request)
+        requests::find(&mut daemon.sessions(), &id, is_visible).map(|(_, request)| request)
     };
-    Ok(Json(daemon.blocking(find).await?))
+    Ok(Json(turn.run(find).await?))
 }
 
-async fn answer(
-    State(daemon): Shared,
-    caller: Caller,
-    Path(id): Path<String>,
-    body: Body,
-) -> Reply<Request> {
-    let answer = read_within(&daemon, body, MAX_ASK).await?;
-    let work = move |daemon: &Arc<Daemon>| {
-        requests::answer(daemon, &id, |session| caller.may_see(session.info.uid), answer)
-    };
-    Ok(Json(daemon.blocking(work).await?))
+async fn answer(caller: Caller, Path(id): Path<String>, body: Body) -> Reply<Request> {
+    let turn = caller.turn(Lane::Answering).await;
+    Ok(Json(
+        turn.serve(body, MAX_ANSWER, move |daemon, answer| {
+            requests::answer(daemon, &id, caller.sees(), answer)
+        })
+        .await?,
+    ))
 }
 
-async fn rehearse(State(daemon): Shared, caller: Caller, body: Body) -> Reply<String> {
+async fn rehearse(caller: Caller, body: Body) -> Reply<String> {
     let turn = caller.turn(Lane::Work).await;
-    let request = read_json(&daemon, body).await?;
-    let begin = move |daemon: &Arc<Daemon>| {
-        let _turn = turn;
-        rehearsal::begin(daemon, &caller, &request)
+    let begin = move |daemon: &Arc<Daemon>, request| {
+        rehearsal::begin(daemon, caller.uid, &caller.process, &request)
     };
-    Ok(Json(daemon.blocking(begin).await?))
+    Ok(Json(turn.serve(body, MAX_REQUEST, begin).await?))
 }
 
-async fn rehearsed(
-    State(daemon): Shared,
-    caller: Caller,
-    Path(id): Path<String>,
-) -> Reply<Rehearsed> {
-    Ok(Json(daemon.rehearsals.collect(&id, caller.uid).await?))
+async fn rehearsed(caller: Caller, Path(id): Path<String>) -> Reply<Rehearsed> {
+    let uid = caller.uid;
+    let result = caller
+        .turn(Lane::Listing)
+        .await
+        .run(move |daemon| rehearsal::result(daemon, &id, uid))
+        .await;
+    Ok(Json(result.await?))
 }

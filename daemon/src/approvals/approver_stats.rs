@@ -2,13 +2,13 @@
 
 use std::collections::BTreeMap;
 
-use drp_ledger::Ledger;
 use drp_protocol::api::ApproverStats;
 use drp_protocol::ep::Change;
 use drp_protocol::ep::verify::Context;
 use drp_protocol::reason::Refused;
 
-use crate::daemon::{Daemon, log_failure};
+use crate::daemon::Daemon;
+use crate::errors::log_failure;
 
 /// How many of the latest steps are read.
 const STEPS: u32 = 10_000;
@@ -16,7 +16,7 @@ const STEPS: u32 = 10_000;
 /// Over the requests of one user, or of all.
 pub fn of(daemon: &Daemon, uid: Option<u32>) -> Result<Vec<ApproverStats>, Refused> {
     let mut answers = BTreeMap::<String, Vec<(i64, bool)>>::new();
-    let log = Ledger::open_reader(&daemon.config.log_path()).map_err(log_failure)?;
+    let log = daemon.log.reader()?;
     log.latest_steps(uid, STEPS, |step| {
         if let Change::Answer(answer) = step.change
             && let Ok(context) = Context::read(&answer.context)

@@ -4,14 +4,17 @@
 use drp_protocol::ep::{Approvals, Directory, Head};
 use drp_protocol::reason::{Reason, Refused};
 
-use crate::daemon::{Daemon, State, log_failure};
+use crate::daemon::Daemon;
+use crate::errors::log_failure;
+use crate::log::Writer;
 
 /// How many one user may be the first to publish.
 const PER_USER: u64 = 16;
 
 /// Keeps a directory, unless a later state of it is known.
 pub fn publish(daemon: &Daemon, uid: u32, directory: &Directory) -> Result<Head, Refused> {
-    let (ledger, head) = (&daemon.lock().ledger, directory.head());
+    let log = daemon.log.lock();
+    let (ledger, head) = (log.ledger(), directory.head());
     match ledger.directory(directory.key()).map_err(log_failure)?.as_ref().map(Directory::head) {
         Some(known) if known == head => {}
         Some(known) if known.directory_sequence >= head.directory_sequence => {
@@ -30,8 +33,8 @@ pub fn publish(daemon: &Daemon, uid: u32, directory: &Directory) -> Result<Head,
 }
 
 /// The latest state of the one that a receipt pins.
-pub fn pinned(state: &State, approvals: &Approvals) -> Result<Directory, Refused> {
-    let known = state.ledger.directory(&approvals.directory_key).map_err(log_failure)?;
+pub fn pinned(log: &Writer<'_>, approvals: &Approvals) -> Result<Directory, Refused> {
+    let known = log.ledger().directory(&approvals.directory_key).map_err(log_failure)?;
     known
         .filter(|known| known.head().directory_sequence >= approvals.directory_sequence)
         .ok_or_else(|| {

@@ -3,56 +3,28 @@
 
 use std::time::Duration;
 
+use drp_enforcer::{Permit, boot_clock};
 use drp_protocol::api::{Request, RequestState};
 use drp_protocol::ep::{self, Attempt, Attestation, Enforcement};
 use drp_protocol::micro::{self, Target};
-use drp_protocol::reason::{Reason, Refused};
-use drp_protocol::scope::{Action, Resource, Verb};
+use drp_protocol::reason::Refused;
+use drp_protocol::scope::Action;
 
-use super::{ApprovalContext, ApprovalRules, Wanted};
-use crate::daemon::{Daemon, State, internal};
-use crate::kernel::boot_clock;
-
-/// The kernel knows files here by a second name too, whose boundaries a permit would lift unseen.
-const ALIASED: [&[u8]; 2] = [b"/proc/", b"/dev/pts/"];
-
-impl ApprovalRules {
-    /// Whether a gate is all that denies `action`.
-    pub fn only_gates(&self, action: &Action) -> bool {
-        matches!(action.entry().verb, Verb::Kernel(_))
-            && self.gates.gate(action, None).is_some()
-            && self.rules.boundary_for(action).is_none()
-    }
-
-    fn target(&self, action: &Action) -> Result<Target, Refused> {
-        // The relay takes a permit for a grant.
-        if matches!(action.entry().resource, Resource::Network(_))
-            && self.rules.grant_for(action).is_none()
-        {
-            return Err(Reason::ActionNotInScope
-                .because("the receipt does not grant it, and no approval does"));
-        }
-        let is_liftable = |target: &Target| !matches!(target, Target::Kernel(_, name) if ALIASED.iter().any(|top| name.starts_with(top)));
-        micro::target(action, &self.rules).ok().filter(is_liftable).ok_or_else(|| {
-            Reason::ApprovalRefused.because(
-                "it needs approval, which cannot be had for a path of over 1024 bytes, one in /proc \
-                 or /dev/pts, or a DNS server",
-            )
-        })
-    }
-}
+use super::context::{ApprovalContext, Wanted};
+use crate::daemon::Daemon;
+use crate::errors::internal;
+use crate::log::Writer;
 
 /// Opens a request for each refusal that has come in, and lets through what has been approved.
-pub fn advance(daemon: &Daemon, state: &mut State) {
-    let refused =
-        Vec::from_iter(daemon.evidence.desk().gates.iter_mut().filter_map(|(&cgroup, gate)| {
-            gate.subject
-                .approval_rules
-                .is_some()
-                .then(|| (cgroup, std::mem::take(&mut gate.refused)))
-        }));
-    for (cgroup, refused) in refused {
-        let Some(mut context) = ApprovalContext::of(daemon, state, cgroup) else { continue };
+pub fn advance(daemon: &Daemon, log: &mut Writer<'_>) {
+    let mut sessions = daemon.sessions();
+    let waiting = sessions.all().filter(|session| session.awaits_approval());
+    let waiting = Vec::from_iter(
+        waiting.map(|one| (one.sandbox.id, std::mem::take(&mut one.tool_calls.refused))),
+    );
+    drop(sessions);
+    for (id, refused) in waiting {
+        let Some(mut context) = ApprovalContext::of(daemon, log, id) else { continue };
         // What fails here stays refused, and `drpctl request` says why.
         for (action, at) in refused {
             drop(context.after_refusal(&action, at));
@@ -63,7 +35,7 @@ pub fn advance(daemon: &Daemon, state: &mut State) {
 
 /// `drpctl request`, for an action that a policy gates.
 pub fn ask(
-    context: &mut ApprovalContext<'_>,
+    context: &mut ApprovalContext<'_, '_>,
     action: &Action,
     statement: &str,
 ) -> Option<Result<Request, Refused>> {
@@ -77,7 +49,7 @@ pub fn ask(
     })
 }
 
-pub fn as_request(context: &ApprovalContext<'_>, id: &str) -> Result<Request, Refused> {
+pub fn as_request(context: &ApprovalContext<'_, '_>, id: &str) -> Result<Request, Refused> {
     let attempt = context.attempt(id)?;
     let ep::Request { request_id, action, initiator_attestation, .. } = attempt.request();
     Ok(Request {
@@ -94,7 +66,7 @@ pub fn as_request(context: &ApprovalContext<'_>, id: &str) -> Result<Request, Re
     })
 }
 
-impl ApprovalContext<'_> {
+impl ApprovalContext<'_, '_> {
     fn request(&mut self, action: &Action, attestation: Attestation) -> Result<String, Refused> {
         let approval_rules = self.approval_rules.clone();
         approval_rules.target(action)?;
@@ -113,10 +85,9 @@ impl ApprovalContext<'_> {
     }
 
     fn after_refusal(&mut self, action: &Action, at: Duration) -> Result<(), Refused> {
-        let released =
-            self.state.sessions.get(&self.cgroup).and_then(|session| session.released.as_ref());
+        let released = self.daemon.sessions().get(self.session.sandbox)?.released.clone();
         let was_before_release =
-            released.is_some_and(|(last, since)| last == action && at < *since);
+            released.is_some_and(|(last, since)| last == *action && at < since);
         if was_before_release || self.in_force(action)?.is_some() {
             return Ok(());
         }
@@ -127,14 +98,21 @@ impl ApprovalContext<'_> {
 
     /// The request whose permit for `action` is in the kernel, and unspent.
     fn in_force(&self, action: &Action) -> Result<Option<String>, Refused> {
-        let unspent = self.state.kernel.unspent_permit(self.cgroup).map_err(internal)?;
-        let is_for_this =
-            unspent.is_some_and(|target| self.approval_rules.target(action) == Ok(target));
+        let is_for_this = match (self.unspent_permit()?, self.approval_rules.target(action)) {
+            (Some(permit), Ok(Target::Kernel(operation, name))) => {
+                (permit.operation, permit.name) == (operation as u8, name)
+            }
+            _ => false,
+        };
         let resource = action.entry().to_string();
         let last = self.attempts().iter().rfind(|one| {
             one.state() == ep::State::Committed && one.request().action.target.resource == resource
         });
         Ok(last.filter(|_| is_for_this).map(|one| one.request().request_id.clone()))
+    }
+
+    fn unspent_permit(&self) -> Result<Option<Permit>, Refused> {
+        self.daemon.enforcer.unspent_permit(self.session.sandbox).map_err(internal)
     }
 
     /// The kernel holds one permit for a session, so others that are approved wait until that is spent.
@@ -148,9 +126,7 @@ impl ApprovalContext<'_> {
         ) {
             let action = action?;
             let has_room = match self.approval_rules.target(&action)? {
-                Target::Kernel(..) => {
-                    self.state.kernel.unspent_permit(self.cgroup).map_err(internal)?.is_none()
-                }
+                Target::Kernel(..) => self.unspent_permit()?.is_none(),
                 _ => self.daemon.relay.is_running(),
             };
             if has_room {
@@ -170,17 +146,18 @@ impl ApprovalContext<'_> {
             .unwrap_or_default();
         match target {
             Target::Kernel(operation, name) => {
-                self.state
-                    .kernel
-                    .lift(self.cgroup, operation, &name, boot_clock() + left)
-                    .map_err(internal)?;
+                let deadline = (boot_clock() + left).into();
+                let permit =
+                    Permit { operation: operation as u8, name, deadline, lifts_denial: true };
+                self.daemon.enforcer.permit(self.session.sandbox, permit).map_err(internal)?;
             }
-            Target::Relay(peer) => drop(self.daemon.relay.permit(self.cgroup, &peer, left)),
-            Target::Gate => {}
+            Target::Relay(peer) => {
+                drop(self.daemon.relay.permit(self.session.sandbox, &peer, left))
+            }
+            Target::ToolCall => {}
         }
-        if let Some(session) = self.state.sessions.get_mut(&self.cgroup) {
-            session.released = Some((action.clone(), boot_clock()));
-        }
+        self.daemon.sessions().get(self.session.sandbox)?.released =
+            Some((action.clone(), boot_clock()));
         Ok(())
     }
 }

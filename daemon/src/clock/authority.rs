@@ -1,16 +1,11 @@
 //! Asking a timestamp authority, over HTTP or HTTPS.
 
-use std::fs;
-use std::path::Path;
-
 use anyhow::{Context as _, Result, anyhow};
 use drp_ledger::timestamp::{self, Authorities, Request, Stamp};
 use drp_protocol::keys::random;
 use drp_protocol::log::TimestampToken;
-use drp_protocol::text;
 
-use crate::config::Timestamps;
-use crate::files::ensure_ours;
+use crate::config::{PemFile, Timestamps};
 
 pub struct Authority {
     url: String,
@@ -21,8 +16,8 @@ pub struct Authority {
 impl Authority {
     pub fn new(config: &Timestamps) -> Result<Self> {
         let mut trusted = with_pem(&config.roots, Authorities::new)?;
-        if let Some(path) = &config.certificates {
-            with_pem(path, |pem| trusted.add_untrusted(pem))?;
+        if let Some(file) = &config.certificates {
+            with_pem(file, |pem| trusted.add_untrusted(pem))?;
         }
         Ok(Self {
             url: config.url.clone(),
@@ -45,10 +40,7 @@ impl Authority {
     }
 }
 
-fn with_pem<T>(path: &Path, read: impl FnOnce(&str) -> Result<T, String>) -> Result<T> {
-    let attempt = || {
-        ensure_ours(path, &fs::metadata(path)?)?;
-        read(&text::decode(&fs::read(path)?)?).map_err(|error| anyhow!(error))
-    };
-    attempt().with_context(|| format!("cannot use the certificates in {}", path.display()))
+fn with_pem<T>(file: &PemFile, read: impl FnOnce(&str) -> Result<T, String>) -> Result<T> {
+    let parsed = read(&file.text).map_err(|error| anyhow!(error));
+    parsed.with_context(|| format!("cannot use the certificates in {}", file.path.display()))
 }

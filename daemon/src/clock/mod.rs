@@ -11,6 +11,8 @@ use std::sync::Mutex;
 use std::time::Duration;
 
 use anyhow::{Context as _, Result};
+use drp_enforcer::boot_clock;
+use drp_privsep::lock;
 use drp_protocol::log::{TimeStatus, TimestampToken};
 use drp_protocol::version::V1;
 use jiff::{SignedDuration, Timestamp};
@@ -18,9 +20,7 @@ use serde::{Deserialize, Serialize};
 
 use self::authority::Authority;
 use crate::config::Config;
-use crate::daemon::lock;
 use crate::files;
-use crate::kernel::boot_clock;
 
 /// Most authorities state whole seconds. A smaller difference than this does not move the clock.
 const JITTER: SignedDuration = SignedDuration::from_secs(2);

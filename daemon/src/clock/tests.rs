@@ -8,7 +8,9 @@ use super::*;
 fn configured(timestamps: &str) -> (TempDir, Config) {
     let directory = TempDir::new().unwrap();
     let text = format!("state_dir = {:?}\n{timestamps}timeout_seconds = 2", directory.path());
-    (directory, Config::parse(text.as_bytes()).unwrap())
+    let mut config = Config::parse(text.as_bytes()).unwrap();
+    config.read_certificates().unwrap();
+    (directory, config)
 }
 
 fn served() -> (Arc<Tsa>, TempDir, Config) {
@@ -47,7 +49,8 @@ fn time_is_verified_only_while_the_authority_answers_properly() {
 #[test]
 fn an_authority_under_another_root_sets_no_clock() {
     let ((_tsa, _directory, mut config), other) = (served(), Tsa::new(Tsa::P256));
-    config.timestamps.as_mut().unwrap().roots = other.path("root.pem");
+    config.timestamps.as_mut().unwrap().roots.path = other.path("root.pem");
+    config.read_certificates().unwrap();
     let clock = Clock::new(&config).unwrap();
     assert!(
         format!("{:#}", clock.stamp("data").unwrap_err()).contains("did not lead to a given root")

@@ -4,10 +4,12 @@ use std::convert::Infallible;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use drp_privsep::lock;
 use drp_protocol::reason::Refused;
 
-use crate::daemon::{Daemon, lock, log_failure};
-use crate::degraded;
+use super::degraded;
+use crate::daemon::Daemon;
+use crate::errors::log_failure;
 
 /// How soon an authority that has failed is asked again.
 const RETRY: Duration = Duration::from_secs(10);
@@ -29,7 +31,8 @@ pub fn stamp(daemon: &Daemon) -> Result<u64, Refused> {
     static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
     let _turn = lock(&ONE_AT_A_TIME);
     let (size, checkpoint) = {
-        let ledger = &daemon.lock().ledger;
+        let log = daemon.log.lock();
+        let ledger = log.ledger();
         let size = ledger.size().map_err(log_failure)?;
         (size, ledger.checkpoint(size, &daemon.identity.log_key).map_err(log_failure)?)
     };
@@ -41,8 +44,15 @@ pub fn stamp(daemon: &Daemon) -> Result<u64, Refused> {
         && let Ok(token) = daemon.clock.stamp(&checkpoint.note)
     {
         // If the log cannot keep it, it is asked for again.
-        drop(daemon.lock().ledger.keep_stamp(size, &checkpoint.note, &token).map_err(log_failure));
+        drop(
+            daemon
+                .log
+                .lock()
+                .ledger()
+                .keep_stamp(size, &checkpoint.note, &token)
+                .map_err(log_failure),
+        );
     }
-    degraded::enforce(daemon, &mut daemon.lock());
+    degraded::enforce(daemon);
     Ok(size)
 }

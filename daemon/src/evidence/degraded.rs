@@ -1,6 +1,5 @@
 //! Failing closed when evidence cannot be made, and the operator's leave not to (section 11.4).
 
-use std::collections::BTreeSet;
 use std::time::Duration;
 
 use drp_ledger::NewEntry;
@@ -10,8 +9,8 @@ use drp_protocol::log::{Acknowledgement, Cause, Event, TimestampToken};
 use drp_protocol::reason::{Reason, Refused};
 use drp_protocol::receipt::Receipt;
 
-use crate::daemon::{Daemon, State, lock};
-use crate::session::{self, Session};
+use crate::daemon::Daemon;
+use crate::sessions::Session;
 
 const MAX_REASON: usize = 200;
 const MAX_DURATION: Duration = Duration::from_secs(7 * 24 * 3600);
@@ -21,12 +20,15 @@ const CROWDED: usize = 16 << 20;
 /// The acknowledgement that is in force.
 pub fn in_force(daemon: &Daemon) -> Option<Acknowledgement> {
     let now = daemon.clock.read().now;
-    lock(&daemon.acknowledgement).clone().filter(|given| now < given.until)
+    daemon.log.acknowledgement().filter(|given| now < given.until)
 }
 
-/// It holds even if the log cannot take it, since that may be what is acknowledged. It then lasts
-/// only until the daemon stops.
-pub fn acknowledge(daemon: &Daemon, request: DegradeRequest) -> Result<Acknowledgement, Refused> {
+/// Puts an acknowledgement in force, and says whether it cuts an earlier one short.
+/// [`log_acknowledgement`] must follow.
+pub fn acknowledge(
+    daemon: &Daemon,
+    request: DegradeRequest,
+) -> Result<(Acknowledgement, bool), Refused> {
     let (DegradeRequest { reason, seconds }, now) = (request, daemon.clock.read().now);
     let duration = Duration::from_secs(seconds);
     if reason.trim().is_empty() || reason.len() > MAX_REASON || duration > MAX_DURATION {
@@ -34,25 +36,22 @@ pub fn acknowledge(daemon: &Daemon, request: DegradeRequest) -> Result<Acknowled
             "give a reason of 1 to {MAX_REASON} bytes, and a time of at most 7 days"
         )));
     }
-    let state = &mut *daemon.lock();
     let earlier = in_force(daemon);
     let since = earlier.as_ref().map_or(now, |earlier| earlier.since);
     let given = Acknowledgement { reason, since, until: now.checked_add(duration).unwrap_or(now) };
-    *lock(&daemon.acknowledgement) = Some(given.clone());
+    daemon.log.set_acknowledgement(given.clone());
     tracing::warn!(until = %given.until, reason = ?given.reason, "degraded operation is acknowledged");
-    let logged =
-        daemon.append(state, vec![NewEntry::about_host(Event::Acknowledgement(given.clone()))]);
-    enforce(daemon, state);
-    match logged {
-        Err(refused) if earlier.is_some_and(|earlier| earlier.until > given.until) => {
-            Err(refused.reason.because(format_args!(
-                "this holds now, but a restart of the daemon would bring the earlier one back, so \
-                 repeat it later: {}",
-                refused.message
-            )))
-        }
-        _ => Ok(given),
-    }
+    enforce(daemon);
+    let is_shorter = earlier.is_some_and(|earlier| earlier.until > given.until);
+    Ok((given, is_shorter))
+}
+
+/// An acknowledgement holds even if this fails, since the log may be what it is about. It then lasts
+/// only until the daemon stops.
+pub fn log_acknowledgement(daemon: &Daemon) -> Result<(), Refused> {
+    let mut log = daemon.log.lock();
+    let latest = daemon.log.acknowledgement().map(Event::Acknowledgement).map(NewEntry::about_host);
+    log.append(Vec::from_iter(latest)).map(drop)
 }
 
 /// What a launch has by way of a timestamp.
@@ -95,50 +94,36 @@ pub fn stamp_for_launch(
 /// Ends each session that has expired by the authority's time, and pauses each that is suspended. In
 /// production, also pauses each whose decisions cannot be logged or stamped, and ends any that has
 /// used its share of the log.
-pub fn enforce(daemon: &Daemon, state: &mut State) {
+pub fn enforce(daemon: &Daemon) {
     let is_production = daemon.config.is_production();
     let is_strict = is_production && in_force(daemon).is_none();
     let is_overdue = daemon.config.timestamps.as_ref().is_none_or(|config| {
         daemon.clock.failure().is_some_and(|(lasting, _)| lasting >= config.grace())
     });
     let now = daemon.clock.is_carried().then(|| daemon.clock.read().now);
-    let mut to_halt = Vec::new();
-    let mut desk = daemon.evidence.desk();
-    let is_log_failing = desk.is_log_failing;
-    let is_suspended = |session: &Session| {
-        desk.gates.get(&session.cgroup.id).is_some_and(|gate| gate.suspension().is_some())
-    };
-    let suspended =
-        state.sessions.values().filter(|session| state.with_parents(session).any(is_suspended));
-    let suspended = BTreeSet::from_iter(suspended.map(|session| session.cgroup.id));
-    for (&cgroup, session) in state.sessions.iter_mut().filter(|(_, session)| !session.is_halted())
-    {
-        let Some(pending) = desk.pending(cgroup) else { continue };
-        let crowded = if session.info.paused.is_some() { CROWDED / 2 } else { CROWDED };
-        let causes = [
-            (suspended.contains(&cgroup), "SUSPENDED for lack of trust, until `drpctl resume`"),
-            (is_strict && is_log_failing, "the log cannot be written"),
-            (is_strict && is_overdue, "the timestamp authority does not answer"),
-            (
-                is_production && !is_log_failing && pending.waiting() > crowded,
-                "the log is catching up",
-            ),
-        ];
-        pending.is_held_back = is_strict || (is_production && !is_log_failing);
-        if now.is_some_and(|now| now >= session.info.not_after) {
-            to_halt.push((cgroup, Cause::Expired));
+    let (trouble, mut sessions) = (daemon.log.trouble(), daemon.sessions());
+    let is_suspended = |session: &Session| session.tool_calls.suspension().is_some();
+    let running = sessions
+        .running()
+        .map(|one| (one.sandbox.id, sessions.with_parents(one.sandbox.id).any(is_suspended)));
+    for (id, is_suspended) in Vec::from_iter(running) {
+        let Ok(Session { info, pending, .. }) = sessions.get(id) else { continue };
+        let crowded = if info.paused.is_some() { CROWDED / 2 } else { CROWDED };
+        let is_logging = is_production && trouble.is_none();
+        let pause = is_suspended
+            .then_some("SUSPENDED for lack of trust, until `drpctl resume`")
+            .or(trouble.filter(|_| is_strict))
+            .or((is_strict && is_overdue).then_some("the timestamp authority does not answer"))
+            .or((is_logging && pending.waiting() > crowded).then_some("the log is catching up"));
+        pending.is_held_back = is_strict || is_logging;
+        let cause = if now.is_some_and(|now| now >= info.not_after) {
+            Some(Cause::Expired)
         } else if is_production && pending.is_exhausted() {
-            to_halt.push((cgroup, Cause::Exhausted));
-        } else if session
-            .pause(causes.into_iter().find_map(|(holds, why)| holds.then_some(why)))
-            .is_err()
-        {
-            to_halt.push((cgroup, Cause::Failed));
-        }
-    }
-    drop(desk);
-    for (cgroup, cause) in to_halt {
+            Some(Cause::Exhausted)
+        } else {
+            sessions.pause(id, pause).err().map(|_| Cause::Failed)
+        };
         // A failure has been reported.
-        drop(session::halt(daemon, state, cgroup, cause));
+        drop(cause.map(|cause| sessions.halt(id, cause)));
     }
 }

@@ -1,9 +1,13 @@
 //! What the daemon is: its keys, its measurement, and the platform that quotes them.
 
+mod platform;
+
 use std::fs::File;
 use std::path::Path;
+use std::sync::Arc;
 
 use anyhow::{Context as _, Result};
+use drp_enforcer::Enforcer;
 use drp_ledger::bundle::HostKeys;
 use drp_ledger::checkpoint::LogKey;
 use drp_ledger::{Attestation, DAEMON_KEY_FILE, LOG_KEY_FILE};
@@ -18,10 +22,11 @@ use drp_protocol::version::V1;
 use drp_tee::binding::{Measurement, NO_MODEL};
 use drp_tee::simulated::Simulator;
 
+use self::platform::Platform;
 use crate::config::Config;
 use crate::files;
-use crate::platform::Platform;
 
+pub const APPROVAL_KEY_FILE: &str = "ep.key";
 const KEYRING_FILE: &str = "acta.key";
 
 pub struct Identity {
@@ -38,8 +43,12 @@ pub struct Identity {
 }
 
 impl Identity {
-    /// Loads the keys in `state_dir`, making them at the first start, and measures the daemon.
-    pub fn load(Config { state_dir, tee, .. }: &Config) -> Result<Self> {
+    /// Loads the keys in `state_dir`, making them at the first start.
+    pub fn load(
+        Config { state_dir, tee, .. }: &Config,
+        verifier_hash: String,
+        enforcer: &Arc<dyn Enforcer>,
+    ) -> Result<Self> {
         let key = load(
             &state_dir.join(DAEMON_KEY_FILE),
             || Ok(SigningKey::generate()?.to_pem()?.as_bytes().to_vec()),
@@ -57,23 +66,19 @@ impl Identity {
         )?;
 
         let approval_key = load(
-            &state_dir.join("ep.key"),
+            &state_dir.join(APPROVAL_KEY_FILE),
             || Ok(SoftwareKey::generate()?.as_bytes().to_vec()),
             |pem| SoftwareKey::parse(&text::decode(pem)?).context("it is not an Ed25519 key"),
         )?;
 
-        let mut hasher = Hasher::default();
-        File::open("/proc/self/exe")
-            .and_then(|mut executable| std::io::copy(&mut executable, &mut hasher))
-            .context("cannot measure the daemon's own executable")?;
-        let (thumbprint, verifier_hash) = (key.public().thumbprint(), hasher.finish().hex());
+        let thumbprint = key.public().thumbprint();
         Ok(Self {
             key,
             thumbprint,
             log_key,
             approval_key,
             verifier_hash,
-            platform: Platform::detect(tee, simulator)?,
+            platform: Platform::detect(tee, simulator, enforcer)?,
         })
     }
 
@@ -110,6 +115,15 @@ impl Identity {
             nonce,
         })
     }
+}
+
+/// The digest of the running executable, in hex.
+pub fn measure_executable() -> Result<String> {
+    let mut hasher = Hasher::default();
+    File::open("/proc/self/exe")
+        .and_then(|mut executable| std::io::copy(&mut executable, &mut hasher))
+        .context("cannot measure the daemon's own executable")?;
+    Ok(hasher.finish().hex())
 }
 
 /// Loads the keys that sign Acta receipts, making one at the first start.

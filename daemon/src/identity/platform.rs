@@ -3,15 +3,17 @@
 use std::fs::File;
 use std::io::Read as _;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use anyhow::{Context as _, Result, ensure};
+use drp_enforcer::Enforcer;
 use drp_protocol::reason::{Reason, Refused};
-use drp_tee::device::Device;
+use drp_tee::device::{Device, Failure, Interface};
 use drp_tee::simulated::{self, Simulator};
 use drp_tee::{Collateral, Quote, Vendor};
 
 use crate::config::{Tee, Wanted};
-use crate::daemon::internal;
+use crate::errors::internal;
 
 pub struct Platform {
     device: Option<Device>,
@@ -20,14 +22,17 @@ pub struct Platform {
 }
 
 impl Platform {
-    /// Hardware that is there and does not work is an error, never a reason to simulate.
-    pub fn detect(config: &Tee, simulator: Simulator) -> Result<Self> {
-        let device = match config.platform {
-            Wanted::Simulated => None,
-            _ => Device::detect(Path::new("/")).context(
-                "the hardware gives no quotes (to go without, set `platform = \"simulated\"` under [tee])",
-            )?,
-        };
+    pub fn detect(
+        config: &Tee,
+        simulator: Simulator,
+        enforcer: &Arc<dyn Enforcer>,
+    ) -> Result<Self> {
+        let vendor = enforcer.features()?.tee.map(|tee| match tee {
+            drp_enforcer::Tee::SevSnp => Vendor::Amd,
+            drp_enforcer::Tee::Tdx => Vendor::Intel,
+        });
+        let device =
+            vendor.map(|vendor| Device::new(vendor, ThroughEnforcer(Arc::clone(enforcer))));
         let required = match config.platform {
             Wanted::AmdSevSnp => Some(Vendor::Amd),
             Wanted::IntelTdx => Some(Vendor::Intel),
@@ -66,6 +71,18 @@ impl Platform {
             None => {}
         }
         Ok(quote.into())
+    }
+}
+
+/// Only root can use the device.
+struct ThroughEnforcer(Arc<dyn Enforcer>);
+
+impl Interface for ThroughEnforcer {
+    fn request(&self, report_data: &[u8; 64]) -> Result<(Vec<u8>, Vec<u8>), Failure> {
+        self.0.quote(*report_data).map_err(|error| match error {
+            drp_enforcer::Error::Busy(why) => Failure::Passing(why),
+            other => Failure::Lasting(other.to_string()),
+        })
     }
 }
 

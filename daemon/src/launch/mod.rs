@@ -1,16 +1,13 @@
 //! The launch sequence (section 11.3): verify, measure, anchor, quote, mint, install, enrol.
 
-mod checks;
 mod quote;
-mod scopes;
 mod warnings;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use drp_common::maps::Tally;
-use drp_fleet::Follower;
-use drp_ledger::{NewEntry, SessionSigner, Submitter};
+use drp_enforcer::{Grant, Limits, SandboxId};
+use drp_ledger::{NewEntry, Submitter};
 use drp_protocol::api::{LaunchRequest, Launched};
 use drp_protocol::keys::SigningKey;
 use drp_protocol::log::{Cause, Event};
@@ -20,40 +17,38 @@ use drp_protocol::receipt::Receipt;
 use drp_protocol::token::{self, Launch};
 use drp_protocol::{json, verify};
 
-use self::checks::{Approved, check_caller};
-pub use self::checks::{approve, authenticate, check_still_valid};
 use self::quote::Quoted;
-pub use self::scopes::Scopes;
 use self::warnings::warnings;
-use crate::daemon::{Daemon, internal};
-use crate::evidence::{PendingEvents, session_keys};
-use crate::kernel::Full;
+use crate::admission::{Approved, approve, check_still_valid};
+use crate::daemon::Daemon;
+use crate::errors::{enforcer_failure, internal};
+use crate::lifecycle::{self, EndsWith};
+use crate::log::session_files;
 use crate::model::{self, Admitted, Watch};
 use crate::process::Process;
-use crate::session::{self, Session};
-use crate::tool_calls::ToolCalls;
-use crate::{delegation, limits};
+use crate::sessions::{Beginning, Session, has_ended, new_id};
+use crate::{delegation, scopes};
 
 /// How much of a command is kept, in bytes.
 const MAX_COMMAND: usize = 4096;
 
-/// Confines `caller` under the receipt, or logs why not. `inside` is the cgroup of the session that
+/// Confines `caller` under the receipt, or logs why not. `inside` is the sandbox that
 /// it is in, if it is in one.
 pub fn launch(
     daemon: &Arc<Daemon>,
     uid: u32,
     caller: &Process,
-    inside: Option<u64>,
+    inside: Option<SandboxId>,
     request: &LaunchRequest,
 ) -> Result<Launched, Refused> {
     let command = shortened(&request.command);
     let receipt = Receipt::parse(&request.receipt);
     let launched = receipt.as_ref().map_err(Refused::clone).and_then(|receipt| {
-        inside.map_or(Ok(()), |cgroup| {
-            delegation::check_launch(&daemon.lock(), cgroup, receipt, request)
-        })?;
+        inside
+            .map(|outer| delegation::check_launch(&daemon.sessions(), outer, receipt, request))
+            .transpose()?;
         let mut approved = approve(daemon, uid, receipt, request)?;
-        check_caller(caller, uid)?;
+        check_caller(daemon, caller)?;
         let admitted = model::admit(daemon, uid, caller, receipt, request)?;
         if admitted.evidence.is_some() {
             // That may have taken minutes.
@@ -78,7 +73,7 @@ pub fn launch(
             event: Event::LaunchRefused { command, refused: refused.clone() },
         };
         // The refusal stands whether or not it can be logged.
-        drop(daemon.append(&mut daemon.lock(), vec![entry]));
+        drop(daemon.log.lock().append_one(entry));
     })
 }
 
@@ -88,18 +83,18 @@ struct Origin<'a> {
     caller: &'a Process,
     /// The caller's parent, if the session is to end with that.
     launcher: Option<&'a Process>,
-    inside: Option<u64>,
+    inside: Option<SandboxId>,
 }
 
 fn start(
     daemon: &Arc<Daemon>,
     Origin { uid, caller, launcher, inside }: Origin<'_>,
     approved: &Approved<'_>,
-    Admitted { evidence, watched }: Admitted,
+    Admitted { evidence, watched, reader }: Admitted,
     command: &[String],
 ) -> Result<Launched, Refused> {
     let (receipt, identity) = (approved.authorization.receipt(), &daemon.identity);
-    let session_id = session::new_id().map_err(internal)?;
+    let session_id = new_id()?;
     let session_key = SigningKey::generate().map_err(internal)?;
     let digest_of = |evidence: &Option<Evidence>| {
         evidence.as_ref().map(|evidence| json::digest(&json::value(evidence)))
@@ -108,28 +103,26 @@ fn start(
         quote::quote(daemon, receipt, &session_id, &session_key.public(), evidence.as_ref())?;
     let watch = watched
         .clone()
-        .map(|watched| Watch::begin(daemon, caller, uid, watched, receipt, evidence.as_ref()));
+        .zip(reader)
+        .map(|(watched, reader)| Watch::begin(reader, watched, receipt, evidence.as_ref()));
     let watch = watch.transpose().map_err(internal)?;
     let exits = [caller].into_iter().chain(launcher).map(Process::exit_signal);
     let exits: Vec<_> = exits.collect::<Result<_, _>>().map_err(internal)?;
     let mut warnings = warnings(daemon, approved, caller);
     warnings.extend(warning);
 
-    let mut guard = daemon.lock();
-    let state = &mut *guard;
-    let revocations_as_of = check_still_valid(daemon, state, receipt)?;
-    inside.map_or(Ok(()), |cgroup| {
-        delegation::check_launch(state, cgroup, receipt, approved.request)
-    })?;
-    let parent_session =
-        inside.and_then(|cgroup| Some(state.sessions.get(&cgroup)?.info.session_id.clone()));
+    let mut log = daemon.log.lock();
+    let revocations_as_of = check_still_valid(daemon, &log, receipt)?;
+    let parent_session = inside
+        .map(|outer| delegation::check_launch(&daemon.sessions(), outer, receipt, approved.request))
+        .transpose()?;
     // Another session may have drifted meanwhile.
-    if digest_of(&model::unblocked(daemon, state, receipt)?) != digest_of(&evidence) {
+    if digest_of(&model::unblocked(&mut log, receipt)?) != digest_of(&evidence) {
         return Err(Reason::ModelUnavailable.because(
             "the receipt's model was committed to or reauthorized just now; launch again",
         ));
     }
-    let anchor = delegation::anchor(daemon, state, uid, receipt, approved.stamping.token.clone())?;
+    let anchor = delegation::anchor(&mut log, uid, receipt, approved.stamping.token.clone())?;
 
     let time = daemon.clock.read();
     verify::check_window(receipt, time.now)?;
@@ -150,79 +143,92 @@ fn start(
     let remaining = Duration::try_from(receipt.terms().window.not_after.duration_since(time.now));
     let deadline = time.boot_clock + remaining.unwrap_or_default();
 
-    let mut gate = ToolCalls::new(receipt, approved.scope.rules(), approved.agent.clone())?;
-    gate.deadline = deadline;
-    let cgroup = caller.new_cgroup(&session_id)?;
-    let mut session = Session::new(
-        token.unverified(),
-        receipt,
-        caller.pid,
-        launcher.map(|launcher| launcher.pid),
-        command.to_vec(),
-        cgroup.clone(),
-    );
-    (session.watch, session.info.parent_session) = (watch, parent_session.clone());
-    let parents_tally = inside.and_then(|parent| state.kernel.tally(parent).ok());
+    // A sub-agent's reads are logged if its parent's are.
+    let parents_counts = inside.and_then(|outer| daemon.enforcer.counts(outer).ok());
     let log_reads =
-        approved.request.log_reads || parents_tally.is_some_and(|tally| tally.reports_reads != 0);
+        approved.request.log_reads || parents_counts.is_some_and(|counts| counts.reports_reads);
+    let limits = receipt.terms().limits;
+    let grant = Grant {
+        name: session_id.clone(),
+        token_digest: token.digest().0,
+        rules: scopes::for_enforcer(&approved.scope),
+        deadline: deadline.into(),
+        sync_deadline: daemon.sync_deadline(),
+        limits: Limits {
+            memory: limits.memory_bytes.map(Into::into),
+            processes: limits.processes.map(Into::into),
+        },
+        reports_reads: log_reads,
+        is_strict: daemon.config.is_production(),
+    };
     let event = Event::Launch {
         command: command.to_vec(),
         pid: caller.pid,
-        launcher: session.launcher,
+        launcher: launcher.map(|launcher| launcher.pid),
         token: Box::new(token.clone()),
         quote,
         manifests: approved.request.manifests.clone(),
         log_reads,
         model: evidence.map(Box::new),
         watched,
-        parent_session,
+        parent_session: parent_session.clone(),
         revocations_as_of,
     };
-    let horizon = daemon.shared.as_ref().map(Follower::horizon);
-    let tally = Tally {
-        reports_reads: log_reads.into(),
-        is_strict: daemon.config.is_production().into(),
-        ..Tally::default()
+    let sandbox = caller
+        .handle()
+        .and_then(|caller| daemon.enforcer.create(caller, grant))
+        .map_err(enforcer_failure)?;
+    let id = sandbox.id;
+    let record = || {
+        session_files::store_key(&daemon.config, &session_id, &session_key)?;
+        let beginning = Beginning {
+            token: token.unverified(),
+            key: session_key,
+            receipt,
+            rules: approved.scope.rules(),
+            agent: approved.agent.clone(),
+            sandbox,
+            pid: caller.pid,
+            command: command.to_vec(),
+            parent_session,
+            epoch: time.epoch(),
+            deadline,
+        };
+        let session = Session::new(beginning, &daemon.config)?;
+        log.append_one(session.signer.entry(event)).map(|_| session)
     };
-    let is_key_kept = session_keys::store(&daemon.config, &session_id, &session_key);
-    let signer = SessionSigner::new(token.unverified(), session_key, approved.agent.clone());
-    state
-        .kernel
-        .install(cgroup.id, token.digest(), &approved.scope, deadline, tally)
-        .map_err(|error| match error.downcast_ref::<Full>() {
-            Some(full) => Reason::ResourcesExhausted.because(full),
-            None => internal(error),
-        })
-        .and(is_key_kept)
-        .and_then(|()| state.kernel.set_parent(cgroup.id, inside).map_err(internal))
-        .and_then(|()| state.kernel.set_horizon(cgroup.id, horizon).map_err(internal))
-        .and_then(|()| limits::apply(&cgroup, receipt.terms().limits))
-        .and_then(|()| daemon.append(state, vec![signer.entry(event)]))
-        .inspect_err(|_| {
-            cgroup.try_remove();
-            drop(state.kernel.remove(cgroup.id));
-            session_keys::erase(&daemon.config, &session_id);
-        })?;
-    let pending =
-        PendingEvents::new(time.epoch(), daemon.config.max_actions, daemon.config.is_production());
-    daemon.evidence.desk().dockets.insert(cgroup.id, (signer, pending));
+    let session = record().inspect_err(|_| {
+        drop(daemon.enforcer.remove(id));
+        session_files::erase(&daemon.config, &session_id);
+    })?;
+    let is_relayed = lifecycle::begin(daemon, session, EndsWith { exits, deadline, watch });
 
-    let hosts = gate.subject.hosts(approved.scope.rules());
-    daemon.evidence.desk().gates.insert(cgroup.id, gate);
-    let (has_names, is_relayed) = (hosts.has_names(), daemon.relay.open(&cgroup, hosts));
-    session::supervise(daemon, state, session, exits, deadline);
-    let enrolled = cgroup.enrol(caller.pid).map_err(|error| {
-        internal(format_args!("cannot move the process into its cgroup: {error}"))
-    });
-    // Until now the caller was free to change what was checked of it.
-    if let Err(refused) = enrolled.and_then(|()| check_caller(caller, uid)) {
-        session::halt(daemon, state, cgroup.id, Cause::Failed)?;
+    // A revocation or a stop does not wait for the log's lock. If one came too early to find this
+    // session in the registry, it is seen here.
+    let confine = || {
+        check_still_valid(daemon, &log, receipt)?;
+        inside
+            .map(|outer| delegation::check_parent(&daemon.sessions(), outer, receipt))
+            .transpose()?;
+        daemon.enforcer.enrol(id).map_err(|error| {
+            internal(format_args!("cannot move the process into its session: {error}"))
+        })?;
+        if daemon.sessions().get(id)?.is_halted() {
+            return Err(has_ended());
+        }
+        // Until now the caller was free to change what was checked of it.
+        check_caller(daemon, caller)
+    };
+    if let Err(refused) = confine() {
+        let cause =
+            if refused.reason == Reason::ReceiptRevoked { Cause::Revoked } else { Cause::Failed };
+        daemon.sessions().halt(id, cause)?;
         return Err(refused);
     }
+    drop(log);
     tracing::info!(session = session_id, uid, receipt = %receipt.id(), "launched");
-    drop(guard);
 
-    if !tokio::runtime::Handle::current().block_on(is_relayed) && has_names {
+    if !tokio::runtime::Handle::current().block_on(is_relayed) {
         warnings.push(
             "the relay is not running, so host names will not work; see `drpctl doctor`".to_owned(),
         );
@@ -233,8 +239,17 @@ fn start(
         anchor,
         warnings,
         temporary_directory: receipt.terms().temporary_directory.clone(),
-        show_programs: daemon.digests.is_some() && !approved.scope.programs().is_empty(),
+        show_programs: !daemon.kernel_hashes_programs && !approved.scope.programs().is_empty(),
     })
+}
+
+fn check_caller(daemon: &Daemon, caller: &Process) -> Result<(), Refused> {
+    caller.handle().and_then(|caller| daemon.enforcer.check_confinable(caller)).map_err(
+        |obstacle| {
+            Reason::CallerNotConfinable
+                .because(format_args!("the calling process cannot be confined: {obstacle}"))
+        },
+    )
 }
 
 /// The start of a command, with `...` where the rest was.

@@ -9,7 +9,8 @@ use drp_tee::binding::{Binding, NO_MODEL};
 use drp_tee::{Policy, pin};
 use serde_json::Value;
 
-use crate::daemon::{Daemon, internal};
+use crate::daemon::Daemon;
+use crate::errors::internal;
 
 pub struct Quoted {
     pub mrenclave: String,

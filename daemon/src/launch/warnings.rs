@@ -1,8 +1,8 @@
 //! What a user is told of a launch that goes ahead.
 
-use super::checks::Approved;
+use crate::admission::Approved;
 use crate::daemon::Daemon;
-use crate::degraded;
+use crate::evidence::degraded;
 use crate::process::Process;
 
 pub fn warnings(daemon: &Daemon, approved: &Approved<'_>, caller: &Process) -> Vec<String> {
@@ -13,7 +13,7 @@ pub fn warnings(daemon: &Daemon, approved: &Approved<'_>, caller: &Process) -> V
             given.reason
         ));
     }
-    if caller.sees_writable_nfs4() {
+    if caller.handle().and_then(|caller| daemon.enforcer.sees_writable_nfs4(caller)) == Ok(true) {
         let gap = "NFSv4 truncates a file before the kernel asks drp";
         warnings.push(format!("{gap}, so the agent can empty your files there"));
     }

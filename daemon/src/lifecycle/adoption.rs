@@ -1,34 +1,34 @@
 //! Taking over the sessions that an earlier daemon left. The kernel has confined them meanwhile.
+//!
+//! A session that cannot be adopted, for whatever reason, is ended: nothing could revoke it otherwise.
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use anyhow::Result;
-use drp_common::maps::Lease;
-use drp_ledger::SessionSigner;
+use anyhow::{Context as _, Result, ensure};
+use drp_enforcer::{BootTime, Enforcer, Inherited, LeaseEnd, SandboxId};
 use drp_protocol::acta::manifest;
-use drp_protocol::ep::Attempt;
 use drp_protocol::log::{Cause, Event};
-use drp_protocol::model::{Evidence, Watched};
-use drp_protocol::reason::Reason;
+use drp_protocol::model::Evidence;
 use drp_protocol::receipt::Receipt;
-use drp_protocol::scope::Rules;
 use drp_tee::binding::NO_MODEL;
 
-use crate::cgroup::Cgroup;
+use super::supervision::{self, EndsWith};
 use crate::config::Config;
-use crate::daemon::{Daemon, State, anchored_receipt};
-use crate::degraded;
-use crate::evidence::{PendingEvents, session_keys};
-use crate::model::Watch;
+use crate::daemon::Daemon;
+use crate::evidence::degraded;
+use crate::log::{Writer, anchored_receipt, session_files};
+use crate::model::{Reader, Watch};
 use crate::process::Process;
-use crate::session::{self, Session};
-use crate::tool_calls::ToolCalls;
+use crate::revoke;
+use crate::sessions::{Beginning, Session};
 
 /// It is in the state directory from an orderly stop until the next start.
 const STOPPED: &str = "stopped";
+/// How long the start waits for killed processes to go. A sandbox that still has one stays, refused
+/// everything, until the next start.
+const KILL_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Says that all which the daemon had taken in is in the log.
 pub fn note_orderly_stop(config: &Config) {
@@ -36,49 +36,75 @@ pub fn note_orderly_stop(config: &Config) {
     drop(File::create(config.state_dir.join(STOPPED)));
 }
 
-/// Adopts each session whose token in the log is the one in the kernel, and kills any other. One
+/// Adopts each session whose token in the log is the one in the kernel, and ends any other. One
 /// whose processes have gone is adopted too, to have its end signed.
 pub fn adopt_sessions(daemon: &Arc<Daemon>) -> Result<()> {
-    let state = &mut *daemon.lock();
     let after_crash = fs::remove_file(daemon.config.state_dir.join(STOPPED)).is_err();
-    let cgroups = BTreeMap::from_iter(Cgroup::existing()?);
-    for name in session_keys::list(&daemon.config)? {
-        match recall(daemon, state, &name, cgroups.get(&name))? {
-            Some(recalled) => adopt(daemon, state, recalled, after_crash)?,
-            None => session_keys::erase(&daemon.config, &name),
+    let (log, mut left) = (daemon.log.lock(), daemon.enforcer.inherited()?);
+    let (names, mut to_halt) = (session_files::list(&daemon.config), Vec::new());
+    for name in names.inspect_err(|_| end_all(&*daemon.enforcer))? {
+        match adopt(daemon, &log, &name, &left, after_crash) {
+            Ok((id, cause)) => {
+                left.retain(|other| other.sandbox.id != id);
+                to_halt.extend(cause.map(|cause| (id, cause)));
+            }
+            Err(error) => {
+                tracing::warn!(session = name, "it cannot be adopted, so it is ended: {error:#}");
+                session_files::erase(&daemon.config, &name);
+            }
         }
     }
-    for (name, cgroup) in cgroups {
-        if !state.sessions.contains_key(&cgroup.id) {
-            discard(state, &name, &cgroup)?;
+    drop(log);
+    for id in end(&*daemon.enforcer, &left) {
+        daemon.enforcer.remove(id)?;
+    }
+    // Only now are all of a session's sub-agents known.
+    to_halt.into_iter().try_for_each(|(id, cause)| daemon.sessions().halt(id, cause))?;
+    degraded::enforce(daemon);
+    Ok(())
+}
+
+/// For a daemon that cannot start. Their counts stay, so that a later one can sign their ends.
+pub fn end_all(enforcer: &dyn Enforcer) {
+    let inherited = enforcer.inherited().unwrap_or_default();
+    if inherited.iter().any(|one| !one.sandbox.path.is_empty()) {
+        tracing::warn!("the running sessions cannot be adopted, so they are ended");
+    }
+    end(enforcer, &inherited);
+}
+
+/// Returns those that could be dissolved.
+fn end(enforcer: &dyn Enforcer, sandboxes: &[Inherited]) -> Vec<SandboxId> {
+    for Inherited { sandbox, token_digest, ended, .. } in sandboxes {
+        let has_lease = token_digest.is_some() && ended.is_none();
+        let lease =
+            if has_lease { enforcer.end_lease(sandbox.id, LeaseEnd::Stopped) } else { Ok(()) };
+        if let Err(error) = lease.and(enforcer.kill(sandbox.id)) {
+            tracing::error!("cannot end the session in {}: {error}", sandbox.path);
         }
     }
-    degraded::enforce(daemon, state);
-    let existing = Cgroup::existing()?.into_iter().map(|(_, cgroup)| cgroup.id);
-    let in_use: BTreeSet<u64> = existing.chain(state.sessions.keys().copied()).collect();
-    let stale = state.kernel.installed().keys().copied().filter(|id| !in_use.contains(id));
-    Vec::from_iter(stale).into_iter().try_for_each(|cgroup| state.kernel.remove(cgroup))
+    let began = Instant::now();
+    let is_dissolved = |&id: &SandboxId| loop {
+        match enforcer.dissolve(id) {
+            Ok(false) if began.elapsed() < KILL_TIMEOUT => {
+                std::thread::sleep(Duration::from_millis(10))
+            }
+            outcome => break outcome == Ok(true),
+        }
+    };
+    sandboxes.iter().map(|one| one.sandbox.id).filter(is_dissolved).collect()
 }
 
-/// A session as the log has it.
-struct Recalled {
-    session: Session,
-    signer: Arc<SessionSigner>,
-    pending: PendingEvents,
-    gate: ToolCalls,
-    rules: Rules,
-    receipt: Receipt,
-    model: Option<Box<Evidence>>,
-    watched: Option<Watched>,
-}
-
-fn recall(
-    daemon: &Daemon,
-    state: &State,
+/// Rebuilds a session from the log and supervises it. Returns its sandbox, and any cause to halt it.
+fn adopt(
+    daemon: &Arc<Daemon>,
+    log: &Writer<'_>,
     name: &str,
-    cgroup: Option<&Cgroup>,
-) -> Result<Option<Recalled>> {
-    let launch = state.ledger.launch(Some(name), 0)?.map(|launch| launch.payload.event);
+    inherited: &[Inherited],
+    after_crash: bool,
+) -> Result<(SandboxId, Option<Cause>)> {
+    daemon.log.check_whole()?;
+    let launch = log.ledger().launch(Some(name), 0)?.map(|launch| launch.payload.event);
     let Some(Event::Launch {
         command,
         pid,
@@ -91,137 +117,112 @@ fn recall(
         ..
     }) = launch
     else {
-        return Ok(None);
+        anyhow::bail!("the log does not have its launch");
     };
-    let (token, digest) = (signed.unverified(), signed.digest().0);
-    let key = session_keys::load(&daemon.config, name)
+    let token = signed.unverified();
+    let key = session_files::load_key(&daemon.config, name)
         .filter(|key| token.session_public_key == Some(key.public()));
-    let installed =
-        state.kernel.installed().iter().find(|(_, installed)| installed.token_digest == digest);
-    let (Some(key), Some((&id, _))) = (key, installed) else { return Ok(None) };
-    let cgroup = cgroup.filter(|cgroup| cgroup.id == id).cloned();
-    let cgroup = cgroup.unwrap_or_else(|| Cgroup::removed(name, id));
-    // Its times stay on the clock that its deadline was set by.
-    let epoch = match state.kernel.lease(cgroup.id)?.deadline {
-        0 | u64::MAX => daemon.clock.read().epoch(),
-        deadline => token.not_after.checked_sub(Duration::from_nanos(deadline))?,
-    };
-    let receipt = anchored_receipt(&state.ledger, token.receipt_hash)?;
-    let mut session = Session::new(token, &receipt, pid, launcher, command, cgroup);
-    // Its launcher was ended by a revocation, which it outlives unless that cascades.
-    session
-        .launcher
-        .take_if(|_| parent_session.is_some() && state.is_any_revoked(&session.lineage));
-    let mut rules = Rules::parse(&receipt.terms().scope, &receipt.terms().boundaries)?;
-    rules.boundaries.extend_from_slice(&daemon.scopes.own_boundaries);
-    let agent = manifest::identify(&manifests).ok();
-    let mut gate = ToolCalls::new(&receipt, &rules, agent.clone())?;
-    session.info.parent_session = parent_session;
-    let (mut pending, mut by_kernel) = (
-        PendingEvents::new(epoch, daemon.config.max_actions, daemon.config.is_production()),
-        Vec::new(),
-    );
-    let mut has_ended = false;
-    state.ledger.replay(name, |sequence, event| {
-        pending.recall(sequence, event, &mut by_kernel);
-        gate.recall(event);
-        has_ended |= matches!(event, Event::End(_));
-        if let Event::Approval(step) = event {
-            Attempt::take(&mut session.attempts, step);
-        } else if let Event::Denial(denial) = event {
-            session.info.denials += denial.count;
-            if denial.reason == Reason::LimitReached {
-                *session.limits_reached.entry(denial.action.clone()).or_default() += denial.count;
-            }
-        }
-    })?;
-    session.info.paused = session.cgroup.is_frozen().then(|| "by an earlier daemon".to_owned());
-    let signer = SessionSigner::new(token, key, agent);
-    Ok((!has_ended).then_some(Recalled {
-        session,
-        signer,
-        pending,
-        gate,
-        rules,
-        receipt,
-        model,
-        watched,
-    }))
-}
-
-fn adopt(
-    daemon: &Arc<Daemon>,
-    state: &mut State,
-    recalled: Recalled,
-    after_crash: bool,
-) -> Result<()> {
-    let Recalled { mut session, signer, mut pending, mut gate, rules, receipt, model, watched } =
-        recalled;
-    let (cgroup, info) = (session.cgroup.id, &session.info);
-    tracing::info!(session = info.session_id, "adopted");
-    let is_member = |process: &Process| {
-        process.session().is_ok_and(|name| name.as_ref() == Some(&info.session_id))
-    };
-    let leader = Process::open(info.pid).ok().filter(is_member);
-    let processes = leader.and_then(|leader| match session.launcher {
-        None => Some(vec![leader]),
-        Some(pid) => leader
-            .parent()
-            .ok()
-            .filter(|parent| parent.pid == pid)
-            .map(|parent| vec![leader, parent]),
+    let found = inherited.iter().find(|one| one.token_digest == Some(signed.digest().0));
+    let found = found.context("the kernel no longer has it")?;
+    let (id, deadline) = (found.sandbox.id, Duration::from(found.deadline));
+    let receipt = anchored_receipt(log.ledger(), token.receipt_hash)?;
+    ensure!(receipt.id() == token.receipt_hash, "the log has another receipt in place of its own");
+    let launcher = launcher.filter(|_| {
+        parent_session.is_none()
+            || !supervision::outlives_launcher(
+                daemon,
+                &Vec::from_iter(receipt.lineage().map(Receipt::id)),
+            )
     });
-    let exits = processes.iter().flatten().map(Process::exit_signal).collect::<Result<_, _>>()?;
-    let lease = state.kernel.lease(cgroup)?;
-    // The earlier daemon may have stopped halfway through ending it.
-    let cause = match state.revocation_for(&receipt)? {
-        Some(_) => Some(Cause::Revoked),
-        None if lease.state == Lease::REVOKED => Some(Cause::Revoked),
-        None => (lease.state != Lease::ACTIVE).then_some(Cause::Stopped),
+    let beginning = Beginning {
+        token,
+        key: key.context("its key is missing")?,
+        receipt: &receipt,
+        rules: &daemon.scopes.rules(&receipt)?,
+        agent: manifest::identify(&manifests).ok(),
+        sandbox: found.sandbox.clone(),
+        pid,
+        command,
+        parent_session,
+        // Its times stay on the clock that its deadline was set by.
+        epoch: match found.deadline {
+            BootTime(0 | u64::MAX) => daemon.clock.read().epoch(),
+            _ => token.not_after.checked_sub(deadline)?,
+        },
+        deadline,
     };
-    drop(daemon.relay.open(&session.cgroup, gate.subject.hosts(&rules)));
+    let (mut session, mut by_kernel, mut has_ended) =
+        (Session::new(beginning, &daemon.config)?, Vec::new(), false);
+    log.ledger().replay(name, |sequence, event| {
+        session.recall(sequence, event, &mut by_kernel);
+        has_ended |= matches!(event, Event::End(_));
+    })?;
+    ensure!(!has_ended, "the log has its end");
+    session.info.paused = found.is_frozen.then(|| "by an earlier daemon".to_owned());
+
     let mrenclave = daemon
         .identity
         .mrenclave(&model.as_deref().map_or(NO_MODEL.to_owned(), Evidence::model_hash));
-    let is_as_pinned =
-        receipt.tee_measurement().is_none_or(|pinned| pinned.expected_mrenclave == mrenclave);
-    let cause = cause.or((!is_as_pinned).then(|| {
-        tracing::warn!(
-            session = info.session_id,
-            "its receipt pins another daemon, so it is ended"
-        );
-        Cause::Failed
-    }));
-    session.watch = watched.map(|watched| {
-        let begin = |leader| {
-            Watch::begin(daemon, leader, info.uid, watched, &receipt, model.as_deref()).ok()
-        };
-        processes.iter().flatten().next().and_then(begin).unwrap_or_else(Watch::lost)
+    let cause = cause_to_halt(daemon, log, (&session, &receipt), found, &mrenclave)?;
+    session.pending.announce(Event::Resumed { mrenclave, after_crash });
+    session.tool_calls.file_suspension(&mut session.pending);
+
+    let processes = find_processes(daemon, id, pid, launcher).unwrap_or_default();
+    let exits = processes.iter().map(Process::exit_signal).collect::<Result<_, _>>()?;
+    let watch = watched.map(|watched| {
+        let reader = processes.first().and_then(|leader| Reader::start(daemon, leader).ok());
+        let begin = |reader| Watch::begin(reader, watched, &receipt, model.as_deref()).ok();
+        reader.and_then(begin).unwrap_or_else(Watch::lost)
     });
-    pending.announce(Event::Resumed { mrenclave, after_crash });
-    gate.deadline = Duration::from_nanos(lease.deadline);
-    gate.file_suspension(&mut pending);
-    daemon.evidence.desk().gates.insert(cgroup, gate);
-    daemon.evidence.desk().dockets.insert(cgroup, (signer, pending));
-    session::supervise(daemon, state, session, exits, Duration::from_nanos(lease.deadline));
-    if let Some(cause) = cause {
-        session::halt(daemon, state, cgroup, cause)?;
-    }
-    Ok(())
+    drop(supervision::begin(daemon, session, EndsWith { exits, deadline, watch }));
+    tracing::info!(session = name, "adopted");
+    Ok((id, cause))
 }
 
-/// If a process is slow to die, its cgroup stays, refused everything, until the next start.
-fn discard(state: &mut State, name: &str, cgroup: &Cgroup) -> Result<()> {
-    tracing::warn!(session = name, "the log does not account for this session, so it is ended");
-    if state.kernel.installed().contains_key(&cgroup.id) {
-        state.kernel.end_lease(cgroup.id, Lease::STOPPED)?;
-    }
-    cgroup.kill()?;
-    for _ in 0..100 {
-        if cgroup.try_remove() {
-            break;
+/// The earlier daemon may have stopped halfway through ending it, or this one may be another program
+/// than its receipt pins.
+fn cause_to_halt(
+    daemon: &Daemon,
+    log: &Writer<'_>,
+    (session, receipt): (&Session, &Receipt),
+    found: &Inherited,
+    mrenclave: &str,
+) -> Result<Option<Cause>> {
+    if let Some(revocation) = log.revocation_for(receipt)? {
+        // It may have been saved, and not logged.
+        if let Some(revoked) =
+            receipt.lineage().find(|one| one.id() == revocation.unverified().revokes)
+        {
+            revoke::hold(daemon, session.info.uid, revoked, &revocation);
+            revoke::abandon(daemon, revoked.id());
         }
-        std::thread::sleep(Duration::from_millis(10));
+        return Ok(Some(Cause::Revoked));
     }
-    Ok(())
+    let is_as_pinned =
+        receipt.tee_measurement().is_none_or(|pinned| pinned.expected_mrenclave == mrenclave);
+    Ok(match found.ended {
+        Some(LeaseEnd::Revoked) => Some(Cause::Revoked),
+        Some(_) => Some(Cause::Stopped),
+        None if is_as_pinned => None,
+        None => {
+            tracing::warn!(
+                session = session.info.session_id,
+                "its receipt pins another daemon, so it is ended"
+            );
+            Some(Cause::Failed)
+        }
+    })
+}
+
+/// Its first process and its launcher, or `None` if either has gone.
+fn find_processes(
+    daemon: &Daemon,
+    id: SandboxId,
+    pid: u32,
+    launcher: Option<u32>,
+) -> Option<Vec<Process>> {
+    let leader = Process::member_of(&daemon.enforcer, id, pid).ok()?;
+    let Some(launcher) = launcher else { return Some(vec![leader]) };
+    let parent = leader.parent().ok().filter(|parent| parent.pid == launcher)?;
+    Some(vec![leader, parent])
 }

@@ -1,46 +1,24 @@
 //! Measuring the model again at a launch (section 7.1, phase 2).
 
-use std::collections::HashMap;
 use std::fmt::Display;
-use std::path::Path;
-use std::sync::Mutex;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::thread;
 
-use drp_protocol::api::{LaunchRequest, Progress};
-use drp_protocol::model::{Drift, Evidence, Watched};
+use drp_protocol::api::LaunchRequest;
+use drp_protocol::model::{Drift, Evidence, Source, State, Watched};
 use drp_protocol::reason::{Reason, Refused};
 use drp_protocol::receipt::Receipt;
 use drp_tee::binding::NO_MODEL;
-use drp_tee::model::{self, View};
 
-use super::view::{self, CallersView};
-use crate::daemon::{Daemon, lock};
+use super::reader::Reader;
+use super::standing::{block, unblocked};
+use crate::daemon::Daemon;
 use crate::process::Process;
-
-/// The measurements that are under way.
-#[derive(Default)]
-pub struct Measuring {
-    /// By the parent of the process that is waiting, which is the launcher.
-    progress: Mutex<HashMap<u32, Progress>>,
-    is_called_off: AtomicBool,
-}
-
-impl Measuring {
-    pub fn progress_for(&self, launcher: u32) -> Option<Progress> {
-        lock(&self.progress).get(&launcher).copied()
-    }
-
-    /// The daemon is stopping.
-    pub fn call_off(&self) {
-        self.is_called_off.store(true, Ordering::Relaxed);
-    }
-}
 
 /// A launch whose model, if it has one, is the one that was committed to.
 pub struct Admitted {
     pub evidence: Option<Evidence>,
     pub watched: Option<Watched>,
+    /// There is one if anything is watched.
+    pub reader: Option<Reader>,
 }
 
 pub fn admit(
@@ -50,7 +28,7 @@ pub fn admit(
     receipt: &Receipt,
     request: &LaunchRequest,
 ) -> Result<Admitted, Refused> {
-    let evidence = super::unblocked(daemon, &mut daemon.lock(), receipt)?;
+    let evidence = unblocked(&mut daemon.log.lock(), receipt)?;
     let pinned = receipt.tee_measurement().and_then(|pinned| pinned.model_hash.as_deref());
     let is_required =
         receipt.terms().model.is_some() || pinned.is_some_and(|hash| hash != NO_MODEL);
@@ -67,31 +45,31 @@ pub fn admit(
             ));
         }
         (None, _) if request.instructions_file.is_none() => {
-            return Ok(Admitted { evidence, watched: None });
+            return Ok(Admitted { evidence, watched: None, reader: None });
         }
         _ => {}
     }
 
-    let (measured, instructions) = as_caller(daemon, uid, caller, |view| {
-        let measured =
-            request.model.as_deref().map(|path| measure(daemon, caller, view, path)).transpose()?;
-        let watch = |path| {
-            model::instructions(view, path, &receipt.terms().instructions).map_err(|error| {
-                unavailable(format_args!(
-                    "{error}; leave out --instructions to use the signed text"
-                ))
-            })
-        };
-        Ok((measured, request.instructions_file.as_deref().map(watch).transpose()?))
+    let reader = Reader::start(daemon, caller).map_err(|error| {
+        unavailable(format_args!("the daemon cannot see your files: {error:#}"))
+    })?;
+    let measured =
+        request.model.as_deref().map(|path| measure(daemon, caller, &reader, path)).transpose()?;
+    let instructions = request
+        .instructions_file
+        .as_deref()
+        .map(|path| reader.instructions(path, &receipt.terms().instructions));
+    let instructions = instructions.transpose().map_err(|error| {
+        unavailable(format_args!("{error:#}; leave out --instructions to use the signed text"))
     })?;
     // The user may have accepted an update meanwhile.
-    let mut state = daemon.lock();
-    let evidence = super::unblocked(daemon, &mut state, receipt)?.filter(|_| measured.is_some());
-    if let Some((evidence, measured)) = evidence.as_ref().zip(measured.as_ref()) {
-        let (expected, found) = (evidence.verify(receipt)?, &measured.state);
+    let log = &mut daemon.log.lock();
+    let evidence = unblocked(log, receipt)?.filter(|_| measured.is_some());
+    if let Some((evidence, (found, _))) = evidence.as_ref().zip(measured.as_ref()) {
+        let expected = evidence.verify(receipt)?;
         let policy = evidence.committed.commitment.unverified().provider_update_policy;
         if let Some(drift) = Drift::of(expected.changes(found), &found.model_version, policy) {
-            super::block(daemon, &mut state, receipt.id(), uid, drift.clone());
+            block(log, receipt.id(), uid, drift.clone());
             return Err(drift.refusal());
         }
         // Section 7.3 asks for this too, in case the comparison above has a fault.
@@ -101,42 +79,28 @@ pub fn admit(
         }
     }
     let sources =
-        measured.into_iter().flat_map(|measured| measured.sources).chain(instructions).collect();
+        measured.into_iter().flat_map(|(_, sources)| sources).chain(instructions).collect();
     Ok(Admitted {
         evidence,
         watched: Some(Watched { description: request.model.clone(), sources }),
+        reader: Some(reader),
     })
 }
 
+/// It is given up if the caller ends, or the daemon stops.
 fn measure(
     daemon: &Daemon,
     caller: &Process,
-    view: &dyn View,
+    reader: &Reader,
     path: &str,
-) -> Result<model::Measured, Refused> {
+) -> Result<(State, Vec<Source>), Refused> {
     let (launcher, under_way) = (caller.parent().map_or(0, |parent| parent.pid), &daemon.measuring);
-    let measured = model::measure(view, Path::new(path), |progress| {
-        lock(&under_way.progress).insert(launcher, progress);
-        !under_way.is_called_off.load(Ordering::Relaxed) && matches!(caller.has_ended(), Ok(false))
+    let measured = reader.measure(path, |progress| {
+        progress.inspect(|_| under_way.set_progress(launcher, progress));
+        !under_way.is_cancelled() && caller.sandbox().is_ok()
     });
-    lock(&under_way.progress).remove(&launcher);
-    measured.map_err(unavailable)
-}
-
-fn as_caller<T: Send>(
-    daemon: &Daemon,
-    uid: u32,
-    caller: &Process,
-    work: impl FnOnce(&dyn View) -> Result<T, Refused> + Send,
-) -> Result<T, Refused> {
-    let unseen = |error| unavailable(format_args!("the daemon cannot see your files: {error}"));
-    let mut view = CallersView::of(daemon, caller, uid).map_err(unseen)?;
-    view.refuses_writers = true;
-    thread::scope(|scope| {
-        let work = || work(&view.enter().map_err(unseen)?);
-        let thread = view::thread().spawn_scoped(scope, work).map_err(unseen)?;
-        thread.join().expect("a panic ends the process")
-    })
+    under_way.set_progress(launcher, None);
+    measured.map_err(|error| unavailable(format_args!("{error:#}")))
 }
 
 fn unavailable(why: impl Display) -> Refused {

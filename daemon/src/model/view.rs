@@ -1,5 +1,4 @@
-//! A caller's files, with the caller's mounts and rights. The daemon measures a model itself, since
-//! a launcher could say anything, and must not read for a user what they could not.
+//! A caller's files, as the file reader sees them: through the caller's mounts, with the caller's rights.
 
 use std::ffi::{OsStr, OsString};
 use std::fs::{File, Metadata};
@@ -7,59 +6,27 @@ use std::io;
 use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt as _;
 use std::path::Path;
-use std::sync::Arc;
-use std::thread::Builder;
 
+use drp_enforcer_bpf::TicketClient;
 use drp_tee::model::View;
-use rustix::fs::{Dir, Gid, Mode, OFlags, PROC_SUPER_MAGIC, ResolveFlags, Uid, fstatfs, openat2};
-use rustix::thread::{set_thread_groups, set_thread_res_gid, set_thread_res_uid};
+use rustix::fs::{Dir, Mode, OFlags, PROC_SUPER_MAGIC, ResolveFlags, fstatfs, openat2};
 
-use crate::daemon::Daemon;
-use crate::hashing::Tickets;
-use crate::process::Process;
-
-/// Room for the most deeply nested description that the parser takes.
-const STACK: usize = 16 << 20;
-
-/// A thread that can [`enter`](CallersView::enter) a view.
-pub fn thread() -> Builder {
-    Builder::new().stack_size(STACK)
-}
+const TMPFS_MAGIC: rustix::fs::FsWord = 0x0102_1994;
 
 pub struct CallersView {
-    root: OwnedFd,
-    uid: u32,
-    groups: Vec<u32>,
-    tickets: Arc<Tickets>,
+    /// The caller's root directory.
+    pub root: OwnedFd,
+    pub tickets: TicketClient,
     /// Whether a file that someone has open for writing is refused. They might have mapped it, and
     /// could then change it and leave its times as they are.
     pub refuses_writers: bool,
 }
 
 impl CallersView {
-    pub fn of(daemon: &Daemon, process: &Process, uid: u32) -> io::Result<Self> {
-        let (root, groups) = process.root_and_groups()?;
-        Ok(Self { root, uid, groups, tickets: Arc::clone(&daemon.tickets), refuses_writers: false })
-    }
-
-    /// Gives this thread, for the rest of its life, the caller's rights in place of root's, and
-    /// only then the view. Its real user stays root, so the caller cannot signal it.
-    pub fn enter(self) -> io::Result<impl View> {
-        let groups = Vec::from_iter(self.groups.iter().copied().map(Gid::from_raw));
-        set_thread_groups(&groups)?;
-        set_thread_res_gid(None, groups.first().copied(), None)?;
-        set_thread_res_uid(None, Uid::from_raw(self.uid), None)?;
-        Ok(Entered(self))
-    }
-}
-
-struct Entered(CallersView);
-
-impl Entered {
-    /// In `/proc`, a thread may look into its own process whatever its user, so that is refused.
+    /// In `/proc`, `self` would be the reader and not the caller, so that is refused.
     fn reach(&self, path: &Path, flags: OFlags) -> io::Result<OwnedFd> {
         let resolve = ResolveFlags::IN_ROOT | ResolveFlags::NO_MAGICLINKS;
-        let open = || openat2(&self.0.root, path, flags | OFlags::CLOEXEC, Mode::empty(), resolve);
+        let open = || openat2(&self.root, path, flags | OFlags::CLOEXEC, Mode::empty(), resolve);
         // A path with `..` must be tried again if anything on the host was renamed meanwhile.
         let opened = (0..1000)
             .map(|_| open())
@@ -72,7 +39,7 @@ impl Entered {
     }
 }
 
-impl View for Entered {
+impl View for CallersView {
     fn metadata(&self, path: &Path) -> io::Result<Metadata> {
         File::from(self.reach(path, OFlags::PATH)?).metadata()
     }
@@ -82,7 +49,7 @@ impl View for Entered {
     fn mark(&self, path: &Path) -> io::Result<u64> {
         let file = File::from(self.reach(path, OFlags::PATH)?);
         match fstatfs(&file)?.f_type {
-            libc::TMPFS_MAGIC => self.0.tickets.on(&file).map_err(io::Error::other),
+            TMPFS_MAGIC => self.tickets.on(&file).map_err(io::Error::other),
             _ => Ok(0),
         }
     }
@@ -90,8 +57,8 @@ impl View for Entered {
     fn open(&self, path: &Path) -> io::Result<File> {
         let file =
             File::from(self.reach(path, OFlags::RDONLY | OFlags::NONBLOCK | OFlags::NOCTTY)?);
-        if self.0.refuses_writers {
-            self.0.tickets.take(&file).map_err(io::Error::other)?;
+        if self.refuses_writers {
+            self.tickets.ensure_no_writers(&file).map_err(io::Error::other)?;
         }
         Ok(file)
     }

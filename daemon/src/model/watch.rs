@@ -6,18 +6,14 @@ use std::time::{Duration, Instant};
 
 use drp_protocol::model::{Changes, Component, Drift, Evidence, Watched};
 use drp_protocol::receipt::Receipt;
-use drp_tee::model::{self, Look};
+use drp_tee::model::Look;
 use tokio::sync::oneshot;
 
-use super::view::{self, CallersView};
-use crate::daemon::Daemon;
-use crate::process::Process;
+use super::reader::Reader;
 
 /// The least time between two looks. A look at many files makes it ten times its own length.
 const INTERVAL: Duration = Duration::from_millis(250);
 const LONGEST_INTERVAL: Duration = Duration::from_secs(5);
-/// How long a look may take before the filesystem is given up on.
-const CHECK_TIMEOUT: Duration = Duration::from_secs(60);
 /// How long a description may be unreadable while it is being saved.
 const SAVING: Duration = Duration::from_millis(100);
 
@@ -33,16 +29,12 @@ pub struct Found {
 pub struct Watch(mpsc::Sender<oneshot::Sender<Found>>);
 
 impl Watch {
-    /// Sees the files as `process` does now.
     pub fn begin(
-        daemon: &Daemon,
-        process: &Process,
-        uid: u32,
+        reader: Reader,
         watched: Watched,
         receipt: &Receipt,
         evidence: Option<&Evidence>,
     ) -> io::Result<Self> {
-        let view = CallersView::of(daemon, process, uid)?;
         let state = evidence
             .map(|evidence| evidence.verify(receipt))
             .transpose()
@@ -50,13 +42,12 @@ impl Watch {
         let policy = evidence
             .map(|evidence| evidence.committed.commitment.unverified().provider_update_policy);
         let (sender, requests) = mpsc::channel::<oneshot::Sender<Found>>();
-        view::thread().spawn(move || {
-            let Ok(view) = view.enter() else { return };
+        std::thread::Builder::new().spawn(move || -> anyhow::Result<()> {
             for answer in requests {
-                let mut look = model::look(&view, &watched, state.as_ref());
+                let mut look = reader.look(&watched, state.as_ref())?;
                 if look.changed.iter().any(|component| component == Component::Description) {
                     std::thread::sleep(SAVING);
-                    look = model::look(&view, &watched, state.as_ref());
+                    look = reader.look(&watched, state.as_ref())?;
                 }
                 let Look { changed, described } = look;
                 let drift = || {
@@ -69,6 +60,7 @@ impl Watch {
                 };
                 drop(answer.send(Found { changed, drift: drift() }));
             }
+            Ok(())
         })?;
         Ok(Self(sender))
     }
@@ -81,10 +73,7 @@ impl Watch {
     pub async fn look(&self) -> io::Result<Found> {
         let (answer, found) = oneshot::channel();
         drop(self.0.send(answer));
-        match tokio::time::timeout(CHECK_TIMEOUT, found).await {
-            Ok(Ok(found)) => Ok(found),
-            _ => Err(io::Error::other("its model or instructions cannot be looked at")),
-        }
+        found.await.map_err(|_| io::Error::other("its model or instructions cannot be looked at"))
     }
 
     /// Waits until something has changed.

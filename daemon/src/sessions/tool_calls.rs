@@ -1,26 +1,26 @@
-//! One session's gate: its state, and the actions that wait there for the user.
+//! One session's tool calls: its risk so far, and the calls that wait for the user.
 
 use std::sync::Arc;
 use std::time::Duration;
 
+use drp_enforcer::boot_clock;
 use drp_protocol::acta::manifest::Agent;
 use drp_protocol::api::{Contribution, Held, Inquiry, Outcome, Risk, Verdict};
 use drp_protocol::digest::Digest;
-use drp_protocol::gate::risk::Status;
-use drp_protocol::gate::{CompiledToolPolicy, Examined, RiskTracker, Ruling};
 use drp_protocol::hosts::Hosts;
 use drp_protocol::log::{Allowed, Denial, Event};
 use drp_protocol::reason::{Reason, Refused};
 use drp_protocol::receipt::Receipt;
 use drp_protocol::scope::{Action, Rules};
 use drp_protocol::text::excerpt;
+use drp_protocol::tool_calls::risk::Status;
+use drp_protocol::tool_calls::{CompiledToolPolicy, Examined, RiskTracker, Ruling};
 use jiff::Timestamp;
 
-use crate::approvals::ApprovalRules;
-use crate::daemon::internal;
-use crate::evidence::{Decision, PendingEvents};
-use crate::kernel::boot_clock;
-use crate::session;
+use super::approval_rules::ApprovalRules;
+use super::decision::Decision;
+use super::ids::new_id;
+use super::pending::PendingEvents;
 
 /// How many actions may wait for the user, and for how long.
 const MAX_HELD: usize = 16;
@@ -44,7 +44,7 @@ impl Subject {
 }
 
 /// Where a held action stands.
-pub(super) enum Stage {
+pub enum Stage {
     Waiting,
     Ready,
     /// It will not go ahead, for this cause.
@@ -62,19 +62,19 @@ pub struct ToolCalls {
     pub permit: Option<(Action, Duration)>,
     /// The step at which the log has it suspended, until it is resumed.
     suspension: Option<u64>,
-    pub(super) held: Vec<Waiting>,
+    held: Vec<Waiting>,
     /// The system calls that were refused for want of approval, until their requests are opened.
     pub refused: Vec<(Action, Duration)>,
 }
 
-pub(super) struct Waiting {
-    pub shown: Held,
+struct Waiting {
+    shown: Held,
     examined: Examined,
     verdict: Verdict,
-    pub until: Duration,
+    until: Duration,
     needs_user: bool,
     /// By the user, as far as it needs them.
-    pub is_approved: Option<bool>,
+    is_approved: Option<bool>,
 }
 
 impl ToolCalls {
@@ -134,6 +134,14 @@ impl ToolCalls {
         }
     }
 
+    /// The user has approved a held call until then or, with `None`, has declined it.
+    pub fn answer(&mut self, id: &str, until: Option<Duration>) {
+        for waiting in self.held.iter_mut().filter(|one| one.shown.request_id == id) {
+            waiting.is_approved = Some(until.is_some());
+            waiting.until = until.map_or(waiting.until, |until| until.min(waiting.until));
+        }
+    }
+
     /// To the kernel, a gate on approval is a boundary. This tells the two apart.
     pub fn recognize(&mut self, decision: &mut Decision) {
         let is_at_gate = |reason: Option<Reason>| {
@@ -178,7 +186,7 @@ impl ToolCalls {
     }
 
     /// Only the boundaries hold in a rehearsal.
-    pub(super) fn rehearse(&self, examined: &Examined) -> Verdict {
+    pub fn rehearse(&self, examined: &Examined) -> Verdict {
         let mut ruling = RiskTracker::new(Arc::clone(&self.subject.tool_policy))
             .release(examined, Timestamp::UNIX_EPOCH);
         ruling.refusal = examined
@@ -189,7 +197,7 @@ impl ToolCalls {
 
     /// `further` is a refusal that comes after the scope, and that no micro-receipt lifts.
     /// `window` is how long a policy's approvers have.
-    pub(super) fn decide(
+    pub fn decide(
         &mut self,
         pending: &mut PendingEvents,
         mut examined: Examined,
@@ -219,7 +227,7 @@ impl ToolCalls {
             if approval.is_some_and(|id| self.place_of(id, examined.is_from_gateway).is_ok()) {
                 // The same call is waiting already, and only one of the two will go ahead.
             } else if self.held.len() < MAX_HELD {
-                let id = session::new_id().map_err(internal)?;
+                let id = new_id()?;
                 ruling.call.request_id = ruling.needs_user.then(|| id.clone());
                 let shown = Held {
                     request_id: id,
@@ -259,7 +267,7 @@ impl ToolCalls {
         })
     }
 
-    pub(super) fn awaits_approvers(&self, id: &str) -> bool {
+    pub fn awaits_approvers(&self, id: &str) -> bool {
         self.held
             .iter()
             .filter_map(|one| one.examined.approval.as_ref())
@@ -267,7 +275,7 @@ impl ToolCalls {
     }
 
     /// The stage of a held action, its approvers aside, and what it is told while it waits.
-    pub(super) fn stage(&self, id: &str, inquiry: &Inquiry) -> Result<(Stage, Verdict), Refused> {
+    pub fn stage(&self, id: &str, inquiry: &Inquiry) -> Result<(Stage, Verdict), Refused> {
         let waiting = &self.held[self.place_of(id, inquiry.behalf.connection.is_some())?];
         let refused = |cause: &str| Stage::Refused(cause.to_owned());
         let stage = match waiting.is_approved {
@@ -283,7 +291,7 @@ impl ToolCalls {
     }
 
     /// Rules on a held action that waits for nothing more, or is refused for a `cause`.
-    pub(super) fn release(
+    pub fn release(
         &mut self,
         pending: &mut PendingEvents,
         (id, inquiry): (&str, &Inquiry),
@@ -299,7 +307,7 @@ impl ToolCalls {
         Ok(self.file(pending, &examined.action, ruling, at))
     }
 
-    /// Checks 1 and 3. Check 2 was made at the launch, of a receipt that cannot have changed.
+    /// Checks revocation and expiry. The signature was checked at the launch.
     fn check_lease(&self, examined: &mut Examined, now: Duration) {
         if let Some(reason) =
             self.halted.or((now >= self.deadline).then_some(Reason::ReceiptExpired))

@@ -1,29 +1,34 @@
-//! What the user signs at a gate: the approval of an action that is held, and a resumption. Each is
+//! What the user signs about tool calls: the approval of one that is held, and a resumption. Each is
 //! in the log before it is in force.
 
+use drp_enforcer::boot_clock;
 use drp_protocol::api::{Answer, Risk};
-use drp_protocol::gate::Resumption;
 use drp_protocol::log::Event;
 use drp_protocol::micro::MicroReceipt;
 use drp_protocol::reason::{Reason, Refused};
 use drp_protocol::signed::Signed;
 use drp_protocol::text::excerpt;
+use drp_protocol::tool_calls::Resumption;
 
-use super::{ToolCalls, ended};
-use crate::caller::Caller;
-use crate::daemon::{Daemon, anchored_receipt};
-use crate::evidence::writer;
-use crate::kernel::boot_clock;
-use crate::{degraded, requests};
+use crate::daemon::Daemon;
+use crate::evidence::{degraded, writer};
+use crate::requests;
+use crate::sessions::Session;
 
-pub fn answer(daemon: &Daemon, caller: &Caller, id: &str, answer: Answer) -> Result<Risk, Refused> {
-    let state = &mut *daemon.lock();
-    let mut visible = state.sessions.iter().filter(|(_, session)| caller.may_see(session.info.uid));
-    let found = visible.find_map(|(&cgroup, session)| {
-        let mut held = with_tool_calls(daemon, cgroup, |gate| gate.risk()).ok()?.held.into_iter();
-        Some((cgroup, held.find(|one| one.request_id == id)?, session.info.clone()))
-    });
-    let (cgroup, held, session) = found.ok_or_else(|| {
+pub fn answer(
+    daemon: &Daemon,
+    is_visible: impl Fn(&Session) -> bool,
+    id: &str,
+    answer: Answer,
+) -> Result<Risk, Refused> {
+    let log = &mut daemon.log.lock();
+    let found =
+        daemon.sessions().listed().filter(|session| is_visible(session)).find_map(|session| {
+            let held =
+                session.tool_calls.risk().held.into_iter().find(|one| one.request_id == id)?;
+            Some((session.summary(), held, session.receipt.clone()))
+        });
+    let (session, held, receipt) = found.ok_or_else(|| {
         Reason::NotFound.because(format_args!(
             "no action is waiting as `{}`; `drpctl approve --list` shows those that are",
             excerpt(id)
@@ -32,8 +37,7 @@ pub fn answer(daemon: &Daemon, caller: &Caller, id: &str, answer: Answer) -> Res
 
     let mut until = None;
     if let Some(signed) = answer.micro_receipt {
-        let receipt = anchored_receipt(&state.ledger, session.delegation_id)?;
-        let (body, _) = MicroReceipt::verify(&signed, &receipt, &session.session_id)?;
+        let (body, _) = MicroReceipt::verify(&signed, &receipt.parse()?, &session.session_id)?;
         if (body.request_id.as_str(), &body.action, body.payload_hash)
             != (id, &held.action, Some(held.payload_hash))
         {
@@ -44,47 +48,37 @@ pub fn answer(daemon: &Daemon, caller: &Caller, id: &str, answer: Answer) -> Res
         until = Some(boot_clock() + requests::lifetime(daemon, body)?);
         writer::append_in_order(
             daemon,
-            state,
-            cgroup,
+            log,
+            session.sandbox,
             Event::MicroReceipt { micro_receipt: signed },
         )?;
     }
-    with_tool_calls(daemon, cgroup, |gate| {
-        for waiting in gate.held.iter_mut().filter(|one| one.shown.request_id == id) {
-            waiting.is_approved = Some(until.is_some());
-            waiting.until = until.map_or(waiting.until, |until| until.min(waiting.until));
-        }
-        gate.risk()
-    })
+    let mut sessions = daemon.sessions();
+    let calls = sessions.tool_calls(session.sandbox)?;
+    calls.answer(id, until);
+    Ok(calls.risk())
 }
 
 pub fn resume(
     daemon: &Daemon,
-    caller: &Caller,
+    is_visible: impl Fn(&Session) -> bool,
     id: &str,
     resumption: Signed<Resumption>,
 ) -> Result<Risk, Refused> {
-    let state = &mut *daemon.lock();
-    let session = requests::running(state, |session| {
-        session.info.session_id == id && caller.may_see(session.info.uid)
-    })?;
-    let (cgroup, receipt) = (session.cgroup.id, session.info.delegation_id);
-    let suspension = with_tool_calls(daemon, cgroup, |gate| gate.suspension())?;
-    Resumption::verify(&resumption, &anchored_receipt(&state.ledger, receipt)?, id, suspension)?;
+    let log = &mut daemon.log.lock();
+    let (sandbox, receipt, suspension) = {
+        let mut sessions = daemon.sessions();
+        let session = sessions
+            .find_running(|session| session.info.session_id == id && is_visible(session))?;
+        (session.sandbox.id, session.receipt.clone(), session.tool_calls.suspension())
+    };
+    Resumption::verify(&resumption, &receipt.parse()?, id, suspension)?;
     let event = Event::Resumption { resumption };
-    writer::append_in_order(daemon, state, cgroup, event.clone())?;
-    let risk = with_tool_calls(daemon, cgroup, |gate| {
-        gate.recall(&event);
-        gate.risk()
+    writer::append_in_order(daemon, log, sandbox, event.clone())?;
+    let risk = daemon.sessions().tool_calls(sandbox).map(|calls| {
+        calls.recall(&event);
+        calls.risk()
     });
-    degraded::enforce(daemon, state);
+    degraded::enforce(daemon);
     risk
-}
-
-pub fn with_tool_calls<T>(
-    daemon: &Daemon,
-    cgroup: u64,
-    work: impl FnOnce(&mut ToolCalls) -> T,
-) -> Result<T, Refused> {
-    daemon.evidence.desk().gates.get_mut(&cgroup).map(work).ok_or_else(ended)
 }

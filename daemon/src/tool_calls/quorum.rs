@@ -2,26 +2,27 @@
 
 use std::time::Duration;
 
+use drp_enforcer::SandboxId;
 use drp_protocol::api::{Outcome, Submission, Verdict};
 use drp_protocol::ep::{Enforcement, Gated, State};
-use drp_protocol::gate::Examined;
 use drp_protocol::reason::Refused;
+use drp_protocol::tool_calls::Examined;
 
-use super::state::Stage;
-use super::{at_gate, ended};
+use super::ruling::rule;
 use crate::approvals::{ApprovalContext, Wanted};
 use crate::daemon::Daemon;
+use crate::sessions::{Stage, has_ended};
 
 /// Rules on a gated call. If nothing else refuses it, it is held, and its request is in the log.
 pub fn decide(
     daemon: &Daemon,
-    cgroup: u64,
+    sandbox: SandboxId,
     (mut examined, further): (Examined, Option<Refused>),
     gated: Gated<'_>,
     submission: &Submission,
 ) -> Result<Verdict, Refused> {
-    let state = &mut *daemon.lock();
-    let mut context = ApprovalContext::of(daemon, state, cgroup).ok_or_else(ended)?;
+    let log = &mut daemon.log.lock();
+    let mut context = ApprovalContext::of(daemon, log, sandbox).ok_or_else(has_ended)?;
     let prepared = context.prepare(Wanted {
         action: &examined.action,
         payload: Some(&submission.payload),
@@ -38,8 +39,8 @@ pub fn decide(
     examined.approval = prepared.as_ref().ok().map(|(id, _)| (id.clone(), gated.refusal()));
     let further = further.or(prepared.as_ref().err().cloned());
     let window = Duration::from_secs(gated.policy.window_seconds.into());
-    let verdict = at_gate(daemon, cgroup, |gate, pending| {
-        gate.decide(pending, examined, further, Some(window))
+    let verdict = rule(daemon, sandbox, |calls, pending| {
+        calls.decide(pending, examined, further, Some(window))
     })?;
     if let (Outcome::RequireApproval, Ok((_, Some(opening)))) = (verdict.decision, prepared) {
         context.record(opening)?;
@@ -49,7 +50,11 @@ pub fn decide(
 
 /// The stage of a held call once its approvers count too. If it is ready, its approval has just
 /// been consumed.
-pub fn settle(context: &mut ApprovalContext<'_>, id: &str, stage: Stage) -> Result<Stage, Refused> {
+pub fn settle(
+    context: &mut ApprovalContext<'_, '_>,
+    id: &str,
+    stage: Stage,
+) -> Result<Stage, Refused> {
     context.expire_overdue()?;
     let refused = |cause: &str| Stage::Refused(cause.to_owned());
     Ok(match (context.attempt(id)?.state(), stage) {

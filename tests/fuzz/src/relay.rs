@@ -1,14 +1,9 @@
 //! What a session sends to the relay, as a stream and as a DNS message. The first byte chooses the
 //! port, and how the stream is cut up.
 
-#[path = "../../../daemon/src/relay/inspector/mod.rs"]
-mod inspector;
-#[path = "../../../daemon/src/relay/question.rs"]
-mod question;
-
 use drp_protocol::scope::is_host_name;
-
-use self::inspector::{Inspector, Step};
+use drp_relay::inspector::{Inspector, Step};
+use drp_relay::question;
 
 pub fn check(input: &[u8]) -> Option<String> {
     let (&choice, bytes) = input.split_first()?;

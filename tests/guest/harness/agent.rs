@@ -2,7 +2,7 @@ use std::io::{BufRead as _, BufReader, Write as _};
 use std::path::{Path, PathBuf};
 use std::process::{Child, ChildStdout, Command, Stdio};
 
-use drp_protocol::cgroups::{HIERARCHY, path_in};
+use drp_common::cgroups::{HIERARCHY, path_in};
 
 use super::Ran;
 

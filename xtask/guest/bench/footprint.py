@@ -18,7 +18,7 @@ def number(name: str, text: str) -> int:
 
 
 def processes() -> int:
-    """Resident pages, with those that the two share counted once. The rings are among the maps."""
+    """Resident pages, with those that they share counted once. The rings are among the maps."""
     mappings = [
         mapping
         for process in rig.daemons()

@@ -69,7 +69,8 @@ def start_daemon(configuration: str = "") -> None:
 def stop_daemon() -> None:
     """Takes the hooks out of the kernel too, so that the peers do not pay for them."""
     if os.path.exists("/sys/fs/bpf/drp"):
-        as_root("/bin/busybox killall drpd; flock /sys/fs/bpf/drp true; rm -r /sys/fs/bpf/drp")
+        (enforcer,) = (process.name for process in daemons() if (process / "comm").read_text() == "drpd\n")
+        as_root(f"kill {enforcer}; flock /sys/fs/bpf/drp true; rm -r /sys/fs/bpf/drp")
         time.sleep(5)
 
 
@@ -87,13 +88,13 @@ def settle() -> None:
 
 
 def daemons() -> list[Path]:
-    """The directories in /proc of the daemon and its relay."""
+    """The directories in /proc of the daemon's processes."""
     found = subprocess.run(["/bin/busybox", "pidof", "drpd"], capture_output=True, text=True, check=False)
     return [Path("/proc", pid) for pid in found.stdout.split()]
 
 
 def busy_time() -> int:
-    """What the daemon and its relay have executed so far, to a hundredth of a second."""
+    """What the daemon's processes have executed so far, to a hundredth of a second."""
     fields = [(process / "stat").read_text().split() for process in daemons()]
     return sum(int(stat[13]) + int(stat[14]) for stat in fields) * 10**7
 

@@ -3,8 +3,8 @@
 use anyhow::Result;
 use drp_protocol::api::{Answer, ApproverStats, Ask, Dossier, Poll, Request, Risk};
 use drp_protocol::ep::{self, Directory, Head, Key};
-use drp_protocol::gate::Resumption;
 use drp_protocol::signed::Signed;
+use drp_protocol::tool_calls::Resumption;
 use serde_json::Value;
 
 use crate::daemon::Daemon;

@@ -9,10 +9,10 @@ use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result, ensure};
-use drp_protocol::cgroups::HIERARCHY;
-use drp_protocol::digest::Digest;
+use drp_common::cgroups::HIERARCHY;
 
 use super::roots;
+use crate::digest::sha256;
 
 /// How the name of such a group begins.
 const PREFIX: &str = "limits-";
@@ -41,8 +41,8 @@ pub fn mirror(caller: &Path, root: &Path) -> Result<PathBuf> {
 /// A group is named after the level's path, so a unit that restarts gets no second allowance, and
 /// after its limits, so a changed limit holds from the next launch on.
 fn make_group(parent: &Path, level: &Path, limits: &[Limit]) -> Result<PathBuf> {
-    let digest = Digest::of(format!("{level:?} {limits:?}"));
-    let group = parent.join(format!("{PREFIX}{}", hex::encode(&digest.0[..16])));
+    let digest = sha256(format!("{level:?} {limits:?}").as_bytes());
+    let group = parent.join(format!("{PREFIX}{}", hex::encode(&digest[..16])));
     match fs::create_dir(&group) {
         Err(error) if error.kind() == ErrorKind::AlreadyExists => return Ok(group),
         made => made?,

@@ -35,15 +35,15 @@ const RESTRICTED_FILESYSTEMS: &str = "cgroup_hash";
 type Programs = BTreeSet<(u32, u32)>;
 
 /// Attaches to `session` each program that runs for `caller`. If that is a session itself, then only
-/// those that it has been given in this way, since the rest are drp's own.
-pub fn copy(caller: &Path, is_session: bool, session: &Path) -> Result<()> {
+/// those that it has been given in this way, since the rest are drp's own. Says whether there are any.
+pub fn copy(caller: &Path, is_session: bool, session: &Path) -> Result<bool> {
     ensure!(
         !has_restricted_filesystems(caller)?,
         "its unit's `RestrictFileSystems=` cannot be kept, since systemd ties that to one cgroup"
     );
     let wanted = if is_session { copied_to(caller)? } else { effective(caller)? };
     if wanted.is_empty() {
-        return Ok(());
+        return Ok(false);
     }
     let target = File::open(session)?;
     for &(kind, id) in wanted.difference(&effective(session)?) {
@@ -54,7 +54,7 @@ pub fn copy(caller: &Path, is_session: bool, session: &Path) -> Result<()> {
         wanted.is_subset(&effective(session)?),
         "its cgroup's BPF programs cannot be kept, since one would override another"
     );
-    Ok(())
+    Ok(true)
 }
 
 /// Whether a session has been given programs that its connections must pass.

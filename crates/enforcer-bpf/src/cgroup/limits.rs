@@ -2,24 +2,22 @@
 
 use std::io::{self, ErrorKind};
 
-use drp_protocol::attempt::Attempt;
-use drp_protocol::reason::{Reason, Refused};
-use drp_protocol::receipt::Limits;
+use drp_enforcer::{Error, Limits, LimitsReached};
 
-use crate::cgroup::Cgroup;
+use super::Cgroup;
 
 /// The most that `pids.max` takes, which is as many processes as a kernel can have.
 const MAX_PROCESSES: u32 = 1 << 22;
 
-pub fn apply(cgroup: &Cgroup, limits: Limits) -> Result<(), Refused> {
+pub fn apply(cgroup: &Cgroup, limits: Limits) -> Result<(), Error> {
     let enforce = |controller: &str, set: &dyn Fn() -> io::Result<()>| {
         cgroup.enable(controller).and_then(|()| set()).map_err(|error| {
-            Reason::UnenforceableScope.because(format_args!(
+            Error::UnenforceableLimit(format!(
                 "the receipt's limit needs the cgroup controller `{controller}` ({error}); see `drpctl doctor`"
             ))
         })
     };
-    if let Some(bytes) = limits.memory_bytes {
+    if let Some(bytes) = limits.memory {
         enforce("memory", &|| {
             cgroup.write("memory.max", bytes)?;
             // Or the rest would go to swap. A kernel without swap has no such file.
@@ -30,20 +28,20 @@ pub fn apply(cgroup: &Cgroup, limits: Limits) -> Result<(), Refused> {
         })?;
     }
     if let Some(processes) = limits.processes {
-        enforce("pids", &|| cgroup.write("pids.max", processes.get().min(MAX_PROCESSES)))?;
+        enforce("pids", &|| cgroup.write("pids.max", processes.min(MAX_PROCESSES)))?;
     }
     Ok(())
 }
 
 /// How often the session has run into each limit, since it began.
-pub fn reached(cgroup: &Cgroup) -> [(Attempt, u64); 2] {
+pub fn reached(cgroup: &Cgroup) -> LimitsReached {
     let count = |controller: &str, event: &str| {
         cgroup.read(&format!("{controller}.max")).ok().filter(|limit| limit.trim() != "max")?;
         let events = cgroup.read(&format!("{controller}.events")).ok()?;
         events.lines().find_map(|line| line.strip_prefix(event)?.strip_prefix(' ')?.parse().ok())
     };
-    [
-        (Attempt::Memory, count("memory", "oom_kill").unwrap_or(0)),
-        (Attempt::Processes, count("pids", "max").unwrap_or(0)),
-    ]
+    LimitsReached {
+        memory: count("memory", "oom_kill").unwrap_or(0),
+        processes: count("pids", "max").unwrap_or(0),
+    }
 }

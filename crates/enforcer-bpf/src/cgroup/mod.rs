@@ -3,6 +3,7 @@
 
 mod inherited_limits;
 mod inherited_programs;
+pub mod limits;
 pub mod roots;
 
 use std::fs::{self, File};
@@ -10,19 +11,17 @@ use std::io::{self, Write as _};
 use std::os::unix::fs::MetadataExt as _;
 use std::path::{Component, Path, PathBuf};
 use std::sync::Mutex;
-use std::time::Duration;
 
 use anyhow::{Context as _, Result, ensure};
-use drp_protocol::cgroups::{HIERARCHY, session_at};
-
-use crate::daemon::lock;
+use drp_common::cgroups::{HIERARCHY, session_at};
+use drp_privsep::lock;
 
 /// Held while groups of limits are made or pruned, so that none is pruned just before it is used.
 static GROUPS: Mutex<()> = Mutex::new(());
 
 #[derive(Clone, Debug)]
 pub struct Cgroup {
-    path: PathBuf,
+    pub path: PathBuf,
     /// What `bpf_get_current_cgroup_id` returns inside it.
     pub id: u64,
 }
@@ -34,8 +33,8 @@ impl Cgroup {
     }
 
     /// Makes one with the limits and BPF programs of the cgroup at `caller`, which is relative to
-    /// the hierarchy.
-    pub fn create_like(caller: &str, name: &str) -> Result<Self> {
+    /// the hierarchy. Also says whether it [filters sockets](Self::filters_sockets).
+    pub fn create_like(caller: &str, name: &str) -> Result<(Self, bool)> {
         ensure!(
             Path::new(caller).components().all(|part| matches!(part, Component::Normal(_))),
             "its cgroup is outside the daemon's cgroup namespace"
@@ -55,10 +54,12 @@ impl Cgroup {
                 .and_then(|()| Self::create_in(&parent, name))
                 .inspect_err(|_| inherited_limits::prune(&parent))?
         };
-        inherited_programs::copy(&caller, is_session, &cgroup.path).inspect_err(|_| {
-            cgroup.try_remove();
-        })?;
-        Ok(cgroup)
+        let has_programs = inherited_programs::copy(&caller, is_session, &cgroup.path)
+            .inspect_err(|_| {
+                cgroup.try_remove();
+            })?;
+        let filters_sockets = has_programs && cgroup.filters_sockets();
+        Ok((cgroup, filters_sockets))
     }
 
     fn create_in(parent: &Path, name: &str) -> Result<Self> {
@@ -88,11 +89,6 @@ impl Cgroup {
             inherited_limits::prune(&parent);
         }
         Ok(found)
-    }
-
-    /// Stands for a session's cgroup that has been removed.
-    pub fn removed(name: &str, id: u64) -> Self {
-        Self { path: roots::unmanaged().join(name), id }
     }
 
     /// The one at `path`, which is relative to the hierarchy.
@@ -142,16 +138,6 @@ impl Cgroup {
     /// Sends `SIGKILL` to every process, even one that is being forked.
     pub fn kill(&self) -> io::Result<()> {
         self.write("cgroup.kill", 1)
-    }
-
-    pub async fn remove_once_empty(&self) {
-        let mut pause = Duration::from_millis(1);
-        while !self.try_remove() {
-            // A socket maker may have joined since the others were killed.
-            drop(self.kill());
-            tokio::time::sleep(pause).await;
-            pause = (2 * pause).min(Duration::from_millis(250));
-        }
     }
 
     /// Removes the cgroup, and says whether it is gone. It stays while it holds a process.

@@ -11,9 +11,8 @@ use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
 
 use anyhow::{Context as _, Result, ensure};
-use drp_protocol::cgroups::{DELEGATED_ROOT, HIERARCHY, UNMANAGED_ROOT};
-
-use crate::files;
+use drp_common::cgroups::{DELEGATED_ROOT, HIERARCHY, UNMANAGED_ROOT};
+use drp_privsep::root_owned;
 
 /// The leaf for that unit's own process, since a cgroup with processes cannot share out controllers.
 pub const IDLE: &str = "idle";
@@ -69,7 +68,7 @@ pub fn prepare() -> Result<Vec<File>> {
                 "{DELEGATED_ROOT} is not running, so sessions get a cgroup that systemd has not delegated"
             );
         }
-        files::own_directory(&unmanaged(), 0o711)?;
+        root_owned::directory(&unmanaged(), 0o711)?;
         unmanaged()
     };
     let id = chosen.metadata()?.ino();

@@ -8,20 +8,12 @@ use aya::programs::{CgroupAttachMode, CgroupSkbAttachType, Program, ProgramError
 use aya::{Btf, Ebpf, EbpfLoader, Endianness};
 
 use super::btf::Types;
+use super::object::{Attached, OBJECT};
 use super::unfit::{self, Unfit};
 use super::{fields, hooks, pins};
 
-/// Written by `cargo xtask build-ebpf`.
-pub static OBJECT: &[u8] = aya::include_bytes_aligned!("../../bpf/drp.bpf.o");
-
 /// It holds `vmlinux`, and a file for each loaded module.
 pub const BTF_DIRECTORY: &str = "/sys/kernel/btf";
-
-/// A program that is attached for as long as this is kept, unless it is pinned.
-pub struct Attached {
-    pub program: String,
-    pub link: FdLink,
-}
 
 /// Attaches every program, over the maps of an earlier daemon if there was one. The verifier has
 /// accepted them all before the first is attached, and a failure leaves none attached.

@@ -10,11 +10,13 @@ use aya::maps::{Array, HashMap, MapData};
 use drp_common::automaton::{Feature, Table as _};
 use drp_common::layout::{MODULE_FIELDS, MODULES};
 use drp_common::makers::{FileId, MAX_RECORDS, Made};
-use drp_protocol::compile::Compiled;
+use drp_enforcer::Rules;
 
 use super::btf::Types;
+use super::fields;
 use super::load::BTF_DIRECTORY;
-use super::{Plain, fields, pinned};
+use super::maps::Plain;
+use super::pins::pinned;
 
 pub struct Makers {
     records: HashMap<MapData, Plain<FileId>, Plain<Made>>,
@@ -35,8 +37,8 @@ impl Makers {
     }
 
     /// Prepares for a new session.
-    pub fn prepare(&mut self, slot: u32, scope: &Compiled) -> Result<()> {
-        if scope.cells().has(Feature::Create) {
+    pub fn prepare(&mut self, slot: u32, rules: &Rules) -> Result<()> {
+        if rules.cells[..].has(Feature::Create) {
             self.learn_filesystems();
         }
         Ok(self.counts.set(slot, 0, 0)?)

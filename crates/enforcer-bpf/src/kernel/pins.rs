@@ -12,10 +12,10 @@ use anyhow::{Context as _, Result, ensure};
 use aya::maps::{Map, MapData, MapError};
 use aya::programs::links::{FdLink, PinnedLink};
 use drp_common::maps::ABI;
-use drp_protocol::digest::Digest;
+use drp_privsep::root_owned;
 
-use super::load::{Attached, OBJECT};
-use crate::files;
+use super::object::{Attached, OBJECT};
+use crate::digest::sha256;
 
 const BPF_FS: &str = "/sys/fs/bpf";
 const BPF_FS_MAGIC: rustix::fs::FsWord = 0xcafe_4a11;
@@ -69,7 +69,7 @@ pub fn open_directory() -> Result<File> {
         rustix::fs::statfs(BPF_FS).is_ok_and(|mounted| mounted.f_type == BPF_FS_MAGIC),
         "{BPF_FS} is not mounted; run `mount -t bpf bpf {BPF_FS}`"
     );
-    files::own_directory(Path::new(DIRECTORY), 0o700)?;
+    root_owned::directory(Path::new(DIRECTORY), 0o700)?;
     File::open(DIRECTORY).with_context(|| format!("cannot open {DIRECTORY}"))
 }
 
@@ -102,13 +102,13 @@ impl Links {
     pub fn find(roots: &[File]) -> Result<Self> {
         ["maps", LINKS]
             .iter()
-            .try_for_each(|name| files::own_directory(&directory(name), 0o700))?;
-        let mut identity = Digest::of(OBJECT).0.to_vec();
+            .try_for_each(|name| root_owned::directory(&directory(name), 0o700))?;
+        let mut identity = sha256(OBJECT).to_vec();
         for root in roots {
             identity.extend(root.metadata()?.ino().to_ne_bytes());
         }
         let mut links =
-            Self { pins: Vec::new(), fingerprint: hex::encode(&Digest::of(identity).0[..8]) };
+            Self { pins: Vec::new(), fingerprint: hex::encode(&sha256(&identity)[..8]) };
         for place in
             [LINKS, FIRST_RELEASES_LINKS].map(directory).iter().filter(|place| place.is_dir())
         {

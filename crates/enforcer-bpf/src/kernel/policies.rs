@@ -4,19 +4,18 @@ use std::collections::BTreeMap;
 
 use anyhow::{Context as _, Result};
 use aya::maps::{Array, HashMap, MapData};
-use drp_common::automaton::VACANT;
+use drp_common::automaton::{START, Table as _, VACANT};
 use drp_common::maps::{MAX_PAGES, PAGE_CELLS, Page, Policy, ProgramKey};
 use drp_common::verdict::{Operation, Verdict};
-use drp_protocol::compile::Compiled;
-use drp_protocol::digest::Digest;
+use drp_enforcer::Rules;
 
-use super::{Full, Plain};
+use super::maps::{Full, Plain};
 
 struct Installed {
     policy: Policy,
     users: usize,
     /// `None` for one that an earlier daemon installed, which is not shared any further.
-    fingerprint: Option<Digest>,
+    fingerprint: Option<[u8; 32]>,
     programs: Vec<ProgramKey>,
 }
 
@@ -49,8 +48,8 @@ impl Policies {
     }
 
     /// Puts a scope in the kernel, unless it is there already.
-    pub fn acquire(&mut self, compiled: &Compiled) -> Result<Policy> {
-        let fingerprint = Some(compiled.fingerprint());
+    pub fn acquire(&mut self, rules: &Rules) -> Result<Policy> {
+        let fingerprint = Some(rules.fingerprint);
         if let Some(same) =
             self.installed.values_mut().find(|known| known.fingerprint == fingerprint)
         {
@@ -58,24 +57,27 @@ impl Policies {
             return Ok(same.policy);
         }
 
-        let pages = compiled.cells().len().div_ceil(PAGE_CELLS as usize) as u32;
+        let pages = rules.cells.len().div_ceil(PAGE_CELLS as usize) as u32;
         let taken =
             self.installed.values().map(|known| (known.policy.first_page, known.policy.pages));
-        let state_after =
-            |name: &[u8]| compiled.state_after(name).context("the scope's table is incomplete");
+        let state_after = |name: &[u8]| {
+            let state =
+                name.iter().try_fold(START, |state, &byte| rules.cells[..].step(state, byte));
+            state.context("the scope's table is incomplete")
+        };
         let policy = Policy {
             first_page: first_gap(taken, pages).ok_or(Full("room for compiled scopes"))?,
             pages,
             proc_self: state_after(b"/proc/self")?,
             terminal: state_after(b"/dev/tty")?,
-            denies_content: compiled
-                .programs()
-                .values()
-                .any(|said| said.denies(Operation::Run))
+            denies_content: rules
+                .programs
+                .iter()
+                .any(|&(_, verdict)| Verdict(verdict).denies(Operation::Run))
                 .into(),
         };
         let mut installed = Installed { policy, users: 1, fingerprint, programs: Vec::new() };
-        let written = self.write(compiled, &mut installed);
+        let written = self.write(rules, &mut installed);
         self.installed.insert(policy.first_page, installed);
         if written.is_err() {
             self.release(policy)?;
@@ -96,17 +98,17 @@ impl Policies {
         Ok(())
     }
 
-    fn write(&mut self, compiled: &Compiled, installed: &mut Installed) -> Result<()> {
+    fn write(&mut self, rules: &Rules, installed: &mut Installed) -> Result<()> {
         let first_page = installed.policy.first_page;
-        for (index, cells) in (first_page..).zip(compiled.cells().chunks(PAGE_CELLS as usize)) {
+        for (index, cells) in (first_page..).zip(rules.cells.chunks(PAGE_CELLS as usize)) {
             let mut page: Page = [VACANT; PAGE_CELLS as usize];
             page[..cells.len()].copy_from_slice(cells);
             self.pages.set(index, page, 0)?;
         }
-        for (digest, &verdict) in compiled.programs() {
-            let key = ProgramKey { policy: first_page, digest: digest.0 };
+        for &(digest, verdict) in &rules.programs {
+            let key = ProgramKey { policy: first_page, digest };
             self.programs
-                .insert(Plain(key), Plain(verdict), 0)
+                .insert(Plain(key), Plain(Verdict(verdict)), 0)
                 .context(Full("table of program hashes"))?;
             installed.programs.push(key);
         }

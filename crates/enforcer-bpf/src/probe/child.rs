@@ -18,7 +18,7 @@ use rustix::fs::{FlockOperation, flock};
 use rustix::process::{Resource, getppid, getrlimit, prlimit, test_kill_process};
 
 use super::SHELL;
-use crate::session::new_id;
+use crate::digest::unique_name;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 const ANY_LOOPBACK_PORT: (Ipv4Addr, u16) = (Ipv4Addr::LOCALHOST, 0);
@@ -34,8 +34,7 @@ type Action<'a> = &'a dyn Fn() -> io::Result<()>;
 pub fn run(file: &Path) -> Result<()> {
     // These belong to the cgroup in which they are made, and so are outside the session.
     let tcp = TcpListener::bind(ANY_LOOPBACK_PORT)?;
-    let unix =
-        UnixListener::bind_addr(&SocketAddr::from_abstract_name(format!("drp-{}", new_id()?))?)?;
+    let unix = UnixListener::bind_addr(&SocketAddr::from_abstract_name(unique_name()?)?)?;
     let (opened, null) = (File::open(file)?, File::open("/dev/null")?);
     let daemon = getppid().ok_or(io::Error::from(ErrorKind::NotFound))?;
 

@@ -3,7 +3,7 @@
 
 pub mod child;
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::{self, BufRead as _, BufReader, ErrorKind, Write as _};
 use std::os::fd::AsRawFd as _;
 use std::os::unix::process::CommandExt as _;
@@ -14,41 +14,42 @@ use std::time::Duration;
 use anyhow::{Context as _, Result, bail};
 use aya::maps::{InodeStorage, MapData};
 use drp_common::hashing::Ticket;
-use drp_common::maps::{PROBE_KEY, Tally};
-use drp_protocol::api::Hashing;
-use drp_protocol::compile::Compiled;
-use drp_protocol::digest::Digest;
-use drp_protocol::scope::Rules;
+use drp_common::maps::PROBE_KEY;
+use drp_enforcer::{Grant, Limits, boot_clock};
 use rustix::fs::{MemfdFlags, memfd_create};
 
 use crate::cgroup::Cgroup;
-use crate::kernel::{Kernel, Unfit, boot_clock, pinned};
+use crate::kernel::{Kernel, Unfit, pinned};
+use crate::settings::Settings;
 
 /// A small program that nearly every host has.
-const SHELL: &str = "/bin/sh";
+pub const SHELL: &str = "/bin/sh";
 const LEASE: Duration = Duration::from_secs(600);
 
 /// Confines a child in `cgroup`, as the session with this `key`, and fails unless each family of
 /// hooks then denies it something that it could do before. The child goes on to start a program that
-/// is granted by content, which shows who must hash.
+/// is granted by content. Returns whether that worked, which means that the kernel hashed it.
 pub fn prove_denials(
     kernel: &mut Kernel,
     cgroup: &Cgroup,
     key: u64,
-    state_dir: &Path,
-) -> Result<Hashing> {
+    settings: &Settings,
+) -> Result<bool> {
     // A digest from an earlier daemon would pass for the kernel's own work.
     if let Ok(shell) = File::open(SHELL) {
         drop(pinned::<InodeStorage<MapData, Ticket>>("TICKETS")?.remove(&shell));
     }
-    let shell = Digest::of(fs::read(SHELL).unwrap_or_default());
-    let scope = Compiled::new(Rules {
-        grants: vec!["file:///*/**:read".parse()?, shell.to_string().parse()?],
-        // It is not granted anyway, but this spares the kernel from hashing it.
-        boundaries: vec!["deny:run:file:///**/drpd".parse()?],
-    })?;
-    // It is kept, so that a later start does not need room on the disk.
-    let file = state_dir.join("probe");
+    let grant = Grant {
+        name: String::new(),
+        token_digest: [0; 32],
+        rules: settings.probe_rules.clone(),
+        deadline: (boot_clock() + LEASE).into(),
+        sync_deadline: None,
+        limits: Limits::default(),
+        reports_reads: false,
+        is_strict: false,
+    };
+    let file = settings.socket.with_file_name("probe");
     File::options().append(true).create(true).open(&file)?;
     // A daemon may have crashed in the middle of its probe.
     kernel.remove(key)?;
@@ -60,17 +61,16 @@ pub fn prove_denials(
         .stdout(Stdio::piped())
         .stderr(Stdio::null())
         .spawn()?;
-    let confine =
-        || kernel.install(key, Digest([0; 32]), &scope, boot_clock() + LEASE, Tally::default());
+    let confine = || kernel.install(key, &grant, None);
     let missed = converse(&mut child, cgroup, confine);
     let status = child.wait()?;
-    let allowed = kernel.tally(key).map_or(0, |tally| tally.allowed);
+    let allowed = kernel.counts(key).map_or(0, |counts| counts.allowed);
     kernel.remove(key)?;
     let missed = missed.context("cannot test that the kernel enforces")?;
     match missed.split_whitespace().count() {
         // A new set reports nothing until it is announced, and a daemon may have died before that.
         0 if key != PROBE_KEY && allowed == 0 => bail!("they do not report what they allow"),
-        0 => Ok(if status.success() { Hashing::Ima } else { Hashing::Daemon }),
+        0 => Ok(status.success()),
         _ if child::ONLY_CGROUP_PROGRAMS_DENY == missed.trim() => bail!(
             "the programs are attached, but the kernel denied nothing; add `bpf` to `lsm=` on the \
              kernel's command line and reboot"

@@ -9,9 +9,9 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use axum::http::{HeaderMap, Method, StatusCode, Uri};
 use drp_protocol::digest::Digest;
-use drp_protocol::gate::dpop::{MAX_AGE_SECONDS, Proof};
-use drp_protocol::gate::identity::Identity;
 use drp_protocol::reason::{Reason, Refused};
+use drp_protocol::tool_calls::dpop::{MAX_AGE_SECONDS, Proof};
+use drp_protocol::tool_calls::identity::Identity;
 use jiff::Timestamp;
 
 use super::rejection::Rejection;

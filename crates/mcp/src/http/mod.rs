@@ -16,9 +16,9 @@ use axum::extract::State;
 use axum::http::{HeaderMap, Method, StatusCode};
 use axum::response::{IntoResponse, Response};
 use drp_protocol::api::Behalf;
-use drp_protocol::gate::dpop::Proof;
-use drp_protocol::gate::identity::{Credentials, Identity};
 use drp_protocol::keys::random;
+use drp_protocol::tool_calls::dpop::Proof;
+use drp_protocol::tool_calls::identity::{Credentials, Identity};
 use tokio::task::spawn_blocking;
 
 use self::admission::{Admission, PATH, unauthorized};

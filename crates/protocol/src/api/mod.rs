@@ -32,9 +32,7 @@ pub fn refusal_file(socket: &std::path::Path) -> std::path::PathBuf {
     socket.with_file_name("kernel-refused")
 }
 
-/// The capabilities that a session may hold, as a mask: `CHOWN`, `DAC_OVERRIDE`, `FOWNER`,
-/// `FSETID`, `KILL`, `SETGID`, `SETUID` and `NET_BIND_SERVICE`. None of them gets past a hook.
-pub const SESSION_CAPABILITIES: u64 = 0b100_1111_1011;
+pub use drp_common::SESSION_CAPABILITIES;
 
 /// What the daemon is.
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -34,6 +34,7 @@ pub enum Step {
     Refuse(&'static str),
 }
 
+/// Follows the bytes that a session sends on one connection.
 pub struct Inspector(State);
 
 enum State {
@@ -43,6 +44,7 @@ enum State {
 }
 
 impl Inspector {
+    /// For a connection to this port.
     pub fn new(port: u16) -> Self {
         Self(State::Start { is_web_port: WEB_PORTS.contains(&port) })
     }

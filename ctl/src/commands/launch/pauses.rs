@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::os::unix::fs::FileExt as _;
 
 use drp_client::Daemon;
-use drp_protocol::cgroups::{HIERARCHY, path_in};
+use drp_common::cgroups::{HIERARCHY, path_in};
 use rustix::event::{PollFd, PollFlags, poll};
 
 use crate::output;

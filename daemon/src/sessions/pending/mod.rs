@@ -5,7 +5,7 @@ use std::collections::{HashMap, VecDeque};
 use std::hash::Hash;
 use std::time::Duration;
 
-use drp_common::maps::Tally;
+use drp_enforcer::Counts;
 use drp_protocol::digest::Digest;
 use drp_protocol::log::{Allowed, Cause, Denial, Ending, Event, Repeat};
 use drp_protocol::model::Changes;
@@ -208,22 +208,16 @@ impl PendingEvents {
         }
     }
 
-    /// Ends the pending. `lost` is the denials that the kernel could not report.
-    pub fn close(
-        &mut self,
-        cause: Cause,
-        changed: Option<Changes>,
-        tally: &Tally,
-        lost: u64,
-    ) -> Ending {
+    /// Takes no more events, and queues the session's end.
+    pub fn close(&mut self, cause: Cause, changed: Option<Changes>, counts: &Counts) -> Ending {
         self.is_closed = true;
         *self.end.insert(Ending {
             cause,
             denials: self.denied.kept,
-            lost: lost + self.denied.missing(tally.denials),
+            lost: counts.lost_denials + self.denied.missing(counts.denials),
             allowed: self.allowed.kept,
-            unitemized: self.allowed.missing(tally.allowed),
-            reads: tally.reads,
+            unitemized: self.allowed.missing(counts.allowed),
+            reads: counts.reads,
             changed: changed.unwrap_or_default(),
             unwatched: changed.is_none(),
         })

@@ -48,7 +48,7 @@ fn through_failed_writes_and_crashes_every_decision_is_logged_or_counted_as_miss
         let mut random = fastrand::Rng::with_seed(seed);
         let (share, crashes) = (if seed % 3 == 0 { 5 } else { 1000 }, seed % 2 == 0);
         let mut pending = PendingEvents::new(Timestamp::UNIX_EPOCH, share, false);
-        let (mut log, mut tally) = (Vec::new(), Tally::default());
+        let (mut log, mut tally) = (Vec::new(), Counts::default());
         let mut happened: HashMap<String, u64> = HashMap::new();
         for _ in 0..100 {
             match random.u8(..20) {
@@ -73,7 +73,7 @@ fn through_failed_writes_and_crashes_every_decision_is_logged_or_counted_as_miss
                 }
             }
         }
-        let ending = pending.close(Cause::Exited, Some(Changes::default()), &tally, 0);
+        let ending = pending.close(Cause::Exited, Some(Changes::default()), &tally);
         while pending.backlog() > 0 {
             write(&mut pending, &mut log, random.usize(1..4), random.bool());
         }
@@ -104,9 +104,9 @@ fn what_the_relay_decides_does_not_hide_what_the_kernel_lost() {
         pending.allow(action);
     }
     pending.deny(denial(0, 3));
-    let tally = Tally { allowed: 2, denials: 1, reads: 9, ..Tally::default() };
+    let counts = Counts { allowed: 2, denials: 1, reads: 9, lost_denials: 10, ..Counts::default() };
     assert_eq!(
-        pending.close(Cause::Exited, Some(Changes::default()), &tally, 10),
+        pending.close(Cause::Exited, Some(Changes::default()), &counts),
         Ending {
             cause: Cause::Exited,
             denials: 3,

@@ -5,10 +5,10 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
 use drp_ledger::bundle::verify::{Audit, Session};
-use drp_protocol::gate::Flow;
 use drp_protocol::reason::Reason;
 use drp_protocol::receipt::Terms;
 use drp_protocol::text::printable;
+use drp_protocol::tool_calls::Flow;
 use jiff::Timestamp;
 use maud::{Markup, PreEscaped, html};
 use serde::Deserialize as _;

@@ -1,18 +1,35 @@
-//! What `drpd` does besides running sessions. None of it loads anything into the kernel itself.
+//! `drpd`'s command line.
 
 use std::io::Write as _;
 use std::path::{Path, PathBuf};
+use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::CommandFactory as _;
+use clap::{CommandFactory as _, Parser};
 use drp_logd::config::{LogConfig, WitnessConfig};
 use drp_logd::{admin, service, witness};
+use drp_privsep::helper::Role;
 
-use crate::install;
-use crate::serve::prepare_process;
+use crate::{install, startup};
+
+/// Run agents under signed receipts. With no command, it stays in the foreground and needs root.
+#[derive(Parser)]
+#[command(name = "drpd", version)]
+struct Arguments {
+    /// The configuration [default: drpd.toml, log.toml or witness.toml in /etc/drp, if it exists]
+    #[arg(long, value_name = "FILE", global = true)]
+    config: Option<PathBuf>,
+
+    #[command(subcommand)]
+    command: Option<Command>,
+
+    /// Be the process on which the daemon proves its denials
+    #[arg(long, hide = true, value_name = "FILE")]
+    probe: Option<PathBuf>,
+}
 
 #[derive(clap::Subcommand)]
-pub enum Command {
+enum Command {
     /// Serve a log that many hosts share
     ServeLog,
     /// Work on that log's database
@@ -28,12 +45,14 @@ pub enum Command {
     Install(install::Arguments),
     /// Kill every session, and take drp's programs out of the kernel. Stop the daemon first
     Detach,
+    /// Move a damaged log away, so that a new one is begun. Revocations hold. Stop the daemon first
+    SetLogAside,
     /// Write man pages and shell completions
     Manual(drp_manual::Arguments),
 }
 
 #[derive(clap::Subcommand)]
-pub enum LogCommand {
+enum LogCommand {
     /// Print its public key
     Key,
     /// Take submissions from users' public keys, and from hosts by what `drpctl audit keys` prints
@@ -49,8 +68,29 @@ pub enum LogCommand {
     Import { state_dir: PathBuf },
 }
 
-pub fn run(command: Command, config: Option<&Path>) -> Result<()> {
-    prepare_process()?;
+/// Runs `drpd` with the process's arguments.
+pub fn main() -> ExitCode {
+    dispatch().unwrap_or_else(|error| {
+        eprintln!("drpd: {error:#}");
+        ExitCode::FAILURE
+    })
+}
+
+fn dispatch() -> Result<ExitCode> {
+    startup::prepare_process()?;
+    let role = std::env::args_os().nth(1).and_then(|first| Role::of_argument(first.to_str()?));
+    let outcome = match role {
+        Some(role) => startup::be_helper(role),
+        None => match Arguments::parse() {
+            Arguments { probe: Some(file), .. } => drp_enforcer_bpf::be_probed(&file),
+            Arguments { config, command: Some(command), .. } => run(command, config.as_deref()),
+            Arguments { config, .. } => return startup::be_root_process(config.as_deref()),
+        },
+    };
+    outcome.map(|()| ExitCode::SUCCESS)
+}
+
+fn run(command: Command, config: Option<&Path>) -> Result<()> {
     let lines = match command {
         Command::ServeLog => match service::run(&LogConfig::load(config)?)? {},
         Command::ServeWitness { key: false } => {
@@ -62,7 +102,8 @@ pub fn run(command: Command, config: Option<&Path>) -> Result<()> {
         Command::Log(command) => administer(command, &LogConfig::load(config)?)?,
         Command::Install(arguments) => install::install(&arguments)?,
         Command::Detach => install::detach()?,
-        Command::Manual(to) => return drp_manual::write(crate::Arguments::command(), &to),
+        Command::SetLogAside => startup::set_log_aside(config)?,
+        Command::Manual(to) => return drp_manual::write(Arguments::command(), &to),
     };
     Ok(lines.iter().try_for_each(|line| writeln!(std::io::stdout(), "{line}"))?)
 }

@@ -1,4 +1,4 @@
-//! What must hold before anything is set up for a launch.
+//! What must hold before a receipt is accepted, for a launch or a delegation.
 
 use std::sync::Arc;
 
@@ -13,9 +13,9 @@ use drp_protocol::verify::{self, Authorization, Facts};
 use jiff::Timestamp;
 
 use crate::approvals::directories;
-use crate::daemon::{Daemon, State};
-use crate::degraded::{self, Stamping};
-use crate::process::Process;
+use crate::daemon::Daemon;
+use crate::evidence::degraded::{self, Stamping};
+use crate::log::Writer;
 use crate::{fleet, trust};
 
 /// A launch that has passed every check.
@@ -29,9 +29,9 @@ pub struct Approved<'a> {
     pub request: &'a LaunchRequest,
 }
 
-/// Checks 1 and 2.
+/// Checks that the receipt is not revoked, and is signed by a key that is trusted for this user.
 pub fn authenticate(daemon: &Daemon, uid: u32, receipt: &Receipt) -> Result<(), Refused> {
-    let revocation = fleet::revocation_for(daemon, &daemon.lock(), receipt)?;
+    let revocation = fleet::revocation_for(daemon, &daemon.log.lock(), receipt)?;
     let trusted = trust::keys_for(&daemon.config.trust_dir, uid);
     let facts = Facts {
         revocation: revocation.as_ref().map(Signed::unverified),
@@ -55,17 +55,18 @@ pub fn approve<'a>(
     request: &'a LaunchRequest,
 ) -> Result<Approved<'a>, Refused> {
     authenticate(daemon, uid, receipt)?;
-    let is_anchored = daemon.lock().find(Event::RECEIPT, receipt.id())?.is_some();
+    daemon.log.check_whole()?;
+    let is_anchored = daemon.log.lock().find(Event::RECEIPT, receipt.id())?.is_some();
     let stamping = degraded::stamp_for_launch(daemon, receipt, is_anchored)?;
     let time = daemon.clock.read();
     // The signer was just found to be trusted, and revocation is looked at again under the lock.
     let facts =
         Facts { revocation: None, trusted: std::slice::from_ref(receipt.user()), now: time.now };
     let verified = verify::verify(receipt, &facts)?;
-    // Checks 4 to 6 are the kernel's, on each action. Here they must prove enforceable.
+    // The enforcer checks each action against the scope. Here the scope must prove enforceable.
     let scope = daemon.scopes.compiled(receipt)?;
     if let Some(approvals) = &receipt.terms().scope.approvals {
-        directories::pinned(&daemon.lock(), approvals)?;
+        directories::pinned(&daemon.log.lock(), approvals)?;
     }
 
     let authorization = verified.authorize(request.instructions.as_deref())?;
@@ -92,24 +93,14 @@ pub fn approve<'a>(
     })
 }
 
-/// Check 1 again, under the lock: a revocation may have come since it was looked for. With a shared
+/// Checks revocation again, under the log's lock, since one may have come meanwhile. With a shared
 /// log, says as of when that is known.
 pub fn check_still_valid(
     daemon: &Daemon,
-    state: &State,
+    log: &Writer<'_>,
     receipt: &Receipt,
 ) -> Result<Option<Timestamp>, Refused> {
-    let revocation = fleet::revocation_for(daemon, state, receipt)?;
+    let revocation = fleet::revocation_for(daemon, log, receipt)?;
     verify::check_not_revoked(revocation.as_ref().map(Signed::unverified))?;
     fleet::check_current(daemon)
-}
-
-pub fn check_caller(caller: &Process, uid: u32) -> Result<(), Refused> {
-    let obstacle = match caller.obstacle_to_confinement(uid) {
-        Ok(None) => return Ok(()),
-        Ok(Some(obstacle)) => obstacle.to_owned(),
-        Err(error) => error.to_string(),
-    };
-    Err(Reason::CallerNotConfinable
-        .because(format_args!("the calling process cannot be confined: {obstacle}")))
 }

@@ -1,0 +1,173 @@
+//! The core's `main`: giving up root, adopting the sessions that run, serving, and stopping in order.
+
+use std::fs::File;
+use std::io;
+use std::net::TcpListener;
+use std::os::unix::ffi::OsStrExt as _;
+use std::path::Path;
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use anyhow::{Context as _, Result};
+use drp_common::verdict::Operation::{Delete, Write};
+use drp_enforcer::{Enforcer, Remote};
+use drp_enforcer_bpf::{Clients, Rings};
+use drp_privsep::helper::Helper;
+use drp_protocol::scope::{Boundary, Glob, Resource, Verb};
+use drp_relay::Link;
+use tokio::signal::unix::{SignalKind, signal};
+
+use super::{background, diagnostics, state_dir};
+use crate::clock::Clock;
+use crate::config::Config;
+use crate::daemon::Daemon;
+use crate::evidence::{checkpoints, intake, writer};
+use crate::identity::{self, Identity};
+use crate::lifecycle::adoption;
+use crate::log::Log;
+use crate::scopes::Scopes;
+use crate::sessions::Registry;
+use crate::{api, fleet, metrics, model, revoke};
+
+/// How long work that is under way may delay a stop. What takes longer is stuck, as on a user's
+/// filesystem, and must not cost everyone their evidence.
+const STOP_TIMEOUT: Duration = Duration::from_secs(60);
+
+/// Each session can have a few requests waiting for the disk, and those must not take every thread.
+const MAX_THREADS: usize = 4 * drp_common::maps::MAX_SESSIONS as usize;
+
+/// What the core gets while it is still root.
+struct Prepared {
+    config: Config,
+    verifier_hash: String,
+    own_boundaries: Vec<Boundary>,
+    rings: Rings,
+}
+
+pub fn run(helper: Helper) -> Result<()> {
+    let mut config = Config::parse(&helper.setup.bytes)?;
+    config.read_certificates()?;
+    let scraped = config
+        .metrics
+        .map(|address| {
+            TcpListener::bind(address).with_context(|| format!("cannot listen at {address}"))
+        })
+        .transpose()?;
+    let (verifier_hash, executable) = (identity::measure_executable()?, std::env::current_exe()?);
+    let _lock: File = state_dir::prepare(&mut config, &helper.account)?;
+    let prepared = Prepared {
+        verifier_hash,
+        own_boundaries: own_boundaries(&config, &executable),
+        rings: Rings::open()?,
+        config,
+    };
+    let clients = Clients::open()?;
+    let enforcer: Arc<dyn Enforcer> = Arc::new(Remote::new(helper.drop_privileges()?));
+
+    let _diagnostics = diagnostics::stop_blocking()?;
+    let daemon =
+        assemble(prepared, Arc::clone(&enforcer)).inspect_err(|_| adoption::end_all(&*enforcer));
+    let daemon = Arc::new(daemon?);
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .max_blocking_threads(MAX_THREADS)
+        .enable_all()
+        .build()?;
+    // If this fails, what is in the rings must stay there.
+    runtime
+        .block_on(async { adoption::adopt_sessions(&daemon) })
+        .context("cannot adopt the sessions that are running")?;
+    let outcome = runtime.block_on(async {
+        let outcome = serve(Arc::clone(&daemon), scraped, clients).await;
+        daemon.measuring.cancel_all();
+        daemon.relay.hand_over().await;
+        outcome
+    });
+    // This waits for the work that is under way, so nothing is taken in after the flush.
+    runtime.shutdown_timeout(STOP_TIMEOUT);
+    write_all_that_waits(&daemon)?;
+    outcome
+}
+
+fn assemble(prepared: Prepared, enforcer: Arc<dyn Enforcer>) -> Result<Daemon> {
+    let Prepared { config, verifier_hash, own_boundaries, rings } = prepared;
+    let identity = Arc::new(Identity::load(&config, verifier_hash, &enforcer)?);
+    let (clock, keyring) =
+        (Arc::new(Clock::new(&config)?), identity::load_keyring(&config.state_dir)?);
+    let log = Log::open(&config, Arc::clone(&identity), Arc::clone(&clock), keyring)?;
+    let relay = Link::new(Arc::clone(&enforcer));
+    Ok(Daemon {
+        identity,
+        clock,
+        log,
+        kernel_hashes_programs: enforcer.features()?.kernel_hashes_programs,
+        registry: Mutex::new(Registry::new(
+            Arc::clone(&enforcer),
+            Arc::clone(&relay),
+            Box::new(rings),
+        )),
+        enforcer,
+        relay,
+        scopes: Scopes::new(own_boundaries),
+        measuring: Default::default(),
+        shared: fleet::follower(&config)?,
+        write_now: Default::default(),
+        write_soon: Default::default(),
+        config,
+    })
+}
+
+async fn serve(daemon: Arc<Daemon>, scraped: Option<TcpListener>, clients: Clients) -> Result<()> {
+    let mut terminate = signal(SignalKind::terminate())?;
+    let relay = daemon.relay.start().await.context("cannot start the relay")?;
+    daemon.blocking(fleet::begin).await?;
+    let scraped = metrics::serve(&daemon, scraped)?;
+    let socket = daemon.config.socket.display();
+    let listener =
+        daemon.enforcer.listen().with_context(|| format!("cannot listen at {socket}"))?;
+
+    let time =
+        if daemon.clock.has_authority() { "with timestamps" } else { "UNVERIFIED_TIMESTAMP" };
+    let status = format!("enforcing; platform {}, {time}", daemon.identity.platform());
+    tracing::info!(%socket, "{status}");
+    daemon.enforcer.announce_ready(status)?;
+    let outcome: io::Result<()> = tokio::select! {
+        failed = api::serve(Arc::clone(&daemon), listener.0, Box::new(clients)) => failed,
+        failed = intake::follow(Arc::clone(&daemon)) => failed,
+        never = background::write_log(Arc::clone(&daemon)) => match never {},
+        never = background::watch_for_stalls(Arc::clone(&daemon)) => match never {},
+        never = checkpoints::follow(Arc::clone(&daemon)) => match never {},
+        never = scraped => match never {},
+        never = relay => match never {},
+        _ = terminate.recv() => Ok(()),
+    };
+    tracing::info!("stopping; running sessions stay confined");
+    Ok(outcome?)
+}
+
+fn write_all_that_waits(daemon: &Daemon) -> Result<()> {
+    intake::take_in(daemon);
+    daemon.log.revocations().abandon_all();
+    daemon.log.with_reserve(|| {
+        let log = &mut daemon.log.lock();
+        let (revoked, blocked) = (revoke::log_abandoned(daemon, log), model::log_waiting(log));
+        writer::flush(daemon, log).and(revoked).and(blocked)
+    })?;
+    adoption::note_orderly_stop(&daemon.config);
+    checkpoints::stamp(daemon)?;
+    fleet::anchor_own_log(daemon, None);
+    Ok(())
+}
+
+/// Boundaries on the daemon's files. The paths are free of symbolic links.
+fn own_boundaries(config: &Config, executable: &Path) -> Vec<Boundary> {
+    let tree = |path: &Path| Resource::File(Glob::literal(path.as_os_str().as_bytes()).and_below());
+    let mut boundaries = vec![Boundary { resource: tree(&config.state_dir), verb: None }];
+    for resource in [tree(&config.trust_dir), tree(executable)] {
+        let deny = |operation| Boundary {
+            resource: resource.clone(),
+            verb: Some(Verb::Kernel(operation)),
+        };
+        boundaries.extend([Write, Delete].map(deny));
+    }
+    boundaries
+}
