@@ -177,3 +177,21 @@ fn a_sub_agent_is_frozen_with_a_parent_that_is_suspended() {
     // With no sandbox the same read succeeds, and a child goes on after it.
     case.sh("cat .env; sh -c 'echo it ran'").succeeds("it ran");
 }
+
+#[needs(one_kernel)]
+fn a_restart_does_not_reset_the_cap_on_delegations() {
+    let case = delegating(Case::alone());
+    let mut agent = case.launch();
+    let delegate = |agent: &mut Agent| {
+        agent.post("/v1/delegations", serde_json::json!({"receipt": ""}))["reason"].take()
+    };
+    assert_eq!(delegate(&mut agent), "MALFORMED_RECEIPT");
+    // In place of 998 more calls.
+    let count = std::fs::File::options()
+        .write(true)
+        .open(format!("/var/lib/drp/delegations/{}", agent.session()));
+    count.unwrap().set_len(999).unwrap();
+    assert_eq!(delegate(&mut agent), "MALFORMED_RECEIPT");
+    daemon::restart_with("");
+    assert_eq!(delegate(&mut agent), "RESOURCES_EXHAUSTED");
+}

@@ -3,44 +3,16 @@
 use std::fs;
 use std::io::{self, BufRead as _, BufReader};
 use std::process::Stdio;
-use std::sync::{Arc, LazyLock};
 
-use drp_testkit::{Mood, Tsa};
-use serde_json::{Value, json};
+use drp_testkit::Mood;
+use serde_json::json;
 
 use crate::decisions::allowed;
-use crate::harness::{Agent, Case, ROOT, daemon, eventually};
+use crate::harness::authority::{PRODUCTION, TSA, audit, await_pause, with_timestamps};
+use crate::harness::{Agent, ROOT, daemon, eventually};
 
-/// The authority, and the settings that point to it.
-static TSA: LazyLock<(Arc<Tsa>, String)> = LazyLock::new(|| {
-    let tsa = Tsa::new(Tsa::P256);
-    let settings = tsa.serve() + "timeout_seconds = 30\n";
-    (tsa, settings)
-});
-
-const PRODUCTION: &str = "profile = 'production'\n";
 /// Opens a file with a long name more often than the kernel's ring can hold.
 const FLOOD: &str = "for opened in range(4000): write('d' * 250 + '/' + 'x' * 250)";
-
-fn with_timestamps(before: &str, after: &str) -> (Case, String) {
-    TSA.0.set_mood(Mood::Answers);
-    let config = format!("{before}{}{after}", TSA.1);
-    let case = Case::alone_with(&config);
-    case.sh(&format!("mkdir {}", "d".repeat(250))).ok();
-    case.write("../root.pem", &fs::read_to_string(TSA.0.path("root.pem")).unwrap());
-    (case, config)
-}
-
-fn audit(case: &Case, accepted: &str) -> Value {
-    case.audit(&format!("--json --tsa-roots ../root.pem --accept {accepted}")).json()
-}
-
-/// Waits until the only session is frozen for this reason or, with none, is not.
-fn await_pause(session: &str, why: Option<&str>) {
-    let events = format!("/sys/fs/cgroup/drp/{session}/cgroup.events");
-    eventually(|| fs::read_to_string(&events).unwrap().contains("frozen 1") == why.is_some());
-    assert_eq!(daemon::get("/v1/sessions")[0]["paused"], json!(why));
-}
 
 /// It leaves its files in `/exchange/evidence`, where `tests/interop` has others' verifiers read them.
 #[needs(one_kernel)]

@@ -161,3 +161,13 @@ fn users_see_and_stop_only_their_own_sessions() {
     case.sh_as(OTHER, &format!("drpctl stop {session}")).fails(1, "you have no session");
     assert_eq!(agent.value("1 + 1"), "2");
 }
+
+#[needs(one_kernel)]
+fn a_rust_program_issues_a_receipt_and_launches_under_it() {
+    let case = Case::new();
+    let script = "sh -c 'echo yes >inside; echo no >../outside/file'";
+    let ran = case.sh(&format!("issue_and_launch ~/.config/drp/key {script}"));
+    assert!(case.path("inside").exists() && !case.path("../outside/file").exists(), "{ran:?}");
+    ran.fails(2, "ended, denials: 1");
+    case.sh(script).ok();
+}

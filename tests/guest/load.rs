@@ -5,7 +5,7 @@ use std::process::{Child, Stdio};
 
 use serde_json::json;
 
-use crate::harness::{Case, DEV, daemon, eventually, internet};
+use crate::harness::{Case, DEV, ROOT, daemon, eventually, internet};
 
 #[needs(each_kernel)]
 fn a_receipt_caps_memory_and_processes_and_why_says_so() {
@@ -110,4 +110,16 @@ fn five_hundred_sessions_run_at_once_and_are_adopted_and_revoked_together() {
     assert_eq!(revoked["sessions"].as_array().unwrap().len(), SESSIONS);
     assert!(sessions.iter_mut().all(|session| !session.wait().unwrap().success()));
     eventually(|| daemon::get("/v1/sessions") == json!([]));
+}
+
+#[needs(one_kernel)]
+fn one_users_many_requests_do_not_go_before_anothers_stop() {
+    let case = Case::alone();
+    case.write("queue.py", include_str!("scripts/queue_jumper.py"));
+    let script =
+        format!("python3 -IS queue.py {} /v1/sessions /nowhere", daemon::process("drp-core"));
+    let ahead = Vec::from_iter(
+        case.sh_as(ROOT, &script).ok().lines().map(|count| count.parse::<u32>().unwrap()),
+    );
+    assert!(matches!(ahead[..], [..450, ..450]), "{ahead:?} of 900 went first");
 }

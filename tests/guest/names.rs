@@ -12,15 +12,6 @@ fn online(case: Case) -> Case {
     case
 }
 
-/// The relay's entry in `/proc`.
-fn relay() -> Option<String> {
-    let processes =
-        fs::read_dir("/proc").unwrap().map(|entry| entry.unwrap().path().display().to_string());
-    processes.into_iter().find(|process| {
-        fs::read(format!("{process}/cmdline")).is_ok_and(|words| words == b"drpd\0--relay\0")
-    })
-}
-
 #[needs(each_kernel)]
 fn curl_git_python_and_node_reach_a_granted_name_over_both_families() {
     let case = online(Case::new());
@@ -252,15 +243,63 @@ fn revocation_closes_connections_even_if_their_sockets_live_on() {
     agent.does(&["c.send(bytes([1]))"]);
     connection.read_exact(&mut [0]).unwrap();
 
+    // With no sandbox, a copy of its socket keeps a killed process's connection open.
+    let mut free = case.free();
+    let descriptor = free.value(&format!("(c := dial('held.site.test', {port})).fileno()"));
+    let (mut kept, _) = server.accept().unwrap();
+    root.does(&[&format!("syscall(438, syscall(434, {}, 0), {descriptor}, 0)", free.process.id())]);
+    free.process.kill().and_then(|()| free.process.wait()).unwrap();
+
+    case.sh("drpctl revoke drp-receipt.json --reason done").ok();
+    for (stream, state) in
+        [(&mut connection, ErrorKind::ConnectionReset), (&mut kept, ErrorKind::WouldBlock)]
+    {
+        stream.set_nonblocking(true).unwrap();
+        assert_eq!(stream.read(&mut [0]).unwrap_err().kind(), state);
+    }
+}
+
+#[needs(each_kernel)]
+fn a_restart_cuts_no_connection_and_fails_no_name() {
+    let case = online(Case::alone());
+    let server = TcpListener::bind("192.0.2.1:0").unwrap();
+    let port = server.local_addr().unwrap().port();
+    case.issue(&format!("--connect '*.site.test:{port}' --connect '*.site.test:80'"));
+    let (mut agent, mut brief) = (case.launch(), case.launch());
+    agent.does(&[&format!("c = dial('long.site.test', {port}); c.send(bytes([1]))")]);
+    let (mut connection, _) = server.accept().unwrap();
+    connection.read_exact(&mut [0]).unwrap();
+    let mut downloads = |agent: &mut Agent| {
+        connection.write_all(b"more").unwrap();
+        assert_eq!(agent.value("c.recv(4)"), "b'more'");
+    };
+
+    daemon::stop();
+    downloads(&mut agent);
+    agent.does(&["get(dial('meanwhile.site.test', 80), 'meanwhile.site.test')"]);
+    // What the relay decides meanwhile is logged, even for a session that ends before the restart.
+    case.assert_denied(&mut brief, "NO_SUCH_HOST", &["getaddrinfo(b'site.test', 80)"]);
+    brief.finish();
+    // The first relay is retired by the second daemon, and is still reached by the third.
+    daemon::ensure_running();
+    eventually(|| case.denials() == ["ACTION_NOT_IN_SCOPE resolve site.test"]);
+    downloads(&mut agent);
+    daemon::restart_with("");
+    downloads(&mut agent);
+    // The agent has kept an address that only the first relay looked up.
+    agent.does(&["get(dial('192.0.2.1', 80), 'meanwhile.site.test')"]);
+
     case.sh("drpctl revoke drp-receipt.json --reason done").ok();
     connection.set_nonblocking(true).unwrap();
-    assert_eq!(connection.read(&mut [0]).unwrap_err().kind(), ErrorKind::ConnectionReset);
+    assert_ne!(connection.read(&mut [0]).map_err(|error| error.kind()), Err(ErrorKind::WouldBlock));
+    daemon::stop();
+    eventually(|| daemon::processes("drp-relay").is_empty());
 }
 
 #[needs(each_kernel)]
 fn the_relay_has_no_privileges_and_serves_only_what_was_steered_to_it() {
     let case = online(Case::alone());
-    let process = relay().unwrap();
+    let process = format!("/proc/{}", daemon::process("drp-relay"));
     let status = fs::read_to_string(format!("{process}/status")).unwrap();
     for expected in [
         "Uid:\t65534\t65534\t65534\t65534",
@@ -291,7 +330,8 @@ fn the_relay_has_no_privileges_and_serves_only_what_was_steered_to_it() {
     let fetch = "get(dial('192.0.2.1', 80), 'kept.site.test')";
     agent.does(&["getaddrinfo(b'kept.site.test', 0)", fetch]);
     daemon::kill();
-    eventually(|| relay().is_none());
+    daemon::signal("KILL", &daemon::process("drp-relay"));
+    eventually(|| daemon::processes("drp-relay").is_empty());
     free.does(&[&format!(
         "s = socket(); s.setsockopt(SOL_SOCKET, SO_REUSEADDR, 1); s.bind({door}); s.listen()"
     )]);
@@ -300,7 +340,7 @@ fn the_relay_has_no_privileges_and_serves_only_what_was_steered_to_it() {
     // The session still has the address, and the next relay works out whose it is.
     daemon::ensure_running();
     assert_eq!(agent.value(fetch), "kept.site.test at 192.0.2.1");
-    case.sh_as(ROOT, &format!("kill -9 {}", &relay().unwrap()["/proc/".len()..])).ok();
+    daemon::signal("KILL", &daemon::process("drp-relay"));
     eventually(|| agent.attempt(fetch).is_ok_and(|answer| answer == "kept.site.test at 192.0.2.1"));
     case.assert_logged(agent, &["RELAY_UNAVAILABLE tcp://192.0.2.1:80:connect"]);
 }

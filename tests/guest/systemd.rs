@@ -38,6 +38,10 @@ fn a_session_keeps_its_units_addresses_devices_and_limits() {
     ];
     let (mut agent, mut unrestricted) =
         (start_in_unit(&case, &properties, "drpctl launch --"), case.launch());
+    let status =
+        fs::read_to_string(format!("/proc/{}/status", daemon::process("drp-core"))).unwrap();
+    assert!(status.contains(&format!("Uid:\t{}\t", case.sh("id -u _drp").ok().trim())), "{status}");
+    unrestricted.does(&["kept = dial('six.site.test', 80); kept.send(b'GET ')"]);
 
     // The filter drops packets, so a connection neither succeeds nor fails.
     let direct = format!("s = socket(); s.settimeout(2); s.connect(('192.0.2.1', {port}))");
@@ -50,9 +54,17 @@ fn a_session_keeps_its_units_addresses_devices_and_limits() {
         // The filter holds for the next daemon's relay too.
         case.sh_as(ROOT, "systemctl restart drpd").ok();
     }
+    // The first relay has outlived both restarts, with the connection that it carries.
+    unrestricted.does(&["kept.send(b'/whoami HTTP/1.0\\r\\nHost: six.site.test\\r\\n\\r\\n'); assert b' 200 ' in kept.recv(99)"]);
     agent.fails("EPERM", &["os.openpty()"]);
     agent.fails("EAGAIN", &["[sleeper() for _ in range(12)]"]);
     unrestricted.does(&["os.openpty()", "[sleeper() for _ in range(12)]"]);
+    case.free().does(&[
+        &direct,
+        &by_name("four.site.test"),
+        "os.openpty()",
+        "[os.kill(child, 9) for child in [sleeper() for _ in range(12)]]",
+    ]);
     let allocate = "os.waitpid(os.fork() or os._exit(len(b'x' * (96 << 20)) % 2), 0)[1]";
     let mut limited = start_in_unit(&case, &["MemoryMax=64M"], "drpctl launch --");
     assert_eq!([limited.value(allocate), unrestricted.value(allocate)], ["9", "0"]);
@@ -91,7 +103,7 @@ fn a_session_of_the_last_release_survives_the_upgrade() {
     // Going back is refused, since that release would not find this session, and would set it free.
     case.issue("");
     let mut agent = case.launch();
-    case.sh_as(ROOT, "systemctl stop drpd").ok();
+    case.sh_as(ROOT, "systemctl stop drpd; chown -R 0:0 /var/lib/drp").ok();
     case.sh_as(ROOT, "timeout 100 released-drpd").fails(1, "cannot make /sys/fs/bpf/drp/v1/links");
     case.assert_denied(&mut agent, "EACCES", &["read('../outside/secret')"]);
     remove(&case);
@@ -141,5 +153,6 @@ fn assert_sessions_are_carried_over(case: &Case, drpd: &str, drpctl: &str) {
 
 fn remove(case: &Case) {
     case.sh_as(ROOT, "systemctl disable --now drpd; drpd detach").ok();
+    eventually(|| daemon::processes("drp-relay").is_empty());
     eventually(|| case.sh_as(ROOT, "systemctl is-active drp-sessions").out == "inactive\n");
 }

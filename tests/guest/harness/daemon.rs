@@ -8,7 +8,7 @@ use std::sync::{LazyLock, Mutex, Once};
 use drp_protocol::keys::SigningKey;
 use serde_json::Value;
 
-use super::{Ran, eventually};
+use super::{Ran, eventually, is_alive};
 
 pub const SOCKET: &str = "/run/drp/drpd.sock";
 pub const OUTPUT: &str = "/var/log/drpd.log";
@@ -48,9 +48,41 @@ pub fn stop() {
     RUNNING.lock().unwrap().take().into_iter().for_each(|(daemon, _)| end(daemon, "TERM"));
 }
 
-fn end(mut daemon: Child, signal: &str) {
-    Ran::of(Command::new("sh").args(["-c", &format!("kill -{signal} {}", daemon.id())])).ok();
-    assert_eq!(daemon.wait().unwrap().success(), signal == "TERM");
+fn end(mut daemon: Child, name: &str) {
+    signal(name, &daemon.id().to_string());
+    assert_eq!(
+        daemon.wait().unwrap().success(),
+        name == "TERM",
+        "{}",
+        fs::read_to_string(OUTPUT).unwrap()
+    );
+    eventually(|| UnixStream::connect(SOCKET).is_err());
+}
+
+/// Waits for the daemon to end by itself, and returns its exit code.
+pub fn exit_code() -> Option<i32> {
+    RUNNING.lock().unwrap().take().unwrap().0.wait().unwrap().code()
+}
+
+/// The ids of the processes with this name, which is `drpd` for the enforcer.
+pub fn processes(name: &str) -> Vec<String> {
+    let all = fs::read_dir("/proc")
+        .unwrap()
+        .map(|entry| entry.unwrap().file_name().into_string().unwrap());
+    let is_it = |pid: &String| {
+        fs::read_to_string(format!("/proc/{pid}/comm")).is_ok_and(|comm| comm.trim() == name)
+    };
+    all.filter(|pid| is_it(pid) && is_alive(pid)).collect()
+}
+
+/// The one process with this name, once any earlier ones have ended.
+pub fn process(name: &str) -> String {
+    eventually(|| processes(name).len() == 1);
+    processes(name).remove(0)
+}
+
+pub fn signal(signal: &str, pid: &str) {
+    Ran::of(Command::new("sh").args(["-c", &format!("kill -{signal} {pid}")])).ok();
 }
 
 /// Leaves the log no room, not even in its write-ahead file.

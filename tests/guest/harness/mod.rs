@@ -3,6 +3,7 @@
 
 mod agent;
 pub mod approvers;
+pub mod authority;
 mod case;
 pub mod daemon;
 pub mod internet;
