@@ -36,7 +36,7 @@ impl Drop for Frozen<'_> {
     }
 }
 
-#[needs(one_kernel)]
+#[needs(time)]
 fn with_the_logs_disk_frozen_sessions_are_paused_listed_stopped_and_revoked() {
     let make = "truncate -s 64m /run/disk; mkfs.ext4 -q /run/disk; mkdir /run/ext4; mount -o loop /run/disk /run/ext4";
     Ran::of(std::process::Command::new("sh").args(["-ec", make])).ok();

@@ -93,7 +93,7 @@ fn a_process_that_gets_a_callers_number_is_not_enrolled() {
     assert_eq!([run("stay"), run("end")], ["launched inside 0\n", "refused outside 0\n"]);
 }
 
-#[needs(one_kernel)]
+#[needs(time)]
 fn whichever_process_dies_the_session_stays_confined() {
     let case = Case::alone();
     case.write("../outside/secret", "");
