@@ -3,7 +3,7 @@
 //!
 //! | Draft | Module |
 //! |---|---|
-//! | 4.1, 4.2: the receipt | [`receipt`], [`scope`], [`hosts`], [`json`] |
+//! | 4.1, 4.2: the receipt | [`receipt`], [`scope`], [`hosts`], [`enforcer`], [`json`] |
 //! | 4.3: signing | [`keys`], [`signed`], [`webauthn`] |
 //! | 5: the log | [`log`], [`attempt`], [`merkle`] |
 //! | 6: the seven checks | [`verify`], [`compile`], [`reason`] |
@@ -27,6 +27,7 @@ pub mod compile;
 pub mod delegation;
 pub mod digest;
 pub mod dpop;
+pub mod enforcer;
 pub mod ep;
 pub mod hosts;
 pub mod json;

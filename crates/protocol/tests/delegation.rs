@@ -7,6 +7,7 @@ use std::convert::Infallible;
 
 use drp_protocol::delegation::{self, Comparison, compare};
 use drp_protocol::digest::Digest;
+use drp_protocol::enforcer::{EnforcerKind, Enforcers};
 use drp_protocol::keys::SigningKey;
 use drp_protocol::reason::Reason;
 use drp_protocol::receipt::{
@@ -302,6 +303,32 @@ fn verification_walks_to_a_trusted_root_and_each_hop_narrows() {
         check(sign_body(below.unwrap(), &keys[2]).unwrap().to_string(), 0),
         Some(Reason::ParentScopeViolation)
     );
+}
+
+#[test]
+fn a_child_accepts_only_enforcers_that_its_parent_does() {
+    use EnforcerKind::{Bpf, Landlock};
+    let check = |parent: &[EnforcerKind], child: &[EnforcerKind], depth| {
+        let [parent, child] = [(0, parent), (depth, child)].map(|(depth, kinds)| {
+            let mut terms = terms(depth, &[]);
+            terms.scope.enforcers = Enforcers::of(kinds);
+            terms
+        });
+        delegation::check_narrows(&parent, &child).err().map(|refused| refused.reason)
+    };
+    let (absent, both): (&[_], &[_]) = (&[], &[Bpf, Landlock]);
+    for (parent, child) in
+        [(absent, &[Bpf][..]), (&[Bpf], absent), (both, absent), (both, &[Landlock]), (both, both)]
+    {
+        assert_eq!(check(parent, child, 1), None, "{parent:?} {child:?}");
+    }
+    for (parent, child) in
+        [(absent, both), (absent, &[Landlock]), (&[Landlock], absent), (&[Landlock], both)]
+    {
+        assert_eq!(check(parent, child, 1), Some(Reason::ParentScopeViolation), "{child:?}");
+    }
+    // Accepting fewer enforcers does not make up for granting the same.
+    assert_eq!(check(both, &[Bpf], 0), Some(Reason::ScopeNotStrictSubset));
 }
 
 #[test]

@@ -72,6 +72,12 @@ pub fn check_narrows(parent: &Terms, child: &Terms) -> Result<(), Refused> {
         "it must be held to the same host and model as the parent".to_owned()
     } else if parent.tools != child.tools || parent.scope.approvals != child.scope.approvals {
         "its `toolPolicy` and `approvals` must be the parent's".to_owned()
+    } else if let Some(kind) =
+        child.scope.accepted_enforcers().iter().find(|&&kind| !parent.scope.accepts(kind))
+    {
+        format!(
+            "it accepts the {kind} enforcer, which the parent does not; accept only the parent's"
+        )
     } else {
         let rules = |terms: &Terms| Rules::parse(&terms.scope, &terms.boundaries);
         match compare(&rules(parent)?, &rules(child)?)? {

@@ -1,7 +1,8 @@
 //! The `scope` member of a receipt, and how it is handed to the parsers of rules and policies.
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 
+use crate::enforcer::{EnforcerKind, Enforcers};
 use crate::ep::{Approvals, Gates};
 use crate::reason::Refused;
 use crate::scope::Rules;
@@ -22,6 +23,26 @@ pub struct Scope {
     /// that no daemon can run a receipt and overlook it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub approvals: Option<Approvals>,
+    /// The enforcers that the signer accepts. Absent, it means bpf alone.
+    #[serde(default, deserialize_with = "not_null", skip_serializing_if = "Option::is_none")]
+    pub enforcers: Option<Enforcers>,
+}
+
+impl Scope {
+    /// The enforcers that a session of this scope may run under.
+    pub fn accepted_enforcers(&self) -> &[EnforcerKind] {
+        self.enforcers.as_ref().map_or(&[EnforcerKind::Bpf], Enforcers::as_slice)
+    }
+
+    /// Whether a session of this scope may run under `kind`.
+    pub fn accepts(&self, kind: EnforcerKind) -> bool {
+        self.accepted_enforcers().contains(&kind)
+    }
+}
+
+/// A `null` would be dropped when the scope is written again, which would change `scopeHash`.
+fn not_null<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Enforcers>, D::Error> {
+    Enforcers::deserialize(deserializer).map(Some)
 }
 
 impl Rules {
