@@ -33,7 +33,7 @@ pub struct Delegation<'a> {
 impl Delegation<'_> {
     /// Returns the child's draft, its terms, and the body to sign. `own_terms` supplies the
     /// instructions, window and limits, usually through [`Draft::terms`]. The parent's boundaries,
-    /// pins and policies are carried forward.
+    /// pins and policies are carried forward, and so are its enforcers unless the grants name some.
     pub fn draft(
         &self,
         own_terms: impl Fn(&Draft) -> Result<Terms>,
@@ -45,6 +45,7 @@ impl Delegation<'_> {
         let mut draft = Draft::granting(grants)?;
         draft.lift_all(grants).context("a parent's boundaries cannot be lifted")?;
         approvals::set(&mut draft, above.scope.approvals.clone())?;
+        draft.enforcers = draft.enforcers.or_else(|| above.scope.enforcers.clone());
         fit(&mut draft, &rules);
 
         let terms_of = |draft: &Draft| -> Result<Terms> {

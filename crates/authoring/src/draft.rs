@@ -9,6 +9,7 @@ use anyhow::{Context as _, Result};
 use drp_common::verdict::Operation::{self, Create, Delete, Read, Run, Write};
 use drp_protocol::compile::Compiled;
 use drp_protocol::digest::Digest;
+use drp_protocol::enforcer::Enforcers;
 use drp_protocol::ep::Approvals;
 use drp_protocol::receipt::{Limits, Scope, Terms, TimeWindow};
 use drp_protocol::scope::{Boundary, Entry, Glob, Resource, Verb};
@@ -44,6 +45,8 @@ pub struct Draft {
     pub temporary_directory: Option<String>,
     /// The actions that need approval, and by whom.
     pub approvals: Option<Approvals>,
+    /// The enforcers that the receipt accepts. With `None` the member is left out, which means bpf.
+    pub enforcers: Option<Enforcers>,
 }
 
 impl Draft {
@@ -65,8 +68,12 @@ impl Draft {
 
     /// All grants, without duplicates.
     pub fn scope(&self) -> Scope {
-        let (mut scope, mut seen) =
-            (Scope { approvals: self.approvals.clone(), ..Scope::default() }, HashSet::new());
+        let mut scope = Scope {
+            approvals: self.approvals.clone(),
+            enforcers: self.enforcers.clone(),
+            ..Scope::default()
+        };
+        let mut seen = HashSet::new();
         for entry in self.entries() {
             let class = match (entry.class(), &entry.verb) {
                 (Some("executes"), _) => &mut scope.executes,

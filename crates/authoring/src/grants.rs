@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result, ensure};
 use drp_common::verdict::Operation::{Connect, Create, Listen, Read, Run, Write};
+use drp_protocol::enforcer::{EnforcerKind, Enforcers};
 use drp_protocol::scope::{Boundary, Entry, Glob, Resource, Verb};
 
 use crate::draft::{Draft, not_in};
@@ -36,6 +37,8 @@ pub struct Grants {
     pub deny: Vec<PathBuf>,
     /// Default boundaries to leave out.
     pub lift: Vec<String>,
+    /// The enforcers to accept. With none, a receipt accepts bpf, and a delegated one its parent's.
+    pub enforcer: Vec<EnforcerKind>,
     /// The daemon's socket, if the session may call the API.
     pub daemon_socket: Option<PathBuf>,
     /// The resolved path of `drpctl`, if the session may run it.
@@ -53,7 +56,7 @@ impl Draft {
 
     /// A draft with the default grants, and no default boundaries yet.
     pub fn granting(grants: &Grants) -> Result<Self> {
-        let mut draft = Self::default();
+        let mut draft = Self { enforcers: Enforcers::of(&grants.enforcer), ..Self::default() };
         for (patterns, operations) in
             [(defaults::SYSTEM_READS, &[Read][..]), (defaults::SYSTEM_DEVICES, &[Read, Write])]
         {

@@ -7,8 +7,10 @@ use anyhow::Result;
 use drp_authoring::files;
 use drp_client::Daemon;
 use drp_protocol::compile::Compiled;
+use drp_protocol::receipt::Scope;
 use serde_json::json;
 
+use crate::describe;
 use crate::output::Format;
 use crate::validity::{NO_DAEMON, answer, run_checks, status_of};
 
@@ -50,6 +52,8 @@ pub fn run(daemon: &Daemon, arguments: &Arguments) -> Result<ExitCode> {
             if status.is_some() { "  Not revoked on this host." } else { NO_DAEMON }.to_owned(),
         ],
     };
+    let scope = outcome.is_ok().then_some(&receipt.terms().scope);
+    lines.extend(scope.and_then(describe::receipt::enforcers).map(|line| format!("  {line}")));
     if let Some(Err(refused)) = &compiled {
         lines.push(format!("  It cannot be launched: {}", refused.message));
     }
@@ -58,6 +62,7 @@ pub fn run(daemon: &Daemon, arguments: &Arguments) -> Result<ExitCode> {
         "delegationId": receipt.claimed_id(),
         "revocationChecked": status.is_some(),
         "enforceable": compiled.map(|compiled| compiled.is_ok()),
+        "enforcers": scope.map(Scope::accepted_enforcers),
     });
     answer(arguments.format, report, &outcome, lines)
 }

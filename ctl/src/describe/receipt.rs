@@ -4,8 +4,9 @@ use std::collections::HashMap;
 
 use drp_authoring::Draft;
 use drp_common::verdict::Operation::{Connect, Create, Listen, Run};
+use drp_protocol::enforcer::EnforcerKind;
 use drp_protocol::keys::PublicKey;
-use drp_protocol::receipt::{Limits, Terms};
+use drp_protocol::receipt::{Limits, Scope, Terms};
 use drp_protocol::scope::{Component, Entry, Glob, Resource, Verb};
 
 use super::{approvals, pins, tools};
@@ -110,11 +111,24 @@ pub fn lines(draft: &Draft, terms: &Terms, signer: &PublicKey) -> Vec<String> {
         end.duration_since(start)
     ));
     lines.push(format!("It is signed with the key {}.", signer.thumbprint()));
+    lines.extend(enforcers(&terms.scope));
     let cautions = draft.grants.iter().filter_map(caution).chain(draft.cautions.iter().cloned());
     let about_caches = "The caches are your own, so the agent can alter packages that you later use outside the session.";
     let cautions = cautions.chain((!draft.caches.is_empty()).then(|| about_caches.to_owned()));
     lines.extend(cautions.map(|caution| format!("Note: {caution}")));
     lines
+}
+
+/// A sentence on the enforcers that a scope accepts, unless that is bpf alone.
+pub fn enforcers(scope: &Scope) -> Option<String> {
+    scope.accepts(EnforcerKind::Landlock).then(|| {
+        if scope.accepts(EnforcerKind::Bpf) {
+            "It accepts the enforcers bpf and landlock. Landlock is rootless, and weaker than bpf."
+        } else {
+            "It accepts only the landlock enforcer, which is rootless, and weaker than bpf."
+        }
+        .to_owned()
+    })
 }
 
 fn caution(entry: &Entry) -> Option<String> {

@@ -4,6 +4,7 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use drp_authoring::Grants;
+use drp_protocol::enforcer::{EnforcerError, EnforcerKind};
 
 #[derive(clap::Args)]
 pub struct GrantFlags {
@@ -41,6 +42,20 @@ pub struct GrantFlags {
     /// Leave out a boundary that would be added, written as `drpctl why` shows it
     #[arg(long, value_name = "BOUNDARY")]
     lift: Vec<String>,
+    #[command(flatten)]
+    enforcers: EnforcerFlag,
+}
+
+#[derive(clap::Args)]
+pub struct EnforcerFlag {
+    /// Accept this enforcer: bpf, or landlock, which is rootless and weaker. Repeat it, or use
+    /// commas, to accept both [default: bpf, or what the parent receipt accepts]
+    #[arg(long = "enforcer", value_name = "NAME", value_delimiter = ',', value_parser = enforcer)]
+    pub accepted: Vec<EnforcerKind>,
+}
+
+fn enforcer(name: &str) -> Result<EnforcerKind, EnforcerError> {
+    name.trim().parse()
 }
 
 impl GrantFlags {
@@ -57,6 +72,7 @@ impl GrantFlags {
             allow: self.allow.clone(),
             deny: self.deny.clone(),
             lift: self.lift.clone(),
+            enforcer: self.enforcers.accepted.clone(),
             ..only_drpctl(socket)
         }
     }

@@ -19,13 +19,14 @@ use drp_client::Daemon;
 use drp_client::membership::is_inside_session;
 use drp_common::verdict::Operation::Run;
 use drp_protocol::compile::Compiled;
+use drp_protocol::enforcer::Enforcers;
 use drp_protocol::receipt::Terms;
 use drp_protocol::scope::{Entry, Verb};
 use jiff::{SignedDuration, Timestamp};
 use serde_json::json;
 
 use self::rehearse::Rehearsal;
-use crate::flags::grants::only_drpctl;
+use crate::flags::grants::{EnforcerFlag, only_drpctl};
 use crate::flags::key::KeyFlag;
 use crate::flags::parse;
 use crate::flags::tools::ToolFlags;
@@ -43,6 +44,8 @@ pub struct Arguments {
     /// Leave out a default boundary, likewise
     #[arg(long, value_name = "BOUNDARY")]
     lift: Vec<String>,
+    #[command(flatten)]
+    enforcers: EnforcerFlag,
     /// End the command after this long
     #[arg(long, default_value = "10m", value_name = "DURATION", value_parser = parse::duration)]
     timeout: SignedDuration,
@@ -139,6 +142,8 @@ pub fn run(daemon: &Daemon, arguments: &Arguments, socket: &Path) -> Result<Exit
     };
 
     fill(&mut draft, &seen, &places)?;
+    // Only the receipt names them. The rehearsal ran under whichever the daemon has.
+    draft.enforcers = Enforcers::of(&arguments.enforcers.accepted);
     draft.grants.extend_from_slice(&arguments.add);
     arguments
         .remove
