@@ -5,9 +5,10 @@ use std::sync::Arc;
 use drp_protocol::acta::manifest::{self, Agent};
 use drp_protocol::api::LaunchRequest;
 use drp_protocol::compile::Compiled;
+use drp_protocol::enforcer::EnforcerKind;
 use drp_protocol::log::{Event, TimeStatus};
 use drp_protocol::reason::{Reason, Refused};
-use drp_protocol::receipt::Receipt;
+use drp_protocol::receipt::{Receipt, Scope};
 use drp_protocol::signed::Signed;
 use drp_protocol::verify::{self, Authorization, Facts};
 use jiff::Timestamp;
@@ -55,6 +56,7 @@ pub fn approve<'a>(
     request: &'a LaunchRequest,
 ) -> Result<Approved<'a>, Refused> {
     authenticate(daemon, uid, receipt)?;
+    check_enforcer(&receipt.terms().scope, daemon.identity.enforcer)?;
     daemon.log.check_whole()?;
     let is_anchored = daemon.log.lock().find(Event::RECEIPT, receipt.id())?.is_some();
     let stamping = degraded::stamp_for_launch(daemon, receipt, is_anchored)?;
@@ -93,6 +95,24 @@ pub fn approve<'a>(
     })
 }
 
+/// Refuses a scope that does not accept this daemon's enforcer.
+fn check_enforcer(scope: &Scope, own: EnforcerKind) -> Result<(), Refused> {
+    if scope.accepts(own) {
+        return Ok(());
+    }
+    Err(Reason::UnenforceableScope.because(match own {
+        EnforcerKind::Landlock => {
+            "the receipt accepts only the bpf enforcer, and this is a user daemon, which enforces \
+             with landlock; issue it again with `--enforcer landlock`, or install the system daemon"
+        }
+        EnforcerKind::Bpf => {
+            "the receipt accepts only the landlock enforcer, and this is the system daemon, which \
+             enforces with bpf; issue it again with `--enforcer bpf`, or use the user daemon with \
+             `DRP_SOCKET=$XDG_RUNTIME_DIR/drp/drpd.sock`"
+        }
+    }))
+}
+
 /// Checks revocation again, under the log's lock, since one may have come meanwhile. With a shared
 /// log, says as of when that is known.
 pub fn check_still_valid(
@@ -103,4 +123,32 @@ pub fn check_still_valid(
     let revocation = fleet::revocation_for(daemon, log, receipt)?;
     verify::check_not_revoked(revocation.as_ref().map(Signed::unverified))?;
     fleet::check_current(daemon)
+}
+
+#[cfg(test)]
+mod tests {
+    use drp_protocol::enforcer::EnforcerKind::{Bpf, Landlock};
+    use drp_protocol::enforcer::Enforcers;
+
+    use super::*;
+
+    #[test]
+    fn a_launch_needs_a_receipt_that_accepts_the_daemons_enforcer() {
+        let check = |accepted: &[EnforcerKind], own| {
+            check_enforcer(&Scope { enforcers: Enforcers::of(accepted), ..Scope::default() }, own)
+        };
+        assert_eq!(check(&[], Bpf), Ok(()));
+        for own in EnforcerKind::ALL {
+            assert_eq!((check(&[own], own), check(&EnforcerKind::ALL, own)), (Ok(()), Ok(())));
+        }
+        for (accepted, own, remedy) in [
+            (&[][..], Landlock, "`--enforcer landlock`, or install the system daemon"),
+            (&[Bpf], Landlock, "`--enforcer landlock`, or install the system daemon"),
+            (&[Landlock], Bpf, "`--enforcer bpf`, or use the user daemon with `DRP_SOCKET="),
+        ] {
+            let refused = check(accepted, own).unwrap_err();
+            assert_eq!(refused.reason, Reason::UnenforceableScope);
+            assert!(refused.message.contains(remedy), "{refused}");
+        }
+    }
 }

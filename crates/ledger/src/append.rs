@@ -9,6 +9,7 @@ use drp_protocol::acta::keyring::Keyring;
 use drp_protocol::acta::manifest::Agent;
 use drp_protocol::acta::statement::{self, Body};
 use drp_protocol::digest::Digest;
+use drp_protocol::enforcer::EnforcerKind;
 use drp_protocol::json;
 use drp_protocol::keys::{SigningKey, random};
 use drp_protocol::log::{
@@ -101,6 +102,8 @@ impl SessionSigner {
 pub struct Circumstances<'a> {
     /// See [`Entry::platform`].
     pub platform: &'a str,
+    /// See [`Entry::enforcer`].
+    pub enforcer: EnforcerKind,
     /// The time.
     pub now: Timestamp,
     /// How far it can be relied on.
@@ -174,6 +177,7 @@ impl Ledger {
             timestamp: host.now,
             time_status: host.time_status,
             platform: host.platform.to_owned(),
+            enforcer: host.enforcer,
             payload_hash: Digest::of(&payload_text),
             timestamp_token,
             degraded: host.degraded(match &payload.event {

@@ -11,6 +11,7 @@ use crate::acta::commitment::Commitment;
 use crate::acta::manifest::Agent;
 use crate::attempt::Tool;
 use crate::digest::Digest;
+use crate::enforcer::EnforcerKind;
 use crate::ep::State;
 use crate::json;
 use crate::log::{Ending, Entry, Event, Payload, Repeat, TimeStatus};
@@ -47,6 +48,9 @@ pub struct Statement {
     pub sandbox_state: String,
     /// [`Entry::platform`].
     pub platform: String,
+    /// [`Entry::enforcer`].
+    #[serde(default, skip_serializing_if = "EnforcerKind::is_bpf")]
+    pub enforcer: EnforcerKind,
     /// [`Entry::time_status`].
     pub time_status: TimeStatus,
     /// Whether [`Entry::degraded`] is set.
@@ -378,6 +382,7 @@ pub fn about(
         policy_digest: entry.delegation_id,
         sandbox_state: if entry.session_id.is_some() { "enabled" } else { "disabled" }.to_owned(),
         platform: entry.platform.clone(),
+        enforcer: entry.enforcer,
         time_status: entry.time_status,
         degraded: entry.degraded.is_some(),
     };

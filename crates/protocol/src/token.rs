@@ -4,6 +4,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use crate::digest::Digest;
+use crate::enforcer::EnforcerKind;
 use crate::json;
 use crate::keys::{KeyError, PublicKey, SigningKey};
 use crate::signed::Signed;
@@ -31,6 +32,9 @@ pub struct Token {
     pub quote_hash: Digest,
     /// The platform that made the quote. `simulated` is not evidence of hardware.
     pub platform: String,
+    /// What confines the session. A verifier that predates this member refuses a token with it.
+    #[serde(default, skip_serializing_if = "EnforcerKind::is_bpf")]
+    pub enforcer: EnforcerKind,
     /// The measurement, in hex.
     pub mrenclave: String,
     /// The sequence number of the log entry that anchors the receipt.
@@ -64,6 +68,8 @@ pub struct Launch<'a> {
     pub quote_hash: Digest,
     /// See [`Token::platform`].
     pub platform: &'a str,
+    /// See [`Token::enforcer`].
+    pub enforcer: EnforcerKind,
     /// See [`Token::mrenclave`].
     pub mrenclave: &'a str,
     /// See [`Token::anchor`].
@@ -97,6 +103,7 @@ pub fn mint(
         boundaries_hash: json::digest(&json::value(&terms.boundaries)),
         quote_hash: launch.quote_hash,
         platform: launch.platform.to_owned(),
+        enforcer: launch.enforcer,
         mrenclave: launch.mrenclave.to_owned(),
         anchor: launch.anchor,
         issued_at: launch.now,

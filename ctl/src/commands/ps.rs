@@ -11,13 +11,17 @@ use crate::output::{self, Format};
 
 pub fn run(daemon: &Daemon, format: Format) -> Result<()> {
     let sessions: Vec<SessionInfo> = daemon.sessions()?;
-    let row = |[session, user, pid, receipt, expires, denials, platform, command]: [String; 8]| {
-        format!(
-            "{session:<16}  {user:<10}  {pid:>7}  {receipt:<12}  {expires:<20}  {denials:>7}  {platform:<11}  {command}"
-        )
-    };
-    let heading =
-        ["SESSION", "USER", "PID", "RECEIPT", "EXPIRES", "DENIALS", "PLATFORM", "COMMAND"];
+    let row =
+        |[session, user, pid, receipt, expires, denials, platform, enforcer, command]: [String;
+             9]| {
+            format!(
+                "{session:<16}  {user:<10}  {pid:>7}  {receipt:<12}  {expires:<20}  {denials:>7}  {platform:<11}  {enforcer:<8}  {command}"
+            )
+        };
+    let heading = [
+        "SESSION", "USER", "PID", "RECEIPT", "EXPIRES", "DENIALS", "PLATFORM", "ENFORCER",
+        "COMMAND",
+    ];
     let rows = sessions.iter().map(|session| {
         [
             session.session_id.clone(),
@@ -27,6 +31,7 @@ pub fn run(daemon: &Daemon, format: Format) -> Result<()> {
             format!("{:.0}", session.not_after),
             session.denials.to_string(),
             session.platform.clone(),
+            session.enforcer.to_string(),
             remarks(session) + &output::command(&session.command),
         ]
     });

@@ -11,7 +11,11 @@ const REPEATS: usize = 8;
 
 pub fn label(entry: &Entry) -> String {
     let degraded = entry.degraded.as_ref().map(|reason| format!(", DEGRADED {reason:?}"));
-    format!("# platform {}, {}{}", entry.platform, entry.time_status, degraded.unwrap_or_default())
+    let Entry { platform, enforcer, time_status, .. } = entry;
+    format!(
+        "# platform {platform}, enforcer {enforcer}, {time_status}{}",
+        degraded.unwrap_or_default()
+    )
 }
 
 pub fn describe(Record { entry, payload, .. }: &Record) -> String {

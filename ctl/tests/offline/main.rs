@@ -7,6 +7,7 @@ mod approvals;
 mod audit;
 mod collateral;
 mod delegation;
+mod enforcers;
 mod home;
 mod pins;
 mod presets;

@@ -34,6 +34,7 @@ fn status(daemon: &Daemon) -> Status {
     Status {
         version: env!("CARGO_PKG_VERSION").to_owned(),
         platform: identity.platform().to_owned(),
+        enforcer: identity.enforcer,
         time_status: daemon.clock.read().status,
         verifier_hash: identity.verifier_hash.clone(),
         mrenclave: identity.mrenclave(NO_MODEL),

@@ -14,6 +14,7 @@ use drp_ledger::{Attestation, DAEMON_KEY_FILE, LOG_KEY_FILE};
 use drp_protocol::acta::keyring::Keyring;
 use drp_protocol::acta::keys::{Algorithm, KeySet};
 use drp_protocol::digest::{Digest, Hasher};
+use drp_protocol::enforcer::EnforcerKind;
 use drp_protocol::ep::SoftwareKey;
 use drp_protocol::keys::SigningKey;
 use drp_protocol::reason::Refused;
@@ -40,6 +41,8 @@ pub struct Identity {
     /// The digest of the running executable, in hex.
     pub verifier_hash: String,
     pub platform: Platform,
+    /// What confines its sessions. Its tokens and log entries name it.
+    pub enforcer: EnforcerKind,
 }
 
 impl Identity {
@@ -48,6 +51,7 @@ impl Identity {
         Config { state_dir, tee, .. }: &Config,
         verifier_hash: String,
         enforcer: &Arc<dyn Enforcer>,
+        enforcer_kind: EnforcerKind,
     ) -> Result<Self> {
         let key = load(
             &state_dir.join(DAEMON_KEY_FILE),
@@ -79,6 +83,7 @@ impl Identity {
             approval_key,
             verifier_hash,
             platform: Platform::detect(tee, simulator, enforcer)?,
+            enforcer: enforcer_kind,
         })
     }
 

@@ -131,6 +131,7 @@ fn start(
         uid,
         quote_hash: json::digest(&quote),
         platform: identity.platform(),
+        enforcer: identity.enforcer,
         mrenclave: &mrenclave,
         verifier_hash: &identity.verifier_hash,
         model_evidence_hash: digest_of(&evidence),

@@ -48,6 +48,7 @@ impl Host {
         let (time, acknowledgement) = (self.clock.read(), lock(&self.acknowledgement).clone());
         work(&Circumstances {
             platform: self.identity.platform(),
+            enforcer: self.identity.enforcer,
             now: time.now,
             time_status: time.status,
             acknowledgement: acknowledgement.as_ref(),

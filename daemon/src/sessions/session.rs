@@ -96,6 +96,7 @@ impl Session {
             started_at: token.issued_at,
             not_after: token.not_after,
             platform: token.platform.clone(),
+            enforcer: token.enforcer,
             time_status: token.time_status,
             denials: 0,
             paused: None,

@@ -13,6 +13,7 @@ use drp_common::verdict::Operation::{Delete, Write};
 use drp_enforcer::{Enforcer, Remote};
 use drp_enforcer_bpf::{Clients, Rings};
 use drp_privsep::helper::Helper;
+use drp_protocol::enforcer::EnforcerKind;
 use drp_protocol::scope::{Boundary, Glob, Resource, Verb};
 use drp_relay::Link;
 use tokio::signal::unix::{SignalKind, signal};
@@ -90,7 +91,7 @@ pub fn run(helper: Helper) -> Result<()> {
 
 fn assemble(prepared: Prepared, enforcer: Arc<dyn Enforcer>) -> Result<Daemon> {
     let Prepared { config, verifier_hash, own_boundaries, rings } = prepared;
-    let identity = Arc::new(Identity::load(&config, verifier_hash, &enforcer)?);
+    let identity = Arc::new(Identity::load(&config, verifier_hash, &enforcer, EnforcerKind::Bpf)?);
     let (clock, keyring) =
         (Arc::new(Clock::new(&config)?), identity::load_keyring(&config.state_dir)?);
     let log = Log::open(&config, Arc::clone(&identity), Arc::clone(&clock), keyring)?;

@@ -16,6 +16,7 @@ use drp_protocol::acta::keyring::Keyring;
 use drp_protocol::acta::keys::Algorithm;
 use drp_protocol::acta::manifest;
 use drp_protocol::digest::Digest;
+use drp_protocol::enforcer::EnforcerKind;
 use drp_protocol::json;
 use drp_protocol::keys::{SigningKey, random};
 use drp_protocol::log::{
@@ -44,6 +45,8 @@ pub struct Host {
     pub user: SigningKey,
     /// The Unix user who acts.
     pub uid: u32,
+    /// What its tokens and entries name.
+    pub enforcer: EnforcerKind,
     pub keyring: Keyring,
     pub tsa: Option<Arc<Tsa>>,
     /// How far its clock is ahead.
@@ -79,6 +82,7 @@ impl Host {
             log: Ledger::open(&directory.join(LOG_FILE)).unwrap(),
             user: SigningKey::generate().unwrap(),
             uid: 1000,
+            enforcer: EnforcerKind::Bpf,
             keyring: Keyring::generate(Algorithm::EdDsa).unwrap(),
             tsa,
             skew: SignedDuration::ZERO,
@@ -171,6 +175,7 @@ impl Host {
     fn circumstances(&self) -> Circumstances<'_> {
         Circumstances {
             platform: self.platform(),
+            enforcer: self.enforcer,
             now: self.now(),
             time_status: self.time_status(),
             acknowledgement: self.acknowledgement.as_ref(),
@@ -291,6 +296,7 @@ impl Host {
             uid: self.uid,
             quote_hash: json::digest(&quote),
             platform: self.platform(),
+            enforcer: self.enforcer,
             mrenclave,
             verifier_hash: Self::VERIFIER_HASH,
             model_evidence_hash: self.model.as_ref().map(|model| json::digest(&json::value(model))),

@@ -66,6 +66,7 @@ impl Ledger {
                 .collect(),
             exported_at: host.now,
             platform: host.platform.to_owned(),
+            enforcer: host.enforcer,
             degraded: host.degraded(host.now),
             head: self.head_at(size)?,
             anchor: list(&selection.anchor),

@@ -16,6 +16,7 @@ pub mod verify;
 use drp_protocol::acta::commitment::Disclosure;
 use drp_protocol::acta::keys::KeySet;
 use drp_protocol::digest::Digest;
+use drp_protocol::enforcer::EnforcerKind;
 use drp_protocol::keys::PublicKey;
 use drp_protocol::log::{Checkpoint, Head};
 use drp_protocol::micro::MicroReceipt;
@@ -118,6 +119,9 @@ pub struct Contents {
     pub exported_at: Timestamp,
     /// The platform of the host.
     pub platform: String,
+    /// The daemon's enforcer. A verifier that predates this member refuses a bundle with it.
+    #[serde(default, skip_serializing_if = "EnforcerKind::is_bpf")]
+    pub enforcer: EnforcerKind,
     /// The operator's reason, if operation was degraded then.
     pub degraded: Option<String>,
     /// The log as it was then.

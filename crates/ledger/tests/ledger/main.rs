@@ -6,6 +6,7 @@ mod approvals;
 mod bundles;
 mod calls;
 mod crashes;
+mod enforcers;
 mod lying_hosts;
 mod micro_receipts;
 mod platforms;

@@ -5,6 +5,7 @@ use std::collections::HashMap;
 use anyhow::{Context as _, Result};
 use drp_fleet::messages::{Anchored, Fact};
 use drp_protocol::digest::Digest;
+use drp_protocol::enforcer::EnforcerKind;
 use drp_protocol::json;
 use drp_protocol::keys::random;
 use drp_protocol::log::{Entry, Event, TimeStatus};
@@ -155,6 +156,7 @@ pub fn append(
             timestamp: now,
             time_status: TimeStatus::UnverifiedTimestamp,
             platform: "none".to_owned(),
+            enforcer: EnforcerKind::default(),
             payload_hash: new.payload_hash,
             timestamp_token: None,
             degraded: None,

@@ -16,6 +16,7 @@ pub use self::scope::*;
 pub use self::tool_calls::*;
 use crate::acta::keys::Algorithm;
 use crate::digest::Digest;
+use crate::enforcer::EnforcerKind;
 use crate::keys::PublicKey;
 use crate::log::{Acknowledgement, Anchor, Denial, Ending, TimeStatus};
 use crate::reason::Refused;
@@ -42,6 +43,9 @@ pub struct Status {
     pub version: String,
     /// The platform that makes its quotes.
     pub platform: String,
+    /// What confines its sessions.
+    #[serde(default)]
+    pub enforcer: EnforcerKind,
     /// How far its times can be relied on.
     pub time_status: TimeStatus,
     /// The digest of its executable, in hex.
@@ -209,6 +213,9 @@ pub struct SessionInfo {
     pub not_after: Timestamp,
     /// The platform that made its quote.
     pub platform: String,
+    /// What confines it.
+    #[serde(default)]
+    pub enforcer: EnforcerKind,
     /// How far these times can be relied on.
     pub time_status: TimeStatus,
     /// The denials that are in the log so far.

@@ -14,6 +14,7 @@ use serde_json::Value;
 
 pub use self::event::{Acknowledgement, Allowed, Cause, Denial, Ending, Event, Repeat};
 use crate::digest::Digest;
+use crate::enforcer::EnforcerKind;
 use crate::json;
 pub use crate::merkle::Head;
 use crate::merkle::{leaf_hash, proves_inclusion};
@@ -45,6 +46,9 @@ pub struct Entry {
     pub time_status: TimeStatus,
     /// The platform that the daemon ran on.
     pub platform: String,
+    /// The daemon's enforcer.
+    #[serde(default, skip_serializing_if = "EnforcerKind::is_bpf")]
+    pub enforcer: EnforcerKind,
     /// The digest of the canonical [`Payload`].
     pub payload_hash: Digest,
     /// For a receipt or revocation, an RFC 3161 token over its canonical form. Other entries are

@@ -10,6 +10,7 @@ use drp_protocol::acta::Rejected;
 use drp_protocol::acta::commitment::Disclosure;
 use drp_protocol::acta::keys::{Algorithm, KeySet};
 use drp_protocol::acta::verify::{Chain, Verified, verify};
+use drp_protocol::enforcer::EnforcerKind;
 use indicatif::ProgressBar;
 use jiff::{SignedDuration, Timestamp};
 use serde_json::{Value, json};
@@ -48,6 +49,7 @@ struct Summary {
     keys: BTreeMap<String, Algorithm>,
     starts_chain: bool,
     is_simulated: bool,
+    is_rootless: bool,
     degraded: u64,
     on_unverified_time: u64,
 }
@@ -61,6 +63,7 @@ impl Summary {
         *self.types.entry(verified.kind.to_owned()).or_default() += 1;
         self.keys.insert(verified.kid.to_owned(), verified.algorithm);
         self.is_simulated |= verified.payload["platform"] == "simulated";
+        self.is_rootless |= verified.payload["enforcer"] == EnforcerKind::Landlock.name();
         self.degraded += u64::from(verified.payload["degraded"] == true);
         self.on_unverified_time +=
             u64::from(verified.payload["time_status"] == "UNVERIFIED_TIMESTAMP");
@@ -121,6 +124,11 @@ pub fn run(arguments: &Arguments) -> Result<ExitCode> {
         (!summary.starts_chain).then(|| "  The first follows one that is not here.".to_owned()),
     );
     lines.extend(summary.is_simulated.then(|| "  The issuer's platform is simulated.".to_owned()));
+    lines.extend(
+        summary
+            .is_rootless
+            .then(|| "  The issuer's enforcer is landlock, so the user held its keys.".to_owned()),
+    );
     for (count, mark) in
         [(summary.on_unverified_time, "UNVERIFIED_TIMESTAMP"), (summary.degraded, "degraded")]
     {
@@ -138,6 +146,7 @@ pub fn run(arguments: &Arguments) -> Result<ExitCode> {
         "keys": summary.keys,
         "startsChain": summary.starts_chain,
         "simulated": summary.is_simulated,
+        "rootless": summary.is_rootless,
         "lastHash": last,
         "disclosed": disclosed,
     });

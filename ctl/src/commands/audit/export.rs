@@ -83,10 +83,11 @@ pub fn run(daemon: &Daemon, arguments: &Arguments) -> Result<()> {
     let sessions = contents.chains.iter().filter(|chain| chain.session_id.is_some()).count() as u64;
     let mut lines = vec![
         format!(
-            "Wrote {}: {entries} log entries, {}, platform {}.",
+            "Wrote {}: {entries} log entries, {}, platform {}, enforcer {}.",
             path.display(),
             counted(sessions, "session"),
-            contents.platform
+            contents.platform,
+contents.enforcer
         ),
         match disclosed.is_empty() {
             true => {
@@ -112,6 +113,7 @@ pub fn run(daemon: &Daemon, arguments: &Arguments) -> Result<()> {
         "sessions": sessions,
         "disclosed": disclosed,
         "platform": contents.platform,
+        "enforcer": contents.enforcer,
         "degraded": contents.degraded,
         "degradedEntries": degraded,
     });
@@ -153,6 +155,7 @@ impl Stored {
         let acknowledgement = self.log.acknowledgement()?;
         let host = Circumstances {
             platform: &last.platform,
+            enforcer: last.enforcer,
             // A copy says nothing of what has happened since it was made.
             now: last.timestamp,
             time_status: TimeStatus::UnverifiedTimestamp,

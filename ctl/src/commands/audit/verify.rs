@@ -41,7 +41,7 @@ pub struct Arguments {
     mrenclave: Option<String>,
     #[command(flatten)]
     quotes: QuoteFlags,
-    /// Pass evidence that is simulated, unpinned, untimestamped, degraded, unfinished, incomplete or shadow
+    /// Pass evidence that is simulated, unpinned, untimestamped, degraded, unfinished, incomplete, shadow or rootless
     #[arg(long, value_name = "CAVEATS", value_delimiter = ',', value_parser = caveat)]
     accept: Vec<Caveat>,
     #[command(flatten)]
@@ -173,6 +173,7 @@ impl Assessment<'_> {
             }
         };
         let keys = Vec::from_iter(audit.acta_keys.iter().map(String::as_str)).join(", ");
+        let enforcers = Vec::from_iter(audit.enforcers.iter().map(|kind| kind.name()));
         let ancestors = audit.receipt.iter().flat_map(|receipt| receipt.lineage().skip(1));
         let chain =
             String::from_iter(ancestors.map(|ancestor| format!("under {}, ", ancestor.id())));
@@ -199,6 +200,7 @@ impl Assessment<'_> {
                     contents.platform
                 ),
             ),
+            ("Enforcer", enforcers.join(", ")),
             ("Sessions", sessions),
             (
                 "Decisions",

@@ -4,6 +4,7 @@ use drp_common::verdict::{Operation, Refusal};
 use drp_protocol::acta::manifest;
 use drp_protocol::attempt::Attempt;
 use drp_protocol::compile::Compiled;
+use drp_protocol::enforcer::EnforcerKind;
 use drp_protocol::ep::Gates;
 use drp_protocol::hosts::{Hosts, Question};
 use drp_protocol::json;
@@ -79,6 +80,16 @@ impl Authority {
         if !is_for_this {
             return Err(invalid("a token for another session, receipt, scope, anchor or quote"));
         }
+        check_enforcer(token.enforcer, entry)?;
+        if !terms.scope.accepts(token.enforcer) {
+            return Err(Kind::Unauthorized.of_entry(
+                entry.sequence,
+                format_args!(
+                    "is a launch with the {} enforcer, which the receipt does not accept",
+                    token.enforcer
+                ),
+            ));
+        }
         let attested = platform::attest(launch, token, entry.sequence, &self.receipt, trust)?;
         self.check_measurement(&token.mrenclave, entry, trust)?;
 
@@ -103,6 +114,7 @@ impl Authority {
             started_at: token.issued_at,
             time_status: token.time_status,
             platform: token.platform.clone(),
+            enforcer: token.enforcer,
             mrenclaves: vec![token.mrenclave.clone()],
             attested,
             agent: agent
@@ -167,6 +179,20 @@ impl Authority {
         };
         if is_possible { Standing::Possible } else { Standing::Refused }
     }
+}
+
+/// Each entry of a session must name the enforcer that its token does.
+pub fn check_enforcer(of_token: EnforcerKind, entry: &Entry) -> Result<(), Fault> {
+    if entry.enforcer == of_token {
+        return Ok(());
+    }
+    Err(Kind::TokenInvalid.of_entry(
+        entry.sequence,
+        format_args!(
+            "names the {} enforcer, but its session's token names {of_token}",
+            entry.enforcer
+        ),
+    ))
 }
 
 /// What a receipt says about an action.

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use drp_protocol::enforcer::EnforcerKind;
 use drp_protocol::log::TimeStatus;
 use drp_tee::simulated::PLATFORM;
 
@@ -26,6 +27,7 @@ pub fn of(audit: &Audit, contents: &Contents) -> BTreeMap<Caveat, String> {
             Caveat::Shadow => sessions(audit, |session| session.calls.unenforced > 0).map(|which| {
                 format!("in shadow mode, tool calls of {which} that were refused went ahead")
             }),
+            Caveat::Rootless => rootless(audit),
         };
         Some((caveat, sentence?))
     };
@@ -112,6 +114,17 @@ fn incomplete(audit: &Audit) -> Option<String> {
     };
     let sentences = Vec::from_iter([counted, crashed(), unwatched()].into_iter().flatten());
     (!sentences.is_empty()).then(|| sentences.join("; "))
+}
+
+fn rootless(audit: &Audit) -> Option<String> {
+    audit.enforcers.contains(&EnforcerKind::Landlock).then(|| {
+        let which = sessions(audit, |session| session.enforcer == EnforcerKind::Landlock);
+        format!(
+            "{} ran with the rootless landlock enforcer: the user held the keys, so this evidence \
+             proves nothing against that user",
+            which.as_deref().unwrap_or("the daemon")
+        )
+    })
 }
 
 /// Names the sessions that are so, if any are.

@@ -11,6 +11,7 @@ use drp_protocol::tool_calls::Resumption;
 use serde_json::Value;
 
 use super::Trust;
+use super::authority::check_enforcer;
 use super::conduct::{account, check_launch_time};
 use super::context::Context;
 use super::fault::{Fault, Kind};
@@ -73,6 +74,7 @@ impl Chain {
             receipt.previous == acta_hash.replace(receipt.hash)
                 && receipt.statement.session_id == entry.session_id
                 && receipt.statement.policy_digest == entry.delegation_id
+                && receipt.statement.enforcer == entry.enforcer
         };
         if !receipts.iter().all(is_next) || acta_hash != Some(link.acta_hash) {
             return Err(edited("does not have the Acta receipts that it was signed with"));
@@ -127,6 +129,7 @@ impl Chain {
                 (disclosed.get("command").cloned(), *reads_itemized);
             (self.key, self.session) = (token.session_public_key.clone(), Some(session));
         } else if let Some(session) = &mut self.session {
+            check_enforcer(session.enforcer, &entry)?;
             statements
                 .iter()
                 .try_for_each(|body| account(session, body, &entry, &disclosed, context))?;

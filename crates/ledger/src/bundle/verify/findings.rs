@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 
 use drp_protocol::acta::manifest::Agent;
+use drp_protocol::enforcer::EnforcerKind;
 use drp_protocol::log::{Ending, Entry, TimeStatus};
 use drp_protocol::receipt::Receipt;
 use drp_protocol::revocation::Revocation;
@@ -34,6 +35,8 @@ pub struct Audit {
     pub revocation: Option<Revocation>,
     /// In the order of their launch.
     pub sessions: Vec<Session>,
+    /// Every enforcer that the contents or an entry names.
+    pub enforcers: BTreeSet<EnforcerKind>,
     /// How many launches were refused.
     pub refused_launches: u64,
     /// How many entries were verified.
@@ -80,6 +83,8 @@ pub struct Session {
     pub time_status: TimeStatus,
     /// The platform that made its quote.
     pub platform: String,
+    /// What confined it.
+    pub enforcer: EnforcerKind,
     /// The measurement of each daemon that served it.
     pub mrenclaves: Vec<String>,
     /// What its quote vouches for.
@@ -163,11 +168,13 @@ pub enum Caveat {
     Incomplete,
     /// Tool calls that were refused went ahead all the same.
     Shadow,
+    /// The user's own daemon held the keys, so the evidence proves nothing against that user.
+    Rootless,
 }
 
 impl Caveat {
     /// Every caveat.
-    pub const ALL: [Self; 7] = [
+    pub const ALL: [Self; 8] = [
         Self::Simulated,
         Self::Unpinned,
         Self::Untimestamped,
@@ -175,6 +182,7 @@ impl Caveat {
         Self::Unfinished,
         Self::Incomplete,
         Self::Shadow,
+        Self::Rootless,
     ];
 }
 

@@ -141,6 +141,7 @@ impl<'a> Walk<'a> {
             Some(index) => self.action(index, record)?,
         };
         self.audit.entries += 1;
+        self.audit.enforcers.insert(seen.entry.enforcer);
         self.audit.degraded_entries += u64::from(seen.entry.degraded.is_some());
         self.audit.degraded_reasons.extend(seen.entry.degraded.clone());
         Ok(seen)
@@ -271,6 +272,7 @@ impl<'a> Walk<'a> {
     pub fn into_audit(self, fault: Option<Fault>) -> Audit {
         let mut audit = Audit { fault, receipt: Some(self.authority.receipt), ..self.audit };
         audit.time.unstamped_entries += self.unstamped.count();
+        audit.enforcers.insert(self.contents.enforcer);
         for chain in self.chains {
             audit.refused_launches +=
                 if chain.listed.session_id.is_none() { chain.length } else { 0 };

@@ -118,6 +118,7 @@ fn authorized(terms: &Terms, audit: &Audit) -> Markup {
     }
     let permits = audit.sessions.iter().flat_map(|session| &session.micro_receipts.signed);
     let once = Vec::from_iter(permits.map(|permit| permit.action.as_str()));
+    let enforcers = Vec::from_iter(scope.accepted_enforcers().iter().map(|kind| kind.name()));
     let approved =
         audit.sessions.iter().flat_map(|session| &session.approvals.committed).map(|one| {
             let action = one.action.as_deref().unwrap_or("an action that is withheld");
@@ -144,6 +145,7 @@ fn authorized(terms: &Terms, audit: &Audit) -> Markup {
             @if let Some(policy) = &terms.tools { dt { "Tool calls" } dd { (all(&tools::review(policy))) } }
             @if let Some(pinned) = &scope.approvals { dt { "Only with approval" } dd { (all(&approvals::review(pinned))) } }
             @if !approved.is_empty() { dt { "Approved, once each" } dd { (all(&approved)) } }
+            dt { "Enforcers accepted" } dd { (enforcers.join(", ")) }
             dt { "Never" } dd { (all(&terms.boundaries)) }
             @if let Some(bytes) = terms.limits.memory_bytes { dt { "Memory" } dd { (bytes.get() >> 20) " MiB" } }
             @if let Some(count) = terms.limits.processes { dt { "Processes" } dd { (count) } }
@@ -183,7 +185,7 @@ fn sessions(audit: &Audit) -> Markup {
             @for session in audit.sessions.iter().take(MAX_ROWS) { tr {
                 td {
                     code { (printable(&session.session_id)) } br;
-                    small { "user " (session.uid) ", " (printable(&session.platform)) }
+                    small { "user " (session.uid) ", " (printable(&session.platform)) ", " (session.enforcer) }
                 }
                 td.time { (time(session.started_at)) }
                 td.wide {
