@@ -6,10 +6,10 @@ use std::process::{Command, Stdio};
 
 use anyhow::{Result, ensure};
 
-use crate::interop;
 use crate::kernels::Kernel;
 use crate::machine::{Machine, Processors};
-use crate::shell::{Run as _, cache, prints_to_terminal, project};
+use crate::shell::{Run as _, prints_to_terminal, project};
+use crate::{exchange, interop};
 
 pub struct Guest<'a> {
     pub kernel: Kernel,
@@ -46,11 +46,7 @@ impl Guest<'_> {
     /// The same, and returns where the guest's `/exchange/evidence` has been put, which is
     /// `evidence/NAME` in the cache.
     pub fn collect(&self, name: &str) -> Result<PathBuf> {
-        let kept = cache().join("evidence").join(name);
-        if kept.exists() {
-            fs::remove_dir_all(&kept)?;
-        }
-        fs::create_dir_all(cache().join("evidence"))?;
+        let kept = exchange::place_for_evidence(name)?;
         self.check(self.boot(Some(&kept))?).map(|()| kept)
     }
 
@@ -75,7 +71,12 @@ impl Guest<'_> {
         machine.run(
             |root, exchange, qemu| {
                 self.add_boot_modules(root)?;
-                self.fill_exchange(exchange)?;
+                fs::copy("xtask/guest/layout", root.join("layout"))?;
+                let setup = if prints_to_terminal() { "" } else { "stty -onlcr" };
+                exchange::fill(exchange, self.programs, setup, self.command)?;
+                if self.mode == Mode::Systemd {
+                    File::create(exchange.join("systemd"))?;
+                }
                 share(qemu, "usr", Path::new("/usr"), ",readonly=on");
                 share(qemu, "src", &project(), ",readonly=on");
                 share(qemu, "opt", &interop::directory(), ",readonly=on");
@@ -83,12 +84,7 @@ impl Guest<'_> {
                 share(qemu, "exchange", exchange, "");
                 Ok(())
             },
-            |exchange| match evidence {
-                Some(kept) if exchange.join("evidence").exists() => {
-                    Ok(fs::rename(exchange.join("evidence"), kept)?)
-                }
-                _ => Ok(()),
-            },
+            |exchange| exchange::keep_evidence(exchange, evidence),
         )
     }
 
@@ -102,32 +98,6 @@ impl Guest<'_> {
                 .stdin(Stdio::null())
                 .stdout(File::create(root.join(format!("modules/{index:02}.ko")))?)
                 .read()?;
-        }
-        Ok(())
-    }
-
-    fn fill_exchange(&self, exchange: &Path) -> Result<()> {
-        fs::create_dir_all(exchange.join("bin"))?;
-        for (name, path) in self.programs {
-            fs::copy(path, exchange.join("bin").join(name))?;
-        }
-        // The host's `/usr` needs these from the host's `/etc`.
-        fs::create_dir(exchange.join("etc"))?;
-        let from_etc = ["/etc/ld.so.cache", "/etc/alternatives", "/etc/os-release"];
-        Command::new("cp")
-            .arg("-a")
-            .args(from_etc.iter().filter(|path| Path::new(path).exists()))
-            .arg(exchange.join("etc"))
-            .run()?;
-
-        let quoted = self.command.iter().map(|word| format!("'{}'", word.replace('\'', r"'\''")));
-        let line_discipline = if prints_to_terminal() { "" } else { "stty -onlcr\n" };
-        fs::write(
-            exchange.join("command"),
-            format!("{line_discipline}{}\n", quoted.collect::<Vec<_>>().join(" ")),
-        )?;
-        if self.mode == Mode::Systemd {
-            File::create(exchange.join("systemd"))?;
         }
         Ok(())
     }

@@ -12,6 +12,7 @@ mod cycles;
 mod dead_code;
 mod demo;
 mod ebpf;
+mod exchange;
 mod fuzz;
 mod guest;
 mod installing;
