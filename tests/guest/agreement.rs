@@ -33,7 +33,7 @@ fn generate_scope(rng: &mut Rng, root: &str, body: &mut Value) {
     body["boundaries"] = (0..rng.usize(1..=3)).map(|_| boundary(rng)).collect();
 }
 
-#[needs(each_kernel)]
+#[needs(each_kernel, slow)]
 fn check_and_the_kernel_agree() {
     let case = Case::new();
     case.issue("");

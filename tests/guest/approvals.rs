@@ -22,7 +22,7 @@ fn approve(case: &Case, agent: &mut Agent, attempt: &str, action: &str) -> Strin
     id
 }
 
-#[needs(each_kernel)]
+#[needs(each_kernel, slow)]
 fn a_gated_call_is_refused_and_then_succeeds_exactly_once() {
     let case = Case::new();
     case.sh("mkdir data; touch data/{a,b,.env} free; cp /usr/bin/true ../outside/deploy").ok();
@@ -149,7 +149,7 @@ fn a_gated_host_is_reached_once_for_each_approval() {
     case.audit("--accept simulated,untimestamped").succeeds("2 approvals");
 }
 
-#[needs(one_kernel)]
+#[needs(one_kernel, bpf)]
 fn requests_outlast_a_crash_wait_their_turn_and_end_at_a_denial() {
     let case = Case::alone();
     case.sh("touch a b c d").ok();

@@ -28,7 +28,7 @@ fn a_receipt_is_held_to_the_host_that_was_attested() {
     assert_eq!(case.receipt()["teeMeasurement"]["verifierHash"], status["verifierHash"]);
     case.sh(LAUNCH).ok();
     case.audit("--accept simulated,untimestamped").succeeds("decisions, NOT hardware-backed");
-    case.sh("drpctl audit verify ../bundle.jsonl --signer /run/key.pub --host ../attestation")
+    case.sh("drpctl audit verify ../bundle.jsonl --signer /run/key.pub --host ../attestation $ACCEPT_ENFORCER")
         .fails(1, "Not accepted");
 
     // What was written can be written again, and each answer has its own nonce.
@@ -43,7 +43,7 @@ fn a_receipt_is_held_to_the_host_that_was_attested() {
     case.sh(LAUNCH).fails(125, "pins the daemonKey");
 }
 
-#[needs(one_kernel)]
+#[needs(one_kernel, bpf)]
 fn hardware_is_detected_quotes_each_launch_and_is_audited_from_its_root() {
     let (case, chip) = (Case::alone(), Arc::new(Chip::generate()));
     case.write("../wanting", "tee.platform = 'amd-sev-snp'");
@@ -96,7 +96,7 @@ fn hardware_is_detected_quotes_each_launch_and_is_audited_from_its_root() {
         .fails(1, "requires the platform amd-sev-snp");
 }
 
-#[needs(one_kernel)]
+#[needs(one_kernel, bpf)]
 fn a_pinned_session_does_not_outlive_its_daemon_into_another() {
     let case = Case::alone();
     case.sh("drpctl attest --out ../attestation").ok();
@@ -117,7 +117,7 @@ fn a_pinned_session_does_not_outlive_its_daemon_into_another() {
     daemon::kill();
 }
 
-#[needs(one_kernel)]
+#[needs(one_kernel, bpf)]
 fn no_receipt_lets_a_session_ask_the_hardware_for_a_quote() {
     let case = Case::new();
     case.sh_as(ROOT, "mknod -m 666 /dev/tdx_guest c 1 3").ok();

@@ -60,7 +60,7 @@ fn a_file_that_was_just_read_is_judged_by_its_present_name() {
     case.assert_denied(&mut agent, "EACCES", &["read('granted/directory/deeper/file')"]);
 }
 
-#[needs(each_kernel)]
+#[needs(each_kernel, slow)]
 fn a_session_learns_nothing_from_the_one_whose_place_it_takes() {
     // Alone, each scope is given the pages of the one before, and differs in one transition.
     let case = Case::alone();
@@ -81,7 +81,7 @@ fn a_session_learns_nothing_from_the_one_whose_place_it_takes() {
     assert_eq!(case.sh("cat {1,2}/a-directory/file").ok(), "text\ntext\n");
 }
 
-#[needs(each_kernel)]
+#[needs(each_kernel, bpf)]
 fn the_kernels_digest_goes_with_any_change_to_the_file() {
     assert_content_is_enforced(&Case::new());
 }
@@ -100,7 +100,7 @@ fn start_twice(case: &Case) -> (Agent, [bool; 2]) {
     (agent, were_read)
 }
 
-#[needs(each_kernel)]
+#[needs(each_kernel, bpf)]
 fn a_program_is_hashed_once_and_what_takes_its_name_is_hashed_anew() {
     let case = Case::new();
     let (mut agent, were_read) = start_twice(&case);
@@ -114,7 +114,7 @@ fn a_program_is_hashed_once_and_what_takes_its_name_is_hashed_anew() {
     case.assert_denied(&mut agent, "EACCES", &["run('tool')"]);
 }
 
-#[needs(each_kernel)]
+#[needs(each_kernel, bpf, slow)]
 fn a_program_in_an_image_is_hashed_each_time() {
     let case = Case::new();
     case.mount_disk("16M", "mkfs.ext4 -q");

@@ -13,7 +13,7 @@ fn start_in(case: &Case, cgroup: &str, launcher: &str) -> Agent {
     Agent::start(case.command(ROOT, &["sh", "-ec", &script, "sh"]))
 }
 
-#[needs(each_kernel)]
+#[needs(each_kernel, bpf, slow)]
 fn limits_of_every_level_hold_and_sessions_from_one_cgroup_share_them() {
     let case = Case::new();
     let (slice, unit) = ("/sys/fs/cgroup/limited", "/sys/fs/cgroup/limited/unit");
@@ -47,7 +47,7 @@ fn limits_of_every_level_hold_and_sessions_from_one_cgroup_share_them() {
     eventually(|| !group.parent().is_some_and(Path::exists));
 }
 
-#[needs(one_kernel)]
+#[needs(one_kernel, bpf)]
 fn a_restriction_that_cannot_be_kept_refuses_the_launch() {
     let case = Case::alone();
     case.issue("--exec echo");

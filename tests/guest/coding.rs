@@ -7,7 +7,7 @@ const AUTHOR: &str = "git config --global user.name n; git config --global user.
 /// Runs `script` under the preset alone, requires that nothing was denied, and returns its output.
 #[track_caller]
 fn works(case: &Case, script: &str) -> String {
-    case.sh("drpctl issue --yes --preset coding --instructions ../task.md --for 1h").ok();
+    case.sh("drpctl issue $ENFORCER --yes --preset coding --instructions ../task.md --for 1h").ok();
     let output = case.sh_in_session(script).ok();
     assert_eq!(case.denials(), [""; 0]);
     output
@@ -73,7 +73,7 @@ fn git_works_in_a_linked_worktree_and_in_a_new_project() {
     case.assert_denied(&mut case.launch(), "EACCES", &["write('.git/hooks/pre-commit')"]);
 
     // Where the session makes the repository, it can put the hooks elsewhere, and the user is told.
-    case.sh("rm -r .git; drpctl issue --yes --preset coding --instructions ../task.md --for 1h")
+    case.sh("rm -r .git; drpctl issue $ENFORCER --yes --preset coding --instructions ../task.md --for 1h")
         .ok();
     let planting =
         "git init -q --template=; mkdir mine; touch mine/pre-commit; ln -s ../mine .git/hooks";
@@ -81,7 +81,7 @@ fn git_works_in_a_linked_worktree_and_in_a_new_project() {
         .succeeds(&format!("+ {}/project/.git/hooks/pre-commit", case.root));
 }
 
-#[needs(each_kernel)]
+#[needs(each_kernel, slow)]
 fn test_suites_have_temporary_files_terminals_pools_sockets_and_any_name() {
     let case = Case::new();
     case.write("everyday.py", include_str!("scripts/everyday.py"));
@@ -97,7 +97,7 @@ fn gcc_builds_what_then_runs_and_so_does_a_toolchain_in_the_home_directory() {
     let case = Case::new();
     case.sh("mkdir -p ~/sdk/{bin,lib}; echo 'int main() { return 7; }' >~/sdk/lib/main.c
              printf '#!/bin/sh\\nexec gcc $(dirname $0)/../lib/main.c \"$@\"\\n' >~/sdk/bin/build; chmod +x ~/sdk/bin/build
-             PATH=~/sdk/bin:$PATH drpctl issue --yes --preset coding --instructions ../task.md --for 1h").ok();
+             PATH=~/sdk/bin:$PATH drpctl issue $ENFORCER --yes --preset coding --instructions ../task.md --for 1h").ok();
     assert_eq!(case.sh_in_session("~/sdk/bin/build -o built; ./built").code, Some(7));
     assert_eq!(case.denials(), [""; 0]);
     case.assert_denied(&mut case.launch(), "EACCES", &["write('../home/sdk/bin/build')"]);

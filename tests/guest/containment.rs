@@ -1,16 +1,19 @@
 //! What no receipt grants.
 
 use std::fs;
+use std::os::unix::process::CommandExt as _;
 
-use crate::harness::{Agent, Case, ROOT};
+use crate::harness::{Agent, Case, ROOT, by_enforcer, daemon};
 
 const EVERYTHING: &str = "--write / --run / --connect unix:///**";
 
-#[needs(each_kernel)]
+#[needs(each_kernel, each_abi)]
 fn processes_outside_the_session_cannot_be_touched() {
     let case = Case::new();
     case.issue(EVERYTHING);
     let (mut agent, mut victim) = (case.launch(), case.free());
+    // Yama, where there is one, would refuse the control too.
+    drop(victim.attempt("syscall(157, 0x59616d61, -1)  # PR_SET_PTRACER_ANY"));
     let victim = victim.value("os.getpid()");
     agent.does(&["os.kill(sleeper(), 9)", "read('/proc/%d/environ' % sleeper())"]);
     let (signal, seize) =
@@ -27,7 +30,7 @@ fn processes_outside_the_session_cannot_be_touched() {
     case.assert_denied(&mut agent, "EACCES", &denied.each_ref().map(String::as_str));
 }
 
-#[needs(each_kernel)]
+#[needs(each_kernel, bpf)]
 fn root_with_every_grant_cannot_undo_the_enforcer() {
     let mut case = Case::new();
     case.issue(EVERYTHING);
@@ -49,7 +52,7 @@ fn root_with_every_grant_cannot_undo_the_enforcer() {
     case.assert_denied(&mut agent, "EPERM", &["os.mknod('null', 0o20666, os.makedev(1, 3))"]);
 }
 
-#[needs(each_kernel)]
+#[needs(each_kernel, bpf)]
 fn the_hooks_refuse_mounts_and_bpf_even_to_a_process_with_every_capability() {
     let mut case = Case::new();
     case.issue(EVERYTHING);
@@ -79,7 +82,7 @@ fn the_hooks_refuse_mounts_and_bpf_even_to_a_process_with_every_capability() {
     );
 }
 
-#[needs(each_kernel)]
+#[needs(each_kernel, user_namespaces)]
 fn calls_that_the_hooks_cannot_see_are_filtered() {
     let case = Case::new();
     case.issue(EVERYTHING);
@@ -101,7 +104,7 @@ fn calls_that_the_hooks_cannot_see_are_filtered() {
     );
 }
 
-#[needs(each_kernel)]
+#[needs(each_kernel, slow)]
 fn a_call_through_the_32_bit_abi_kills_the_process() {
     let case = Case::new();
     case.write(
@@ -156,7 +159,7 @@ fn the_priority_of_processes_outside_cannot_be_changed() {
     );
 }
 
-#[needs(each_kernel)]
+#[needs(each_kernel, guest)]
 fn root_cannot_reach_past_names_or_into_the_kernel() {
     let mut case = Case::new();
     case.write("../outside/secret", "");
@@ -238,10 +241,11 @@ fn a_pidfd_tells_nothing_about_a_process_outside() {
     );
 }
 
-#[needs(each_kernel)]
+#[needs(each_kernel, guest)]
 fn in_a_pid_namespace_a_process_can_name_only_itself_as_a_descriptors_owner() {
     let case = Case::new();
     case.issue("");
+    daemon::ensure_running();
     // A bystander has, inside the namespace, the number that the agent's process has outside.
     let script = r#"exec unshare --pid --fork sh -ec '
         echo 5000 >/proc/sys/kernel/ns_last_pid
@@ -251,9 +255,11 @@ fn in_a_pid_namespace_a_process_can_name_only_itself_as_a_descriptors_owner() {
     for (launcher, expected) in
         [(&["drpctl", "launch", "--"][..], Err("EPERM".to_owned())), (&[], Ok("0".to_owned()))]
     {
-        let mut agent = Agent::start(
-            case.command(ROOT, &[&["sh", "-c", script, "sh"], launcher, &["python3"]].concat()),
-        );
+        let words = [&["sh", "-c", script, "sh"], launcher, &["python3"]].concat();
+        let mut command = case.command(case.user, &words);
+        // The script starts as root, with the environment of the user that it becomes.
+        command.uid(ROOT).gid(ROOT);
+        let mut agent = Agent::start(command);
         let outer = agent.value("os.readlink('/proc/self')");
         assert_ne!(agent.value("os.getpid()"), outer);
         case.sh(&format!("echo {outer} >numbers; cat made")).ok();
@@ -263,7 +269,7 @@ fn in_a_pid_namespace_a_process_can_name_only_itself_as_a_descriptors_owner() {
     }
 }
 
-#[needs(one_kernel)]
+#[needs(one_kernel, guest)]
 fn a_core_dump_reaches_no_handler_and_no_file_outside_the_scope() {
     const PATTERN: &str = "/proc/sys/kernel/core_pattern";
     let case = Case::alone();
@@ -282,5 +288,5 @@ fn a_core_dump_reaches_no_handler_and_no_file_outside_the_scope() {
     };
     assert_eq!(dumps("|/usr/bin/dd of=/dev/null".to_owned(), 0), ["False", "True"]);
     assert_eq!(dumps(format!("{}/outside/core", case.root), -1), ["False", "True"]);
-    assert_eq!(dumps("core".to_owned(), -1), ["True", "True"]);
+    assert_eq!(dumps("core".to_owned(), -1), [by_enforcer("True", "False"), "True"]);
 }

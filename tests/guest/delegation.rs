@@ -4,7 +4,7 @@ use std::process::Stdio;
 
 use serde_json::Value;
 
-use crate::harness::{Agent, Case, daemon, eventually, is_alive};
+use crate::harness::{Agent, Case, daemon, eventually, is_alive, is_bpf};
 
 const DELEGATE: &str = "drpctl delegate --yes --key agent --instructions task --run /usr/bin";
 
@@ -31,7 +31,7 @@ fn session(case: &Case, id: &str) -> Option<Value> {
         .cloned()
 }
 
-#[needs(each_kernel)]
+#[needs(each_kernel, slow)]
 fn an_agent_launches_a_sub_agent_which_the_kernel_holds_to_less() {
     let case = delegating(Case::new());
     let inside = case.sh_in_session(&format!(
@@ -57,7 +57,7 @@ fn an_agent_launches_a_sub_agent_which_the_kernel_holds_to_less() {
     case.sh("drpctl log --json --receipt drp-child.json").succeeds(r#""cause":"stopped""#);
 
     let audit = "export DRP_RECEIPT=drp-child.json; drpctl audit keys >../host; drpctl audit export --disclose all --out ../bundle
-        drpctl audit verify ../bundle --signer /run/key.pub --host ../host --accept simulated,untimestamped,unfinished";
+        drpctl audit verify ../bundle --signer /run/key.pub --host ../host $ACCEPT_ENFORCER --accept simulated,untimestamped,unfinished";
     case.sh(audit).succeeds(&format!("under {}", case.receipt()["delegationId"].as_str().unwrap()));
 }
 
@@ -98,8 +98,10 @@ fn children_outlive_a_revocation_unless_it_cascades() {
             [child.value("read('part/file')"), grandchild.value("read('part/file')")],
             ["part"; 2]
         );
-        daemon::stop();
-        daemon::ensure_running();
+        if is_bpf() {
+            daemon::stop();
+            daemon::ensure_running();
+        }
     }
     let launch = |receipt: &str| case.sh(&format!("drpctl launch --receipt {receipt} -- true"));
     launch("part/two").ok();
@@ -118,7 +120,7 @@ fn children_outlive_a_revocation_unless_it_cascades() {
     launch("part/two").fails(125, "RECEIPT_REVOKED");
     case.sh("drpctl verify part/two --signer /run/key.pub").fails(1, "RECEIPT_REVOKED");
     let audit = "drpctl audit keys >../host; drpctl audit export --receipt part/two --out ../bundle
-        drpctl audit verify ../bundle --signer /run/key.pub --host ../host --accept simulated,untimestamped";
+        drpctl audit verify ../bundle --signer /run/key.pub --host ../host $ACCEPT_ENFORCER --accept simulated,untimestamped";
     case.sh(audit).succeeds(r#": "all""#);
 }
 
@@ -178,7 +180,7 @@ fn a_sub_agent_is_frozen_with_a_parent_that_is_suspended() {
     case.sh("cat .env; sh -c 'echo it ran'").succeeds("it ran");
 }
 
-#[needs(one_kernel)]
+#[needs(one_kernel, bpf)]
 fn a_restart_does_not_reset_the_cap_on_delegations() {
     let case = delegating(Case::alone());
     let mut agent = case.launch();

@@ -2,7 +2,7 @@
 
 use crate::harness::Case;
 
-#[needs(each_kernel)]
+#[needs(each_kernel, bpf)]
 fn a_passed_descriptor_is_judged_as_if_the_session_had_opened_it() {
     let case = Case::new();
     case.sh("echo secret >../outside/secret; echo shared >shared").ok();

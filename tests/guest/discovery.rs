@@ -19,7 +19,7 @@ fn discover_and_run(case: &Case, unseen: &str) -> (String, Value) {
     case.sh("mkdir ../receipt; echo private >../outside/private").ok();
     let before = disk(case);
     let rehearsed =
-        case.sh("drpctl discover --guided --json --out ../receipt/it -- bash -e job.sh");
+        case.sh("drpctl discover $ENFORCER --guided --json --out ../receipt/it -- bash -e job.sh");
     assert_eq!(disk(case), before);
     let (told, report) = (rehearsed.err.clone(), rehearsed.json());
     let draft = told.split("Draft scope:").nth(1).unwrap().split("Risk flags").next().unwrap();
@@ -38,7 +38,7 @@ fn discover_and_run(case: &Case, unseen: &str) -> (String, Value) {
     (launched.ok(), report)
 }
 
-#[needs(time)]
+#[needs(time, user_namespaces)]
 fn a_git_compile_and_test_job() {
     let case = Case::alone();
     case.write("sum.c", "int sum(int a, int b) { return a + b; }\n");
@@ -67,7 +67,7 @@ fn a_git_compile_and_test_job() {
         .fails(1, "EXPLICITLY_DENIED");
 }
 
-#[needs(one_kernel)]
+#[needs(one_kernel, user_namespaces)]
 fn a_python_job_with_a_cache_temporary_files_and_a_server() {
     let case = Case::alone();
     case.sh("mkdir -p ../outside/data/{a,b}; cd ../outside/data; for n in $(seq 200); do echo $n >a/$n; echo $n >b/$n; done").ok();
@@ -97,7 +97,7 @@ fn a_python_job_with_a_cache_temporary_files_and_a_server() {
     );
 }
 
-#[needs(one_kernel)]
+#[needs(one_kernel, user_namespaces)]
 fn connections_reach_a_stand_in_unless_they_are_let_through_and_boundaries_hold() {
     let case = Case::new();
     internet::ensure_running();
@@ -113,7 +113,7 @@ fn connections_reach_a_stand_in_unless_they_are_let_through_and_boundaries_hold(
          : >/dev/tcp/127.0.0.1/{}", model.port()
     );
     let ran = case
-        .sh(&format!("drpctl discover --guided --connect model.site.test:80 --connect {model} -- bash -c '{job}'"))
+        .sh(&format!("drpctl discover $ENFORCER --guided --connect model.site.test:80 --connect {model} -- bash -c '{job}'"))
         .ok();
     assert!(
         ran.starts_with("{}{}model.site.test at 192.0.2.1\nno database\nno socket\nno secret\n"),
@@ -150,11 +150,12 @@ fn connections_reach_a_stand_in_unless_they_are_let_through_and_boundaries_hold(
     ]);
 }
 
-#[needs(one_kernel)]
+#[needs(one_kernel, user_namespaces)]
 fn a_time_out_ends_it_and_the_user_edits_the_draft() {
     let case = Case::new();
     case.sh("touch one two").ok();
-    let discover = "drpctl discover --timeout 8s -- bash -c 'cat one two; sleep 600 & wait'";
+    let discover =
+        "drpctl discover $ENFORCER --timeout 8s -- bash -c 'cat one two; sleep 600 & wait'";
     case.sh(&format!("echo quit | {}", discover.replace("; sleep 600 & wait", "")))
         .fails(2, "nothing was signed");
     assert!(!case.path("drp-receipt.json").exists());
@@ -179,7 +180,7 @@ fn a_time_out_ends_it_and_the_user_edits_the_draft() {
     );
 }
 
-#[needs(each_kernel)]
+#[needs(each_kernel, user_namespaces, slow)]
 fn nothing_is_changed_beside_a_mount_or_by_root() {
     let case = Case::alone();
     case.sh("mkdir 'a mount'; echo old >beside; mkfifo ../outside/pipe").ok();
@@ -195,7 +196,9 @@ fn nothing_is_changed_beside_a_mount_or_by_root() {
         let ran = case
             .sh_as(
                 user,
-                &format!("drpctl discover --guided --out ../receipt/{user} -- bash -ec '{job}'"),
+                &format!(
+                    "drpctl discover $ENFORCER --guided --out ../receipt/{user} -- bash -ec '{job}'"
+                ),
             )
             .ok();
         assert!(ran.starts_with("new\nnew\nnew\nkept\n"), "{ran}");
@@ -207,14 +210,14 @@ fn nothing_is_changed_beside_a_mount_or_by_root() {
     assert_eq!(case.sh(&format!("{job}; rm /dev/shm/file")).ok(), "new\nnew\nnew\n");
 }
 
-#[needs(time)]
+#[needs(time, guest, user_namespaces)]
 fn a_cargo_build_runs_twice_under_its_receipt() {
     let case = Case::new();
     // Before Linux 6.6, an overlay on tmpfs cannot rename the directory that cargo prepares.
     case.mount_disk("64M", "mkfs.ext4 -q");
     case.write("Cargo.toml", "[package]\nname = 'it'\nversion = '1.0.0'\n[[bin]]\nname = 'it'\npath = 'it.rs'\n[profile.dev]\ndebug = false");
     case.write("it.rs", "fn main() { print!(\"built\") }");
-    case.sh("mkdir tmp; TMPDIR=$PWD/tmp drpctl discover --guided -- env -u TMPDIR cargo run -q --offline").succeeds("built");
+    case.sh("mkdir tmp; TMPDIR=$PWD/tmp drpctl discover $ENFORCER --guided -- env -u TMPDIR cargo run -q --offline").succeeds("built");
     assert_eq!(
         case.sh("drpctl launch -- cargo run -q --offline; drpctl launch -- cargo run -q --offline")
             .ok(),
@@ -222,11 +225,11 @@ fn a_cargo_build_runs_twice_under_its_receipt() {
     );
 }
 
-#[needs(one_kernel)]
+#[needs(one_kernel, user_namespaces)]
 fn the_terminal_has_its_name_in_a_rehearsal_and_its_modes_back_afterwards() {
     let case = Case::new();
     case.write("job.sh", "echo heard >/dev/stderr; stty raw -echo");
-    let ran = case.sh("script -qec 'stty -g >before; drpctl discover --guided -- bash -e job.sh; stty -g >after' /dev/null");
+    let ran = case.sh("script -qec 'stty -g >before; drpctl discover $ENFORCER --guided -- bash -e job.sh; stty -g >after' /dev/null");
     ran.succeeds("heard");
     case.sh("cmp before after").ok();
 }

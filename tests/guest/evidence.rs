@@ -9,7 +9,7 @@ use serde_json::json;
 
 use crate::decisions::allowed;
 use crate::harness::authority::{PRODUCTION, TSA, audit, await_pause, with_timestamps};
-use crate::harness::{Agent, ROOT, daemon, eventually};
+use crate::harness::{Agent, ROOT, daemon, eventually, is_bpf};
 
 /// Opens a file with a long name more often than the kernel's ring can hold.
 const FLOOD: &str = "for opened in range(4000): write('d' * 250 + '/' + 'x' * 250)";
@@ -17,8 +17,8 @@ const FLOOD: &str = "for opened in range(4000): write('d' * 250 + '/' + 'x' * 25
 /// It leaves its files in `/exchange/evidence`, where `tests/interop` has others' verifiers read them.
 #[needs(one_kernel)]
 fn a_production_run_leaves_evidence_that_verifies_with_no_daemon() {
-    let (case, config) =
-        with_timestamps(&format!("{PRODUCTION}state_dir = '/var/lib/drp/own'\n"), "");
+    let state = daemon::own_state("own");
+    let (case, config) = with_timestamps(&format!("{PRODUCTION}state_dir = '{state}'\n"), "");
     case.issue(
         "--write . --exec true --allow mcp://files/read:call --rate mcp://files/read:call=1/h",
     );
@@ -40,10 +40,12 @@ fn a_production_run_leaves_evidence_that_verifies_with_no_daemon() {
         let calls = case.log().into_iter().rfind(|record| record["payload"]["call"].is_object());
         assert_eq!(calls.unwrap()["entry"]["type"], kind);
     }
-    case.sh("drpctl why; drpctl log --checkpoint >../early; drpctl acta rotate")
-        .fails(1, "NOT_PERMITTED");
-    let key = format!("/var/lib/drp/own/sessions/{session}");
-    case.sh_as(ROOT, &format!("drpctl acta rotate; test -s {key}")).ok();
+    case.sh("drpctl why; drpctl log --checkpoint >../early").ok();
+    if is_bpf() {
+        case.sh("drpctl acta rotate").fails(1, "NOT_PERMITTED");
+    }
+    let key = format!("{state}/sessions/{session}");
+    case.sh_as_admin(&format!("drpctl acta rotate; test -s {key}")).ok();
 
     let mut follow =
         case.command(case.user, &["drpctl", "log", "-f", "--acta", "--session", &session]);
@@ -51,13 +53,15 @@ fn a_production_run_leaves_evidence_that_verifies_with_no_daemon() {
     let mut followed = BufReader::new(follower.stdout.take().unwrap());
     followed.fill_buf().unwrap();
 
-    // An upgrade: the old daemon writes what it holds, and the new one goes on with the same key.
-    daemon::stop();
+    if is_bpf() {
+        // An upgrade: the old daemon writes what it holds, and the new one goes on with the same key.
+        daemon::stop();
+    }
     agent.does(&["os.unlink('made')"]);
-    daemon::restart_with(&config);
+    daemon::ensure_running_with(&config);
     let revoked = case.sh("drpctl revoke --json drp-receipt.json --reason done").json();
     assert!(revoked["anchor"]["entry"]["timestampToken"].is_string() && !fs::exists(key).unwrap());
-    case.sh_as(ROOT, "drpctl acta rotate --alg ML-DSA-65").ok();
+    case.sh_as_admin("drpctl acta rotate --alg ML-DSA-65").ok();
     case.sh("drpctl launch -- true").fails(125, "RECEIPT_REVOKED");
 
     let checks = format!(
@@ -92,7 +96,7 @@ fn a_production_run_leaves_evidence_that_verifies_with_no_daemon() {
         cp /run/key.pub /exchange/evidence/signer.pub";
     case.sh_as(ROOT, hand_over).ok();
     daemon::stop();
-    case.sh_as(ROOT, "cp -r /var/lib/drp/own /exchange/evidence/state").ok();
+    case.sh_as(ROOT, &format!("cp -r {state} /exchange/evidence/state")).ok();
 }
 
 #[needs(one_kernel)]
@@ -108,13 +112,15 @@ fn without_timestamps_production_stops_until_root_accepts_degraded_operation() {
     case.sh("drpctl ps").succeeds("(paused: the timestamp authority");
     case.sh("drpctl doctor").succeeds("the timestamp authority did not answer");
     let acknowledge = "drpctl degraded --for 1h --reason 'authority down'";
-    case.sh(acknowledge).fails(1, "NOT_PERMITTED");
-    case.sh_as(ROOT, acknowledge).ok();
+    if is_bpf() {
+        case.sh(acknowledge).fails(1, "NOT_PERMITTED");
+    }
+    case.sh_as_admin(acknowledge).ok();
     agent.does(&["write('degraded')"]);
     case.sh(launch).succeeds("degraded operation (\"authority down\")");
     case.sh("drpctl audit export --out ../bundle.jsonl").succeeds("DEGRADED: the host is");
 
-    case.sh_as(ROOT, "drpctl degraded --end").ok();
+    case.sh_as_admin("drpctl degraded --end").ok();
     await_pause(&session, Some("the timestamp authority does not answer"));
     TSA.0.set_mood(Mood::Answers);
     await_pause(&session, None);
@@ -137,7 +143,7 @@ fn without_timestamps_production_stops_until_root_accepts_degraded_operation() {
         .fails(1, "add --accept untimestamped,degraded\n");
 }
 
-#[needs(each_kernel)]
+#[needs(each_kernel, bpf, slow)]
 fn production_lets_nothing_happen_that_cannot_be_logged() {
     let (case, config) = with_timestamps(&format!("{PRODUCTION}max_actions = 40\n"), "");
     case.issue("--write .");
@@ -170,7 +176,7 @@ fn production_lets_nothing_happen_that_cannot_be_logged() {
     assert_eq!(audit(&case, "simulated")["sessions"][0]["ending"]["cause"], "exhausted");
 }
 
-#[needs(one_kernel)]
+#[needs(one_kernel, bpf)]
 fn development_goes_on_and_counts_exactly_what_it_could_not_log() {
     let (case, config) = with_timestamps("", "interval_seconds = 900");
     case.issue("--write . --exec true");
@@ -209,14 +215,18 @@ fn development_goes_on_and_counts_exactly_what_it_could_not_log() {
     assert!(allowed + unitemized == 1 + 7 + 4000 && unitemized > 7, "{ending}");
 }
 
-#[needs(one_kernel)]
+#[needs(one_kernel, guest)]
 fn a_running_session_expires_by_the_authoritys_time_when_the_boot_clock_lags() {
-    let (case, _) = with_timestamps("state_dir = '/var/lib/drp/ahead'\n", "interval_seconds = 900");
+    let state = format!("state_dir = '{}'\n", daemon::own_state("ahead"));
+    let (case, _) = with_timestamps(&state, "interval_seconds = 900");
     case.issue("--write .");
     let mut agent = case.launch();
     agent.does(&["write('in-time')"]);
     // The authority goes by the guest's clock, so this is as if the guest had been paused.
-    case.sh_as(ROOT, "date -s '+2 hours'; drpctl log --checkpoint; date -s '-2 hours'").ok();
+    case.sh_as(ROOT, "date -s '+2 hours'").ok();
+    let checkpoint = case.sh_as_admin("drpctl log --checkpoint");
+    case.sh_as(ROOT, "date -s '-2 hours'").ok();
+    checkpoint.ok();
     eventually(|| daemon::get("/v1/sessions") == json!([]));
     assert!(agent.finish().err.contains("RECEIPT_EXPIRED"));
 }

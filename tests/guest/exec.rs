@@ -23,7 +23,7 @@ fn a_program_is_known_by_its_content_wherever_it_is() {
     case.assert_logged(agent, &["EXECUTION_HASH_MISMATCH file:///project/tool:run"]);
 }
 
-#[needs(each_kernel)]
+#[needs(each_kernel, each_abi)]
 fn a_memfd_is_never_started() {
     let case = Case::new();
     case.issue("--exec true --run /");
@@ -32,7 +32,7 @@ fn a_memfd_is_never_started() {
     case.assert_denied(&mut agent, "EACCES", &[from_memory]);
 }
 
-#[needs(each_kernel)]
+#[needs(each_kernel, each_abi)]
 fn a_script_and_its_interpreter_are_both_checked() {
     let case = Case::new();
     case.sh("printf '#!/usr/bin/env bash\\nexit 7\\n' >../outside/granted; printf '#!/bin/bash\\n' >other
@@ -69,7 +69,7 @@ fn run_starts_anything_in_its_place_but_not_past_a_boundary() {
     case.assert_logged(agent, &boundaries);
 }
 
-#[needs(each_kernel)]
+#[needs(each_kernel, slow)]
 fn an_unreadable_file_cannot_be_loaded_as_a_dynamic_loader() {
     let case = Case::new();
     case.sh("cp /lib64/ld-linux-x86-64.so.2 ../outside/loader
@@ -82,7 +82,7 @@ fn an_unreadable_file_cannot_be_loaded_as_a_dynamic_loader() {
     case.assert_logged(agent, &["ACTION_NOT_IN_SCOPE file:///outside/loader:read"]);
 }
 
-#[needs(each_kernel)]
+#[needs(each_kernel, slow)]
 fn no_exec_slips_through_while_others_are_being_hashed() {
     let case = Case::new();
     case.sh("cp /usr/bin/true big; head -c 2000000 /dev/zero >>big").ok();

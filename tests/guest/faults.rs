@@ -6,7 +6,7 @@ use std::net::TcpListener;
 
 use crate::harness::{Agent, Case, ROOT, Ran, daemon, eventually, internet, is_alive};
 
-#[needs(each_kernel)]
+#[needs(each_kernel, bpf, slow)]
 fn with_the_daemon_dead_the_kernel_confines_and_expires_and_a_new_daemon_takes_over() {
     let case = Case::alone();
     case.write("../outside/secret", "");
@@ -79,7 +79,7 @@ fn with_the_log_full_nothing_launches_and_revocation_still_stops_the_agent() {
     case.audit("--accept simulated,untimestamped").succeeds("; revoked");
 }
 
-#[needs(one_kernel)]
+#[needs(one_kernel, bpf)]
 fn a_revoked_session_that_cannot_die_yet_is_refused_everything() {
     let case = Case::new();
     case.mount_disk("16m", "mkfs.ext4 -q");
@@ -109,7 +109,7 @@ fn a_revoked_session_that_cannot_die_yet_is_refused_everything() {
     );
 }
 
-#[needs(each_kernel)]
+#[needs(each_kernel, bpf)]
 fn a_killed_launcher_leaves_nothing_in_the_kernel() {
     let mut case = Case::alone();
     internet::ensure_running();
@@ -140,8 +140,12 @@ fn an_edit_or_a_rollback_of_the_log_is_found() {
     case.issue("--exec echo");
     case.sh("drpctl launch -- echo original").ok();
     let execute = |sql: &str| {
-        let script = "import sqlite3, sys; sqlite3.connect('/var/lib/drp/log.db').executescript(sys.argv[1])";
-        Ran::of(&mut case.command(ROOT, &["python3", "-ISc", script, sql])).ok();
+        let script = "import sqlite3, sys; sqlite3.connect(sys.argv[1]).executescript(sys.argv[2])";
+        Ran::of(
+            &mut case
+                .command(ROOT, &["python3", "-ISc", script, &(daemon::state() + "/log.db"), sql]),
+        )
+        .ok();
     };
     let edit = |from: &str, to: &str| {
         execute(&format!(
@@ -180,18 +184,18 @@ fn an_edit_or_a_rollback_of_the_log_is_found() {
 fn the_production_profile_refuses_the_local_clock_even_in_degraded_operation() {
     let case = Case::alone_with("profile = 'production'");
     case.issue("--exec echo");
-    case.sh_as(ROOT, "drpctl degraded --for 8d --reason long").fails(1, "at most 7 days");
-    case.sh_as(ROOT, "drpctl degraded --for 1h --reason 'no authority'").ok();
+    case.sh_as_admin("drpctl degraded --for 8d --reason long").fails(1, "at most 7 days");
+    case.sh_as_admin("drpctl degraded --for 1h --reason 'no authority'").ok();
     let refused = case.sh("drpctl launch -- echo");
     // The acknowledgement outlasts the daemon.
     daemon::ensure_running();
     let launched = case.sh("drpctl launch -- echo");
-    case.sh_as(ROOT, "drpctl degraded --end").ok();
+    case.sh_as_admin("drpctl degraded --end").ok();
     refused.fails(125, "UNVERIFIED_TIMESTAMP");
     launched.succeeds("degraded operation");
 }
 
-#[needs(one_kernel)]
+#[needs(one_kernel, bpf, smoke)]
 fn a_second_daemon_and_an_unprivileged_one_do_not_start() {
     let case = Case::new();
     case.sh_as(ROOT, "drpd").fails(1, "another drpd is running");

@@ -2,7 +2,7 @@
 
 use crate::harness::{Case, ROOT};
 
-#[needs(each_kernel)]
+#[needs(each_kernel, each_abi)]
 fn reading_needs_a_grant_and_no_boundary() {
     let case = Case::new();
     case.sh(
@@ -71,7 +71,7 @@ fn on_ext4() -> Case {
     case
 }
 
-#[needs(each_kernel)]
+#[needs(each_kernel, guest, each_abi)]
 fn every_change_needs_a_grant_to_write() {
     let case = on_ext4();
     case.issue("--read .");
@@ -82,7 +82,7 @@ fn every_change_needs_a_grant_to_write() {
     case.assert_logged(agent, &["ACTION_NOT_IN_SCOPE file:///project/old:write"]);
 }
 
-#[needs(each_kernel)]
+#[needs(each_kernel, guest, each_abi)]
 fn a_grant_to_write_allows_every_change() {
     let case = on_ext4();
     case.issue("--write .");
@@ -92,7 +92,7 @@ fn a_grant_to_write_allows_every_change() {
     assert_eq!(case.denials(), [""; 0]);
 }
 
-#[needs(each_kernel)]
+#[needs(each_kernel, guest)]
 fn extended_attributes_are_read_only_with_the_file() {
     let case = on_ext4();
     case.issue("--read old --out ../readable.json");
@@ -232,7 +232,7 @@ fn overlayfs_is_decided_by_the_names_on_top() {
     case.assert_denied(&mut agent, "EACCES", &["read('.env')", "os.utime('.env')", &outside]);
 }
 
-#[needs(each_kernel)]
+#[needs(each_kernel, guest, slow)]
 fn btrfs_allows_reflinks_but_no_snapshots() {
     let case = Case::new();
     case.mount_disk("128m", "mkfs.btrfs -q");
@@ -267,7 +267,7 @@ fn proc_self_is_any_process_of_the_session_and_no_other() {
     case.assert_denied(&mut agent, "EACCES", &denied);
 }
 
-#[needs(each_kernel)]
+#[needs(each_kernel, slow)]
 fn git_works_with_no_denial() {
     let case = Case::new();
     case.sh("git config --global user.name D; git config --global user.email d@example.com; echo '*.json' >.gitignore").ok();

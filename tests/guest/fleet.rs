@@ -69,7 +69,7 @@ fn assert_ended(mut agent: Agent, words: &str) {
     assert!(said.contains(words), "{said}");
 }
 
-#[needs(time)]
+#[needs(time, bpf)]
 fn hosts_obey_the_shared_log_and_stop_when_they_cannot() {
     let case = Case::alone();
     let fleet = Fleet::new("drpd", true);

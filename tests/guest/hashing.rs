@@ -35,7 +35,7 @@ pub fn assert_content_is_enforced(case: &Case) {
     case.assert_logged(agent, &changed.each_ref().map(String::as_str));
 }
 
-#[needs(each_kernel)]
+#[needs(each_kernel, bpf, slow)]
 fn the_daemons_digests_hold_as_the_kernels_do_and_without_the_daemon_too() {
     let case = Case::alone_with("hash_in_daemon = true");
     assert_content_is_enforced(&case);

@@ -14,7 +14,7 @@ use serde_json::{from_value, json};
 
 use crate::harness::{Case, OTHER, ROOT, daemon};
 
-#[needs(one_kernel)]
+#[needs(one_kernel, smoke)]
 fn the_token_binds_receipt_scope_and_quote_and_the_receipt_is_anchored_first() {
     let case = Case::new();
     case.issue("");
@@ -107,7 +107,7 @@ fn signals_pass_through_the_launcher_both_ways() {
     assert_eq!(agent.process.wait().unwrap().signal(), Some(15));
 }
 
-#[needs(each_kernel)]
+#[needs(each_kernel, guest, slow)]
 fn an_interactive_shell_keeps_its_terminal_and_job_control() {
     let case = Case::new();
     case.issue("--write . --exec bash --exec cat");
@@ -121,8 +121,9 @@ fn an_interactive_shell_keeps_its_terminal_and_job_control() {
 fn a_receipt_from_an_independent_script_launches() {
     let case = Case::new();
     case.write("../issue.py", include_str!("scripts/independent_issuer.py"));
-    case.sh("echo allowed >a; echo secret >.env; python3 ../issue.py $PWD /usr/bin/cat").ok();
-    case.sh_as(ROOT, "drpctl trust add signer.pub --user dev").ok();
+    case.sh("echo allowed >a; echo secret >.env; python3 ../issue.py $PWD /usr/bin/cat $ENFORCER")
+        .ok();
+    case.trust("signer.pub");
     assert_eq!(case.sh("drpctl launch -- cat a").ok(), "allowed\n");
     case.sh("drpctl launch -- cat .env").fails(1, "ACTION_EXPLICITLY_DENIED");
     case.sh("cat .env").ok();
@@ -145,7 +146,7 @@ fn ten_thousand_entries_are_enforced() {
     case.assert_denied(&mut agent, "EACCES", &["read('d10000/f')"]);
 }
 
-#[needs(one_kernel)]
+#[needs(one_kernel, bpf, smoke)]
 fn users_see_and_stop_only_their_own_sessions() {
     let case = Case::new();
     case.issue("");

@@ -5,13 +5,13 @@ use std::path::Path;
 
 use serde_json::{Value, json};
 
-use crate::harness::{Agent, Case, OTHER, eventually, is_alive};
+use crate::harness::{Agent, Case, OTHER, by_enforcer, eventually, is_alive, is_bpf};
 
 fn last_payload(case: &Case) -> Value {
     case.log().pop().unwrap()["payload"].take()
 }
 
-#[needs(each_kernel)]
+#[needs(each_kernel, each_abi)]
 fn when_revoke_returns_every_process_of_the_receipt_is_gone() {
     let case = Case::new();
     case.issue("--out other.json");
@@ -61,7 +61,7 @@ fn only_the_signing_key_revokes_and_it_needs_no_file_and_no_launch() {
 
     let id = case.receipt()["delegationId"].as_str().unwrap().to_owned();
     let revoke = format!("drpctl revoke {id} --reason lost --json");
-    let first = case.sh_as(OTHER, &revoke).json();
+    let first = case.sh_as(by_enforcer(OTHER, case.user), &revoke).json();
     assert_eq!(agent.finish().code, None);
     assert_eq!(case.sh(&revoke).json()["anchor"]["entry"], first["anchor"]["entry"]);
 
@@ -110,7 +110,7 @@ fn nothing_outlives_the_command_or_a_killed_launcher() {
     let mut agent = case.launch();
     let (cgroup, stray) =
         (format!("/sys/fs/cgroup/drp/{}", agent.session()), agent.value("sleeper()"));
-    assert!(Path::new(&cgroup).exists());
+    assert_eq!(Path::new(&cgroup).exists(), is_bpf());
     agent.process.kill().unwrap();
     eventually(|| !is_alive(&stray) && !Path::new(&cgroup).exists());
 
@@ -160,7 +160,7 @@ fn many_sessions_each_keep_their_own_scope_and_outsiders_keep_theirs() {
     );
 }
 
-#[needs(each_kernel)]
+#[needs(each_kernel, slow)]
 fn every_denial_of_a_flood_is_enforced_and_counted() {
     let case = Case::new();
     case.write("secret", "");

@@ -7,7 +7,7 @@ use serde_json::json;
 
 use crate::harness::{Case, DEV, ROOT, daemon, eventually, internet};
 
-#[needs(each_kernel)]
+#[needs(each_kernel, bpf)]
 fn a_receipt_caps_memory_and_processes_and_why_says_so() {
     let case = Case::new();
     case.issue("--memory 32M --processes 4");
@@ -39,7 +39,7 @@ fn a_receipt_caps_memory_and_processes_and_why_says_so() {
     case.sh("drpctl launch -- python3").fails(125, "unknown field `cpus`");
 }
 
-#[needs(time)]
+#[needs(time, bpf)]
 fn a_session_that_floods_the_kernel_the_daemon_and_the_relay_starves_no_other() {
     let case = Case::alone();
     internet::ensure_running();
@@ -70,7 +70,7 @@ fn a_session_that_floods_the_kernel_the_daemon_and_the_relay_starves_no_other() 
     assert_eq!(json!(ending), json!(["exited", 5, 0, 0]));
 }
 
-#[needs(time)]
+#[needs(time, bpf)]
 fn five_hundred_sessions_run_at_once_and_are_adopted_and_revoked_together() {
     const SESSIONS: usize = 500;
     let case = Case::alone();
@@ -112,7 +112,7 @@ fn five_hundred_sessions_run_at_once_and_are_adopted_and_revoked_together() {
     eventually(|| daemon::get("/v1/sessions") == json!([]));
 }
 
-#[needs(one_kernel)]
+#[needs(one_kernel, bpf)]
 fn one_users_many_requests_do_not_go_before_anothers_stop() {
     let case = Case::alone();
     case.write("queue.py", include_str!("scripts/queue_jumper.py"));

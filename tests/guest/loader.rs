@@ -58,7 +58,7 @@ enum Aspect {
     Offset = 8,
 }
 
-#[needs(one_kernel)]
+#[needs(one_kernel, bpf)]
 fn a_kernel_that_does_not_fit_is_refused_in_a_sentence_and_nothing_is_left_attached() {
     let case = Case::alone();
     case.write("../outside/secret", "");
@@ -109,7 +109,7 @@ fn a_kernel_that_does_not_fit_is_refused_in_a_sentence_and_nothing_is_left_attac
     agent.finish().ok();
 }
 
-#[needs(one_kernel)]
+#[needs(one_kernel, bpf)]
 fn a_restart_keeps_its_own_programs_and_replaces_those_of_another_release() {
     let case = Case::alone();
     case.write("../outside/secret", "");

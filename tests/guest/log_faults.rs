@@ -12,8 +12,11 @@ fn launch(case: &Case, receipt: &str) -> Agent {
 }
 
 fn health(case: &Case) -> String {
-    case.sh(&format!("curl -sS --max-time 60 --unix-socket {} http://drpd/healthz", daemon::SOCKET))
-        .ok()
+    case.sh(&format!(
+        "curl -sS --max-time 60 --unix-socket {} http://drpd/healthz",
+        daemon::socket()
+    ))
+    .ok()
 }
 
 fn drpd(case: &Case, command: &str) -> Ran {
@@ -36,9 +39,10 @@ impl Drop for Frozen<'_> {
     }
 }
 
-#[needs(time)]
+#[needs(time, guest)]
 fn with_the_logs_disk_frozen_sessions_are_paused_listed_stopped_and_revoked() {
-    let make = "truncate -s 64m /run/disk; mkfs.ext4 -q /run/disk; mkdir /run/ext4; mount -o loop /run/disk /run/ext4";
+    let make = "truncate -s 64m /run/disk; mkfs.ext4 -q /run/disk; mkdir /run/ext4; mount -o loop /run/disk /run/ext4
+                chmod 1777 /run/ext4";
     Ran::of(std::process::Command::new("sh").args(["-ec", make])).ok();
     let (case, _) = with_timestamps(&format!("{PRODUCTION}state_dir = '/run/ext4/state'\n"), "");
     case.issue("--write . --out stopped.json");
@@ -77,7 +81,7 @@ fn with_the_logs_disk_frozen_sessions_are_paused_listed_stopped_and_revoked() {
     case.sh("drpctl log --receipt cascaded.json").succeeds("revocation");
 }
 
-#[needs(one_kernel)]
+#[needs(one_kernel, bpf)]
 fn a_session_that_a_damaged_log_cannot_account_for_is_ended() {
     let case = Case::alone_with("state_dir = '/var/lib/drp/damaged'");
     case.issue("--exec true --out revoked.json");
@@ -108,13 +112,14 @@ fn a_session_that_a_damaged_log_cannot_account_for_is_ended() {
 
 #[needs(one_kernel)]
 fn the_loss_of_the_write_ahead_file_is_noticed_and_revives_no_receipt() {
-    let config = "state_dir = '/var/lib/drp/lossy'";
+    let state = daemon::own_state("lossy");
+    let config = &format!("state_dir = '{state}'");
     let case = Case::alone_with(config);
     case.issue("--exec true --out other.json");
     case.issue("--exec true");
     case.sh("drpctl launch -- true; drpctl revoke drp-receipt.json --reason done").ok();
     daemon::kill();
-    fs::remove_file("/var/lib/drp/lossy/log.db-wal").unwrap();
+    fs::remove_file(format!("{state}/log.db-wal")).unwrap();
 
     daemon::ensure_running_with(config);
     case.sh("drpctl launch -- true").fails(125, "RECEIPT_REVOKED");
@@ -123,7 +128,7 @@ fn the_loss_of_the_write_ahead_file_is_noticed_and_revives_no_receipt() {
     assert_eq!(health(&case), "the log has lost entries\n");
 }
 
-#[needs(one_kernel)]
+#[needs(one_kernel, bpf)]
 fn on_a_full_disk_production_still_logs_a_revocation_and_all_that_waits_at_a_stop() {
     let (case, config) = with_timestamps(PRODUCTION, "");
     case.issue("--write . --exec true");

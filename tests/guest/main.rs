@@ -1,4 +1,5 @@
-//! Black-box tests of `drpd` and `drpctl` against a real kernel. They run as root in a guest.
+//! Black-box tests of `drpd` and `drpctl` against a real kernel. They run as root, in a guest
+//! or, under the landlock enforcer, in namespaces of their own.
 
 #![allow(clippy::unwrap_used, clippy::panic, reason = "a test fails by panicking")]
 

@@ -272,7 +272,7 @@ fn a_gateway_holds_a_gated_call_until_it_is_approved() {
     client.finish().ok();
 }
 
-#[needs(one_kernel)]
+#[needs(one_kernel, user_namespaces)]
 fn behind_a_gateway_the_agent_has_neither_the_servers_secret_nor_a_way_around() {
     let case = with_server("--read . --read ../outside/token --out ../server.json");
     let gateway = Listening::new(
@@ -305,8 +305,9 @@ fn behind_a_gateway_the_agent_has_neither_the_servers_secret_nor_a_way_around() 
     case.write("calls", &json!({"jsonrpc": "2.0", "id": 1, "method": "tools/call", "params": {"name": "read", "arguments": {"path": "../outside/token"}}}).to_string());
     case.write("reads", r#"{"jsonrpc":"2.0","id":2,"method":"resources/read"}"#);
     case.write("job.sh", &format!("for asked in calls reads; do drpctl mcp --connect ../outside/socket <$asked; done; drpctl mcp --name own -- {SERVER} <calls"));
-    let rehearsed =
-        case.sh("drpctl discover --guided --connect ../outside/socket -- bash -e job.sh").ok();
+    let rehearsed = case
+        .sh("drpctl discover $ENFORCER --guided --connect ../outside/socket -- bash -e job.sh")
+        .ok();
     assert!(
         rehearsed.matches("not really called").count() == 2
             && rehearsed.contains(r#""contents":[]"#)

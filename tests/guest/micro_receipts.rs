@@ -20,7 +20,7 @@ fn approve(case: &Case, agent: &mut Agent, attempt: &str, action: &str) {
     case.sh(&format!("drpctl approve --yes {}", request["requestId"])).succeeds("Approved");
 }
 
-#[needs(each_kernel)]
+#[needs(each_kernel, slow)]
 fn of_a_hundred_racing_uses_exactly_one_succeeds() {
     let case = Case::alone_with(QUICK);
     case.write("../outside/secret", "secret");
@@ -41,7 +41,7 @@ fn of_a_hundred_racing_uses_exactly_one_succeeds() {
     case.audit("--accept simulated,untimestamped,incomplete").succeeds("2 micro-receipts");
 }
 
-#[needs(each_kernel)]
+#[needs(each_kernel, slow)]
 fn each_kind_of_action_works_once_and_nothing_beside_it() {
     let case = Case::alone_with(QUICK);
     internet::ensure_running();
@@ -90,7 +90,7 @@ fn each_kind_of_action_works_once_and_nothing_beside_it() {
     case.audit("--accept simulated,untimestamped").succeeds("7 micro-receipts");
 }
 
-#[needs(each_kernel)]
+#[needs(each_kernel, bpf, slow)]
 fn a_file_that_is_not_cached_is_still_opened_once_and_a_restart_forgets_nothing() {
     let case = Case::alone_with(QUICK);
     case.mount_disk("8M", "mkfs.ext4 -q");
@@ -150,7 +150,7 @@ fn no_request_is_against_a_boundary_or_comes_too_soon_and_no_answer_serves_twice
     );
     for (action, words) in [
         ("file://ROOT/project/.env:read", "no micro-receipt lifts one"),
-        ("file:///var/lib/drp/log.db:read", "no micro-receipt lifts one"),
+        (&format!("file://{}/log.db:read", daemon::state()), "no micro-receipt lifts one"),
         ("file://ROOT/outside/*:read", "stands for many things"),
         ("file://ROOT/outside/one:write", "has not lately been denied"),
     ] {
@@ -171,7 +171,7 @@ fn no_request_is_against_a_boundary_or_comes_too_soon_and_no_answer_serves_twice
     );
     let replay = format!(
         "curl -s --unix-socket {} -d @../answer http://drpd/v1/requests/{id}",
-        daemon::SOCKET
+        daemon::socket()
     );
     case.sh(&replay).succeeds("has been answered");
     agent.fails("EACCES", &["read('../outside/one')"]);

@@ -137,7 +137,7 @@ fn a_write_through_a_mapping_is_seen_and_a_new_version_excuses_nothing_else() {
     );
 }
 
-#[needs(one_kernel)]
+#[needs(one_kernel, bpf)]
 fn a_session_that_ended_while_nothing_watched_says_so() {
     let case = Case::alone();
     commit(&case, "reauthorize");
@@ -163,7 +163,7 @@ fn a_change_is_seen_however_short_the_session() {
     case.sh("drpctl launch --instructions <(cat ../task.md) -- busybox true; drpctl launch --instructions /dev/stdin -- busybox true <../task.md").ok();
 }
 
-#[needs(one_kernel)]
+#[needs(one_kernel, bpf)]
 fn an_update_waits_for_the_user_through_a_restart() {
     let case = Case::alone();
     commit(&case, "reauthorize");
@@ -216,7 +216,7 @@ fn post(case: &Case, route: &str, request: &Value) -> String {
     case.write("../request", &request.to_string());
     case.sh(&format!(
         "curl -s --unix-socket {} -d @../request http://drpd/v1/{route}",
-        daemon::SOCKET
+        daemon::socket()
     ))
     .ok()
 }
@@ -240,7 +240,7 @@ fn a_commitment_is_the_operators_and_is_for_one_receipt() {
     assert!(post(&case, "commitments", &reused).contains("made for another receipt"));
 }
 
-#[needs(one_kernel)]
+#[needs(one_kernel, bpf)]
 fn the_daemon_reads_only_what_its_caller_could_and_nobody_is_writing() {
     let case = Case::new();
     commit(&case, "reauthorize");
@@ -284,7 +284,7 @@ fn a_long_measurement_shows_its_progress_and_ends_with_its_launcher() {
     });
 }
 
-#[needs(one_kernel)]
+#[needs(one_kernel, bpf)]
 fn a_launcher_is_checked_again_after_its_model_is_hashed() {
     let case = Case::new();
     restore(&case, "reauthorize");

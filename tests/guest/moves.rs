@@ -2,7 +2,7 @@
 
 use crate::harness::Case;
 
-#[needs(each_kernel)]
+#[needs(each_kernel, each_abi)]
 fn moves_inside_a_granted_tree_work() {
     let case = Case::new();
     case.sh("mkdir -p a/deep b; touch a/deep/.env file").ok();
@@ -19,7 +19,7 @@ fn moves_inside_a_granted_tree_work() {
     case.assert_denied(&mut agent, "EACCES", &["read('file/deep/.env')"]);
 }
 
-#[needs(each_kernel)]
+#[needs(each_kernel, each_abi)]
 fn nothing_is_moved_or_linked_into_reach() {
     let case = Case::new();
     case.sh("touch ../outside/{a,b,c} .env mine; mkdir ../outside/dir").ok();

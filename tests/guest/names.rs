@@ -12,7 +12,7 @@ fn online(case: Case) -> Case {
     case
 }
 
-#[needs(each_kernel)]
+#[needs(each_kernel, slow)]
 fn curl_git_python_and_node_reach_a_granted_name_over_both_families() {
     let case = online(Case::new());
     case.sh(&format!(
@@ -47,6 +47,8 @@ END
 fn git_over_ssh_uses_the_known_hosts_and_the_users_agent_but_not_the_keys() {
     let case = online(Case::new());
     case.sh_as(ROOT, "echo /bin/bash >/etc/shells; dropbearkey -t ed25519 -f ../host | grep ^ssh- >../host.pub; dropbear -s -r ../host -p 22").ok();
+    // A user daemon must start with the case's home, which has the trusted key.
+    daemon::ensure_running();
     let as_dev = |script: &str| {
         case.sh(&format!("export HOME=/home/dev SSH_AUTH_SOCK={}/agent; {script}", case.root))
     };
@@ -56,7 +58,7 @@ fn git_over_ssh_uses_the_known_hosts_and_the_users_agent_but_not_the_keys() {
          echo BatchMode yes >~/.ssh/config
          ssh-agent -a $SSH_AUTH_SOCK >/dev/null; ssh-add -q ~/.ssh/work; git init -q --bare ~/remote
          git init -q; git -c user.name=n -c user.email=e commit -qm pushed --allow-empty
-         drpctl issue --yes --key ../home/.config/drp/key --instructions ../task.md --for 1h --run /usr --write . \
+         drpctl issue $ENFORCER --yes --key ../home/.config/drp/key --instructions ../task.md --for 1h --run /usr --write . \
             --connect git.site.test:22 --connect six.site.test:22 --connect $SSH_AUTH_SOCK --read ~/.ssh/work",
     )
     .ok();
@@ -259,7 +261,7 @@ fn revocation_closes_connections_even_if_their_sockets_live_on() {
     }
 }
 
-#[needs(each_kernel)]
+#[needs(each_kernel, bpf, slow)]
 fn a_restart_cuts_no_connection_and_fails_no_name() {
     let case = online(Case::alone());
     let server = TcpListener::bind("192.0.2.1:0").unwrap();
@@ -296,7 +298,7 @@ fn a_restart_cuts_no_connection_and_fails_no_name() {
     eventually(|| daemon::processes("drp-relay").is_empty());
 }
 
-#[needs(each_kernel)]
+#[needs(each_kernel, bpf, slow)]
 fn the_relay_has_no_privileges_and_serves_only_what_was_steered_to_it() {
     let case = online(Case::alone());
     let process = format!("/proc/{}", daemon::process("drp-relay"));

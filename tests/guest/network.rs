@@ -17,7 +17,7 @@ fn assert_denied(confined: &mut Agent, free: &mut Agent, actions: &[&str]) {
     free.does(actions);
 }
 
-#[needs(each_kernel)]
+#[needs(each_kernel, each_abi)]
 fn connections_reach_only_granted_addresses_and_ports() {
     let case = Case::new();
     let mut free = case.free();
@@ -117,7 +117,7 @@ fn listening_needs_a_grant_and_a_session_reaches_its_own_listeners() {
     assert_denied(&mut agent, &mut free, &denied);
 }
 
-#[needs(each_kernel)]
+#[needs(each_kernel, each_abi)]
 fn unix_sockets_are_reached_by_grant_or_because_they_are_the_sessions_own() {
     let case = Case::new();
     let mut free = case.free();

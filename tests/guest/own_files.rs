@@ -41,7 +41,7 @@ fn on_tmpfs_a_session_has_what_it_made_and_nothing_else() {
     assert_only_the_maker_has_rights(&Case::new());
 }
 
-#[needs(each_kernel)]
+#[needs(each_kernel, guest)]
 fn on_ext4_too_and_a_file_that_is_read_from_the_disk_is_not_taken_for_new() {
     let case = Case::new();
     case.mount_disk("16m", "mkfs.ext4 -q");
@@ -129,7 +129,7 @@ fn assert_the_maker_is_remembered(case: &Case) {
     [agent, neighbour].into_iter().for_each(|agent| drop(agent.finish().ok()));
 }
 
-#[needs(each_kernel)]
+#[needs(each_kernel, bpf, slow)]
 fn a_session_keeps_its_files_on_ext4_when_its_memory_limit_evicts_their_inodes() {
     let mut case = Case::alone();
     case.mount_disk("300m", "mkfs.ext4 -q");
@@ -162,7 +162,7 @@ fn a_session_keeps_its_files_on_ext4_when_its_memory_limit_evicts_their_inodes()
     case.sh("project=$PWD; cd ..; umount $project; rm disk").ok();
 }
 
-#[needs(each_kernel)]
+#[needs(each_kernel, guest, slow)]
 fn the_maker_is_remembered_on_each_disk_filesystem() {
     for (size, mkfs) in [
         ("16m", "mkfs.ext4 -q"),
@@ -181,7 +181,7 @@ fn the_maker_is_remembered_on_each_disk_filesystem() {
     assert_the_maker_is_remembered(&case);
 }
 
-#[needs(one_kernel)]
+#[needs(one_kernel, guest)]
 fn a_file_with_the_same_number_in_another_btrfs_subvolume_is_not_taken_for_the_sessions() {
     let case = Case::new();
     case.mount_disk("128m", "mkfs.btrfs -q");

@@ -13,7 +13,7 @@ fn confine(agent: &mut Agent) {
     assert!(launched["token"].is_object(), "{launched}");
 }
 
-#[needs(each_kernel)]
+#[needs(each_kernel, bpf)]
 fn interfaces_that_the_filter_hides_are_refused_by_hooks_too() {
     let case = Case::new();
     // Debian keeps these two from ordinary users.
@@ -59,7 +59,7 @@ fn interfaces_that_the_filter_hides_are_refused_by_hooks_too() {
     });
 }
 
-#[needs(each_kernel)]
+#[needs(each_kernel, bpf)]
 fn a_namespace_that_was_opened_before_the_launch_cannot_be_joined() {
     let case = Case::new();
     case.issue("--read .");
@@ -72,7 +72,7 @@ fn a_namespace_that_was_opened_before_the_launch_cannot_be_joined() {
     free.does(&[&open, join]);
 }
 
-#[needs(each_kernel)]
+#[needs(each_kernel, bpf)]
 fn root_cannot_start_a_child_outside_the_cgroup() {
     let mut case = Case::new();
     case.issue("--read .");
@@ -89,7 +89,7 @@ fn root_cannot_start_a_child_outside_the_cgroup() {
     eventually(|| case.denials().contains(&denial));
 }
 
-#[needs(one_kernel)]
+#[needs(one_kernel, bpf)]
 fn flags_cannot_be_set_by_path() {
     let case = Case::new();
     case.sh("mkdir own; touch own/file file").ok();
@@ -106,7 +106,7 @@ fn flags_cannot_be_set_by_path() {
     agent.fails(refusal, &[&set("file")]);
 }
 
-#[needs(each_kernel)]
+#[needs(each_kernel, bpf)]
 fn a_ring_that_was_made_before_the_launch_is_held_to_the_scope() {
     let case = Case::new();
     case.mount_disk("16m", "mkfs.ext4 -q");

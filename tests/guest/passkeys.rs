@@ -4,7 +4,7 @@ use crate::harness::approvers::BROWSER;
 use crate::harness::{Case, OTHER, ROOT, eventually};
 
 /// `tests/browser` has left these, from Chromium's virtual authenticator.
-#[needs(one_kernel)]
+#[needs(one_kernel, bpf, smoke)]
 fn a_receipt_that_was_signed_in_chromium_launches() {
     let case = Case::new();
     case.write("secret", "");
@@ -23,8 +23,8 @@ fn a_passkey_signs_a_receipt_a_micro_receipt_and_a_revocation() {
     let sign =
         |command: &str| case.sh(&format!("{BROWSER} drpctl {command} --passkey </dev/null")).ok();
     sign("key new");
-    case.sh_as(ROOT, "drpctl trust add ~/.config/drp/passkey.pub --user dev").ok();
-    sign("issue --instructions ../task.md --for 1h --run /usr/bin/python3");
+    case.trust("~/.config/drp/passkey.pub");
+    sign("issue $ENFORCER --instructions ../task.md --for 1h --run /usr/bin/python3");
     assert!(case.receipt()["signature"].as_str().unwrap().starts_with("webauthn."));
 
     let (mut agent, read) = (case.launch(), ["read('../outside/secret')"]);
@@ -39,7 +39,7 @@ fn a_passkey_signs_a_receipt_a_micro_receipt_and_a_revocation() {
     sign("revoke drp-receipt.json --reason done");
     assert!(agent.finish().err.contains("RECEIPT_REVOKED"));
     let audit = "drpctl audit keys >../host; drpctl audit export --disclose all --out ../bundle
-        drpctl audit verify ../bundle --signer ~/.config/drp/passkey.pub --host ../host --accept simulated,untimestamped";
+        drpctl audit verify ../bundle --signer ~/.config/drp/passkey.pub --host ../host $ACCEPT_ENFORCER --accept simulated,untimestamped";
     case.sh(audit).succeeds("1 micro-receipt");
 }
 

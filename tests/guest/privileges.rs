@@ -43,7 +43,7 @@ fn holds(pid: &str) -> [bool; 3] {
     ]
 }
 
-#[needs(each_kernel)]
+#[needs(each_kernel, bpf)]
 fn only_the_enforcer_is_root_and_it_has_no_log_key_api_or_network() {
     let case = Case::alone();
     case.issue("");
@@ -81,7 +81,7 @@ fn only_the_enforcer_is_root_and_it_has_no_log_key_api_or_network() {
     agent.finish().ok();
 }
 
-#[needs(each_kernel)]
+#[needs(each_kernel, bpf, slow)]
 fn a_process_that_gets_a_callers_number_is_not_enrolled() {
     let case = Case::alone();
     case.issue("");
@@ -93,7 +93,7 @@ fn a_process_that_gets_a_callers_number_is_not_enrolled() {
     assert_eq!([run("stay"), run("end")], ["launched inside 0\n", "refused outside 0\n"]);
 }
 
-#[needs(time)]
+#[needs(time, bpf)]
 fn whichever_process_dies_the_session_stays_confined() {
     let case = Case::alone();
     case.write("../outside/secret", "");
@@ -115,7 +115,7 @@ fn whichever_process_dies_the_session_stays_confined() {
     eventually(|| !is_alive(&pid));
 }
 
-#[needs(one_kernel)]
+#[needs(one_kernel, bpf)]
 fn state_that_only_root_could_reach_is_handed_to_the_core() {
     let case = Case::alone();
     case.issue("--exec true");

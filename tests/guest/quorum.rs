@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use crate::harness::approvers::BROWSER;
-use crate::harness::{Agent, Case, OTHER, ROOT, daemon, eventually};
+use crate::harness::{Agent, Case, OTHER, ROOT, daemon, eventually, is_bpf};
 
 fn from(sum: u32) -> Value {
     json!([{"id": "sum", "entry": "bank:wire", "when": [{"parameter": "/sum", "at_least": sum}]}])
@@ -68,11 +68,13 @@ fn calls_wait_for_their_quorum_and_leave_receipts_that_verify_offline() {
         agent.post(&format!("/v1/ep/requests/{id}"), json!({}))["reason"],
         "ACTION_NEVER_GRANTED"
     );
-    case.sh_as(
-        OTHER,
-        &format!("curl -s --unix-socket {} http://drpd/v1/ep/requests/{id}", daemon::SOCKET),
-    )
-    .succeeds("NOT_FOUND");
+    if is_bpf() {
+        case.sh_as(
+            OTHER,
+            &format!("curl -s --unix-socket {} http://drpd/v1/ep/requests/{id}", daemon::SOCKET),
+        )
+        .succeeds("NOT_FOUND");
+    }
     case.sh(&format!(
         "drpctl approve {id} --export ../request
          echo y | DRP_SOCKET=/nowhere drpctl approve --file ../request --out ../answer --key ../three; drpctl approve --import ../answer"
@@ -124,7 +126,7 @@ fn calls_wait_for_their_quorum_and_leave_receipts_that_verify_offline() {
 /// Presents a held call 100 times at once. `allowed()` counts those that were let through.
 const PRESENT: &str = r#"exec("def present(route):\n global children; children = []\n for _ in range(100):\n  children.append(os.fork())\n  if children[-1] == 0:\n   for _ in range(3):\n    try:\n     if 'ALLOW' in post(route, '{}'): os._exit(0)\n    except Exception: pass\n   os._exit(1)\ndef allowed():\n return sum(os.waitpid(child, 0)[1] == 0 for child in children)")"#;
 
-#[needs(time)]
+#[needs(time, bpf)]
 fn a_hundred_racing_presentations_commit_at_most_once_across_crashes() {
     let case = Case::alone();
     case.enrol("first");

@@ -1,8 +1,8 @@
 //! What a descriptor that is open for reading can do to others: `ioctl`, locks and leases.
 
-use crate::harness::{Case, ROOT, daemon};
+use crate::harness::{Case, ROOT, daemon, is_bpf};
 
-#[needs(each_kernel)]
+#[needs(each_kernel, guest)]
 fn only_listed_ioctls_reach_a_filesystem() {
     let case = Case::new();
     case.mount_disk("16m", "mkfs.ext4 -q -O encrypt");
@@ -47,18 +47,21 @@ fn exclusive_locks_and_leases_need_write() {
         format!("f = os.open('{path}', 0); syscall(72, f, 1024, {kind}); os.close(f)")
     };
     let (shared, exclusive, for_reading) = (1, 2, 0);
-    agent.does(&[
-        &lock("file", shared),
-        &lock("own/file", exclusive),
-        &lock("own", exclusive),
-        &lease("own/file", for_reading),
-    ]);
-    let denied = [lock("file", exclusive), lock(".", exclusive), lease("leased", for_reading)];
-    case.assert_denied(&mut agent, "EACCES", &denied.each_ref().map(String::as_str));
-    case.assert_logged(agent, &["ACTION_NOT_IN_SCOPE file:///project/leased:write"]);
+    agent.does(&[&lock("file", shared), &lock("own/file", exclusive), &lock("own", exclusive)]);
+    case.assert_denied(&mut agent, "EACCES", &[&lock("file", exclusive), &lock(".", exclusive)]);
+    let (own, leased) = (lease("own/file", for_reading), lease("leased", for_reading));
+    if is_bpf() {
+        agent.does(&[&own]);
+        case.assert_denied(&mut agent, "EACCES", &[&leased]);
+        case.assert_logged(agent, &["ACTION_NOT_IN_SCOPE file:///project/leased:write"]);
+    } else {
+        // The landlock enforcer refuses every lease.
+        assert!(agent.attempt(&own).is_err() && agent.attempt(&leased).is_err());
+        case.free().does(&[&own, &leased]);
+    }
 }
 
-#[needs(one_kernel)]
+#[needs(one_kernel, bpf)]
 fn no_lock_that_a_root_agent_can_take_keeps_the_daemon_from_starting() {
     let mut case = Case::alone();
     case.issue("--read /sys");

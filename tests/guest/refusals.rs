@@ -36,7 +36,7 @@ fn an_altered_receipt_is_refused() {
     );
 }
 
-#[needs(one_kernel)]
+#[needs(one_kernel, bpf, smoke)]
 fn a_key_is_trusted_for_one_user_until_it_is_removed() {
     let mut case = launchable();
     case.user = OTHER;
@@ -51,7 +51,7 @@ fn a_key_is_trusted_for_one_user_until_it_is_removed() {
     assert_refused(&case, LAUNCH, "UNTRUSTED_SIGNER", "not trusted");
 }
 
-#[needs(one_kernel)]
+#[needs(one_kernel, bpf)]
 fn a_trust_store_that_others_can_change_trusts_nobody() {
     let mut case = launchable();
     case.sh_as(ROOT, "drpctl trust add /run/key.pub --user 4242").ok();
@@ -137,7 +137,7 @@ fn the_measurement_is_held_against_the_receipts() {
     assert_refused(&case, LAUNCH, "TEE_MEASUREMENT_MISMATCH", "pins the verifierHash");
 }
 
-#[needs(one_kernel)]
+#[needs(one_kernel, bpf, smoke)]
 fn a_caller_that_could_slip_its_confinement_is_refused() {
     let case = launchable();
     // As root, so that the daemon still appears to be root's from inside the namespace.
@@ -155,7 +155,7 @@ fn a_caller_that_could_slip_its_confinement_is_refused() {
     assert_eq!(answer["reason"], "CALLER_NOT_CONFINABLE");
 }
 
-#[needs(one_kernel)]
+#[needs(one_kernel, bpf)]
 fn only_root_can_answer_for_the_daemon() {
     let case = launchable();
     let mut impostor = case.free();
@@ -171,6 +171,7 @@ fn the_daemon_checks_manifests_itself() {
     let forged = case.sh("sed 's/\"version\":\"1\"/\"version\":\"2\"/' manifest").json();
     let request = serde_json::json!({"receipt": case.receipt().to_string(), "command": [], "manifests": [forged]});
     case.write("request", &request.to_string());
-    case.sh("curl -s --unix-socket /run/drp/drpd.sock -d @request http://drpd/v1/sessions")
+    let socket = daemon::socket();
+    case.sh(&format!("curl -s --unix-socket {socket} -d @request http://drpd/v1/sessions"))
         .succeeds("INVALID_MANIFEST");
 }

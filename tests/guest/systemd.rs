@@ -18,7 +18,7 @@ fn start_in_unit(case: &Case, properties: &[&str], launcher: &str) -> Agent {
     Agent::start(command)
 }
 
-#[needs(systemd)]
+#[needs(systemd, bpf)]
 fn a_session_keeps_its_units_addresses_devices_and_limits() {
     let case = Case::without_daemon();
     case.sh_as(ROOT, "drpd install").ok();
@@ -88,14 +88,14 @@ fn a_session_keeps_its_units_addresses_devices_and_limits() {
     remove(&case);
 }
 
-#[needs(systemd)]
+#[needs(systemd, bpf)]
 fn sessions_outside_the_delegated_subtree_are_carried_over() {
     let case = Case::without_daemon();
     assert_sessions_are_carried_over(&case, "drpd", "drpctl");
     remove(&case);
 }
 
-#[needs(last_release)]
+#[needs(last_release, bpf)]
 fn a_session_of_the_last_release_survives_the_upgrade() {
     let case = Case::without_daemon();
     assert_sessions_are_carried_over(&case, "released-drpd", "released-drpctl");

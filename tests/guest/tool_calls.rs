@@ -1,12 +1,12 @@
 //! The decision API, and a session's trust.
 
 use std::collections::BTreeSet;
-use std::fs;
+use std::time::Duration;
 
 use drp_protocol::json;
 use serde_json::{Value, json};
 
-use crate::harness::{Agent, Case, ROOT, daemon, eventually};
+use crate::harness::{Agent, Case, ROOT, daemon, eventually, is_bpf};
 
 const DECIDE: &str = "/v1/decisions";
 const SSN: &str = "123-45-6789";
@@ -24,9 +24,16 @@ fn outcome(verdict: &Value) -> String {
 }
 
 fn risk(session: &str) -> Value {
-    let sessions = daemon::get("/v1/sessions");
-    sessions.as_array().unwrap().iter().find(|one| one["sessionId"] == session).unwrap()["risk"]
-        .clone()
+    daemon::listing(session)["risk"].take()
+}
+
+/// Only the system daemon's sessions outlast it, so under landlock this does nothing.
+fn restart_daemon_after(downtime: Duration) {
+    if is_bpf() {
+        daemon::kill();
+        std::thread::sleep(downtime);
+        daemon::ensure_running();
+    }
 }
 
 #[needs(one_kernel)]
@@ -98,8 +105,9 @@ fn an_action_passes_the_receipt_and_then_its_risk_and_only_its_hash_is_kept() {
     case.sh_as(
         ROOT,
         &format!(
-            "grep -qa mail.corp.test /var/lib/drp/log.db*; ! grep -ra {SSN} /var/lib/drp {}",
-            daemon::OUTPUT
+            "grep -qa mail.corp.test {0}/log.db*; ! grep -ra {SSN} {0} {1}",
+            daemon::state(),
+            daemon::output()
         ),
     )
     .ok();
@@ -190,8 +198,7 @@ fn violations_suspend_a_session_through_restarts_until_the_user_resumes_it() {
     .map(|path| format!("read('../{path}')"));
     case.assert_denied(&mut agent, "EACCES", &reads.each_ref().map(String::as_str));
     case.sh("drpctl why >/dev/null; drpctl ps").succeeds("(DEGRADED, trust 10)");
-    daemon::kill();
-    daemon::ensure_running();
+    restart_daemon_after(Duration::ZERO);
     let verdict = send(&mut agent, json!(null));
     assert_eq!(
         (outcome(&verdict).as_str(), &verdict["trustScore"]),
@@ -205,22 +212,16 @@ fn violations_suspend_a_session_through_restarts_until_the_user_resumes_it() {
         "os.fork() or (os.close(2), on('violate'), read('../home/.ssh/d'))",
     ]);
     case.write("violate", "");
-    eventually(|| {
-        fs::read_to_string(format!("/sys/fs/cgroup/drp/{session}/cgroup.events"))
-            .unwrap()
-            .contains("frozen 1")
-    });
+    eventually(|| daemon::is_paused(&session));
     case.sh("touch go; drpctl ps").succeeds("SUSPENDED");
-    daemon::kill();
-    std::thread::sleep(std::time::Duration::from_secs(1));
-    daemon::ensure_running();
+    restart_daemon_after(Duration::from_secs(1));
     case.sh("drpctl key new ../other; drpctl resume --yes --key ../other")
         .fails(1, "INVALID_RESUMPTION");
     assert!(risk(&session)["status"] == "SUSPENDED" && !case.path("went").exists());
 
     case.sh("echo y | drpctl resume").succeeds(".ssh/d:read");
     eventually(|| case.path("went").exists());
-    daemon::restart_with("");
+    restart_daemon_after(Duration::ZERO);
     assert_eq!(json!([risk(&session)["status"], risk(&session)["trust"]]), json!(["ACTIVE", 30.0]));
     let signed =
         case.log().into_iter().find(|record| record["entry"]["type"] == "resumption").unwrap();

@@ -5,7 +5,7 @@ use std::process::Command;
 
 use crate::harness::{Case, Ran, daemon, eventually};
 
-#[needs(no_bpf_lsm)]
+#[needs(no_bpf_lsm, bpf)]
 fn without_the_bpf_module_the_daemon_does_not_start() {
     daemon::assert_in_guest();
     let sh = |script| Ran::of(Command::new("sh").args(["-c", script]));
@@ -17,7 +17,7 @@ fn without_the_bpf_module_the_daemon_does_not_start() {
         .fails(1, "the probe was let through");
 }
 
-#[needs(ima_sha1)]
+#[needs(ima_sha1, bpf)]
 fn without_sha256_from_ima_the_daemon_hashes_programs_by_itself() {
     let case = Case::new();
     assert!(case.sh("drpctl doctor").ok().contains("the daemon hashes programs"));

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::harness::{Case, OTHER, ROOT, internet};
+use crate::harness::{Case, OTHER, ROOT, internet, is_bpf};
 
 /// The flags that `why` suggests for the last session, as its text spells them.
 fn suggested(case: &Case) -> String {
@@ -79,12 +79,14 @@ fn why_names_the_rule_and_a_session_can_ask_about_itself_alone() {
     let session = why["sessionId"].as_str().unwrap();
     assert_eq!(case.sh(&format!("drpctl why --json {session}")).json()["denials"], why["denials"]);
     case.sh_as(OTHER, &format!("drpctl why {session}")).fails(1, "NOT_FOUND");
-    case.user = ROOT;
-    case.sh_in_session("touch /run/drp/x || drpctl why")
-        .succeeds("Rule:  deny:write:file:///run/drp/** holds under every receipt");
+    if is_bpf() {
+        case.user = ROOT;
+        case.sh_in_session("touch /run/drp/x || drpctl why")
+            .succeeds("Rule:  deny:write:file:///run/drp/** holds under every receipt");
+    }
 }
 
-#[needs(one_kernel)]
+#[needs(one_kernel, bpf, smoke)]
 fn doctor_passes_a_fit_host_and_says_that_its_quotes_are_simulated() {
     let case = Case::new();
     let report = case.sh("drpctl doctor --json").json();

@@ -27,7 +27,7 @@ const TOOLS: &[Package] = &[
 const OLDEST_QEMU: [u32; 2] = [8, 1];
 
 /// Without a user at the console, a guest that runs longer than this has hung.
-const TIME_LIMIT: &str = "40m";
+pub const TIME_LIMIT: &str = "40m";
 
 /// Full preemption is the harder case for the hooks. The rest turns off defences that have no
 /// bearing on drp and are slow on an emulated processor.

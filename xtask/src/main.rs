@@ -20,6 +20,8 @@ mod interop;
 mod kernels;
 mod lint;
 mod machine;
+mod marks;
+mod namespaces;
 mod notices;
 mod package;
 mod packages;
@@ -43,7 +45,7 @@ enum Task {
         #[arg(long, default_value = "newest")]
         kernel: String,
     },
-    /// Run the tests: on the host, and in guests with the oldest kernel and the newest
+    /// Run the tests: on the host, in namespaces, and in guests with the oldest kernel and the newest
     Test(suite::Arguments),
     /// Check that drpd starts and denies, and that the demo passes, on every series of kernels
     Kernels {
@@ -59,6 +61,11 @@ enum Task {
         /// oldest, newest, a series (6.12) or a build (6.1.0-50)
         #[arg(long, default_value = "newest")]
         kernel: String,
+        #[arg(last = true, default_value = "bash")]
+        command: Vec<String>,
+    },
+    /// Run a command as root in a guest's layout, but in namespaces on this kernel, and with no BPF
+    Namespaces {
         #[arg(last = true, default_value = "bash")]
         command: Vec<String>,
     },
@@ -111,6 +118,7 @@ fn run(task: Task) -> Result<u8> {
     std::env::set_current_dir(shell::project())?;
     match task {
         Task::Vm { kernel, command } => return tasks::vm(&kernel, &command),
+        Task::Namespaces { command } => return tasks::namespaces(&command),
         Task::Bench { parts } => bench::run(&parts),
         Task::BenchMcp => tasks::bench_mcp(),
         Task::BenchFleet => tasks::bench_fleet(),

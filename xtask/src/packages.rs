@@ -2,14 +2,13 @@
 
 use std::ffi::OsStr;
 use std::fs;
-use std::os::unix::fs::MetadataExt as _;
 use std::path::Path;
 use std::process::Command;
 use std::sync::{Mutex, Once};
 
 use anyhow::{Result, ensure};
 
-use crate::shell::{Run as _, cache, cargo, say};
+use crate::shell::{Run as _, as_root, cache, cargo, say};
 
 /// A Debian package, and a file that shows it is installed.
 pub type Package = (&'static str, &'static str);
@@ -92,8 +91,7 @@ fn is_installed(name: &str) -> bool {
 }
 
 fn apt_get() -> Result<Command> {
-    let mut command =
-        Command::new(if fs::metadata("/proc/self")?.uid() == 0 { "env" } else { "sudo" });
+    let mut command = as_root()?;
     command.args(["DEBIAN_FRONTEND=noninteractive", "apt-get", "-qq"]);
     Ok(command)
 }

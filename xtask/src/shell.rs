@@ -1,8 +1,9 @@
 //! Running other programs.
 
 use std::cell::RefCell;
-use std::fs::File;
+use std::fs::{self, File};
 use std::io::{self, Write as _};
+use std::os::unix::fs::MetadataExt as _;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
@@ -33,6 +34,11 @@ pub fn cargo() -> Command {
     cargo
 }
 
+/// A command that runs its arguments as root.
+pub fn as_root() -> Result<Command> {
+    Ok(Command::new(if fs::metadata("/proc/self")?.uid() == 0 { "env" } else { "sudo" }))
+}
+
 pub fn say(what: impl std::fmt::Display) {
     match redirection() {
         Some(mut file) => drop(writeln!(file, "xtask: {what}")),
@@ -61,7 +67,8 @@ fn redirection() -> Option<File> {
     OUTPUT.with_borrow(|file| file.as_ref()?.try_clone().ok())
 }
 
-fn output() -> Stdio {
+/// Where the commands that this thread runs print.
+pub fn output() -> Stdio {
     redirection().map_or(Stdio::inherit(), Stdio::from)
 }
 

@@ -1,19 +1,22 @@
 //! `cargo xtask test`: which tests run, where, and beside which others.
 //!
-//! Each guest test says what it needs with `#[needs(...)]`, which ends its name in `needs_MARK`.
+//! Each black-box test says what it needs with `#[needs(...)]`; see [`crate::marks`].
 
 use std::process::Command;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Result, ensure};
 
 use crate::build::{self, Programs, find};
 use crate::guest::{Guest, Mode};
 use crate::kernels::Kernel;
+use crate::marks::{Enforcer, Mark, Test};
+use crate::namespaces::Namespaces;
 use crate::packages::{self, Package};
 use crate::shell::{Run as _, cargo, say, words};
 use crate::stages::{Job, Stages, both, in_two_lanes};
 use crate::{
-    agents, dead_code, demo, ebpf, installing, interop, lint, machine, package, start_check,
+    agents, dead_code, demo, ebpf, installing, interop, lint, machine, namespaces, package,
+    start_check,
 };
 
 /// The commit whose running sessions this one must take over.
@@ -46,49 +49,104 @@ const PACKAGES: &[Package] = &[
     ("xfsprogs", "/sbin/mkfs.xfs"),
 ];
 
-/// A guest, and the marks of the tests that can run in it.
+/// A guest, and the tests that run in it.
 #[derive(Clone, Copy)]
 struct Boot {
     name: &'static str,
+    enforcer: Enforcer,
     mode: Mode,
-    marks: &'static [&'static str],
+    picks: fn(&Test) -> bool,
 }
 
-const ORDINARY: Boot =
-    Boot { name: "guest tests", mode: Mode::Batch, marks: &["each_kernel", "one_kernel"] };
-const KERNEL_DEPENDENT: Boot = Boot { marks: &["each_kernel"], ..ORDINARY };
-const SLOW: Boot = Boot { name: "slow guest tests", mode: Mode::Batch, marks: &["time"] };
-const UPGRADE: Boot =
-    Boot { name: "upgrade from the last release", mode: Mode::Systemd, marks: &["last_release"] };
+const BPF: Boot = Boot {
+    name: "bpf tests",
+    enforcer: Enforcer::Bpf,
+    mode: Mode::Batch,
+    picks: |test| test.has(Mark::EachKernel) || test.has(Mark::OneKernel),
+};
+const BPF_KERNEL_DEPENDENT: Boot = Boot { picks: |test| test.has(Mark::EachKernel), ..BPF };
+const BPF_QUICK_ON_OLDEST: Boot = Boot {
+    name: "quick bpf tests",
+    picks: |test| test.has(Mark::EachKernel) && !test.has(Mark::Slow),
+    ..BPF
+};
+const BPF_QUICK_ON_NEWEST: Boot = Boot {
+    picks: |test| BPF_QUICK_ON_OLDEST.runs(test) || test.has(Mark::Smoke),
+    ..BPF_QUICK_ON_OLDEST
+};
+const BPF_SLOW: Boot = Boot { name: "slow bpf tests", picks: |test| test.has(Mark::Time), ..BPF };
+const UPGRADE: Boot = Boot {
+    name: "upgrade from the last release",
+    mode: Mode::Systemd,
+    picks: |test| test.has(Mark::LastRelease),
+    ..BPF
+};
 const SPECIAL: [Boot; 3] = [
-    Boot { name: "tests under systemd", mode: Mode::Systemd, marks: &["systemd"] },
+    Boot {
+        name: "tests under systemd",
+        mode: Mode::Systemd,
+        picks: |test| test.has(Mark::Systemd),
+        ..BPF
+    },
     Boot {
         name: "tests without BPF LSM",
         mode: Mode::BootedWith("lsm=capability"),
-        marks: &["no_bpf_lsm"],
+        picks: |test| test.has(Mark::NoBpfLsm),
+        ..BPF
     },
     Boot {
         name: "tests with IMA on SHA-1",
         mode: Mode::BootedWith("ima_hash=sha1"),
-        marks: &["ima_sha1"],
+        picks: |test| test.has(Mark::ImaSha1),
+        ..BPF
     },
 ];
 
+/// A host like stock Ubuntu: no BPF LSM, Yama at 1, and no user namespaces.
+const LANDLOCK: Boot = Boot {
+    name: "landlock tests",
+    enforcer: Enforcer::Landlock,
+    mode: Mode::BootedWith(
+        "lsm=landlock,yama sysctl.kernel.yama.ptrace_scope=1 sysctl.user.max_user_namespaces=0",
+    ),
+    picks: |test| !test.has(Mark::UserNamespaces),
+};
+const LANDLOCK_WITH_USER_NAMESPACES: Boot = Boot {
+    name: "landlock tests with user namespaces",
+    mode: Mode::BootedWith("lsm=landlock,yama sysctl.kernel.yama.ptrace_scope=1"),
+    picks: |test| test.has(Mark::UserNamespaces),
+    ..LANDLOCK
+};
+const LANDLOCK_QUICK: Boot = Boot {
+    name: "quick landlock tests",
+    picks: |test| LANDLOCK.runs(test) && test.has(Mark::EachAbi),
+    ..LANDLOCK
+};
+
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// Add every series of kernels, packaging, an upgrade, real agents and the slow tests
-    #[arg(long, conflicts_with_all = ["kernel", "filters"])]
+    /// Run every test under each of its enforcers, and add every series of kernels, packaging, an
+    /// upgrade and real agents
+    #[arg(long, conflicts_with_all = ["enforcer", "kernel", "filters"])]
     full: bool,
-    /// Run only guest tests, on this kernel: oldest, newest, a series (6.12) or a build (6.1.0-50)
+    /// Run only black-box tests, under this enforcer. Without --kernel, landlock needs no guest
+    #[arg(long)]
+    enforcer: Option<Enforcer>,
+    /// Run only black-box tests, in a guest with this kernel: oldest, newest, a series (6.12) or a
+    /// build (6.1.0-50)
     #[arg(long)]
     kernel: Option<String>,
-    /// Run only the guest tests whose names hold one of these [default kernel: newest]
+    /// Run only the black-box tests whose names hold one of these [default: bpf, on the newest kernel]
     filters: Vec<String>,
 }
 
-pub fn run(Arguments { full, kernel, filters }: &Arguments) -> Result<()> {
-    if kernel.is_some() || !filters.is_empty() {
-        return run_selection(Kernel::named(kernel.as_deref().unwrap_or("newest"))?, filters);
+pub fn run(Arguments { full, enforcer, kernel, filters }: &Arguments) -> Result<()> {
+    if (*enforcer, kernel) == (Some(Enforcer::Landlock), &None) {
+        return run_selection_without_guest(filters);
+    }
+    if enforcer.is_some() || kernel.is_some() || !filters.is_empty() {
+        let kernel = Kernel::named(kernel.as_deref().unwrap_or("newest"))?;
+        return run_selection(enforcer.unwrap_or(Enforcer::Bpf), kernel, filters);
     }
     Stages::report(|stages| {
         let (kernels, programs) = both(
@@ -96,21 +154,26 @@ pub fn run(Arguments { full, kernel, filters }: &Arguments) -> Result<()> {
             || stages.run("building", || build::for_tests().and_then(Suite::of)),
         );
         let (suite, kernels) = (&programs?, kernels?);
-        let mut jobs = suite.quick_jobs(stages, kernels);
-        if *full {
-            jobs.extend(suite.slow_jobs(stages, kernels));
-        }
-        in_two_lanes(jobs);
+        in_two_lanes(match full {
+            true => suite.full_jobs(stages, kernels),
+            false => suite.quick_jobs(stages, kernels),
+        });
         Some(())
     })
 }
 
 pub fn install() -> Result<()> {
+    install_for_tests()?;
+    machine::install()
+}
+
+/// All but the emulator.
+fn install_for_tests() -> Result<()> {
     // Whichever package brought one of these will do.
     let missing = PACKAGES.iter().filter(|(_, file)| !std::path::Path::new(file).exists());
     let wanted = missing.chain(packages::FOR_DEMO);
     packages::ensure_installed(&Vec::from_iter(wanted.copied()))?;
-    machine::install()?;
+    namespaces::install()?;
     interop::install().map(drop)
 }
 
@@ -121,67 +184,108 @@ fn install_with_kernels() -> Result<[Kernel; 2]> {
     kernels.iter().try_for_each(|kernel| kernel.root().map(drop)).map(|()| kernels)
 }
 
-fn run_selection(kernel: Kernel, filters: &[String]) -> Result<()> {
+fn run_selection(enforcer: Enforcer, kernel: Kernel, filters: &[String]) -> Result<()> {
     install()?;
-    let mut suite = Suite::of(build::for_tests()?)?;
-    // A whole kernel's worth is what runs without `--full`.
-    suite.tests.retain(|test| match filters {
-        [] => !SLOW.runs(test) && !UPGRADE.runs(test),
-        _ => filters.iter().any(|filter| test.contains(filter)),
-    });
-    ensure!(!suite.tests.is_empty(), "no guest test has such a name");
-    if suite.tests.iter().any(|test| test.starts_with("passkeys::")) {
-        interop::test_in_browser(find(&suite.programs, "drpctl")?)?;
+    let mut suite = Suite::of(build::for_tests()?)?.select(enforcer, filters)?;
+    if filters.is_empty() {
+        suite.tests.retain(|test| !test.has(Mark::Time) && !test.has(Mark::LastRelease));
     }
+    if enforcer == Enforcer::Bpf
+        && suite.tests.iter().any(|test| test.name.starts_with("passkeys::"))
+    {
+        suite.test_in_browser()?;
+    }
+    let boots = Boot::all().filter(|boot| boot.enforcer == enforcer);
     let outcomes =
-        Boot::all().filter(|boot| suite.tests.iter().any(|test| boot.runs(test))).map(|boot| {
+        boots.filter(|boot| suite.tests.iter().any(|test| boot.runs(test))).map(|boot| {
             say(format_args!("{} on Linux {kernel}", boot.name));
             suite.run(boot, kernel, false)
         });
     Vec::from_iter(outcomes).into_iter().collect()
 }
 
+fn run_selection_without_guest(filters: &[String]) -> Result<()> {
+    install_for_tests()?;
+    let suite = Suite::of(build::for_tests()?)?.select(Enforcer::Landlock, filters)?;
+    let left_out = suite.tests.iter().filter(|test| test.has(Mark::Guest)).count();
+    ensure!(left_out < suite.tests.len(), "those tests need a guest; add --kernel newest");
+    if left_out > 0 {
+        say(format_args!("leaving out {left_out} that need a guest; --kernel runs those too"));
+    }
+    suite.run_without_guest(filters.is_empty())
+}
+
 impl Boot {
-    /// Between them, these run every test once.
+    /// Between them, these run every test once under each of its enforcers.
     fn all() -> impl Iterator<Item = Self> {
-        [ORDINARY, SLOW, UPGRADE].into_iter().chain(SPECIAL)
+        [BPF, BPF_SLOW, UPGRADE, LANDLOCK, LANDLOCK_WITH_USER_NAMESPACES].into_iter().chain(SPECIAL)
     }
 
-    fn runs(self, test: &str) -> bool {
-        test.rsplit_once("::needs_").is_some_and(|(_, mark)| self.marks.contains(&mark))
+    fn runs(self, test: &Test) -> bool {
+        test.is_for(self.enforcer) && (self.picks)(test)
     }
 }
 
-/// The guest tests, and the programs that they run.
+/// The black-box tests, and the programs that they run.
+#[derive(Clone)]
 struct Suite {
     programs: Programs,
-    tests: Vec<String>,
+    tests: Vec<Test>,
 }
 
 impl Suite {
     fn of(programs: Programs) -> Result<Self> {
         let listing = Command::new(find(&programs, "guest")?).arg("--list").read()?;
-        let tests =
-            listing.lines().filter_map(|line| Some(line.strip_suffix(": test")?.to_owned()));
-        let tests = Vec::from_iter(tests);
-        if let Some(test) = tests.iter().find(|test| !Boot::all().any(|boot| boot.runs(test))) {
-            bail!("no guest would run {test}; give it one of the marks in docs/development.md");
-        }
-        Ok(Self { programs, tests })
+        let names = listing.lines().filter_map(|line| line.strip_suffix(": test"));
+        Ok(Self { programs, tests: names.map(Test::named).collect::<Result<_>>()? })
+    }
+
+    /// Keeps the tests for `enforcer` that match a filter, or all of them if there is none.
+    fn select(mut self, enforcer: Enforcer, filters: &[String]) -> Result<Self> {
+        let matches = |test: &Test| filters.iter().any(|filter| test.name.contains(filter));
+        self.tests.retain(|test| test.is_for(enforcer) && (filters.is_empty() || matches(test)));
+        ensure!(!self.tests.is_empty(), "no test for the {enforcer} enforcer has such a name");
+        Ok(self)
+    }
+
+    /// The command that runs the tests that `picks` accepts.
+    fn command(&self, enforcer: Enforcer, picks: impl Fn(&Test) -> bool) -> Result<Vec<String>> {
+        let names = self.tests.iter().filter(|test| picks(test)).map(|test| test.name.clone());
+        let names = Vec::from_iter(names);
+        // Given no names, the program would run every test.
+        ensure!(!names.is_empty(), "no test has the marks for this stage");
+        // `--report-time` is unstable, and the variable lets a stable toolchain's tests take it.
+        let program = format!(
+            "env DRP_TEST_ENFORCER={enforcer} RUSTC_BOOTSTRAP=1 guest -Zunstable-options \
+             --report-time --test-threads=2 --color=never --exact"
+        );
+        Ok(program.split(' ').map(str::to_owned).chain(names).collect())
     }
 
     /// Runs the tests of one boot, and then other people's verifiers on the evidence that they leave.
     fn run(&self, boot: Boot, kernel: Kernel, must_leave_evidence: bool) -> Result<()> {
         let mut programs = self.programs.clone();
-        if boot.marks == UPGRADE.marks {
+        if boot.name == UPGRADE.name {
             let released = build::from_git(LAST_RELEASE)?.into_iter();
             programs.extend(released.map(|(name, path)| (format!("released-{name}"), path)));
         }
-        let mut command = words(&["guest", "--test-threads=2", "--color=never", "--exact"]);
-        command.extend(self.tests.iter().filter(|test| boot.runs(test)).cloned());
+        let command = self.command(boot.enforcer, |test| boot.runs(test))?;
         let guest = Guest { kernel, programs: &programs, command: &command, mode: boot.mode };
-        let evidence = guest.collect(&format!("{}-{kernel}", boot.marks[0]))?;
+        let evidence = guest.collect(&format!("{}-{kernel}", boot.name.replace(' ', "-")))?;
         interop::check(&evidence, must_leave_evidence)
+    }
+
+    /// The same for the landlock tests that need no guest, on this machine's kernel.
+    fn run_without_guest(&self, must_leave_evidence: bool) -> Result<()> {
+        let command = &self.command(Enforcer::Landlock, |test| {
+            test.is_for(Enforcer::Landlock) && !test.has(Mark::Guest)
+        })?;
+        let namespaces = Namespaces { programs: &self.programs, command, is_interactive: false };
+        interop::check(&namespaces.collect("landlock-tests")?, must_leave_evidence)
+    }
+
+    fn test_in_browser(&self) -> Result<()> {
+        interop::test_in_browser(find(&self.programs, "drpctl")?)
     }
 
     fn job<'a>(&'a self, stages: &'a Stages, boot: Boot, kernel: Kernel) -> Job<'a> {
@@ -190,26 +294,65 @@ impl Suite {
         })
     }
 
-    /// The longest come first.
-    fn quick_jobs<'a>(&'a self, stages: &'a Stages, [oldest, newest]: [Kernel; 2]) -> Vec<Job<'a>> {
-        let whole = move || {
-            // The browser leaves a receipt that a guest test launches.
-            stages.run("the passkey page in Chromium", || {
-                interop::test_in_browser(find(&self.programs, "drpctl")?)
-            });
-            stages.run(&format!("all guest tests on Linux {newest}"), || {
-                self.run(ORDINARY, newest, true)
+    /// The passkey page, and then a guest, in which a test launches the receipt that the page leaves.
+    fn job_after_browser<'a>(&'a self, stages: &'a Stages, boot: Boot, kernel: Kernel) -> Job<'a> {
+        Box::new(move || {
+            stages.run("the passkey page in Chromium", || self.test_in_browser());
+            stages.run(&format!("{} on Linux {kernel}", boot.name), || {
+                self.run(boot, kernel, boot.name == BPF.name)
             })
-        };
-        let mut jobs: Vec<Job<'a>> = vec![
-            Box::new(whole),
+        })
+    }
+
+    fn jobs_without_guest<'a>(&'a self, stages: &'a Stages) -> [Job<'a>; 2] {
+        [
             stage(stages, "tests on the host", || {
                 cargo().args(["test", "--locked", "--workspace"]).run()
             }),
-            self.job(stages, KERNEL_DEPENDENT, oldest),
+            stage(stages, "landlock tests with no guest", || self.run_without_guest(true)),
+        ]
+    }
+
+    /// The longest come first.
+    fn quick_jobs<'a>(&'a self, stages: &'a Stages, [oldest, newest]: [Kernel; 2]) -> Vec<Job<'a>> {
+        let mut jobs = vec![
+            self.job_after_browser(stages, BPF_QUICK_ON_NEWEST, newest),
+            self.job(stages, BPF_QUICK_ON_OLDEST, oldest),
         ];
-        jobs.extend(SPECIAL.map(|boot| self.job(stages, boot, newest)));
+        jobs.extend(self.jobs_without_guest(stages));
+        jobs.extend([newest, oldest].map(|kernel| self.job(stages, LANDLOCK_QUICK, kernel)));
         jobs
+    }
+
+    fn full_jobs<'a>(&'a self, stages: &'a Stages, [oldest, newest]: [Kernel; 2]) -> Vec<Job<'a>> {
+        let mut jobs = vec![
+            self.job_after_browser(stages, BPF, newest),
+            self.job(stages, BPF_KERNEL_DEPENDENT, oldest),
+        ];
+        jobs.extend(self.jobs_without_guest(stages));
+        jobs.extend(self.landlock_jobs(stages, oldest, |test| test.has(Mark::EachKernel)));
+        jobs.extend(self.landlock_jobs(stages, newest, |test| {
+            test.has(Mark::EachKernel) || test.has(Mark::Guest)
+        }));
+        jobs.extend(SPECIAL.map(|boot| self.job(stages, boot, newest)));
+        jobs.extend(self.slow_jobs(stages, [oldest, newest]));
+        jobs
+    }
+
+    /// The landlock tests that `picks` accepts, in a guest without user namespaces and one with them.
+    fn landlock_jobs<'a>(
+        &self,
+        stages: &'a Stages,
+        kernel: Kernel,
+        picks: fn(&Test) -> bool,
+    ) -> [Job<'a>; 2] {
+        [LANDLOCK, LANDLOCK_WITH_USER_NAMESPACES].map(|boot| {
+            let mut suite = self.clone();
+            suite.tests.retain(picks);
+            stage(stages, format!("{} on Linux {kernel}", boot.name), move || {
+                suite.run(boot, kernel, false)
+            })
+        })
     }
 
     fn slow_jobs<'a>(&'a self, stages: &'a Stages, [oldest, newest]: [Kernel; 2]) -> Vec<Job<'a>> {
@@ -227,7 +370,7 @@ impl Suite {
             stage(stages, UPGRADE.name, || {
                 self.run(UPGRADE, Kernel::named(LAST_RELEASES_KERNEL)?, false)
             }),
-            self.job(stages, SLOW, newest),
+            self.job(stages, BPF_SLOW, newest),
             stage(stages, "real agents", || agents::run(&words(&agents::names()), programs)),
             Box::new(move || on_every_series(stages, programs)),
             stage(stages, "what the verifiers keep", || dead_code::compare(programs)),

@@ -7,6 +7,7 @@ use anyhow::Result;
 use crate::build::{self, Programs, find};
 use crate::guest::{Guest, Mode};
 use crate::kernels::Kernel;
+use crate::namespaces::Namespaces;
 use crate::packages::{self, FOR_DEMO, POSTGRESQL};
 use crate::shell::{Run as _, words};
 use crate::{agents, installing, package, suite};
@@ -18,6 +19,10 @@ pub fn vm(kernel: &str, command: &[String]) -> Result<u8> {
     let (kernel, programs) = (Kernel::named(kernel)?, &build::for_tests()?);
     let command = &[&words(&["/src/xtask/guest/with-drpd"]), command].concat();
     Guest { kernel, programs, command, mode: Mode::Interactive }.run()
+}
+
+pub fn namespaces(command: &[String]) -> Result<u8> {
+    Namespaces { programs: &build::for_tests()?, command, is_interactive: true }.run()
 }
 
 pub fn agents(names: &[String]) -> Result<()> {

@@ -133,7 +133,7 @@ def get(connection, host):
 def post(route, body):
     """Returns the daemon's answer."""
     daemon = socket(AF_UNIX)
-    daemon.connect("/run/drp/drpd.sock")
+    daemon.connect(os.environ.get("DRP_SOCKET") or os.environ.get("XDG_RUNTIME_DIR", "/run") + "/drp/drpd.sock")
     daemon.sendall(f"POST {route} HTTP/1.0\r\nContent-Length: {len(body.encode())}\r\n\r\n{body}".encode())
     return b"".join(iter(lambda: daemon.recv(4096), b"")).decode().rpartition("\n")[2]
 

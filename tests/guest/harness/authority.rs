@@ -32,9 +32,6 @@ pub fn audit(case: &Case, accepted: &str) -> Value {
 
 /// Waits until a session is frozen for this reason or, with none, is not.
 pub fn await_pause(session: &str, why: Option<&str>) {
-    let events = format!("/sys/fs/cgroup/drp/{session}/cgroup.events");
-    eventually(|| fs::read_to_string(&events).unwrap().contains("frozen 1") == why.is_some());
-    let listed = daemon::get("/v1/sessions");
-    let found = listed.as_array().unwrap().iter().find(|one| one["sessionId"] == session);
-    assert_eq!(found.unwrap()["paused"], json!(why));
+    eventually(|| daemon::is_paused(session) == why.is_some());
+    assert_eq!(daemon::listing(session)["paused"], json!(why));
 }

@@ -1,15 +1,17 @@
 use std::any::Any;
+use std::collections::BTreeMap;
 use std::fs;
 use std::os::unix::process::CommandExt as _;
 use std::path::PathBuf;
 use std::process::Command;
 use std::sync::atomic::{AtomicU32, Ordering};
-use std::sync::{PoisonError, RwLock};
+use std::sync::{Mutex, PoisonError, RwLock};
 
 use drp_protocol::receipt::sign_body;
 use serde_json::Value;
 
-use super::{Agent, Ran, daemon};
+use super::user_daemon::UserDaemon;
+use super::{Agent, Ran, by_enforcer, daemon, is_bpf, is_landlock};
 
 pub const ROOT: u32 = 0;
 pub const DEV: u32 = 1000;
@@ -18,17 +20,34 @@ pub const OTHER: u32 = 1001;
 static DAEMON_IN_USE: RwLock<()> = RwLock::new(());
 
 /// Under `root` are `home`, `project` (the working directory) and `outside`.
+///
+/// In its scripts, `$ENFORCER` is the flags with which `drpctl issue` and `discover` accept the
+/// enforcer under test, and `$ACCEPT_ENFORCER` those with which `drpctl audit verify` does.
 pub struct Case {
     pub root: String,
     pub user: u32,
+    number: u32,
+    is_alone: bool,
+    /// By user. Under bpf there are none.
+    user_daemons: Mutex<BTreeMap<u32, UserDaemon>>,
     _turn: Box<dyn Any>,
+}
+
+impl Drop for Case {
+    fn drop(&mut self) {
+        let daemons = self.user_daemons.get_mut().unwrap_or_else(PoisonError::into_inner);
+        let stuck = daemons.values().filter(|daemon| !daemon.remove()).count();
+        assert!(stuck == 0 || std::thread::panicking(), "a user daemon survived SIGTERM");
+    }
 }
 
 impl Case {
     pub fn new() -> Self {
         let turn = DAEMON_IN_USE.read().unwrap_or_else(PoisonError::into_inner);
-        daemon::ensure_running();
-        Self::with_turn(Box::new(turn))
+        if is_bpf() {
+            daemon::ensure_running();
+        }
+        Self::with_turn(Box::new(turn), false)
     }
 
     /// For a test that disturbs the daemon, the clock or the disk.
@@ -46,15 +65,19 @@ impl Case {
     /// For a test that starts a daemon in its own way.
     pub fn without_daemon() -> Self {
         let turn = DAEMON_IN_USE.write().unwrap_or_else(PoisonError::into_inner);
-        daemon::prepare();
-        Self::with_turn(Box::new(turn))
+        Self::with_turn(Box::new(turn), true)
     }
 
-    fn with_turn(_turn: Box<dyn Any>) -> Self {
+    fn with_turn(_turn: Box<dyn Any>, is_alone: bool) -> Self {
         static NUMBER: AtomicU32 = AtomicU32::new(0);
+        daemon::prepare();
+        let number = NUMBER.fetch_add(1, Ordering::Relaxed);
         let case = Self {
-            root: format!("/srv/{}", NUMBER.fetch_add(1, Ordering::Relaxed)),
+            root: format!("/srv/{number}"),
             user: DEV,
+            number,
+            is_alone,
+            user_daemons: Mutex::default(),
             _turn,
         };
         for directory in ["", "home", "home/.config", "home/.config/drp", "project", "outside"] {
@@ -64,7 +87,21 @@ impl Case {
         }
         case.write("../home/.config/drp/key", &daemon::KEY.to_pem().unwrap());
         case.write("../task.md", "Do the task.\n");
+        if is_landlock() {
+            daemon::set_user_daemon(case.user_daemon(DEV));
+        }
         case
+    }
+
+    /// The daemon that `user` has under landlock. Users other than `dev` have a home elsewhere.
+    pub fn user_daemon(&self, user: u32) -> UserDaemon {
+        let home = match user {
+            DEV => format!("{}/home", self.root),
+            _ => format!("/home/{user}-{}", self.number),
+        };
+        let mut daemons = self.user_daemons.lock().unwrap();
+        let prepare = || UserDaemon::prepare(self.number, user, home, self.is_alone);
+        daemons.entry(user).or_insert_with(prepare).clone()
     }
 
     /// A path that is relative to the project.
@@ -82,6 +119,13 @@ impl Case {
         let mut command = Command::new(words[0]);
         command.args(&words[1..]).uid(user).gid(user).current_dir(self.path(""));
         command.env("HOME", format!("{}/home", self.root)).env("USER", "dev");
+        command.env("ENFORCER", by_enforcer("", "--enforcer landlock"));
+        command.env("ACCEPT_ENFORCER", by_enforcer("", "--accept rootless"));
+        // It is set for the test runner's sake.
+        command.env_remove("RUSTC_BOOTSTRAP");
+        if is_landlock() {
+            command.envs(self.user_daemon(user).environment());
+        }
         command
     }
 
@@ -92,6 +136,21 @@ impl Case {
 
     pub fn sh_as(&self, user: u32, script: &str) -> Ran {
         Ran::of(&mut self.command(user, &["bash", "-ec", script]))
+    }
+
+    /// Runs a shell script as whoever administers the daemon: root, or the user of a user daemon.
+    pub fn sh_as_admin(&self, script: &str) -> Ran {
+        self.sh_as(by_enforcer(ROOT, self.user), script)
+    }
+
+    /// Has the daemon trust this public key for `dev`. A user daemon then trusts no other.
+    pub fn trust(&self, key: &str) {
+        if is_landlock() {
+            self.sh(&format!("cp {key} ~/.config/drp/key.pub")).ok();
+            daemon::stop();
+        } else {
+            self.sh_as(ROOT, &format!("drpctl trust add {key} --user dev")).ok();
+        }
     }
 
     /// Runs a shell script in a session.
@@ -112,7 +171,7 @@ impl Case {
     pub fn issue(&self, flags: &str) {
         let lifetime = if flags.contains("--for") { "" } else { "--for 1h" };
         // By place, because hashing Python at each launch is slow on an emulated processor.
-        let issue = "drpctl issue --yes --instructions ../task.md --run /usr/bin/python3";
+        let issue = "drpctl issue $ENFORCER --yes --instructions ../task.md --run /usr/bin/python3";
         self.sh(&format!("{issue} {lifetime} {flags}")).ok();
     }
 
@@ -157,7 +216,7 @@ impl Case {
     pub fn audit(&self, flags: &str) -> Ran {
         self.sh(&format!(
             "drpctl audit keys >../host.json; drpctl audit export --disclose all --out ../bundle.jsonl >&2
-            DRP_SOCKET=/nowhere drpctl audit verify ../bundle.jsonl --signer /run/key.pub --host ../host.json {flags}"
+            DRP_SOCKET=/nowhere drpctl audit verify ../bundle.jsonl --signer /run/key.pub --host ../host.json $ACCEPT_ENFORCER {flags}"
         ))
     }
 

@@ -1,23 +1,31 @@
-//! The one daemon that all tests share.
+//! The daemon of the running test: under bpf the system's, which all tests share, and under landlock
+//! that of `dev` in the latest [`Case`](super::Case) of this thread.
 
-use std::fs::{self, File};
-use std::os::unix::net::UnixStream;
-use std::process::{Child, Command};
-use std::sync::{LazyLock, Mutex, Once};
+use std::cell::RefCell;
+use std::fs;
+use std::process::Command;
+use std::sync::Once;
 
-use drp_protocol::keys::SigningKey;
 use serde_json::Value;
 
-use super::{Ran, eventually, is_alive};
+pub use super::KEY;
+pub use super::enforcer::assert_in_guest;
+pub use super::system_daemon::{OUTPUT, SOCKET, exit_code};
+use super::user_daemon::{STATE_DISK, UserDaemon};
+use super::{DEV, Ran, by_enforcer, eventually, is_alive, is_landlock, system_daemon};
 
-pub const SOCKET: &str = "/run/drp/drpd.sock";
-pub const OUTPUT: &str = "/var/log/drpd.log";
+thread_local! {
+    static USERS: RefCell<Option<UserDaemon>> = const { RefCell::new(None) };
+}
 
-/// Trusted for `dev` and root, and not for `other`.
-pub static KEY: LazyLock<SigningKey> = LazyLock::new(|| SigningKey::generate().unwrap());
+pub(super) fn set_user_daemon(daemon: UserDaemon) {
+    USERS.set(Some(daemon));
+}
 
-/// The daemon, with its configuration.
-static RUNNING: Mutex<Option<(Child, String)>> = Mutex::new(None);
+/// `None` under bpf.
+fn user_daemon() -> Option<UserDaemon> {
+    is_landlock().then(|| USERS.with_borrow(Clone::clone).expect("this thread has made no case"))
+}
 
 /// Starts the daemon with no configuration, unless it is running so.
 pub fn ensure_running() {
@@ -26,11 +34,10 @@ pub fn ensure_running() {
 
 pub fn ensure_running_with(config: &str) {
     prepare();
-    let mut running = RUNNING.lock().unwrap();
-    if let Some((other, _)) = running.take_if(|(_, its)| its != config) {
-        end(other, "KILL");
+    match user_daemon() {
+        Some(daemon) => daemon.ensure_running_with(config),
+        None => system_daemon::ensure_running_with(config),
     }
-    running.get_or_insert_with(|| (spawn(config), config.to_owned()));
 }
 
 pub fn restart_with(config: &str) {
@@ -40,28 +47,38 @@ pub fn restart_with(config: &str) {
 
 /// Ends the daemon as a crash would.
 pub fn kill() {
-    RUNNING.lock().unwrap().take().into_iter().for_each(|(daemon, _)| end(daemon, "KILL"));
+    end("KILL");
 }
 
 /// Ends it as systemd would.
 pub fn stop() {
-    RUNNING.lock().unwrap().take().into_iter().for_each(|(daemon, _)| end(daemon, "TERM"));
+    end("TERM");
 }
 
-fn end(mut daemon: Child, name: &str) {
-    signal(name, &daemon.id().to_string());
-    assert_eq!(
-        daemon.wait().unwrap().success(),
-        name == "TERM",
-        "{}",
-        fs::read_to_string(OUTPUT).unwrap()
-    );
-    eventually(|| UnixStream::connect(SOCKET).is_err());
+fn end(signal: &str) {
+    match user_daemon() {
+        Some(daemon) => assert!(daemon.end(signal), "the daemon survived SIG{signal}"),
+        None => system_daemon::end(signal),
+    }
 }
 
-/// Waits for the daemon to end by itself, and returns its exit code.
-pub fn exit_code() -> Option<i32> {
-    RUNNING.lock().unwrap().take().unwrap().0.wait().unwrap().code()
+pub fn socket() -> String {
+    user_daemon().map_or(SOCKET.to_owned(), |daemon| daemon.socket())
+}
+
+/// The default state directory.
+pub fn state() -> String {
+    user_daemon().map_or(system_daemon::STATE.to_owned(), |daemon| daemon.state())
+}
+
+/// The file with its diagnostics.
+pub fn output() -> String {
+    by_enforcer(OUTPUT.to_owned(), state() + "/drpd.log")
+}
+
+/// A path to set as `state_dir`, for a case that runs alone and needs a log of its own.
+pub fn own_state(name: &str) -> String {
+    by_enforcer(format!("{}/{name}", system_daemon::STATE), format!("{STATE_DISK}/{DEV}/{name}"))
 }
 
 /// The ids of the processes with this name, which is `drpd` for the enforcer.
@@ -85,57 +102,54 @@ pub fn signal(signal: &str, pid: &str) {
     Ran::of(Command::new("sh").args(["-c", &format!("kill -{signal} {pid}")])).ok();
 }
 
-/// Leaves the log no room, not even in its write-ahead file.
+/// Leaves the log no room, not even in its write-ahead file. The case must run alone.
 pub fn fill_disk() {
     let script = r#"
-        python3 -ISc 'import sqlite3; assert sqlite3.connect("/var/lib/drp/log.db", 60).execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()[0] == 0'
-        fallocate -l $(($(stat -fc '%a * %S' /var/lib/drp))) /var/lib/drp/filler"#;
-    Ran::of(Command::new("sh").args(["-ec", script])).ok();
+        python3 -ISc 'import sqlite3, sys; assert sqlite3.connect(sys.argv[1], 60).execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone()[0] == 0' $0/log.db
+        fallocate -l $(($(stat -fc '%a * %S' $0))) $0/filler"#;
+    Ran::of(Command::new("sh").args(["-ec", script, &state()])).ok();
 }
 
 pub fn free_disk() {
-    fs::remove_file("/var/lib/drp/filler").unwrap();
+    fs::remove_file(state() + "/filler").unwrap();
 }
 
-/// `GET` as root, with the client that the docs suggest.
+/// `GET` as root, or as the user of a user daemon, with the client that the docs suggest.
 pub fn get(route: &str) -> Value {
-    Ran::of(Command::new("curl").args([
-        "-sS",
-        "--unix-socket",
-        SOCKET,
-        &format!("http://drpd{route}"),
-    ]))
-    .json()
+    let mut curl = user_daemon().map_or(Command::new("curl"), |daemon| {
+        daemon.ensure_running();
+        daemon.command("curl")
+    });
+    Ran::of(curl.args(["-sS", "--unix-socket", &socket(), &format!("http://drpd{route}")])).json()
 }
 
-pub fn assert_in_guest() {
-    let in_guest = fs::read_to_string("/proc/cmdline").unwrap().contains("drp.guest");
-    assert!(in_guest, "these tests attach LSM programs; run them with `cargo xtask test`");
+/// Whether a session's processes are held: frozen under bpf, and stopped under landlock.
+pub fn is_paused(session: &str) -> bool {
+    let holds = |path: String, text| fs::read_to_string(path).unwrap().contains(text);
+    if is_landlock() {
+        holds(format!("/proc/{}/stat", listing(session)["pid"]), ") T ")
+    } else {
+        holds(format!("/sys/fs/cgroup/drp/{session}/cgroup.events"), "frozen 1")
+    }
 }
 
-/// Sets up the state directory and the trusted keys, the first time.
+/// What the daemon lists for a running session.
+#[track_caller]
+pub fn listing(session: &str) -> Value {
+    let sessions = get("/v1/sessions");
+    sessions.as_array().unwrap().iter().find(|one| one["sessionId"] == session).unwrap().clone()
+}
+
+/// Sets up the state's filesystem and the trusted keys, the first time.
 pub fn prepare() {
     static PREPARED: Once = Once::new();
-    PREPARED.call_once(prepare_once);
-}
-
-fn prepare_once() {
-    assert_in_guest();
-    fs::write("/run/key.pub", Value::from(KEY.public()).to_string()).unwrap();
-    // The state has a filesystem of its own, so that a test can fill it.
-    let script = "mkdir /var/lib/drp && mount -t tmpfs -o size=256m,mode=700 state /var/lib/drp
-                  drpctl trust add /run/key.pub --user dev && drpctl trust add /run/key.pub --user 0";
-    Ran::of(Command::new("sh").args(["-ec", script])).ok();
-}
-
-fn spawn(config: &str) -> Child {
-    fs::write("/run/drpd.toml", config).unwrap();
-    let output = File::options().create(true).append(true).open(OUTPUT).unwrap();
-    let mut daemon =
-        Command::new("drpd").args(["--config", "/run/drpd.toml"]).stderr(output).spawn().unwrap();
-    eventually(|| {
-        assert!(daemon.try_wait().unwrap().is_none(), "{}", fs::read_to_string(OUTPUT).unwrap());
-        UnixStream::connect(SOCKET).is_ok()
+    PREPARED.call_once(|| {
+        fs::write("/run/key.pub", Value::from(KEY.public()).to_string()).unwrap();
+        if is_landlock() {
+            let script = "mkdir /run/user $0; mount -t tmpfs -o size=256m,mode=755 state $0";
+            Ran::of(Command::new("sh").args(["-ec", script, STATE_DISK])).ok();
+        } else {
+            system_daemon::prepare();
+        }
     });
-    daemon
 }

@@ -6,15 +6,24 @@ pub mod approvers;
 pub mod authority;
 mod case;
 pub mod daemon;
+mod enforcer;
 pub mod internet;
+mod system_daemon;
 pub mod tsm;
+mod user_daemon;
 
 use std::process::{Command, Output};
+use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
 pub use agent::{Agent, RACE};
 pub use case::{Case, DEV, OTHER, ROOT};
+use drp_protocol::keys::SigningKey;
+pub use enforcer::{assert_marks_are_met, by_enforcer, is_bpf, is_landlock};
 use serde_json::Value;
+
+/// The system daemon trusts it for `dev` and root, and not for `other`. Every user daemon trusts it.
+pub static KEY: LazyLock<SigningKey> = LazyLock::new(|| SigningKey::generate().unwrap());
 
 /// A command that has run.
 #[derive(Debug)]

@@ -1,6 +1,6 @@
 """Writes a key and a receipt from the format's description alone, sharing no code with drp.
 
-Usage: independent_issuer.py DIRECTORY PROGRAM
+Usage: independent_issuer.py DIRECTORY PROGRAM [--enforcer NAME]
 """
 
 import base64
@@ -22,7 +22,7 @@ def coordinate(number: int) -> str:
     return base64.urlsafe_b64encode(number.to_bytes(32, "big")).decode().rstrip("=")
 
 
-directory, program = sys.argv[1:]
+directory, program, *flags = sys.argv[1:]
 key = ec.generate_private_key(ec.SECP256R1())
 point = key.public_key().public_numbers()
 jwk = {"kty": "EC", "crv": "P-256", "x": coordinate(point.x), "y": coordinate(point.y), "use": "sig"}
@@ -43,6 +43,8 @@ body = {
     "signerPublicKey": jwk,
     "ticket": {"number": 7},
 }
+if flags:
+    body["scope"]["enforcers"] = [flags[1]]
 canonical = json.dumps(body, sort_keys=True, separators=(",", ":"), ensure_ascii=False).encode()
 signature = base64.urlsafe_b64encode(key.sign(canonical, ec.ECDSA(hashes.SHA256()))).decode()
 receipt = {"delegationId": sha256(canonical), **body, "signature": signature}
