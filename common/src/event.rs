@@ -48,10 +48,12 @@ pub enum Subject {
     HostActivity,
     /// userfaultfd.
     Userfaultfd,
+    /// The start of a program by a process that is being traced.
+    TracedExec,
 }
 
 impl Subject {
-    const ALL: [Self; 21] = [
+    const ALL: [Self; 22] = [
         Self::File,
         Self::UnixSocket,
         Self::Peer,
@@ -73,6 +75,7 @@ impl Subject {
         Self::SystemV,
         Self::HostActivity,
         Self::Userfaultfd,
+        Self::TracedExec,
     ];
 }
 

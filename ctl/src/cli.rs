@@ -7,7 +7,6 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::{CommandFactory as _, Parser, Subcommand};
 use drp_client::Daemon;
-use drp_protocol::api::DEFAULT_SOCKET;
 use drp_protocol::reason::Refused;
 use serde_json::json;
 
@@ -24,9 +23,10 @@ use crate::output::{self, Format};
 #[derive(Parser)]
 #[command(version)]
 struct Arguments {
-    /// The daemon's socket
-    #[arg(long, global = true, env = "DRP_SOCKET", default_value = DEFAULT_SOCKET, value_name = "PATH", display_order = 100)]
-    socket: PathBuf,
+    /// The daemon's socket [default: /run/drp/drpd.sock or, on a host with no system daemon,
+    /// $XDG_RUNTIME_DIR/drp/drpd.sock]
+    #[arg(long, global = true, env = "DRP_SOCKET", value_name = "PATH", display_order = 100)]
+    socket: Option<PathBuf>,
 
     #[command(subcommand)]
     command: Command,
@@ -132,8 +132,8 @@ pub fn run() -> ExitCode {
         }
         Err(error) => error.exit(),
     };
-    let daemon = &Daemon::at(arguments.socket.clone());
-    let socket = &arguments.socket;
+    let daemon = &arguments.socket.map_or_else(Daemon::default, Daemon::at);
+    let socket = daemon.socket();
     let done = |()| ExitCode::SUCCESS;
     let (outcome, failure) = match arguments.command {
         Command::Key(command) => (key::run(command).map(done), 1),

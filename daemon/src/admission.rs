@@ -33,7 +33,7 @@ pub struct Approved<'a> {
 /// Checks that the receipt is not revoked, and is signed by a key that is trusted for this user.
 pub fn authenticate(daemon: &Daemon, uid: u32, receipt: &Receipt) -> Result<(), Refused> {
     let revocation = fleet::revocation_for(daemon, &daemon.log.lock(), receipt)?;
-    let trusted = trust::keys_for(&daemon.config.trust_dir, uid);
+    let trusted = trust::keys_for(&daemon.config, uid);
     let facts = Facts {
         revocation: revocation.as_ref().map(Signed::unverified),
         trusted: trusted.as_deref().unwrap_or_default(),
@@ -41,8 +41,9 @@ pub fn authenticate(daemon: &Daemon, uid: u32, receipt: &Receipt) -> Result<(), 
     };
     verify::authenticate(receipt, &facts).map_err(|refused| match (refused.reason, &trusted) {
         (Reason::UntrustedSigner, Ok(_)) => refused.reason.because(format_args!(
-            "{}; if it is yours, run `sudo drpctl trust add KEY.pub --user {uid}`",
-            refused.message
+            "{}; {}",
+            refused.message,
+            trust::remedy(&daemon.config, uid)
         )),
         (Reason::UntrustedSigner, Err(error)) => refused.reason.because(format_args!("{error:#}")),
         _ => refused,

@@ -12,13 +12,22 @@ use drp_privsep::helper::Role;
 
 use crate::{install, startup};
 
-/// Run agents under signed receipts. With no command, it stays in the foreground and needs root.
+/// Run agents under signed receipts. With no command, it stays in the foreground, and needs root or --user.
 #[derive(Parser)]
 #[command(name = "drpd", version)]
 struct Arguments {
-    /// The configuration [default: drpd.toml, log.toml or witness.toml in /etc/drp, if it exists]
+    /// The configuration [default: drpd.toml, log.toml or witness.toml in /etc/drp, or with
+    /// --user ~/.config/drp/drpd.toml, if it exists]
     #[arg(long, value_name = "FILE", global = true)]
     config: Option<PathBuf>,
+
+    /// Serve only this user, with the landlock enforcer and no privileges. drpctl starts this when needed
+    #[arg(long, global = true)]
+    user: bool,
+
+    /// Leave the terminal, and close what was inherited
+    #[arg(long, hide = true, requires = "user")]
+    on_demand: bool,
 
     #[command(subcommand)]
     command: Option<Command>,
@@ -83,14 +92,23 @@ fn dispatch() -> Result<ExitCode> {
         Some(role) => startup::be_helper(role),
         None => match Arguments::parse() {
             Arguments { probe: Some(file), .. } => drp_enforcer_bpf::be_probed(&file),
-            Arguments { config, command: Some(command), .. } => run(command, config.as_deref()),
+            Arguments { config, user, command: Some(command), .. } => {
+                run(command, config.as_deref(), user)
+            }
+            Arguments { config, user: true, on_demand, .. } => {
+                startup::be_user_daemon(config.as_deref(), on_demand)
+            }
             Arguments { config, .. } => return startup::be_root_process(config.as_deref()),
         },
     };
     outcome.map(|()| ExitCode::SUCCESS)
 }
 
-fn run(command: Command, config: Option<&Path>) -> Result<()> {
+fn run(command: Command, config: Option<&Path>, is_users: bool) -> Result<()> {
+    anyhow::ensure!(
+        !is_users || matches!(command, Command::SetLogAside),
+        "--user goes with no command, or with set-log-aside"
+    );
     let lines = match command {
         Command::ServeLog => match service::run(&LogConfig::load(config)?)? {},
         Command::ServeWitness { key: false } => {
@@ -102,7 +120,7 @@ fn run(command: Command, config: Option<&Path>) -> Result<()> {
         Command::Log(command) => administer(command, &LogConfig::load(config)?)?,
         Command::Install(arguments) => install::install(&arguments)?,
         Command::Detach => install::detach()?,
-        Command::SetLogAside => startup::set_log_aside(config)?,
+        Command::SetLogAside => startup::set_log_aside(config, is_users)?,
         Command::Manual(to) => return drp_manual::write(Arguments::command(), &to),
     };
     Ok(lines.iter().try_for_each(|line| writeln!(std::io::stdout(), "{line}"))?)

@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context as _, Result, ensure};
+use drp_enforcer_landlock::{RuntimeDir, user_state_dir};
 use drp_fleet::Signers;
 use drp_fleet::cosignature::Witness;
 use drp_ledger::checkpoint::LogVerifier;
@@ -51,6 +52,11 @@ pub struct Config {
     pub log: Option<SharedLog>,
     /// Where `/metrics` and `/healthz` are served too.
     pub metrics: Option<SocketAddr>,
+    /// How long a user daemon stays with nothing to do. With 0 it stays until it is stopped.
+    pub idle_seconds: u32,
+    /// Whether this is a user daemon's. `trust_dir` is then the user's `~/.config/drp`.
+    #[serde(skip)]
+    pub is_users: bool,
 }
 
 /// A file of certificates. It may be root's alone, so the core reads it before it gives root up.
@@ -190,6 +196,8 @@ impl Default for Config {
             tee: Tee::default(),
             log: None,
             metrics: None,
+            idle_seconds: 600,
+            is_users: false,
         }
     }
 }
@@ -197,7 +205,33 @@ impl Default for Config {
 impl Config {
     /// Reads the file that was named, or else the default one if there is one. Returns its bytes too.
     pub fn load(named: Option<&Path>) -> Result<(Self, Vec<u8>)> {
-        let path = named.unwrap_or(Path::new(DEFAULT_PATH));
+        Self::load_or(named, Path::new(DEFAULT_PATH))
+    }
+
+    /// The same for `drpd --user`, whose files are in the user's own directories.
+    pub fn load_for_user(named: Option<&Path>) -> Result<Self> {
+        let home = std::env::home_dir().filter(|home| home.is_absolute());
+        let own = home.context("there is no home directory; set HOME")?.join(".config/drp");
+        let ((config, _), system) =
+            (Self::load_or(named, &own.join("drpd.toml"))?, Self::default());
+        ensure!(
+            (&config.socket, &config.trust_dir, &config.core_user, &config.relay_user)
+                == (&system.socket, &system.trust_dir, &None, &None),
+            "`socket`, `trust_dir`, `core_user` and `relay_user` are for the system daemon; remove them from a user's configuration"
+        );
+        let state_dir =
+            if config.state_dir == system.state_dir { user_state_dir()? } else { config.state_dir };
+        Ok(Self {
+            socket: RuntimeDir::of_user().socket(),
+            state_dir,
+            trust_dir: own,
+            is_users: true,
+            ..config
+        })
+    }
+
+    fn load_or(named: Option<&Path>, default: &Path) -> Result<(Self, Vec<u8>)> {
+        let path = named.unwrap_or(default);
         let read = || {
             let bytes = match fs::read(path) {
                 Err(error) if named.is_none() && error.kind() == ErrorKind::NotFound => Vec::new(),

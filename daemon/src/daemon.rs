@@ -12,6 +12,7 @@ use drp_privsep::lock;
 use drp_relay::Link;
 use tokio::sync::Notify;
 
+use crate::activity::Activity;
 use crate::clock::Clock;
 use crate::config::Config;
 use crate::identity::Identity;
@@ -32,6 +33,7 @@ pub struct Daemon {
     pub measuring: Measuring,
     /// `None` unless the host shares a log with others.
     pub shared: Option<Follower>,
+    pub activity: Activity,
     pub registry: Mutex<Registry>,
     /// Wakes the task that writes sessions' events to the log.
     pub write_now: Notify,

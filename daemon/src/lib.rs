@@ -11,6 +11,7 @@
 //! | Decisions while it runs | `tool_calls`, `requests`, `approvals`, `why`, `evidence` |
 //! | Shared state | `daemon`, which holds `sessions`, `log`, `clock`, `identity` and the like |
 
+mod activity;
 mod admission;
 mod api;
 mod approvals;

@@ -33,10 +33,13 @@ pub fn begin(
     caller: &Process,
     request: &RehearseRequest,
 ) -> Result<String, Refused> {
-    if trust::keys_for(&daemon.config.trust_dir, uid).unwrap_or_default().is_empty() {
-        return Err(Reason::UntrustedSigner.because(format_args!(
-            "no key is trusted for you here; run `sudo drpctl trust add KEY.pub --user {uid}`"
-        )));
+    if trust::keys_for(&daemon.config, uid).unwrap_or_default().is_empty() {
+        let remedy = match daemon.config.is_users {
+            true => "run `drpctl key new`".to_owned(),
+            false => format!("run `sudo drpctl trust add KEY.pub --user {uid}`"),
+        };
+        return Err(Reason::UntrustedSigner
+            .because(format_args!("no key is trusted for you here; {remedy}")));
     }
     let child = caller.child(request.pid).map_err(|_| {
         Reason::CallerNotConfinable

@@ -116,8 +116,7 @@ pub fn anchor(
 /// See [`Unlogged::is_relevant`].
 fn is_relevant(daemon: &Daemon, log: &Writer<'_>, uid: u32, receipt: &Receipt) -> bool {
     matches!(log.find(Event::RECEIPT, receipt.id()), Ok(Some(_)))
-        || trust::keys_for(&daemon.config.trust_dir, uid)
-            .is_ok_and(|keys| keys.contains(receipt.user()))
+        || trust::keys_for(&daemon.config, uid).is_ok_and(|keys| keys.contains(receipt.user()))
 }
 
 impl Begun {

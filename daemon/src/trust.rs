@@ -10,8 +10,33 @@ use drp_protocol::keys::PublicKey;
 use drp_protocol::trust::TrustedKey;
 use drp_protocol::{json, text};
 
+use crate::config::Config;
+
+/// The one key that a user daemon trusts.
+const OWN_KEY: &str = "key.pub";
+
 /// The keys that may sign for a user. A store that others could have changed is an error.
-pub fn keys_for(store: &Path, uid: u32) -> Result<Vec<PublicKey>> {
+pub fn keys_for(config: &Config, uid: u32) -> Result<Vec<PublicKey>> {
+    if !config.is_users {
+        return in_store(&config.trust_dir, uid);
+    }
+    let path = config.trust_dir.join(OWN_KEY);
+    let read = || match fs::read(&path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(Vec::new()),
+        bytes => anyhow::Ok(vec![PublicKey::parse(&text::decode(&bytes?)?)?]),
+    };
+    read().with_context(|| format!("cannot use {}", path.display()))
+}
+
+/// How a user has a key of theirs trusted.
+pub fn remedy(config: &Config, uid: u32) -> String {
+    match config.is_users {
+        true => format!("a user daemon trusts only {}", config.trust_dir.join(OWN_KEY).display()),
+        false => format!("if it is yours, run `sudo drpctl trust add KEY.pub --user {uid}`"),
+    }
+}
+
+fn in_store(store: &Path, uid: u32) -> Result<Vec<PublicKey>> {
     let directory = store.join(uid.to_string());
     let files = match fs::read_dir(&directory) {
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(Vec::new()),
@@ -34,10 +59,14 @@ pub fn keys_for(store: &Path, uid: u32) -> Result<Vec<PublicKey>> {
 }
 
 /// Whether no key is trusted for any user.
-pub fn is_empty(store: &Path) -> Result<bool> {
+pub fn is_empty(config: &Config) -> Result<bool> {
+    if config.is_users {
+        return Ok(keys_for(config, 0)?.is_empty());
+    }
+    let store = &config.trust_dir;
     for entry in fs::read_dir(store)? {
         if let Some(uid) = entry?.file_name().to_str().and_then(|name| name.parse().ok())
-            && !keys_for(store, uid)?.is_empty()
+            && !in_store(store, uid)?.is_empty()
         {
             return Ok(false);
         }

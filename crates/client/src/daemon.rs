@@ -6,7 +6,6 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use drp_protocol::api::DEFAULT_SOCKET;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -15,7 +14,8 @@ use crate::http::{interpret, send};
 /// Long enough to verify a large log.
 const RESPONSE_TIMEOUT: Duration = Duration::from_secs(600);
 
-/// The address of a daemon. Each request opens a connection, and fails unless root listens there.
+/// The address of a daemon. Each request opens a connection, and fails unless root listens there or it
+/// is this user's own daemon. That one is started when it is needed.
 #[derive(Clone, Debug)]
 pub struct Daemon {
     socket: PathBuf,
@@ -23,9 +23,12 @@ pub struct Daemon {
 }
 
 impl Default for Daemon {
-    /// The daemon at the standard socket.
+    /// The system daemon if this host has one, and otherwise this user's own.
     fn default() -> Self {
-        Self::at(DEFAULT_SOCKET)
+        #[cfg(target_os = "linux")]
+        return Self::at(crate::user_daemon::default_socket());
+        #[cfg(not(target_os = "linux"))]
+        Self::at(drp_protocol::api::DEFAULT_SOCKET)
     }
 }
 
@@ -45,8 +48,27 @@ impl Daemon {
         &self.socket
     }
 
-    /// Whether a daemon listens here, and this process may reach it.
+    /// Whether this is the user's own daemon, which has the landlock enforcer.
+    pub fn is_users(&self) -> bool {
+        #[cfg(target_os = "linux")]
+        return self.socket == drp_enforcer_landlock::RuntimeDir::of_user().socket();
+        #[cfg(not(target_os = "linux"))]
+        false
+    }
+
+    /// Whether this process starts the daemon if it is not running.
+    #[cfg(target_os = "linux")]
+    fn starts_on_demand(&self) -> bool {
+        self.is_users() && !crate::membership::is_inside_session()
+    }
+
+    /// Whether a daemon listens here, and this process may reach it. A user daemon that has run before is
+    /// started again.
     pub fn is_reachable(&self) -> bool {
+        #[cfg(target_os = "linux")]
+        if self.starts_on_demand() && crate::user_daemon::has_state() {
+            return self.connect().is_ok();
+        }
         UnixStream::connect(&self.socket).is_ok()
     }
 
@@ -64,36 +86,49 @@ impl Daemon {
     }
 
     pub(crate) fn connect(&self) -> Result<UnixStream> {
+        let stream = self.open()?;
+        // Anyone else could answer that a launch is confined when it is not.
+        ensure!(
+            self.is_believed(&stream)?,
+            "what listens at {} is not run by root and is not your user daemon, so it is not drpd",
+            self.socket.display()
+        );
+        stream.set_read_timeout(self.timeout)?;
+        Ok(stream)
+    }
+
+    fn open(&self) -> Result<UnixStream> {
+        #[cfg(target_os = "linux")]
+        if self.starts_on_demand() {
+            return crate::user_daemon::connect();
+        }
         let socket = self.socket.display();
-        let stream = UnixStream::connect(&self.socket).map_err(|error| {
+        UnixStream::connect(&self.socket).map_err(|error| {
             let remedy = match error.kind() {
                 io::ErrorKind::PermissionDenied => "run this outside the session",
                 io::ErrorKind::WouldBlock => "this session calls on it too often",
                 _ => "start it with `sudo systemctl start drpd`",
             };
             anyhow::anyhow!("cannot reach drpd at {socket}: {error}; {remedy}")
-        })?;
-        // Anyone else could answer that a launch is confined when it is not.
-        ensure!(
-            peer_is_root(&stream)?,
-            "what listens at {socket} is not run by root, so it is not drpd"
-        );
-        stream.set_read_timeout(self.timeout)?;
-        Ok(stream)
+        })
     }
-}
 
-/// Root has no uid in a rehearsal's user namespace, so the check is skipped there. Nothing can be
-/// launched from a rehearsal.
-#[cfg(target_os = "linux")]
-fn peer_is_root(stream: &UnixStream) -> Result<bool> {
-    let server = nix::sys::socket::getsockopt(stream, nix::sys::socket::sockopt::PeerCredentials)?;
-    Ok(server.uid() == 0 || crate::membership::is_rehearsal())
-}
+    /// Root has no uid in a rehearsal's user namespace, so the check is skipped there. Nothing can be
+    /// launched from a rehearsal.
+    #[cfg(target_os = "linux")]
+    fn is_believed(&self, stream: &UnixStream) -> Result<bool> {
+        let server =
+            nix::sys::socket::getsockopt(stream, nix::sys::socket::sockopt::PeerCredentials)?;
+        let may_be_own = self.is_users() || drp_enforcer_landlock::is_inside_session();
+        Ok(server.uid() == 0
+            || (may_be_own && server.uid() == nix::unistd::geteuid().as_raw())
+            || crate::membership::is_rehearsal())
+    }
 
-#[cfg(not(target_os = "linux"))]
-fn peer_is_root(_: &UnixStream) -> Result<bool> {
-    anyhow::bail!("drpd runs only on Linux")
+    #[cfg(not(target_os = "linux"))]
+    fn is_believed(&self, _: &UnixStream) -> Result<bool> {
+        anyhow::bail!("drpd runs only on Linux")
+    }
 }
 
 #[cfg(all(test, target_os = "linux"))]

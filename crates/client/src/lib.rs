@@ -24,6 +24,8 @@ pub mod membership;
 pub mod rehearsal;
 mod routes;
 mod tool_calls;
+#[cfg(target_os = "linux")]
+mod user_daemon;
 
 pub use drp_protocol as protocol;
 pub use drp_protocol::reason::Refused;

@@ -1,4 +1,4 @@
-//! Whether this process is in a session, judged by its cgroup.
+//! Whether this process is in a session, judged by its cgroup or by the landlock enforcer's tag.
 
 use std::io;
 
@@ -7,7 +7,8 @@ use drp_common::cgroups;
 /// Whether this process is confined. This is only a hint for choosing what to request: the daemon
 /// checks for itself.
 pub fn is_inside_session() -> bool {
-    is_in_cgroup("").unwrap_or_else(|error| error.kind() == io::ErrorKind::PermissionDenied)
+    drp_enforcer_landlock::is_inside_session()
+        || is_in_cgroup("").unwrap_or_else(|error| error.kind() == io::ErrorKind::PermissionDenied)
 }
 
 pub(crate) fn is_rehearsal() -> bool {

@@ -9,11 +9,12 @@ use std::sync::{Arc, Mutex};
 
 use anyhow::{Context as _, ensure};
 use drp_common::maps::Lease;
+use drp_enforcer::limits;
 use drp_enforcer::{BootTime, Error, Grant, Inherited, LeaseEnd, Result, Sandbox};
 use drp_privsep::lock;
 
 use crate::callers::Caller;
-use crate::cgroup::{Cgroup, limits};
+use crate::cgroup::Cgroup;
 use crate::kernel::{Full, Kernel};
 use crate::process::Process;
 
@@ -82,11 +83,12 @@ impl Sandboxes {
             lock(&self.cgroups).insert(id, cgroup.clone());
             Ok(())
         };
-        limits::apply(&cgroup, grant.limits).and_then(|()| self.with_kernel(install)).inspect_err(
-            |_| {
+        let enable = |controller: &str| cgroup.enable(controller);
+        limits::apply(&cgroup.path, grant.limits, enable)
+            .and_then(|()| self.with_kernel(install))
+            .inspect_err(|_| {
                 cgroup.try_remove();
-            },
-        )?;
+            })?;
         lock(&self.awaited).insert(id, caller);
         Ok(Sandbox { id, path, filters_sockets })
     }

@@ -13,13 +13,13 @@ use drp_tee_device::{Failure, Found, Provider};
 use sd_notify::NotifyState;
 
 use crate::callers::{Caller, Callers};
-use crate::cgroup::limits;
 use crate::hashing::{Digests, Tickets};
 use crate::helpers::Helpers;
 use crate::kernel::Kernel;
 use crate::listeners::{Clients, Listeners};
 use crate::sandboxes::Sandboxes;
 use crate::settings::Settings;
+use drp_enforcer::limits;
 
 pub struct BpfEnforcer {
     socket: PathBuf,
@@ -189,7 +189,7 @@ impl Enforcer for BpfEnforcer {
     }
 
     fn limits_reached(&self, sandbox: SandboxId) -> Result<LimitsReached> {
-        self.sandboxes.with_cgroup(sandbox, |cgroup| Ok(limits::reached(cgroup)))
+        self.sandboxes.with_cgroup(sandbox, |cgroup| Ok(limits::reached(&cgroup.path)))
     }
 
     fn freeze(&self, sandbox: SandboxId, is_frozen: bool) -> Result<()> {

@@ -8,7 +8,7 @@ use anyhow::{Context as _, Result};
 use aya::maps::{self, Array, MapData, SkStorage};
 use drp_common::peer::Transport;
 use drp_common::relay::{Call, CallKey, NamedAddress, PeerKey, door};
-use drp_enforcer::{Listeners, SandboxId, Steering};
+use drp_enforcer::{Listeners, SandboxId, Steering, address_words};
 use drp_privsep::lock;
 use rustix::net::sockopt::set_socket_recv_buffer_size_force;
 
@@ -67,7 +67,11 @@ impl Steering for MapSteering {
         let transport = if datagram.is_some() { Transport::Udp } else { Transport::Tcp } as u32;
         let datagram = datagram.unwrap_or_default();
         let key = Plain(CallKey {
-            source: PeerKey { address: words(source.ip()), port: source.port().into(), transport },
+            source: PeerKey {
+                address: address_words(source.ip()),
+                port: source.port().into(),
+                transport,
+            },
             datagram: [
                 datagram.len() as u16,
                 datagram.first_chunk().copied().map_or(0, u16::from_ne_bytes),
@@ -80,13 +84,16 @@ impl Steering for MapSteering {
     }
 
     fn steer(&self, cgroup: SandboxId, address: IpAddr) -> io::Result<()> {
-        let key = Plain(NamedAddress { cgroup, address: words(address) });
+        let key = Plain(NamedAddress { cgroup, address: address_words(address) });
         lock(&self.named).insert(key, 1, 0).map_err(io::Error::other)
     }
 
     fn release(&self, cgroup: SandboxId, address: IpAddr) {
         // It fails only if the address is not there.
-        drop(lock(&self.named).remove(&Plain(NamedAddress { cgroup, address: words(address) })));
+        drop(
+            lock(&self.named)
+                .remove(&Plain(NamedAddress { cgroup, address: address_words(address) })),
+        );
     }
 
     fn steered(&self) -> io::Result<Vec<(SandboxId, IpAddr)>> {
@@ -95,14 +102,6 @@ impl Steering for MapSteering {
             named.keys().map(|key| key.map(|Plain(key)| (key.cgroup, from_words(key.address))));
         all.collect::<Result<_, _>>().map_err(io::Error::other)
     }
-}
-
-fn words(address: IpAddr) -> [u32; 4] {
-    let octets = match address {
-        IpAddr::V4(address) => address.to_ipv6_mapped().octets(),
-        IpAddr::V6(address) => address.octets(),
-    };
-    std::array::from_fn(|word| u32::from_ne_bytes(octets.as_chunks().0[word]))
 }
 
 fn from_words(words: [u32; 4]) -> IpAddr {

@@ -46,7 +46,7 @@ pub fn run(_: &HostLock, settings: &Settings) -> Result<ExitCode> {
     signals.thread_block()?;
     let setup = Message { bytes: settings.core_setup.clone(), descriptors: Vec::new() };
     let (core, control) =
-        helper::spawn(Role::Core, &settings.core, setup).context("cannot start the core")?;
+        helper::spawn(Role::Core, Some(&settings.core), setup).context("cannot start the core")?;
     let core = Pid::from_raw(core.id().cast_signed());
     thread::spawn(move || serve(enforcer, &control, diagnostics));
     thread::spawn(move || forward_signals(signals, &events));
@@ -72,16 +72,17 @@ fn supervise(core: Pid, events: &mpsc::Receiver<Event>) -> Result<ExitCode> {
     loop {
         match events.recv()? {
             Event::Spawn(Spawn { role, account, setup, reply }) => {
-                let started = helper::spawn(role, &account, setup).and_then(|(child, channel)| {
-                    let pid = Pid::from_raw(child.id().cast_signed());
-                    readers.extend((role == Role::FileReader).then_some(pid));
-                    if role == Role::Relay
-                        && let Some(last) = relay.replace(pid)
-                    {
-                        kill(last, Signal::SIGKILL)?;
-                    }
-                    Ok((Process::open(child.id())?, channel))
-                });
+                let started =
+                    helper::spawn(role, Some(&account), setup).and_then(|(child, channel)| {
+                        let pid = Pid::from_raw(child.id().cast_signed());
+                        readers.extend((role == Role::FileReader).then_some(pid));
+                        if role == Role::Relay
+                            && let Some(last) = relay.replace(pid)
+                        {
+                            kill(last, Signal::SIGKILL)?;
+                        }
+                        Ok((Process::open(child.id())?, channel))
+                    });
                 drop(reply.send(started));
             }
             Event::Signal(Signal::SIGCHLD) => {

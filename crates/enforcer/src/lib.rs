@@ -11,6 +11,7 @@
 #![forbid(unsafe_code)]
 
 mod interface;
+pub mod limits;
 mod remote;
 mod streams;
 mod types;
@@ -22,7 +23,7 @@ use rustix::time::{ClockId, clock_gettime};
 
 pub use self::interface::{Enforcer, serve};
 pub use self::remote::Remote;
-pub use self::streams::{Decisions, Listeners, Origins, Report, Steering};
+pub use self::streams::{Decisions, Listeners, Origins, Report, Steering, address_words};
 pub use self::types::*;
 pub use self::wire::Descriptor;
 

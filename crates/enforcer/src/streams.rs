@@ -60,3 +60,12 @@ pub trait Steering: Send + Sync {
     /// All that is steered now, including by earlier relays.
     fn steered(&self) -> io::Result<Vec<(SandboxId, IpAddr)>>;
 }
+
+/// An address as [`Peer::address`](drp_common::peer::Peer::address) has it.
+pub fn address_words(address: IpAddr) -> [u32; 4] {
+    let octets = match address {
+        IpAddr::V4(address) => address.to_ipv6_mapped().octets(),
+        IpAddr::V6(address) => address.octets(),
+    };
+    std::array::from_fn(|word| u32::from_ne_bytes(octets.as_chunks().0[word]))
+}

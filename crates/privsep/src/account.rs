@@ -29,13 +29,24 @@ impl Account {
                 format!("cannot become user {uid}; drpd needs CAP_SETUID and CAP_SETGID")
             })?;
         // A change of user keeps the capabilities if the process has `SECBIT_NO_SETUID_FIXUP`.
-        let none = CapabilitySet::empty();
-        let kept = if uid.is_root() { CapabilitySet::DAC_OVERRIDE } else { none };
-        set_capabilities(
-            None,
-            CapabilitySets { effective: kept, permitted: kept, inheritable: none },
-        )?;
+        keep_only(if uid.is_root() {
+            CapabilitySet::DAC_OVERRIDE
+        } else {
+            CapabilitySet::empty()
+        })?;
         // Other processes of that user may not trace this one, or read its memory.
         Ok(prctl::set_dumpable(false)?)
     }
+}
+
+/// Gives up every capability, for good, and stays the same user. The process must have one thread.
+pub fn drop_capabilities() -> Result<()> {
+    // Or root would get them back by starting any program.
+    prctl::set_no_new_privs()?;
+    keep_only(CapabilitySet::empty()).context("cannot give up capabilities")
+}
+
+fn keep_only(kept: CapabilitySet) -> Result<()> {
+    let inheritable = CapabilitySet::empty();
+    Ok(set_capabilities(None, CapabilitySets { effective: kept, permitted: kept, inheritable })?)
 }

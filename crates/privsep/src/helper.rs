@@ -12,7 +12,7 @@ use nix::sys::prctl;
 use nix::sys::signal::{SigSet, Signal};
 use nix::unistd::{Pid, getppid, setsid};
 
-use crate::account::Account;
+use crate::account::{Account, drop_capabilities};
 use crate::channel::{Channel, Message};
 use crate::{seccomp, syscalls};
 
@@ -56,24 +56,29 @@ impl Role {
         }
     }
 
-    fn allowed_calls(self) -> syscalls::List {
+    fn allowed_calls(self, is_rootless: bool) -> syscalls::List {
         match self {
             Self::Core => syscalls::CORE,
+            Self::Relay if is_rootless => syscalls::ROOTLESS_RELAY,
             Self::Relay => syscalls::RELAY,
             Self::SocketMaker => syscalls::SOCKET_MAKER,
             Self::FileReader => syscalls::FILE_READER,
         }
     }
 
-    /// Whether it goes on serving sessions while the daemon restarts.
+    /// Whether it goes on serving sessions while the system daemon restarts.
     fn outlives_daemon(self) -> bool {
         matches!(self, Self::Relay | Self::SocketMaker)
     }
 }
 
 /// Starts a helper, and sends it `setup`. The kernel kills most helpers when the calling *thread*
-/// ends, so call this from the main thread.
-pub fn spawn(role: Role, account: &Account, mut setup: Message) -> io::Result<(Child, Channel)> {
+/// ends, so call this from the main thread. With no `account`, the helper stays the caller's user.
+pub fn spawn(
+    role: Role,
+    account: Option<&Account>,
+    mut setup: Message,
+) -> io::Result<(Child, Channel)> {
     let (ours, theirs) = Channel::pair()?;
     let mut command = Command::new("/proc/self/exe");
     command.arg0("drpd").arg(role.argument()).stdin(OwnedFd::from(theirs)).stdout(Stdio::null());
@@ -94,8 +99,8 @@ pub struct Helper {
     role: Role,
     parent: Pid,
     channel: Channel,
-    /// Who it is to become.
-    pub account: Account,
+    /// Who it is to become. A user daemon's helpers stay who they are.
+    pub account: Option<Account>,
     /// What it was sent.
     pub setup: Message,
 }
@@ -105,7 +110,8 @@ impl Helper {
     pub fn start(role: Role) -> Result<Self> {
         let channel = Channel::from(io::stdin().as_fd().try_clone_to_owned()?);
         let mut setup = channel.receive().context("only drpd itself starts this process")?;
-        let (account, parent, bytes): (Account, i32, Vec<u8>) = borsh::from_slice(&setup.bytes)?;
+        let (account, parent, bytes): (Option<Account>, i32, Vec<u8>) =
+            borsh::from_slice(&setup.bytes)?;
         setup.bytes = bytes;
         // It has no terminal to type into, and the terminal's signals go to the root process alone.
         setsid()?;
@@ -116,9 +122,9 @@ impl Helper {
 
     /// Gives up root and every system call that its role does not need. Returns its channel.
     pub fn drop_privileges(self) -> Result<Channel> {
-        self.account.assume()?;
+        self.account.as_ref().map_or_else(drop_capabilities, Account::assume)?;
         std::env::set_current_dir("/")?;
-        if !self.role.outlives_daemon() {
+        if !self.role.outlives_daemon() || self.account.is_none() {
             // A change of user clears this, so it comes after.
             prctl::set_pdeathsig(Signal::SIGKILL)?;
             ensure!(getppid() == self.parent, "the root process has ended");
@@ -128,7 +134,7 @@ impl Helper {
             let writing = Ruleset::default().handle_access(AccessFs::from_write(ABI::V3))?;
             writing.create()?.restrict_self().context("cannot give up writing")?;
         }
-        seccomp::allow_only(self.role.allowed_calls())?;
+        seccomp::allow_only(self.role.allowed_calls(self.account.is_none()))?;
         Ok(self.channel)
     }
 }

@@ -16,7 +16,7 @@ pub mod syscalls;
 
 use std::sync::{Mutex, MutexGuard};
 
-pub use self::account::Account;
+pub use self::account::{Account, drop_capabilities};
 pub use self::channel::{Channel, Message};
 
 /// Locks a mutex. Every process of `drpd` aborts on a panic, so none is ever poisoned.

@@ -53,6 +53,17 @@ pub const CORE: List = &[
 pub const RELAY: List =
     &[RUNTIME, THREADS, THREAD_NAMES, READ_FILES, SOCKETS, IP_SOCKET, EVENTS, MAP_ELEMENTS];
 
+/// A user daemon's relay, which steers with symbolic links in place of BPF maps.
+pub const ROOTLESS_RELAY: List = &[
+    RUNTIME,
+    THREADS,
+    THREAD_NAMES,
+    READ_FILES,
+    SOCKETS,
+    IP_SOCKET,
+    EVENTS,
+    Group::Calls(&[SYS_symlinkat, SYS_unlinkat]),
+];
 /// A socket maker.
 pub const SOCKET_MAKER: List = &[RUNTIME, IP_SOCKET];
 

@@ -18,6 +18,7 @@ use tokio::sync::OwnedSemaphorePermit;
 
 use super::replies::Failure;
 use super::shares::{Lane, Party, Shares, Turn};
+use crate::activity::Use;
 use crate::daemon::Daemon;
 use crate::process::Process;
 use crate::sessions::{Registry, Session, Summary};
@@ -91,9 +92,10 @@ impl Caller {
         move |session| caller.may_see(session.info.uid)
     }
 
-    /// The one user whose entries the caller may read, unless it may read all.
+    /// The one user whose entries the caller may read, unless it may read all. To a user daemon, its
+    /// own user is what root is to the system's.
     pub fn unless_root(&self) -> Option<u32> {
-        Some(self.uid).filter(|&uid| uid != 0)
+        Some(self.uid).filter(|&uid| uid != 0 && !self.shares.0.config.is_users)
     }
 
     /// In its user's share.
@@ -118,7 +120,7 @@ impl Caller {
 pub struct Listener {
     pub socket: UnixListener,
     pub daemon: Arc<Daemon>,
-    pub origins: Box<dyn Origins>,
+    pub origins: Arc<dyn Origins>,
 }
 
 /// A connection, for as long as it lasts.
@@ -128,6 +130,7 @@ pub struct Connection {
     party: Party,
     connector: Connector,
     _place: Arc<OwnedSemaphorePermit>,
+    _use: Use,
 }
 
 impl std::fmt::Debug for Connection {
@@ -150,6 +153,7 @@ impl Listener {
             party,
             connector: Arc::new(LazyLock::new(Box::new(identify))),
             _place: Arc::new(place),
+            _use: self.daemon.activity.begin(),
         })
     }
 }

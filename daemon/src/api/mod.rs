@@ -28,7 +28,7 @@ use crate::daemon::Daemon;
 pub async fn serve(
     daemon: Arc<Daemon>,
     socket: OwnedFd,
-    origins: Box<dyn Origins>,
+    origins: Arc<dyn Origins>,
 ) -> io::Result<()> {
     let unknown =
         async || Failure::from(Reason::NotFound.because("there is no such route; see docs/api.md"));

@@ -240,7 +240,10 @@ fn start(
         anchor,
         warnings,
         temporary_directory: receipt.terms().temporary_directory.clone(),
-        show_programs: !daemon.kernel_hashes_programs && !approved.scope.programs().is_empty(),
+        // A supervisor hashes its session's programs itself.
+        show_programs: identity.enforcer.is_bpf()
+            && !daemon.kernel_hashes_programs
+            && !approved.scope.programs().is_empty(),
     })
 }
 

@@ -33,7 +33,7 @@ pub fn set_aside(config: &Config) -> Result<PathBuf> {
             .and_then(|log| revocations.complete_from(&log));
         if let Err(error) = copied {
             ensure!(
-                trust::is_empty(&config.trust_dir)?,
+                trust::is_empty(config)?,
                 "the log's revocations cannot be read ({error:#}), and a new log would revive those \
                  receipts; remove every key with `drpctl trust remove`, run this again, and then trust only new keys"
             );

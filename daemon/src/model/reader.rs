@@ -99,7 +99,7 @@ impl Reader {
 }
 
 /// The file reader's `main`. `root` is the caller's root directory.
-pub fn be_reader(core: Channel, root: OwnedFd, tickets: TicketClient) -> Result<()> {
+pub fn be_reader(core: Channel, root: OwnedFd, tickets: Option<TicketClient>) -> Result<()> {
     let mut view = CallersView { root, tickets, refuses_writers: false };
     let serve = move || {
         while let Ok(request) = core.receive() {

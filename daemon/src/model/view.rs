@@ -16,7 +16,8 @@ const TMPFS_MAGIC: rustix::fs::FsWord = 0x0102_1994;
 pub struct CallersView {
     /// The caller's root directory.
     pub root: OwnedFd,
-    pub tickets: TicketClient,
+    /// Only the BPF enforcer can tell who opens a file for writing.
+    pub tickets: Option<TicketClient>,
     /// Whether a file that someone has open for writing is refused. They might have mapped it, and
     /// could then change it and leave its times as they are.
     pub refuses_writers: bool,
@@ -48,8 +49,8 @@ impl View for CallersView {
     /// ticket would be lost whenever its inode left memory.
     fn mark(&self, path: &Path) -> io::Result<u64> {
         let file = File::from(self.reach(path, OFlags::PATH)?);
-        match fstatfs(&file)?.f_type {
-            TMPFS_MAGIC => self.tickets.on(&file).map_err(io::Error::other),
+        match (fstatfs(&file)?.f_type, &self.tickets) {
+            (TMPFS_MAGIC, Some(tickets)) => tickets.on(&file).map_err(io::Error::other),
             _ => Ok(0),
         }
     }
@@ -57,8 +58,8 @@ impl View for CallersView {
     fn open(&self, path: &Path) -> io::Result<File> {
         let file =
             File::from(self.reach(path, OFlags::RDONLY | OFlags::NONBLOCK | OFlags::NOCTTY)?);
-        if self.refuses_writers {
-            self.tickets.ensure_no_writers(&file).map_err(io::Error::other)?;
+        if let Some(tickets) = self.tickets.as_ref().filter(|_| self.refuses_writers) {
+            tickets.ensure_no_writers(&file).map_err(io::Error::other)?;
         }
         Ok(file)
     }

@@ -46,6 +46,7 @@ pub fn describe(header: &Header, refusal: Option<Refusal>, name: &[u8]) -> Strin
         Subject::SystemV => "use System V IPC".to_owned(),
         Subject::HostActivity => "read performance counters or the kernel's log".to_owned(),
         Subject::Userfaultfd => "use userfaultfd".to_owned(),
+        Subject::TracedExec => "start a program under a debugger or tracer".to_owned(),
         Subject::Session => "any action".to_owned(),
     }
 }

@@ -7,6 +7,8 @@ mod diagnostics;
 mod root;
 mod serve;
 mod state_dir;
+mod system;
+mod user;
 
 use std::os::fd::OwnedFd;
 use std::path::Path;
@@ -14,10 +16,12 @@ use std::sync::Arc;
 
 use anyhow::{Context as _, Result};
 use drp_enforcer_bpf::{MapSteering, TicketClient};
+use drp_enforcer_landlock::FileSteering;
 use drp_privsep::helper::{Helper, Role};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 pub use self::root::run as be_root_process;
+pub use self::user::run as be_user_daemon;
 use crate::config::Config;
 use crate::{log, model};
 
@@ -40,7 +44,12 @@ pub fn be_helper(role: Role) -> Result<()> {
     let mut descriptors = std::mem::take(&mut helper.setup.descriptors).into_iter();
     let mut next = || descriptors.next().context("a descriptor is missing");
     match role {
-        Role::Core => serve::run(helper),
+        Role::Core => system::run(helper),
+        Role::Relay if helper.account.is_none() => {
+            let (control, (steering, listeners)) = (next()?, FileSteering::listen(next()?)?);
+            helper.drop_privileges()?;
+            drp_relay::run(Arc::new(steering), listeners, control)
+        }
         Role::Relay => {
             let (steering, listeners) = MapSteering::open()?;
             helper.drop_privileges()?;
@@ -50,18 +59,28 @@ pub fn be_helper(role: Role) -> Result<()> {
             Ok(drp_relay::make_sockets(OwnedFd::from(helper.drop_privileges()?).into())?)
         }
         Role::FileReader => {
-            model::be_reader(helper.drop_privileges()?, next()?, TicketClient(next()?.into()))
+            let (root, tickets) =
+                (next()?, next().ok().map(|channel| TicketClient(channel.into())));
+            model::be_reader(helper.drop_privileges()?, root, tickets)
         }
     }
 }
 
 /// `drpd set-log-aside`. It works as the core's user, since that user could have planted links.
-pub fn set_log_aside(config: Option<&Path>) -> Result<Vec<String>> {
-    let (mut config, _) = Config::load(config)?;
-    anyhow::ensure!(rustix::process::geteuid().is_root(), "this needs root; run it with sudo");
-    let account = accounts::core(&config)?;
-    let _lock = state_dir::prepare(&mut config, &account)?;
-    account.assume()?;
+pub fn set_log_aside(config: Option<&Path>, is_users: bool) -> Result<Vec<String>> {
+    let mut config =
+        if is_users { Config::load_for_user(config)? } else { Config::load(config)?.0 };
+    let _lock = if is_users {
+        user::lock_state(&config)?.context("a user daemon is running; stop it first")?
+    } else {
+        anyhow::ensure!(
+            rustix::process::geteuid().is_root(),
+            "this needs root; run it with sudo, or add --user"
+        );
+        let account = accounts::core(&config)?;
+        let lock = state_dir::prepare(&mut config, &account)?;
+        account.assume().map(|()| lock)?
+    };
     let aside = log::set_aside(&config)?;
     Ok(vec![
         format!("The log is now in {}. Revoked receipts stay revoked.", aside.display()),

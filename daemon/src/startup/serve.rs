@@ -1,8 +1,7 @@
-//! The core's `main`: giving up root, adopting the sessions that run, serving, and stopping in order.
+//! What the core does under either enforcer: adopting the sessions that run, serving, and stopping in order.
 
-use std::fs::File;
 use std::io;
-use std::net::TcpListener;
+use std::net::{SocketAddr, TcpListener};
 use std::os::unix::ffi::OsStrExt as _;
 use std::path::Path;
 use std::sync::{Arc, Mutex};
@@ -10,15 +9,13 @@ use std::time::Duration;
 
 use anyhow::{Context as _, Result};
 use drp_common::verdict::Operation::{Delete, Write};
-use drp_enforcer::{Enforcer, Remote};
-use drp_enforcer_bpf::{Clients, Rings};
-use drp_privsep::helper::Helper;
+use drp_enforcer::{Decisions, Enforcer, Origins};
 use drp_protocol::enforcer::EnforcerKind;
 use drp_protocol::scope::{Boundary, Glob, Resource, Verb};
 use drp_relay::Link;
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::signal::unix::{Signal, SignalKind, signal};
 
-use super::{background, diagnostics, state_dir};
+use super::{background, diagnostics};
 use crate::clock::Clock;
 use crate::config::Config;
 use crate::daemon::Daemon;
@@ -37,34 +34,31 @@ const STOP_TIMEOUT: Duration = Duration::from_secs(60);
 /// Each session can have a few requests waiting for the disk, and those must not take every thread.
 const MAX_THREADS: usize = 4 * drp_common::maps::MAX_SESSIONS as usize;
 
-/// What the core gets while it is still root.
-struct Prepared {
-    config: Config,
-    verifier_hash: String,
-    own_boundaries: Vec<Boundary>,
-    rings: Rings,
+/// What the core gets before it gives up its privileges, if it has any.
+pub struct Prepared {
+    pub config: Config,
+    pub verifier_hash: String,
+    pub own_boundaries: Vec<Boundary>,
+    pub scraped: Option<TcpListener>,
+    pub decisions: Box<dyn Decisions>,
+    pub origins: Arc<dyn Origins>,
 }
 
-pub fn run(helper: Helper) -> Result<()> {
-    let mut config = Config::parse(&helper.setup.bytes)?;
-    config.read_certificates()?;
-    let scraped = config
-        .metrics
-        .map(|address| {
-            TcpListener::bind(address).with_context(|| format!("cannot listen at {address}"))
-        })
-        .transpose()?;
-    let (verifier_hash, executable) = (identity::measure_executable()?, std::env::current_exe()?);
-    let _lock: File = state_dir::prepare(&mut config, &helper.account)?;
-    let prepared = Prepared {
-        verifier_hash,
-        own_boundaries: own_boundaries(&config, &executable),
-        rings: Rings::open()?,
-        config,
+/// Where `/metrics` is served too, if anywhere.
+pub fn listen_for_scrapes(config: &Config) -> Result<Option<TcpListener>> {
+    let bind = |address: SocketAddr| {
+        TcpListener::bind(address).with_context(|| format!("cannot listen at {address}"))
     };
-    let clients = Clients::open()?;
-    let enforcer: Arc<dyn Enforcer> = Arc::new(Remote::new(helper.drop_privileges()?));
+    config.metrics.map(bind).transpose()
+}
 
+/// Serves until `until` is done. That is given the signal to terminate.
+pub fn run(
+    mut prepared: Prepared,
+    enforcer: Arc<dyn Enforcer>,
+    until: impl AsyncFnOnce(&Arc<Daemon>, Signal),
+) -> Result<()> {
+    let (scraped, origins) = (prepared.scraped.take(), Arc::clone(&prepared.origins));
     let _diagnostics = diagnostics::stop_blocking()?;
     let daemon =
         assemble(prepared, Arc::clone(&enforcer)).inspect_err(|_| adoption::end_all(&*enforcer));
@@ -78,7 +72,7 @@ pub fn run(helper: Helper) -> Result<()> {
         .block_on(async { adoption::adopt_sessions(&daemon) })
         .context("cannot adopt the sessions that are running")?;
     let outcome = runtime.block_on(async {
-        let outcome = serve(Arc::clone(&daemon), scraped, clients).await;
+        let outcome = serve(Arc::clone(&daemon), scraped, origins, until).await;
         daemon.measuring.cancel_all();
         daemon.relay.hand_over().await;
         outcome
@@ -90,8 +84,9 @@ pub fn run(helper: Helper) -> Result<()> {
 }
 
 fn assemble(prepared: Prepared, enforcer: Arc<dyn Enforcer>) -> Result<Daemon> {
-    let Prepared { config, verifier_hash, own_boundaries, rings } = prepared;
-    let identity = Arc::new(Identity::load(&config, verifier_hash, &enforcer, EnforcerKind::Bpf)?);
+    let Prepared { config, verifier_hash, own_boundaries, decisions, .. } = prepared;
+    let kind = if config.is_users { EnforcerKind::Landlock } else { EnforcerKind::Bpf };
+    let identity = Arc::new(Identity::load(&config, verifier_hash, &enforcer, kind)?);
     let (clock, keyring) =
         (Arc::new(Clock::new(&config)?), identity::load_keyring(&config.state_dir)?);
     let log = Log::open(&config, Arc::clone(&identity), Arc::clone(&clock), keyring)?;
@@ -101,24 +96,26 @@ fn assemble(prepared: Prepared, enforcer: Arc<dyn Enforcer>) -> Result<Daemon> {
         clock,
         log,
         kernel_hashes_programs: enforcer.features()?.kernel_hashes_programs,
-        registry: Mutex::new(Registry::new(
-            Arc::clone(&enforcer),
-            Arc::clone(&relay),
-            Box::new(rings),
-        )),
+        registry: Mutex::new(Registry::new(Arc::clone(&enforcer), Arc::clone(&relay), decisions)),
         enforcer,
         relay,
         scopes: Scopes::new(own_boundaries),
         measuring: Default::default(),
         shared: fleet::follower(&config)?,
+        activity: Default::default(),
         write_now: Default::default(),
         write_soon: Default::default(),
         config,
     })
 }
 
-async fn serve(daemon: Arc<Daemon>, scraped: Option<TcpListener>, clients: Clients) -> Result<()> {
-    let mut terminate = signal(SignalKind::terminate())?;
+async fn serve(
+    daemon: Arc<Daemon>,
+    scraped: Option<TcpListener>,
+    origins: Arc<dyn Origins>,
+    until: impl AsyncFnOnce(&Arc<Daemon>, Signal),
+) -> Result<()> {
+    let terminate = signal(SignalKind::terminate())?;
     let relay = daemon.relay.start().await.context("cannot start the relay")?;
     daemon.blocking(fleet::begin).await?;
     let scraped = metrics::serve(&daemon, scraped)?;
@@ -132,16 +129,15 @@ async fn serve(daemon: Arc<Daemon>, scraped: Option<TcpListener>, clients: Clien
     tracing::info!(%socket, "{status}");
     daemon.enforcer.announce_ready(status)?;
     let outcome: io::Result<()> = tokio::select! {
-        failed = api::serve(Arc::clone(&daemon), listener.0, Box::new(clients)) => failed,
+        failed = api::serve(Arc::clone(&daemon), listener.0, origins) => failed,
         failed = intake::follow(Arc::clone(&daemon)) => failed,
         never = background::write_log(Arc::clone(&daemon)) => match never {},
         never = background::watch_for_stalls(Arc::clone(&daemon)) => match never {},
         never = checkpoints::follow(Arc::clone(&daemon)) => match never {},
         never = scraped => match never {},
         never = relay => match never {},
-        _ = terminate.recv() => Ok(()),
+        () = until(&daemon, terminate) => Ok(()),
     };
-    tracing::info!("stopping; running sessions stay confined");
     Ok(outcome?)
 }
 
@@ -159,16 +155,13 @@ fn write_all_that_waits(daemon: &Daemon) -> Result<()> {
     Ok(())
 }
 
-/// Boundaries on the daemon's files. The paths are free of symbolic links.
-fn own_boundaries(config: &Config, executable: &Path) -> Vec<Boundary> {
-    let tree = |path: &Path| Resource::File(Glob::literal(path.as_os_str().as_bytes()).and_below());
-    let mut boundaries = vec![Boundary { resource: tree(&config.state_dir), verb: None }];
-    for resource in [tree(&config.trust_dir), tree(executable)] {
-        let deny = |operation| Boundary {
-            resource: resource.clone(),
-            verb: Some(Verb::Kernel(operation)),
-        };
-        boundaries.extend([Write, Delete].map(deny));
-    }
-    boundaries
+/// Boundaries on the daemon's files. The paths must be free of symbolic links.
+pub fn own_boundaries(secret: &[&Path], fixed: &[&Path]) -> Vec<Boundary> {
+    let deny = |path: &Path, verb: Option<Verb>| Boundary {
+        resource: Resource::File(Glob::literal(path.as_os_str().as_bytes()).and_below()),
+        verb,
+    };
+    let unchanged =
+        |path: &&Path| [Write, Delete].map(|change| deny(path, Some(Verb::Kernel(change))));
+    secret.iter().map(|path| deny(path, None)).chain(fixed.iter().flat_map(unchanged)).collect()
 }

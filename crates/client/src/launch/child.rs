@@ -21,6 +21,7 @@ use nix::sys::signal::Signal;
 use nix::unistd::{Pid, geteuid, getppid};
 use rustix::thread::{CapabilitySet, capabilities, set_capabilities};
 
+use super::fork::Unconfined;
 use super::{exec_hashing, filter, handover};
 use crate::daemon::Daemon;
 
@@ -30,13 +31,19 @@ use crate::daemon::Daemon;
 pub(super) fn confine(
     daemon: &Daemon,
     request: &LaunchRequest,
-    launcher: Option<Pid>,
+    (process, launcher): (Unconfined, Option<Pid>),
     to_parent: UnixStream,
     program: &Path,
     warn: impl Fn(&str),
 ) -> Result<Command> {
     give_up_privileges(launcher)?;
     let launched = daemon.start_session(request).context("launch refused")?;
+    // A daemon of another kind than was expected has confined nothing.
+    ensure!(
+        launched.token.unverified().enforcer.is_bpf() != drp_enforcer_landlock::is_inside_session(),
+        "the daemon's token names another enforcer than the one that has this process"
+    );
+    process.finish_confining().context("launch refused")?;
     let exec_listener =
         (launched.show_programs && launcher.is_some()).then(exec_hashing::intercept).transpose();
     let exec_listener =
@@ -51,6 +58,9 @@ pub(super) fn confine(
         "DRP_INSTRUCTIONS_FD",
         sealed("drp-instructions", &launched.instructions)?.to_string(),
     );
+    if daemon.is_users() {
+        command.env("DRP_SOCKET", daemon.socket());
+    }
     if let Some(directory) = &launched.temporary_directory {
         match own_directory(Path::new(directory)) {
             Ok(()) => drop(command.env("TMPDIR", directory)),

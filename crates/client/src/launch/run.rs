@@ -6,13 +6,13 @@ use std::os::fd::{AsFd as _, BorrowedFd};
 use std::os::unix::fs::MetadataExt as _;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
-use std::sync::mpsc;
+use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context as _, Result, ensure};
 use drp_protocol::api::LaunchRequest;
-use nix::unistd::{ForkResult, Pid, fork, getpid};
 
+use super::fork::{Forked, Unconfined, fork};
 use super::signals::{End, Signals};
 use super::{child, exec_hashing, handover};
 use crate::daemon::Daemon;
@@ -66,6 +66,9 @@ pub trait Observer: Send + Sync + 'static {
 
     /// Called on the same thread once the child is confined. It must not block.
     fn confined(&self, _session: &str, _pid: u32) {}
+
+    /// Called when the landlock enforcer has paused the session. The BPF enforcer freezes its cgroup.
+    fn paused(&self) {}
 }
 
 impl<F: Fn(&str) + Send + Sync + 'static> Observer for F {
@@ -92,26 +95,28 @@ impl Launch<'_> {
     pub fn run(&self, daemon: &Daemon, observer: impl Observer) -> Result<Finished> {
         await_single_thread()?;
         let (from_child, to_parent) = UnixStream::pair()?;
-        let (signals, launcher) = (Signals::block()?, getpid());
-        #[expect(unsafe_code, reason = "the child must run our code before it execs")]
-        // SAFETY: this is the only thread, so the child may do anything that the parent could.
-        let child = match unsafe { fork() }.context("cannot start a process")? {
-            ForkResult::Parent { child } => child,
-            ForkResult::Child => {
+        let signals = Signals::block()?;
+        let started = match fork(daemon, self.is_nested, || Ok(()))? {
+            Forked::Launcher(started) => started,
+            Forked::Command(process) => {
                 let failed = signals
                     .restore()
-                    .and_then(|()| self.exec(daemon, launcher, to_parent, &observer));
+                    .and_then(|()| self.exec(daemon, process, to_parent, &observer));
                 let status = failed.unwrap_or_else(|error| {
                     observer.warn(&format!("{error:#}"));
                     REFUSED
                 });
+                #[expect(unsafe_code, reason = "no crate in use wraps _exit")]
                 // SAFETY: the call takes no pointers. It skips the caller's exit handlers.
-                unsafe { libc::_exit(status.into()) }
+                unsafe {
+                    libc::_exit(status.into())
+                }
             }
         };
         drop(to_parent);
-        let session = supervise(from_child, child, daemon.clone(), observer)?;
-        let end = signals.forward_until_exit(child)?;
+        let observer = Arc::new(observer);
+        let session = supervise(from_child, started.pid(), daemon.clone(), Arc::clone(&observer))?;
+        let end = started.wait(&signals, || observer.paused())?;
         Ok(Finished { session: session.recv().ok(), end, signals })
     }
 
@@ -119,7 +124,7 @@ impl Launch<'_> {
     fn exec(
         &self,
         daemon: &Daemon,
-        launcher: Pid,
+        process: Unconfined,
         to_parent: UnixStream,
         observer: &impl Observer,
     ) -> Result<u8> {
@@ -127,10 +132,16 @@ impl Launch<'_> {
         // Hashing a large model can outlast the usual timeout.
         let daemon =
             &if self.request.model.is_some() { daemon.without_timeout() } else { daemon.clone() };
-        let launcher = Some(launcher).filter(|_| !self.is_nested);
+        let launcher = Some(process.parent).filter(|_| !self.is_nested);
         let warn = |message: &str| observer.warn(message);
-        let mut command =
-            child::confine(daemon, self.request, launcher, to_parent, self.program, warn)?;
+        let mut command = child::confine(
+            daemon,
+            self.request,
+            (process, launcher),
+            to_parent,
+            self.program,
+            warn,
+        )?;
         let error = child::exec(&mut command, name, arguments);
         warn(&format!("cannot start {}: {error}", self.program.display()));
         Ok(if error.kind() == io::ErrorKind::NotFound { NOT_FOUND } else { CANNOT_EXECUTE })
@@ -153,16 +164,16 @@ fn await_single_thread() -> Result<()> {
 /// Starts the thread that receives the session's id, and then has its programs hashed.
 fn supervise(
     child: UnixStream,
-    pid: Pid,
+    pid: u32,
     daemon: Daemon,
-    observer: impl Observer,
+    observer: Arc<impl Observer>,
 ) -> Result<mpsc::Receiver<String>> {
     let (sender, receiver) = mpsc::channel();
     let supervise = move || {
         observer.waiting(child.as_fd());
         let Some((session, exec_listener)) = handover::receive(&child) else { return };
         drop(sender.send(session.clone()));
-        observer.confined(&session, pid.as_raw().unsigned_abs());
+        observer.confined(&session, pid);
         if let Some(listener) = exec_listener {
             exec_hashing::serve(&daemon, listener);
         }

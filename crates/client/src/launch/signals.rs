@@ -8,11 +8,13 @@
 use std::process::ExitCode;
 
 use anyhow::Result;
+use drp_enforcer_landlock::launch::Supervised;
 use nix::errno::Errno;
 use nix::sys::resource::{Resource, setrlimit};
 use nix::sys::signal::{SigHandler, SigSet, SigmaskHow, Signal, signal};
-use nix::sys::signalfd::{SfdFlags, SignalFd};
+use nix::sys::signalfd::{SfdFlags, SignalFd, siginfo};
 use nix::unistd::{Pid, getpid};
+use rustix::event::{PollFd, PollFlags, poll};
 
 /// The signal state that the launcher was started with, while it has every signal blocked.
 pub struct Signals {
@@ -64,15 +66,55 @@ impl Signals {
                 if let Some(end) = reap(child)? {
                     return Ok(end);
                 }
-            // What the terminal sends has reached the child too, except a hang-up, which may go to
-            // the session leader alone.
-            } else if received.ssi_code != libc::SI_KERNEL
-                || matches!(number, libc::SIGHUP | libc::SIGCONT | libc::SIGALRM)
-            {
+            } else if is_for_command(&received) {
                 send(child, number);
             }
         }
     }
+
+    /// The same for a command that is a supervisor's child.
+    pub(super) fn forward_to_supervised(
+        &self,
+        command: &Supervised,
+        paused: impl Fn(),
+    ) -> Result<End> {
+        let flags = SfdFlags::SFD_CLOEXEC | SfdFlags::SFD_NONBLOCK;
+        let signals = SignalFd::with_flags(&SigSet::all(), flags)?;
+        loop {
+            let mut events =
+                [PollFd::new(&signals, PollFlags::IN), PollFd::new(command, PollFlags::IN)];
+            rustix::io::retry_on_intr(|| poll(&mut events, None))?;
+            if let Some(received) = signals.read_signal()? {
+                if received.ssi_signo as i32 != libc::SIGCHLD && is_for_command(&received) {
+                    command.signal(received.ssi_signo as i32);
+                }
+            } else if !events[1].revents().is_empty() {
+                match command.next_status().map(follow) {
+                    Some(Some(end)) => return Ok(end),
+                    Some(None) => {}
+                    None => paused(),
+                }
+            }
+        }
+    }
+}
+
+/// What the terminal sends has reached the command too, except a hang-up, which may go to the session
+/// leader alone.
+fn is_for_command(signal: &siginfo) -> bool {
+    signal.ssi_code != libc::SI_KERNEL
+        || matches!(signal.ssi_signo as i32, libc::SIGHUP | libc::SIGCONT | libc::SIGALRM)
+}
+
+/// How the command has ended. If it has only stopped, this process stops too.
+fn follow(status: i32) -> Option<End> {
+    if libc::WIFEXITED(status) {
+        return Some(End::Exited(libc::WEXITSTATUS(status) as u8));
+    } else if libc::WIFSIGNALED(status) {
+        return Some(End::Killed(libc::WTERMSIG(status)));
+    }
+    raise_default(libc::WSTOPSIG(status));
+    None
 }
 
 fn reap(child: Pid) -> Result<Option<End>> {
@@ -83,15 +125,13 @@ fn reap(child: Pid) -> Result<Option<End>> {
             unsafe { libc::waitpid(-1, &raw mut status, libc::WNOHANG | libc::WUNTRACED) };
         if Errno::result(changed)? == 0 {
             return Ok(None);
-        } else if changed != child.as_raw() {
-            // An orphan of the session.
-            continue;
-        } else if libc::WIFEXITED(status) {
-            return Ok(Some(End::Exited(libc::WEXITSTATUS(status) as u8)));
-        } else if libc::WIFSIGNALED(status) {
-            return Ok(Some(End::Killed(libc::WTERMSIG(status))));
         }
-        raise_default(libc::WSTOPSIG(status));
+        // Any other is an orphan of the session.
+        if changed == child.as_raw()
+            && let Some(end) = follow(status)
+        {
+            return Ok(Some(end));
+        }
     }
 }
 

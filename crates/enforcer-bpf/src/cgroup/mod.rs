@@ -3,7 +3,6 @@
 
 mod inherited_limits;
 mod inherited_programs;
-pub mod limits;
 pub mod roots;
 
 use std::fs::{self, File};

@@ -95,7 +95,8 @@ pub struct Following {
 pub enum Hashing {
     /// The kernel, at each start.
     Ima,
-    /// The daemon, when the launcher shows it a program that is about to be started.
+    /// The daemon, when the launcher shows it a program that is about to be started. Under the landlock
+    /// enforcer, the session's supervisor.
     Daemon,
 }
 

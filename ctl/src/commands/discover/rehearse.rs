@@ -13,14 +13,13 @@ use drp_authoring::discovery::Places;
 use drp_authoring::programs::locate;
 use drp_authoring::{Draft, paths};
 use drp_client::Daemon;
-use drp_client::launch::{End, Signals, child};
+use drp_client::launch::{End, Forked, Signals, Unconfined, child, fork};
 use drp_client::rehearsal::overlay::{self, KERNEL_FILESYSTEMS, SHARED_MEMORY};
 use drp_client::rehearsal::scratch::{self, Scratch};
 use drp_common::verdict::Operation::{Delete, Read, Run, Write};
 use drp_protocol::api::{RehearseRequest, Rehearsed};
 use drp_protocol::scope::{Boundary, Resource, Verb};
 use jiff::SignedDuration;
-use nix::unistd::{ForkResult, Pid, fork, getpid};
 
 use super::terminal;
 use crate::output;
@@ -64,16 +63,17 @@ impl Rehearsal<'_> {
         let program =
             locate(name).with_context(|| format!("{}: command not found", name.display()))?;
         let (scratch, (mut from_child, to_parent)) = (Scratch::new()?, UnixStream::pair()?);
-        let (signals, launcher, terminal) = (Signals::block()?, getpid(), terminal::Saved::now());
-        #[expect(unsafe_code, reason = "the child must run our code before it execs")]
-        // SAFETY: `drpctl` has started no thread, so the child may do anything that the parent could.
-        let child = match unsafe { fork() }.context("cannot start a process")? {
-            ForkResult::Parent { child } => child,
-            ForkResult::Child => {
+        let (signals, terminal) = (Signals::block()?, terminal::Saved::now());
+        // A supervisor must see the same files, so the overlay comes before the command's process.
+        let mut read_only = Vec::new();
+        let enter = || enter_overlay(&scratch, places, draft).map(|found| read_only = found);
+        let started = match fork(daemon, false, enter)? {
+            Forked::Launcher(started) => started,
+            Forked::Command(process) => {
                 drop(from_child);
-                let Err(error) = signals.restore().and_then(|()| {
-                    self.exec_in_overlay(&scratch, places, draft, launcher, to_parent, &program)
-                });
+                let Err(error) = signals
+                    .restore()
+                    .and_then(|()| self.exec(process, &read_only, to_parent, &program));
                 output::note(format_args!("{error:#}"));
                 // The scratch directory is the parent's to remove.
                 std::process::exit(crate::exit::LAUNCH_REFUSED.into());
@@ -89,7 +89,7 @@ impl Rehearsal<'_> {
             let read_only = Vec::from_iter(read_only.into_iter().map(PathBuf::from));
             let open = with_overlay_grants(draft.clone(), &read_only)?;
             let request = RehearseRequest {
-                pid: child.as_raw().unsigned_abs(),
+                pid: started.pid(),
                 scope: open.scope(),
                 boundaries: open.boundaries(),
                 seconds: self.timeout.as_secs().unsigned_abs(),
@@ -100,7 +100,7 @@ impl Rehearsal<'_> {
         };
         let begun = begin();
         drop(from_child);
-        let end = signals.forward_until_exit(child)?;
+        let end = started.wait(&signals, || ())?;
         let rehearsed = begun.and_then(|(id, read_only)| Ok((daemon.rehearsal(&id)?, read_only)));
         drop(scratch);
         terminal.restore();
@@ -109,25 +109,16 @@ impl Rehearsal<'_> {
         Ok(Outcome { rehearsed, end, read_only })
     }
 
-    fn exec_in_overlay(
+    fn exec(
         &self,
-        scratch: &Scratch,
-        places: &Places,
-        draft: &Draft,
-        launcher: Pid,
+        mut process: Unconfined,
+        read_only: &[PathBuf],
         mut parent: UnixStream,
         program: &Path,
     ) -> Result<std::convert::Infallible> {
-        let busy = Vec::from_iter(
-            [&places.project, &places.home].into_iter().chain(&places.temporary).cloned(),
-        );
-        let sockets = draft.entries().filter_map(|entry| match &entry.resource {
-            Resource::Unix(glob) if glob.as_path().is_some() => Some(paths::fixed_part(glob).0),
-            _ => None,
-        });
-        let read_only = overlay::enter(scratch.path(), &busy, &Vec::from_iter(sockets))?;
+        process.check_prepared()?;
         terminal::reopen();
-        child::give_up_privileges(Some(launcher))?;
+        child::give_up_privileges(Some(process.parent))?;
         serde_json::to_writer(
             &parent,
             &Vec::from_iter(read_only.iter().map(|path| path.as_os_str())),
@@ -137,6 +128,7 @@ impl Rehearsal<'_> {
             // It has not been confined, and the parent says why.
             std::process::exit(crate::exit::LAUNCH_REFUSED.into());
         }
+        process.finish_confining()?;
         let mut command = Command::new(program);
         command.env(
             "DRP_INSTRUCTIONS_FD",
@@ -148,6 +140,18 @@ impl Rehearsal<'_> {
         let error = child::exec(&mut command, &self.command[0], &self.command[1..]);
         Err(error).with_context(|| format!("cannot start {}", program.display()))
     }
+}
+
+/// Returns the directories that could not have an overlay.
+fn enter_overlay(scratch: &Scratch, places: &Places, draft: &Draft) -> Result<Vec<PathBuf>> {
+    let busy = Vec::from_iter(
+        [&places.project, &places.home].into_iter().chain(&places.temporary).cloned(),
+    );
+    let sockets = draft.entries().filter_map(|entry| match &entry.resource {
+        Resource::Unix(glob) if glob.as_path().is_some() => Some(paths::fixed_part(glob).0),
+        _ => None,
+    });
+    overlay::enter(scratch.path(), &busy, &Vec::from_iter(sockets))
 }
 
 /// Adds every right to all that the overlay covers.

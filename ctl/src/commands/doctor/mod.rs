@@ -2,6 +2,8 @@
 
 mod finding;
 mod host;
+#[cfg(target_os = "linux")]
+mod rootless;
 
 use std::path::Path;
 use std::process::ExitCode;
@@ -22,15 +24,26 @@ pub fn run(daemon: &Daemon, format: Format) -> Result<ExitCode> {
     let host = host::Host(Path::new("/"));
     let mut findings = host.findings(&match status {
         Ok(_) => Trial::Passed,
-        Err(_) => std::fs::read_to_string(refusal_file(daemon.socket()))
-            .map_or(Trial::None, Trial::Refused),
+        Err(_) => recorded_trial(daemon.socket()),
     });
+    #[cfg(target_os = "linux")]
+    if daemon.is_users() {
+        findings = rootless::findings(
+            host.findings(&recorded_trial(Path::new(drp_protocol::api::DEFAULT_SOCKET))),
+        );
+    }
     match &status {
         Ok(status) => findings.extend(
             of_daemon(status, &host)
                 .into_iter()
                 .chain(status.shared_log.as_ref().map(of_shared_log)),
         ),
+        Err(error) if daemon.is_users() => {
+            let error = format!("{error:#}");
+            let (found, fix) =
+                error.rsplit_once("; ").unwrap_or((&error, "run `drpd --user` to see more"));
+            findings.push(Finding::fail("daemon", found, fix));
+        }
         Err(error) => findings.push(Finding::fail(
             "daemon",
             error.to_string().split("; ").next().unwrap_or_default(),
@@ -42,7 +55,10 @@ pub fn run(daemon: &Daemon, format: Format) -> Result<ExitCode> {
         _ => Finding::note(
             "key",
             "you have no signing key in ~/.config/drp",
-            "run `drpctl key new && sudo drpctl trust add ~/.config/drp/key.pub --user \"$USER\"`",
+            match daemon.is_users() {
+                true => "run `drpctl key new`",
+                false => "run `drpctl key new && sudo drpctl trust add ~/.config/drp/key.pub --user \"$USER\"`",
+            },
         ),
     });
 
@@ -63,6 +79,10 @@ pub fn run(daemon: &Daemon, format: Format) -> Result<ExitCode> {
         lines.chain([verdict.to_owned()]),
     )?;
     Ok(if is_ready { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}
+
+fn recorded_trial(socket: &Path) -> Trial {
+    std::fs::read_to_string(refusal_file(socket)).map_or(Trial::None, Trial::Refused)
 }
 
 fn of_shared_log(log: &Following) -> Finding {
@@ -86,11 +106,16 @@ fn of_shared_log(log: &Following) -> Finding {
 }
 
 fn of_daemon(status: &Status, host: &host::Host<'_>) -> [Finding; 4] {
-    let Status { version, platform, time_status, .. } = status;
+    let Status { version, platform, time_status, enforcer, .. } = status;
+    let (config, output) = match enforcer.is_bpf() {
+        true => ("/etc/drp/drpd.toml", "`journalctl -u drpd`"),
+        false => ("~/.config/drp/drpd.toml", "~/.local/state/drp/drpd.log"),
+    };
+    let rootless = if enforcer.is_bpf() { "" } else { " with landlock, rootless" };
     [
         Finding::ok(
             "daemon",
-            format!("drpd {version} is enforcing; platform {platform}, {time_status}"),
+            format!("drpd {version} is enforcing{rootless}; platform {platform}, {time_status}"),
         ),
         match (&status.degraded, &status.timestamp_failure, time_status) {
             (Some(given), ..) => Finding::note(
@@ -109,7 +134,7 @@ fn of_daemon(status: &Status, host: &host::Host<'_>) -> [Finding; 4] {
             _ => Finding::note(
                 "time",
                 "the host's own, which an audit does not pass",
-                "add [timestamps] to /etc/drp/drpd.toml",
+                format!("add [timestamps] to {config}"),
             ),
         },
         match status.relay {
@@ -117,10 +142,13 @@ fn of_daemon(status: &Status, host: &host::Host<'_>) -> [Finding; 4] {
             false => Finding::fail(
                 "relay",
                 "not running, so DNS and host names fail",
-                "see `journalctl -u drpd`",
+                format!("see {output}"),
             ),
         },
         match status.program_hashing {
+            _ if !enforcer.is_bpf() => {
+                Finding::ok("hashing", "each session's supervisor hashes programs")
+            }
             Hashing::Ima => Finding::ok("hashing", "the kernel hashes programs, with IMA"),
             Hashing::Daemon if host.lets_parents_read_memory() => {
                 Finding::ok("hashing", "the daemon hashes programs")

@@ -10,6 +10,7 @@ use std::ffi::OsString;
 use std::os::fd::BorrowedFd;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
+use std::sync::OnceLock;
 
 use anyhow::{Context as _, Result};
 use drp_authoring::files;
@@ -77,8 +78,12 @@ pub fn run(daemon: &Daemon, arguments: &Arguments) -> Result<ExitCode> {
     }
     // The outermost launcher watches, and may read what this one may not.
     let git = (!is_inside).then(GitWatch::begin).flatten();
-    let reporter =
-        Reporter { daemon: daemon.clone(), has_model: request.model.is_some(), is_inside };
+    let reporter = Reporter {
+        daemon: daemon.clone(),
+        has_model: request.model.is_some(),
+        is_inside,
+        session: OnceLock::new(),
+    };
     let launch = Launch {
         request: &request,
         program: &program,
@@ -102,6 +107,7 @@ struct Reporter {
     daemon: Daemon,
     has_model: bool,
     is_inside: bool,
+    session: OnceLock<String>,
 }
 
 impl Observer for Reporter {
@@ -116,10 +122,15 @@ impl Observer for Reporter {
     }
 
     fn confined(&self, session: &str, pid: u32) {
-        if !self.is_inside {
+        self.session.get_or_init(|| session.to_owned());
+        if !self.is_inside && !self.daemon.is_users() {
             let (daemon, session) = (self.daemon.clone(), session.to_owned());
             drop(std::thread::Builder::new().spawn(move || pauses::report(&daemon, &session, pid)));
         }
+    }
+
+    fn paused(&self) {
+        self.session.get().inspect(|session| pauses::explain(&self.daemon, session));
     }
 }
 

@@ -17,11 +17,15 @@ pub fn report(daemon: &Daemon, session: &str, member: u32) -> Option<()> {
     loop {
         let length = events.read_at(&mut text, 0).ok()?;
         if str::from_utf8(&text[..length]).ok()?.contains("populated 1\nfrozen 1") {
-            let sessions = daemon.sessions().unwrap_or_default();
-            let own = sessions.into_iter().filter(|one| one.session_id == session);
-            own.filter_map(|one| one.paused)
-                .for_each(|why| output::note(format_args!("session {session} is paused: {why}")));
+            explain(daemon, session);
         }
         poll(&mut [PollFd::new(&events, PollFlags::PRI)], None).ok()?;
     }
+}
+
+pub fn explain(daemon: &Daemon, session: &str) {
+    let own =
+        daemon.sessions().unwrap_or_default().into_iter().filter(|one| one.session_id == session);
+    own.filter_map(|one| one.paused)
+        .for_each(|why| output::note(format_args!("session {session} is paused: {why}")));
 }

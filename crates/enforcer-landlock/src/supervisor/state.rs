@@ -1,0 +1,122 @@
+//! What the supervisor's threads share.
+
+use std::collections::HashMap;
+use std::fs::File;
+use std::os::fd::OwnedFd;
+use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
+
+use anyhow::Result;
+use drp_enforcer::SandboxId;
+use drp_privsep::{Channel, lock};
+use rustix::event::{EventfdFlags, eventfd};
+use rustix::fs::{MemfdFlags, Mode, OFlags, fstat, memfd_create};
+use rustix::io::Errno;
+
+use super::sandbox::Sandbox;
+use crate::proc::{Process, Stat};
+use crate::steering::FileSteering;
+use crate::sys::notify::Listener;
+
+/// What the supervisor starts with.
+pub struct Setup {
+    pub command: Process,
+    pub to_command: Channel,
+    pub daemon: Channel,
+    /// A pipe to the daemon, for decisions.
+    pub reports: OwnedFd,
+    pub steering: FileSteering,
+    /// All of a user's supervisors lock this file around a rename.
+    pub rename_lock: File,
+}
+
+/// Work for the main thread, which alone may trace a process.
+pub type Errand = Box<dyn FnOnce(&mut Tracees) + Send>;
+/// Says whether the process with this id, stopped after an exec, may run.
+pub type ExecCheck = Box<dyn FnOnce(i32) -> bool + Send>;
+/// The threads that are traced through an exec.
+pub type Tracees = HashMap<i32, ExecCheck>;
+
+pub struct Supervisor {
+    pub command: Process,
+    pub to_command: Channel,
+    pub daemon: Channel,
+    pub has_lost_daemon: AtomicBool,
+    pub reports: Arc<Mutex<File>>,
+    pub steering: FileSteering,
+    /// The command sends it once it is confined.
+    pub listener: OnceLock<Listener>,
+    pub sandboxes: Mutex<HashMap<SandboxId, Arc<Sandbox>>>,
+    /// Every sandbox that it has had, with those that are removed.
+    pub tags: Mutex<Vec<SandboxId>>,
+    rename_lock: Mutex<File>,
+    /// Held while the process's umask and working directory are a caller's.
+    pub creating: Mutex<()>,
+    /// `/proc/self/fd`.
+    pub own_descriptors: OwnedFd,
+    pub proc_device: u64,
+    pub memfd_device: u64,
+    /// As in [`Stat::terminal`].
+    pub terminal: u32,
+    errands: Mutex<Vec<Errand>>,
+    /// Readable when the main thread has something to do.
+    pub bell: OwnedFd,
+}
+
+impl Supervisor {
+    pub fn new(setup: Setup) -> Result<Self> {
+        let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC;
+        let own_descriptors = rustix::fs::open("/proc/self/fd", flags, Mode::empty())?;
+        Ok(Self {
+            command: setup.command,
+            to_command: setup.to_command,
+            daemon: setup.daemon,
+            has_lost_daemon: AtomicBool::new(false),
+            reports: Arc::new(Mutex::new(setup.reports.into())),
+            steering: setup.steering,
+            listener: OnceLock::new(),
+            sandboxes: Mutex::default(),
+            tags: Mutex::default(),
+            rename_lock: Mutex::new(setup.rename_lock),
+            creating: Mutex::default(),
+            proc_device: fstat(&own_descriptors)?.st_dev,
+            own_descriptors,
+            memfd_device: fstat(memfd_create("probe", MemfdFlags::CLOEXEC)?)?.st_dev,
+            terminal: Stat::of(std::process::id().cast_signed())?.terminal,
+            errands: Mutex::default(),
+            bell: eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?,
+        })
+    }
+
+    pub fn sandbox(&self, id: SandboxId) -> Option<Arc<Sandbox>> {
+        lock(&self.sandboxes).get(&id).cloned()
+    }
+
+    /// While the result is kept, no other session of this user renames anything.
+    pub fn stop_renames(&self) -> Result<RenamesStopped<'_>, Errno> {
+        let file = lock(&self.rename_lock);
+        file.lock().map(|()| RenamesStopped(file)).map_err(|_| Errno::NOLCK)
+    }
+
+    pub fn wake_main_thread(&self) {
+        let _ = rustix::io::write(&self.bell, &1_u64.to_ne_bytes());
+    }
+
+    pub fn on_main_thread(&self, errand: Errand) {
+        lock(&self.errands).push(errand);
+        self.wake_main_thread();
+    }
+
+    pub fn take_errands(&self) -> Vec<Errand> {
+        let _ = rustix::io::read(&self.bell, &mut [0; 8]);
+        std::mem::take(&mut lock(&self.errands))
+    }
+}
+
+pub struct RenamesStopped<'a>(MutexGuard<'a, File>);
+
+impl Drop for RenamesStopped<'_> {
+    fn drop(&mut self) {
+        drop(self.0.unlock());
+    }
+}

@@ -1,0 +1,35 @@
+//! Calls on files and sockets whose argument is passed on as bytes.
+
+use std::os::fd::{AsRawFd as _, BorrowedFd};
+
+use rustix::io::{Errno, Result};
+
+use super::checked;
+
+pub const FS_IOC_SETFLAGS: u32 = 0x4008_6602;
+pub const FS_IOC_FSSETXATTR: u32 = 0x401c_5820;
+
+/// Sets a file's flags, as `chattr` does, with one of those two requests.
+pub fn set_flags(file: BorrowedFd<'_>, request: u32, argument: &[u8; 28]) -> Result<()> {
+    if ![FS_IOC_SETFLAGS, FS_IOC_FSSETXATTR].contains(&request) {
+        return Err(Errno::NOTTY);
+    }
+    // SAFETY: neither request reads more than 28 bytes, or follows a pointer in them.
+    checked(unsafe { libc::ioctl(file.as_raw_fd(), request.into(), argument.as_ptr()) }).map(drop)
+}
+
+/// The option must be one whose value holds no pointer.
+pub fn set_option(socket: BorrowedFd<'_>, (level, name): (i32, i32), value: &[u8]) -> Result<()> {
+    let (start, length) = (value.as_ptr().cast(), value.len() as libc::socklen_t);
+    // SAFETY: the kernel reads at most `length` bytes.
+    checked(unsafe { libc::setsockopt(socket.as_raw_fd(), level, name, start, length) }).map(drop)
+}
+
+/// The value of an option that is an integer.
+pub fn option(socket: BorrowedFd<'_>, (level, name): (i32, i32)) -> Result<i32> {
+    let (mut value, mut length) = (0_i32, 4);
+    let start = (&raw mut value).cast();
+    // SAFETY: the kernel writes at most `length` bytes.
+    checked(unsafe { libc::getsockopt(socket.as_raw_fd(), level, name, start, &raw mut length) })?;
+    Ok(value)
+}
