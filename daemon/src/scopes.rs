@@ -4,14 +4,12 @@
 use std::collections::VecDeque;
 use std::sync::{Arc, Mutex};
 
-use drp_common::verdict::Operation::{Read, Run};
-use drp_enforcer::ProgramPlaces;
 use drp_privsep::lock;
 use drp_protocol::compile::Compiled;
 use drp_protocol::digest::Digest;
 use drp_protocol::reason::Refused;
 use drp_protocol::receipt::Receipt;
-use drp_protocol::scope::{Boundary, Resource, Rules, Verb};
+use drp_protocol::scope::{Boundary, Rules};
 
 const KEPT: usize = 8;
 /// Nothing larger is kept.
@@ -60,26 +58,7 @@ pub fn for_enforcer(scope: &Compiled) -> drp_enforcer::Rules {
         fingerprint: scope.fingerprint().0,
         cells: scope.cells().to_vec(),
         programs: scope.programs().iter().map(|(digest, verdict)| (digest.0, verdict.0)).collect(),
-        program_places: program_places(scope.rules()),
     }
-}
-
-fn program_places(rules: &Rules) -> ProgramPlaces {
-    let mut places = ProgramPlaces::default();
-    for entry in &rules.grants {
-        match (&entry.resource, &entry.verb) {
-            (Resource::Program(_), _) => places.programs.push(Vec::new()),
-            (Resource::File(glob), Verb::Kernel(Run)) => places.programs.push(glob.fixed_part().0),
-            (Resource::File(glob), Verb::Kernel(Read)) => {
-                // A file that is granted by itself could be a loader too, but none is.
-                let (directory, rest) = glob.fixed_part();
-                places.loaders.extend((!rest.is_empty()).then_some(directory));
-            }
-            _ => {}
-        }
-    }
-    places.programs.dedup();
-    places
 }
 
 #[cfg(test)]

@@ -222,7 +222,8 @@ os.execvp(sys.argv[1], sys.argv[1:])";
     start(&["python3"]).does(&calls);
 }
 
-#[needs(one_kernel)]
+/// Under landlock, no such request is answered.
+#[needs(one_kernel, bpf)]
 fn a_pidfd_tells_nothing_about_a_process_outside() {
     let case = Case::new();
     case.issue("");

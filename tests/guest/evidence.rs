@@ -231,7 +231,8 @@ fn a_running_session_expires_by_the_authoritys_time_when_the_boot_clock_lags() {
     assert!(agent.finish().err.contains("RECEIPT_EXPIRED"));
 }
 
-#[needs(time)]
+/// A supervisor waits for the daemon, so its session cannot get that far ahead.
+#[needs(time, bpf)]
 fn production_pauses_a_session_that_outruns_the_log() {
     let (case, _) = with_timestamps(&format!("{PRODUCTION}state_dir = '/var/tmp/roomy'\n"), "");
     case.issue("--write .");

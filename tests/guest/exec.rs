@@ -1,6 +1,6 @@
 //! Starting programs.
 
-use crate::harness::{Agent, Case};
+use crate::harness::{Agent, Case, by_enforcer};
 
 #[needs(each_kernel)]
 fn a_program_is_known_by_its_content_wherever_it_is() {
@@ -77,8 +77,8 @@ fn an_unreadable_file_cannot_be_loaded_as_a_dynamic_loader() {
     case.issue("--read . --run .");
     assert_eq!(case.free().value("run('./program')"), "7");
     let mut agent = case.launch();
-    // The exec is past its point of no return, so the kernel ends the process.
-    assert_eq!(agent.value("run('./program')"), "-11");
+    // The exec is past its point of no return, so the kernel or the supervisor ends the process.
+    assert_eq!(agent.value("run('./program')"), by_enforcer("-11", "-9"));
     case.assert_logged(agent, &["ACTION_NOT_IN_SCOPE file:///outside/loader:read"]);
 }
 

@@ -1,6 +1,6 @@
 //! Reading, writing, deleting, and attributes.
 
-use crate::harness::{Case, ROOT};
+use crate::harness::{Case, ROOT, by_enforcer};
 
 #[needs(each_kernel, each_abi)]
 fn reading_needs_a_grant_and_no_boundary() {
@@ -176,7 +176,8 @@ fn paths_are_decided_up_to_path_max_and_refused_past_it() {
     free.does(&[descend]);
     agent.does(&[
         descend,
-        "name = 'f' * (4095 - len(os.getcwd()))",
+        // The kernel tells a supervisor no path of more than 4,095 bytes.
+        &format!("name = 'f' * ({} - len(os.getcwd()))", by_enforcer(4095, 4094)),
         "write(name)",
         "read(name)",
         "os.utime(name)",

@@ -4,7 +4,7 @@ use std::fs;
 
 use serde_json::{Value, json};
 
-use crate::harness::{Agent, Case, ROOT, daemon, eventually};
+use crate::harness::{Agent, Case, ROOT, daemon, eventually, is_bpf};
 
 const LAUNCH: &str = "drpctl launch --model ../model/it.toml -- busybox echo it ran";
 const COMMIT: &str = "drpctl model commit ../model/it.toml";
@@ -121,13 +121,14 @@ fn a_change_during_a_session_stops_it_and_the_user_is_told() {
 fn a_write_through_a_mapping_is_seen_and_a_new_version_excuses_nothing_else() {
     let case = Case::new();
     commit(&case, "reauthorize");
-    let agent = watched(&case);
-    // On tmpfs, reading the page first keeps the write from changing the file's times.
-    let write = "import mmap; f = open('../model/prompt', 'r+b'); m = mmap.mmap(f.fileno(), 0); m[0] = m[1]";
-    case.sh(&format!("python3 -ISc \"{write}\"")).ok();
-    assert_stopped(&case, agent, "the system prompt changed");
-
-    restore(&case, "reauthorize");
+    if is_bpf() {
+        let agent = watched(&case);
+        // On tmpfs, reading the page first keeps the write from changing the file's times.
+        let write = "import mmap; f = open('../model/prompt', 'r+b'); m = mmap.mmap(f.fileno(), 0); m[0] = m[1]";
+        case.sh(&format!("python3 -ISc \"{write}\"")).ok();
+        assert_stopped(&case, agent, "the system prompt changed");
+        restore(&case, "reauthorize");
+    }
     let agent = watched(&case);
     case.sh("sed 's/v1/v2/; /config/d' ../model/it.toml >../model/new; mv ../model/new ../model/it.toml").ok();
     assert_stopped(

@@ -5,7 +5,7 @@ use std::io::{ErrorKind, Read as _, Write as _};
 use std::net::{Shutdown, TcpListener};
 
 use crate::harness::internet::{self, CERTIFICATE, FILES, questions_with};
-use crate::harness::{Agent, Case, ROOT, daemon, eventually};
+use crate::harness::{Agent, Case, ROOT, by_enforcer, daemon, eventually};
 
 fn online(case: Case) -> Case {
     internet::ensure_running();
@@ -139,7 +139,7 @@ fn dns_carries_nothing_out_but_granted_names() {
     // The relay would answer whoever has that port at the address that this claims to be from.
     let forged = "s = socket(AF_INET, SOCK_DGRAM); s.bind(('127.0.0.2', 0)); \
         s.sendmsg([b'x'], [(IPPROTO_IP, 8, bytes([0, 0, 0, 0, 127, 0, 0, 1, 0, 0, 0, 0]))], 0, ('192.0.2.53', 53))";
-    case.assert_denied(&mut agent, "EPERM", &[forged]);
+    case.assert_denied(&mut agent, by_enforcer("EPERM", "EINVAL"), &[forged]);
     agent.does(&[over_tcp, "send(('192.0.2.53', 53))"]);
     assert_eq!(agent.value("c.recv(99)[5] & 15"), "3");
 

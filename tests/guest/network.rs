@@ -1,6 +1,6 @@
 //! Peers by address, and Unix sockets. Every server here is one that the test starts.
 
-use crate::harness::{Agent, Case, ROOT};
+use crate::harness::{Agent, Case, ROOT, by_enforcer, is_bpf};
 
 /// Starts servers outside the session, and gives both agents their ports under these names.
 fn share_servers(server: &mut Agent, servers: &[(&str, &str)]) -> String {
@@ -43,9 +43,13 @@ fn connections_reach_only_granted_addresses_and_ports() {
         "connect(('192.0.2.1', b))",
         "connect(('::ffff:192.0.2.1', b))",
         "connect(('127.0.0.1', a), SOCK_DGRAM)",
+    ];
+    let fast_open = [
         "socket().sendto(b'x', MSG_FASTOPEN, ('127.0.0.1', b))",
         "socket().sendto(b'x', MSG_FASTOPEN, ('192.0.2.1', b))",
     ];
+    agent.fails(by_enforcer("EACCES", "ENOTSUP"), &fast_open);
+    free.does(&fast_open);
     assert_denied(&mut agent, &mut free, &denied);
     let b = free.value("b");
     case.assert_logged(
@@ -164,7 +168,8 @@ fn a_socket_made_outside_the_session_cannot_be_pointed_anywhere() {
     with_socket(&connect).ok();
 }
 
-#[needs(each_kernel)]
+/// Under landlock, the launch is refused.
+#[needs(each_kernel, bpf)]
 fn a_listener_made_outside_the_session_accepts_only_with_a_grant() {
     let case = Case::new();
     let with_listener = "import os, socket, sys
@@ -228,12 +233,17 @@ fn a_packet_for_a_granted_peer_cannot_be_routed_through_another() {
         "socket(AF_INET, SOCK_DGRAM).sendmsg([b'x'], [(IPPROTO_IP, IP_RETOPTS, bytes([7, 7, 4, 0, 0, 0, 0, 0]))], 0, ('192.0.2.1', a))",
     ];
     // Without IPV6_RECVERR the sender of a dropped packet may hear nothing, so the log is the witness.
-    routed.iter().for_each(|send| drop(agent.attempt(send)));
+    let outcomes = routed.map(|send| agent.attempt(send));
+    // A supervisor takes no ancillary data for a datagram at all.
+    assert!(is_bpf() || outcomes == ["EPERM", "EINVAL"].map(|errno| Err(errno.to_owned())));
     free.does(&routed);
     agent.finish().ok();
     let dropped = case
         .log()
         .into_iter()
         .filter(|record| record["payload"]["action"] == "send a packet by a route of its own");
-    assert_eq!(dropped.map(|record| record["payload"]["count"].as_u64().unwrap()).sum::<u64>(), 2);
+    assert_eq!(
+        dropped.map(|record| record["payload"]["count"].as_u64().unwrap()).sum::<u64>(),
+        by_enforcer(2, 1)
+    );
 }

@@ -208,19 +208,23 @@ fn violations_suspend_a_session_through_restarts_until_the_user_resumes_it() {
     // A child writes when it sees a file appear, since an agent that is frozen could not answer.
     agent.does(&[
         "on = lambda name: any(time.sleep(0.1) or os.access(name, 0) for _ in range(10**4))",
-        "os.fork() or (on('go'), write('went'), os._exit(0))",
+        "went = os.open('went', os.O_CREAT | os.O_WRONLY)",
+        "writer = os.fork() or (on('go'), os.write(went, b'x'), os._exit(0))",
         "os.fork() or (os.close(2), on('violate'), read('../home/.ssh/d'))",
     ]);
+    let (writer, has_gone) =
+        (agent.value("writer"), || case.path("went").metadata().unwrap().len() > 0);
     case.write("violate", "");
     eventually(|| daemon::is_paused(&session));
+    daemon::signal("CONT", &writer);
     case.sh("touch go; drpctl ps").succeeds("SUSPENDED");
     restart_daemon_after(Duration::from_secs(1));
     case.sh("drpctl key new ../other; drpctl resume --yes --key ../other")
         .fails(1, "INVALID_RESUMPTION");
-    assert!(risk(&session)["status"] == "SUSPENDED" && !case.path("went").exists());
+    assert!(risk(&session)["status"] == "SUSPENDED" && !has_gone());
 
     case.sh("echo y | drpctl resume").succeeds(".ssh/d:read");
-    eventually(|| case.path("went").exists());
+    eventually(has_gone);
     restart_daemon_after(Duration::ZERO);
     assert_eq!(json!([risk(&session)["status"], risk(&session)["trust"]]), json!(["ACTIVE", 30.0]));
     let signed =

@@ -39,4 +39,5 @@ if ctypes.CDLL(None, use_errno=True).prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, 
 # Python ignores these, and the command would inherit that.
 for ignored in signal.SIGPIPE, signal.SIGXFSZ:
     signal.signal(ignored, signal.SIG_DFL)
+os.closerange(3, os.sysconf("SC_OPEN_MAX"))
 os.execv(sys.argv[1], sys.argv[1:])

@@ -257,7 +257,7 @@ impl Suite {
         // `--report-time` is unstable, and the variable lets a stable toolchain's tests take it.
         let program = format!(
             "env DRP_TEST_ENFORCER={enforcer} RUSTC_BOOTSTRAP=1 guest -Zunstable-options \
-             --report-time --test-threads=2 --color=never --exact"
+             --report-time --test-threads=2 --color=never --nocapture --exact"
         );
         Ok(program.split(' ').map(str::to_owned).chain(names).collect())
     }

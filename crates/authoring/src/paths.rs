@@ -57,8 +57,13 @@ pub fn unfollowed(path: &Path) -> PathBuf {
 
 /// The part of a pattern before its first wildcard, as a path, and the rest.
 pub fn fixed_part(glob: &Glob) -> (PathBuf, &[Component]) {
-    let (fixed, wild) = glob.fixed_part();
-    (Path::new("/").join(OsStr::from_bytes(&fixed)), wild)
+    let is_literal =
+        |component: &&Component| matches!(component, Component::Name(pieces) if pieces.len() == 1);
+    let (fixed, wild) = glob.0.split_at(glob.0.iter().take_while(is_literal).count());
+    (
+        Path::new("/").join(OsStr::from_bytes(&Glob(fixed.to_vec()).as_path().unwrap_or_default())),
+        wild,
+    )
 }
 
 /// Makes a path absolute. A leading `~` is expanded, since quotes keep the shell from doing so.

@@ -11,12 +11,16 @@ fn main() -> anyhow::Result<std::process::ExitCode> {
     use drp_authoring::{Draft, Grants, SignedDuration, files, signing};
     use drp_client::Daemon;
     use drp_client::launch::{self, Launch};
+    use drp_client::protocol::enforcer::EnforcerKind;
 
     let arguments = Vec::from_iter(std::env::args_os().skip(1));
     let [key, command @ ..] = &arguments[..] else { bail!(USAGE) };
     let (key, name) = (Path::new(key), command.first().context(USAGE)?);
 
-    let grants = Grants { write: vec![".".into()], exec: vec![name.clone()], ..Grants::default() };
+    let daemon = std::env::var_os("DRP_SOCKET").map_or_else(Daemon::default, Daemon::at);
+    let enforcer = Vec::from_iter(daemon.is_users().then_some(EnforcerKind::Landlock));
+    let grants =
+        Grants { write: vec![".".into()], exec: vec![name.clone()], enforcer, ..Grants::default() };
     let mut draft = Draft::new(&grants, key, Path::new(files::DEFAULT_RECEIPT))?;
     let window = signing::window_from_now(SignedDuration::from_mins(10))?;
     let terms = draft.terms("Run the command.\n".into(), window);
@@ -24,7 +28,6 @@ fn main() -> anyhow::Result<std::process::ExitCode> {
     draft.cautions.iter().for_each(|caution| eprintln!("note: {caution}"));
     eprintln!("issued {}", receipt.id());
 
-    let daemon = std::env::var_os("DRP_SOCKET").map_or_else(Daemon::default, Daemon::at);
     let launch = Launch {
         request: &launch::request(receipt.to_json().to_string(), command),
         program: &launch::locate(name).context("command not found")?,

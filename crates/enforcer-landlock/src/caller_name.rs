@@ -7,11 +7,18 @@
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use drp_enforcer::SandboxId;
+use rustix::net::{SocketAddrAny, SocketAddrUnix};
 
 pub fn encode(sandbox: SandboxId, pid: i32) -> Vec<u8> {
     static CONNECTIONS: AtomicU64 = AtomicU64::new(0);
     let number = CONNECTIONS.fetch_add(1, Ordering::Relaxed);
     format!("drp-caller/{sandbox}/{pid}/{number}").into_bytes()
+}
+
+/// `rustix` panics on a path that fills all 108 bytes, for which the kernel reports one byte more.
+pub fn unix_address(address: SocketAddrAny) -> Option<SocketAddrUnix> {
+    let fits = address.addr_len() as usize <= size_of::<libc::sockaddr_un>();
+    fits.then(|| address.try_into().ok())?
 }
 
 pub fn decode(name: &[u8]) -> Option<(SandboxId, i32)> {

@@ -3,12 +3,7 @@
 //! Each right that the kernel knows is handled, so a newer kernel gives a tighter floor. ABI 2 is
 //! enough, since the supervisor decides everything by itself.
 
-use std::ffi::OsStr;
-use std::os::unix::ffi::OsStrExt as _;
-use std::path::{Path, PathBuf};
-
 use anyhow::{Context as _, Result, ensure};
-use drp_enforcer::ProgramPlaces;
 use landlock::{
     ABI, Access as _, AccessFs, AccessNet, PathBeneath, PathFd, Ruleset, RulesetAttr as _,
     RulesetCreated, RulesetCreatedAttr as _, RulesetStatus, Scope, path_beneath_rules,
@@ -27,8 +22,11 @@ pub fn isolate() -> Result<()> {
     enforce(ruleset.add_rule(PathBeneath::new(PathFd::new("/")?, AccessFs::Refer))?)
 }
 
-/// The session's floor. All that it may do without the supervisor is start programs from `places`.
-pub fn confine(places: &ProgramPlaces) -> Result<()> {
+/// The session's floor: it may do nothing to files or TCP by itself, except start programs.
+///
+/// For that the kernel needs the right to read too. It is given everywhere, since a domain cannot be
+/// widened later, as for a permit, and since [the tracer](crate::supervisor) checks each new program.
+pub fn confine() -> Result<()> {
     let start = AccessFs::Execute | AccessFs::ReadFile;
     // `TIOCGPTPEER` opens the other end of a terminal that the session holds, with no path to decide.
     let terminals = AccessFs::ReadFile | AccessFs::WriteFile | AccessFs::IoctlDev;
@@ -37,7 +35,7 @@ pub fn confine(places: &ProgramPlaces) -> Result<()> {
         .handle_access(AccessNet::from_all(NEWEST))?
         .scope(Scope::from_all(NEWEST))?
         .create()?
-        .add_rules(path_beneath_rules(directories(places), start))?
+        .add_rules(path_beneath_rules(["/"], start))?
         .add_rules(path_beneath_rules(["/dev/pts"], terminals))?;
     enforce(ruleset)
 }
@@ -46,16 +44,6 @@ pub fn confine(places: &ProgramPlaces) -> Result<()> {
 pub fn bind_only_in(directory: impl std::os::fd::AsFd) -> Result<()> {
     let ruleset = Ruleset::default().handle_access(AccessFs::MakeSock)?.create()?;
     enforce(ruleset.add_rule(PathBeneath::new(directory, AccessFs::MakeSock))?)
-}
-
-/// A rule holds on to an inode, so a place that is a file, or is still to be made, needs one on a
-/// directory above it.
-fn directories(places: &ProgramPlaces) -> Vec<PathBuf> {
-    let path = |bytes: &Vec<u8>| Path::new("/").join(OsStr::from_bytes(bytes));
-    let nearest = |place: PathBuf| place.ancestors().find(|up| up.is_dir()).map(Path::to_owned);
-    let mut all = Vec::from_iter(places.programs.iter().map(path).filter_map(nearest));
-    all.extend(places.loaders.iter().map(path).filter(|place| place.is_dir()));
-    all
 }
 
 fn enforce(ruleset: RulesetCreated) -> Result<()> {

@@ -8,7 +8,6 @@ use std::os::unix::net::UnixStream;
 use std::sync::mpsc;
 
 use anyhow::{Context as _, Result, anyhow, bail, ensure};
-use drp_enforcer::ProgramPlaces;
 use drp_privsep::{Channel, drop_capabilities};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::net::sockopt::{socket_acceptconn, socket_domain, socket_type};
@@ -59,7 +58,10 @@ impl Supervised {
         match orders::receive(&self.supervisor) {
             Ok((Progress::Changed(status), _)) => Some(status),
             Ok((Progress::Paused, _)) => None,
-            _ => Some(libc::SIGKILL),
+            _ => {
+                self.signal(libc::SIGKILL);
+                Some(libc::SIGKILL)
+            }
         }
     }
 }
@@ -84,15 +86,14 @@ impl Confinement {
         let mut waiting = [PollFd::new(&self.channel, PollFlags::IN)];
         let is_enrolled = poll(&mut waiting, Some(&Timespec::default())) == Ok(1);
         ensure!(is_enrolled, "the daemon gave the supervisor no rules, so it is not a user daemon");
-        let (places, _): (ProgramPlaces, _) =
-            orders::receive(&self.channel).context("the supervisor has ended")?;
+        self.channel.receive().context("the supervisor has ended")?;
 
         // Under the filter, `sendmsg` would wait for the supervisor. So a thread that was started
         // before it sends the listener.
         let (sender, receiver) = mpsc::channel::<OwnedFd>();
         let send = move || anyhow::Ok(orders::send(&self.channel, &(), Some(receiver.recv()?))?);
         let courier = std::thread::Builder::new().spawn(send)?;
-        domain::confine(&places)?;
+        domain::confine()?;
         let listener =
             Listener::install(&supervisor::filter()).map_err(requirements::no_listener)?;
         sender.send(listener.into())?;
@@ -150,19 +151,32 @@ fn become_supervisor(
     set_child_subreaper(Some(getpid()))?;
     let ((to_command, channel), supervisor) = (Channel::pair()?, getpid().as_raw_pid());
     let Some(pid) = sys::fork().context("cannot start a process")? else {
+        // The daemon knows its parent by the tag.
+        if channel.receive().is_err() {
+            sys::exit(1);
+        }
         return Ok(Some(Confinement { channel, supervisor }));
     };
     drop(channel);
 
     // Only now, since the command must call the daemon from outside any sandbox.
     tag::set(0, tag::SUPERVISOR)?;
+    orders::send(&to_command, &(), None)?;
     let command = Process::open(pid)?;
     orders::send(launcher, &Progress::Forked(pid), Some(command.pidfd.try_clone()?))?;
     // Whoever reads the launcher's output must not wait for this process.
     inherited.close()?;
     let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
     setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum })?;
-    let setup = Setup { command, to_command, daemon, reports, steering, rename_lock };
+    let setup = Setup {
+        command,
+        to_command,
+        daemon,
+        reports,
+        steering,
+        rename_lock,
+        api: runtime.socket(),
+    };
     supervisor::run(setup, launcher).map(|()| None)
 }
 

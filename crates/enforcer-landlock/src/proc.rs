@@ -52,6 +52,15 @@ pub fn pids() -> Result<Vec<i32>> {
     numbers_in("/proc")
 }
 
+/// The number that was last given to a process or thread in this pid namespace.
+pub fn last_pid() -> Result<i32> {
+    // Some container managers make up the second.
+    let text = ["/proc/sys/kernel/ns_last_pid", "/proc/loadavg"]
+        .into_iter()
+        .find_map(|path| std::fs::read_to_string(path).ok());
+    text.and_then(|text| text.split_whitespace().last()?.parse().ok()).ok_or(Errno::NOENT)
+}
+
 pub fn is_own_users(pid: i32) -> bool {
     rustix::fs::stat(format!("/proc/{pid}")).is_ok_and(|found| found.st_uid == geteuid().as_raw())
 }

@@ -65,20 +65,23 @@ pub fn is_inside_session() -> bool {
     lock_limit(0, None).is_ok_and(|limit| from_limit(limit).is_some())
 }
 
+/// The process with this number, if it lives and its tag `is_wanted`.
+fn member(pid: i32, is_wanted: &impl Fn(u64) -> bool) -> Result<Option<Process>> {
+    let is_member = || of_candidate(pid).is_some_and(is_wanted);
+    match is_member().then(|| Process::open(pid)) {
+        // The number may have passed to another process before it was opened.
+        Some(Ok(process)) => {
+            Ok(Some(process).filter(|process| is_member() && !process.has_ended()))
+        }
+        // It has ended, or is a thread's.
+        None | Some(Err(Errno::SRCH | Errno::INVAL | Errno::NOENT)) => Ok(None),
+        Some(Err(error)) => Err(error),
+    }
+}
+
 /// The living processes whose tag `is_wanted`.
 pub fn members(is_wanted: impl Fn(u64) -> bool) -> Result<Vec<Process>> {
-    let is_member = |pid: i32| of_candidate(pid).is_some_and(&is_wanted);
-    let mut found = Vec::new();
-    for pid in proc::pids()?.into_iter().filter(|&pid| is_member(pid)) {
-        match Process::open(pid) {
-            // The number may have passed to another process before it was opened.
-            Ok(process) if is_member(pid) && !process.has_ended() => found.push(process),
-            Ok(_) | Err(Errno::SRCH) => {}
-            Err(_) if !found.is_empty() => break,
-            Err(error) => return Err(error),
-        }
-    }
-    Ok(found)
+    proc::pids()?.into_iter().filter_map(|pid| member(pid, &is_wanted).transpose()).collect()
 }
 
 /// The same as numbers, which is quicker.
@@ -94,12 +97,35 @@ fn of_candidate(pid: i32) -> Option<u64> {
     }
 }
 
-/// Sends a signal to each such process, and says how many there were.
-pub fn signal_members(is_wanted: impl Fn(u64) -> bool, signal: Signal) -> Result<usize> {
-    let members = members(is_wanted)?;
-    // It fails only for one that has just ended.
-    members.iter().for_each(|member| _ = member.signal(signal));
-    Ok(members.len())
+/// Kills each such process. Returns true if it is certain that there was none.
+///
+/// A process that keeps forking and exiting is never where a listing of `/proc` says. But numbers are
+/// handed out in order, so each that was handed out meanwhile is looked at too.
+pub fn kill_members(is_wanted: impl Fn(u64) -> bool) -> Result<bool> {
+    const MAX_ROUNDS: usize = 64;
+    let kill = |pid: i32| {
+        let member = member(pid, &is_wanted)?;
+        // It fails only for one that has just ended.
+        Ok(member.map(|member| member.signal(Signal::KILL)).is_some())
+    };
+    let kill_all = |pids: &mut dyn Iterator<Item = i32>| {
+        pids.map(kill).try_fold(false, |any, one: Result<bool>| Ok::<_, Errno>(any | one?))
+    };
+    let (mut seen, mut has_found) = (proc::last_pid()?, false);
+    // The second listing has any child that had its number before the first, but was not there yet.
+    for _ in 0..2 {
+        has_found |= kill_all(&mut proc::pids()?.into_iter())?;
+    }
+    for _ in 0..MAX_ROUNDS {
+        let last = proc::last_pid()?;
+        if last <= seen {
+            // If it is lower, the numbers have wrapped around.
+            return Ok(last == seen && !has_found);
+        }
+        has_found |= kill_all(&mut (seen + 1..=last))?;
+        seen = last;
+    }
+    Ok(false)
 }
 
 #[cfg(test)]
@@ -117,7 +143,7 @@ mod tests {
         assert!(new_id() < id);
         assert_eq!((of(pid), of(other.id().cast_signed())), (Ok(Some(id)), Ok(None)));
 
-        assert_eq!(signal_members(|tag| tag == id, Signal::KILL), Ok(1));
+        assert_eq!(kill_members(|tag| tag == id), Ok(false));
         assert!(!tagged.wait().unwrap().success());
         assert!(other.try_wait().unwrap().is_none());
         other.kill().and_then(|()| other.wait()).unwrap();

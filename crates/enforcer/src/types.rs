@@ -100,17 +100,6 @@ pub struct Rules {
     pub cells: Vec<u32>,
     /// The [`Verdict`](drp_common::verdict::Verdict) on each program, by its SHA-256.
     pub programs: Vec<([u8; 32], u32)>,
-    /// For an enforcer that must name directories in advance.
-    pub program_places: ProgramPlaces,
-}
-
-/// The paths below which a scope could let the kernel load code.
-#[derive(Clone, Debug, Default, BorshSerialize, BorshDeserialize)]
-pub struct ProgramPlaces {
-    /// Where programs may be started. The root directory is among them if any is granted by its content.
-    pub programs: Vec<Vec<u8>>,
-    /// Where files may be read, as a dynamic loader must be.
-    pub loaders: Vec<Vec<u8>>,
 }
 
 /// Ceilings on a sandbox as a whole.

@@ -3,7 +3,7 @@
 use std::io;
 use std::net::{SocketAddr, TcpListener};
 use std::os::unix::ffi::OsStrExt as _;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -156,12 +156,12 @@ fn write_all_that_waits(daemon: &Daemon) -> Result<()> {
 }
 
 /// Boundaries on the daemon's files. The paths must be free of symbolic links.
-pub fn own_boundaries(secret: &[&Path], fixed: &[&Path]) -> Vec<Boundary> {
+pub fn own_boundaries(secret: &[PathBuf], fixed: &[PathBuf]) -> Vec<Boundary> {
     let deny = |path: &Path, verb: Option<Verb>| Boundary {
         resource: Resource::File(Glob::literal(path.as_os_str().as_bytes()).and_below()),
         verb,
     };
     let unchanged =
-        |path: &&Path| [Write, Delete].map(|change| deny(path, Some(Verb::Kernel(change))));
+        |path: &PathBuf| [Write, Delete].map(|change| deny(path, Some(Verb::Kernel(change))));
     secret.iter().map(|path| deny(path, None)).chain(fixed.iter().flat_map(unchanged)).collect()
 }

@@ -22,8 +22,8 @@ pub fn run(helper: Helper) -> Result<()> {
     let prepared = Prepared {
         verifier_hash,
         own_boundaries: serve::own_boundaries(
-            &[&config.state_dir],
-            &[&config.trust_dir, &executable],
+            std::slice::from_ref(&config.state_dir),
+            &[config.trust_dir.clone(), executable],
         ),
         scraped,
         decisions: Box::new(Rings::open()?),

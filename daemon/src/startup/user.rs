@@ -3,7 +3,7 @@
 use std::fs::{self, DirBuilder, File};
 use std::os::unix::fs::DirBuilderExt as _;
 use std::os::unix::net::UnixStream;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -12,6 +12,7 @@ use drp_enforcer_landlock::{LandlockEnforcer, RuntimeDir, close_inherited, is_in
 use drp_privsep::{drop_capabilities, root_owned};
 use drp_protocol::api::DEFAULT_SOCKET;
 use drp_protocol::log::Cause;
+use drp_protocol::scope::Boundary;
 use nix::sys::signal::SigSet;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::time::{sleep, timeout};
@@ -97,10 +98,7 @@ pub fn lock_state(config: &Config) -> Result<Option<File>> {
 
 /// A session has its user's rights, so only these keep it from the daemon. The system daemon would take
 /// a connection from a supervisor for one from outside any session.
-fn own_boundaries(
-    config: &Config,
-    runtime: &RuntimeDir,
-) -> Result<Vec<drp_protocol::scope::Boundary>> {
+fn own_boundaries(config: &Config, runtime: &RuntimeDir) -> Result<Vec<Boundary>> {
     let (daemon, system) =
         (std::env::current_exe()?, RuntimeDir::of_socket(Path::new(DEFAULT_SOCKET)));
     // The next supervisor is a copy of `drpctl`, and the next daemon trusts what `key.pub` leads to.
@@ -113,18 +111,33 @@ fn own_boundaries(
         daemon,
     ];
     let secret = [config.state_dir.clone(), runtime.private(), system.path().to_owned()];
-    // Both a link and its target, so that the link cannot be replaced either.
-    let spellings = |path: &std::path::PathBuf| {
-        let in_real_parent = || Some(path.parent()?.canonicalize().ok()?.join(path.file_name()?));
-        let mut all = vec![in_real_parent().unwrap_or_else(|| path.clone())];
-        all.extend(path.canonicalize().ok().filter(|target| !all.contains(target)));
-        all
-    };
-    let [secret, fixed] =
-        [&secret[..], &fixed].map(|paths| Vec::from_iter(paths.iter().flat_map(spellings)));
-    let [secret, fixed] =
-        [&secret, &fixed].map(|paths| Vec::from_iter(paths.iter().map(|path| path.as_path())));
-    Ok(serve::own_boundaries(&secret, &fixed))
+    let (mut links, resolved) = (Vec::new(), |path: &PathBuf| real_path(path));
+    secret.iter().chain(&fixed).for_each(|path| collect_links(path, &mut links));
+    links.extend(fixed.iter().map(resolved));
+    Ok(serve::own_boundaries(&secret.each_ref().map(resolved), &links))
+}
+
+/// The path without symbolic links, as far as it exists.
+fn real_path(path: &Path) -> PathBuf {
+    let in_parent = || Some(real_path(path.parent()?).join(path.file_name()?));
+    path.canonicalize().ok().or_else(in_parent).unwrap_or_else(|| path.to_owned())
+}
+
+/// Adds each symbolic link on the way to `path`. A session that replaced one would lead the next daemon to
+/// files of its own.
+fn collect_links(path: &Path, links: &mut Vec<PathBuf>) {
+    for link in path.ancestors() {
+        let (Ok(target), Some(parent), Some(name)) =
+            (link.read_link(), link.parent(), link.file_name())
+        else {
+            continue;
+        };
+        let parent = real_path(parent);
+        if !links.contains(&parent.join(name)) {
+            links.push(parent.join(name));
+            collect_links(&parent.join(target), links);
+        }
+    }
 }
 
 async fn until_stopped_or_idle(daemon: &Arc<Daemon>, mut terminate: Signal) {

@@ -127,7 +127,7 @@ pub fn get(route: &str) -> Value {
 pub fn is_paused(session: &str) -> bool {
     let holds = |path: String, text| fs::read_to_string(path).unwrap().contains(text);
     if is_landlock() {
-        holds(format!("/proc/{}/stat", listing(session)["pid"]), ") T ")
+        holds(format!("/proc/{}/stat", listing(session)["pid"]), ") t ")
     } else {
         holds(format!("/sys/fs/cgroup/drp/{session}/cgroup.events"), "frozen 1")
     }

@@ -23,7 +23,7 @@ pub fn by_enforcer<T>(bpf: T, landlock: T) -> T {
     if is_landlock() { landlock } else { bpf }
 }
 
-fn is_in_guest() -> bool {
+pub fn is_in_guest() -> bool {
     fs::read_to_string("/proc/cmdline").unwrap().contains("drp.guest")
 }
 

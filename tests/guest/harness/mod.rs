@@ -19,7 +19,7 @@ use std::time::{Duration, Instant};
 pub use agent::{Agent, RACE};
 pub use case::{Case, DEV, OTHER, ROOT};
 use drp_protocol::keys::SigningKey;
-pub use enforcer::{assert_marks_are_met, by_enforcer, is_bpf, is_landlock};
+pub use enforcer::{assert_marks_are_met, by_enforcer, is_bpf, is_in_guest, is_landlock};
 use serde_json::Value;
 
 /// The system daemon trusts it for `dev` and root, and not for `other`. Every user daemon trusts it.
@@ -84,7 +84,10 @@ impl From<Output> for Ran {
 pub fn eventually(mut condition: impl FnMut() -> bool) {
     let start = Instant::now();
     while !condition() {
-        assert!(start.elapsed() < Duration::from_secs(120), "it never happened");
+        assert!(
+            start.elapsed() < Duration::from_secs(if is_in_guest() { 120 } else { 40 }),
+            "it never happened"
+        );
         std::thread::sleep(Duration::from_millis(100));
     }
 }

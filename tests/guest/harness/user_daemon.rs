@@ -117,7 +117,9 @@ impl UserDaemon {
         if !has_stopped && !self.end("KILL") {
             eprintln!("the daemon of user {} survived SIGKILL", self.user);
         }
-        if let Ok(log) = fs::read_to_string(Path::new(&self.state()).join("drpd.log")) {
+        if std::thread::panicking()
+            && let Ok(log) = fs::read_to_string(Path::new(&self.state()).join("drpd.log"))
+        {
             eprintln!("drpd.log of user {}:\n{log}", self.user);
         }
         self.state_home.iter().for_each(|path| drop(fs::remove_dir_all(path)));

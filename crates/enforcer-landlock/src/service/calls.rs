@@ -13,7 +13,6 @@ use drp_enforcer::{
     LimitsReached, Origins, Permit, ProcessHandle, Result, Sandbox, SandboxId,
 };
 use drp_privsep::lock;
-use rustix::process::Signal;
 
 use super::cgroup::Cgroup;
 use super::helpers::Helpers;
@@ -131,12 +130,11 @@ impl Enforcer for LandlockEnforcer {
         Ok(())
     }
 
-    /// Here it is the child of the caller's supervisor.
     fn child_of(&self, process: u64, pid: u32) -> Result<ProcessHandle> {
         self.with_process(process, |caller| {
             let child = Process::open(pid.cast_signed())?;
             ensure!(
-                Processes::parent_of(&child)?.parent_pid()? == caller.pid
+                Processes::parent_of(&child)?.pid == caller.pid
                     && child.inspect(tag::of_any_group)?.is_none(),
                 "it is not the caller's child"
             );
@@ -180,7 +178,13 @@ impl Enforcer for LandlockEnforcer {
 
     /// Supervisors name the session on every connection, so there is nothing to set up.
     fn watch_listener(&self, process: u64, descriptor: i32) -> Result<()> {
-        self.with_process(process, |process| Self::socket_inode(process, descriptor).map(drop))
+        self.with_process(process, |process| {
+            ensure!(
+                socket_peers::is_unix(Self::socket_inode(process, descriptor)?)?,
+                "it is of another kind"
+            );
+            Ok(())
+        })
     }
 
     fn sandbox_at(&self, process: u64, descriptor: i32) -> Result<Option<SandboxId>> {
@@ -248,13 +252,13 @@ impl Enforcer for LandlockEnforcer {
         self.order(id, Order::EndLease(why)).map(drop)
     }
 
-    /// It needs no supervisor. A process that forks meanwhile is killed by [`Self::dissolve`].
+    /// It needs no supervisor.
     fn kill(&self, id: SandboxId) -> Result<()> {
         self.dissolve(id).map(drop)
     }
 
     fn dissolve(&self, id: SandboxId) -> Result<bool> {
-        Ok(tag::signal_members(|tag| tag == id, Signal::KILL).map_err(Error::failed)? == 0)
+        tag::kill_members(|tag| tag == id).map_err(Error::failed)
     }
 
     fn remove(&self, id: SandboxId) -> Result<()> {

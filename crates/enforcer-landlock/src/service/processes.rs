@@ -11,7 +11,7 @@ use drp_privsep::lock;
 use nix::errno::Errno;
 use nix::sys::socket::getsockopt;
 use nix::sys::socket::sockopt::{PeerCredentials, PeerPidfd};
-use rustix::net::{SocketAddrUnix, getpeername};
+use rustix::net::getpeername;
 use rustix::process::geteuid;
 
 use crate::proc::{self, Process};
@@ -25,9 +25,7 @@ pub struct Processes {
 
 /// The sandbox and process for which a supervisor has made this connection.
 pub fn caller_at(connection: impl AsFd) -> Option<(SandboxId, i32)> {
-    caller_name::decode(
-        SocketAddrUnix::try_from(getpeername(connection).ok()??).ok()?.abstract_name()?,
-    )
+    caller_name::decode(caller_name::unix_address(getpeername(connection).ok()??)?.abstract_name()?)
 }
 
 impl Processes {
@@ -51,11 +49,15 @@ impl Processes {
         Ok(self.hold(process))
     }
 
-    /// Its parent, which it still had after that was opened.
+    /// Its parent, which it still had after that was opened. A supervisor's own parent stands for it.
     pub fn parent_of(child: &Process) -> Result<Process> {
         let parent = Process::open(child.parent_pid()?)?;
         ensure!(child.parent_pid()? == parent.pid, "its parent has ended");
-        Ok(parent)
+        if tag::of_any_group(parent.pid) == Ok(Some(tag::SUPERVISOR)) {
+            Self::parent_of(&parent)
+        } else {
+            Ok(parent)
+        }
     }
 
     pub fn get(&self, id: u64) -> Result<Arc<Process>> {

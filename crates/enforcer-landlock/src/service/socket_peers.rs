@@ -32,6 +32,11 @@ pub fn sandbox_at(inode: u64) -> Result<Option<SandboxId>> {
     Ok(name.and_then(caller_name::decode).map(|(sandbox, _)| sandbox))
 }
 
+pub fn is_unix(inode: u64) -> Result<bool> {
+    Ok(!describe(inode as u32)?.is_empty())
+}
+
+/// Empty if there is no such Unix socket.
 fn describe(inode: u32) -> Result<Vec<u8>> {
     let socket = socket_with(
         AddressFamily::NETLINK,

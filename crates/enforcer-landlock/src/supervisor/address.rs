@@ -7,6 +7,8 @@ use rustix::io::{Errno, Result};
 use rustix::net::netlink::SocketAddrNetlink;
 use rustix::net::{SocketAddrAny, SocketAddrUnix};
 
+use crate::caller_name::unix_address;
+
 /// The size of `struct sockaddr_storage`.
 pub const MAX_LENGTH: usize = 128;
 
@@ -96,7 +98,7 @@ impl Address {
         if let Ok(inet) = SocketAddr::try_from(address.clone()) {
             return Self::Inet(inet);
         }
-        let Ok(unix) = SocketAddrUnix::try_from(address) else { return Self::Unnamed };
+        let Some(unix) = unix_address(address) else { return Self::Unnamed };
         match (unix.abstract_name(), unix.path_bytes()) {
             (Some(name), _) => Self::Abstract(name.to_vec()),
             (_, Some(path)) => Self::Path(path.to_vec()),

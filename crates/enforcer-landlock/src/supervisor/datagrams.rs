@@ -22,6 +22,8 @@ use super::address::Address;
 use crate::steering::FileSteering;
 
 pub const MAX_DATAGRAM: usize = 64 << 10;
+/// More than a socket holds. One that fills as fast as it is emptied then gives others a turn.
+const MAX_BURST: usize = 512;
 pub const AT_ONCE: SendFlags = SendFlags::DONTWAIT.union(SendFlags::NOSIGNAL);
 
 pub struct Datagrams {
@@ -57,16 +59,20 @@ impl Datagrams {
     /// connect to. What cannot be sent is dropped, as a network would drop it.
     pub fn send_written(&self, buffer: &mut [u8], may_send: bool) {
         let _order = lock(&self.state);
-        while let Ok((length @ 1.., _)) = recv(&self.outer, &mut *buffer, RecvFlags::DONTWAIT) {
-            if may_send {
-                let _ = send(&self.real, &buffer[..length], AT_ONCE);
+        for _ in 0..MAX_BURST {
+            match recv(&self.outer, &mut *buffer, RecvFlags::DONTWAIT) {
+                Ok((length @ 1.., _)) if may_send => {
+                    _ = send(&self.real, &buffer[..length], AT_ONCE)
+                }
+                Ok((1.., _)) => {}
+                _ => return,
             }
         }
     }
 
     /// Passes on what has arrived.
     pub fn deliver(&self, buffer: &mut [u8]) {
-        loop {
+        for _ in 0..MAX_BURST {
             let (length, source) = match recvfrom(&self.real, &mut *buffer, RecvFlags::DONTWAIT) {
                 Ok((length, _, source)) => (length, Address::from_kernel(source)),
                 // An earlier datagram found no listener.

@@ -25,12 +25,13 @@ use super::makers::{Identity, Object};
 use super::resolve::{At, path_to};
 use super::sandbox::Name;
 use crate::proc;
-use crate::sys::process::trace_exec;
 
 /// The kernel's limits on a chain of scripts, and on a `#!` line.
 const MAX_INTERPRETERS: usize = 5;
 const MAX_LINE: usize = 256;
 const MAX_DIGESTS: usize = 4096;
+/// A larger program can be granted only by its place.
+const MAX_HASHED: u64 = 2 << 30;
 
 /// A program that may be started.
 struct Approved {
@@ -111,9 +112,15 @@ fn digest(call: &Call, program: &Object, name: &Name) -> Result<[u8; 32]> {
         return Ok(known);
     }
     let hash = || {
-        let mut file = File::from(call.reopen(program, OFlags::RDONLY).ok()?);
+        let mut file = File::from(call.reopen(program, OFlags::RDONLY).ok()?).take(MAX_HASHED);
         let (mut context, mut chunk) = (Context::new(&SHA256), vec![0; 64 << 10]);
         while let length @ 1.. = file.read(&mut chunk).ok()? {
+            if file.limit() == 0
+                || program.status.stx_size >= MAX_HASHED
+                || call.sandbox.lease.refusal().is_some()
+            {
+                return None;
+            }
             context.update(&chunk[..length]);
         }
         context.finish().as_ref().try_into().ok()
@@ -142,20 +149,21 @@ fn interpreter_in(head: &[u8]) -> Option<CString> {
 }
 
 fn continue_traced(call: Call, approved: Approved) -> Reply {
-    call.supervisor.on_main_thread(Box::new(move |tracees| {
-        let (listener, id, tid) = (call.listener, call.id, call.tid);
-        // After an exec that failed, it is traced already. If anyone else traces it, there can be no check.
-        if trace_exec(tid).is_err() && !tracees.contains_key(&tid) {
+    call.supervisor.on_main_thread(Box::new(move |tracer| {
+        let waiting = call.clone();
+        let check = move |pid: i32| check_loaded(&waiting.after_exec(pid), &approved).is_ok();
+        if tracer.check_next_exec(call.tid, Box::new(check)) {
+            let _ = call.sandbox.entering.compare_exchange(
+                call.tid,
+                0,
+                Ordering::Relaxed,
+                Ordering::Relaxed,
+            );
+            call.listener.let_continue(call.id);
+        } else {
             call.never(Subject::TracedExec, Run);
-            return listener.answer(id, -i64::from(libc::EPERM));
+            call.listener.answer(call.id, -i64::from(libc::EPERM));
         }
-        let _ =
-            call.sandbox.entering.compare_exchange(tid, 0, Ordering::Relaxed, Ordering::Relaxed);
-        tracees.insert(
-            tid,
-            Box::new(move |pid| check_loaded(&call.after_exec(pid), &approved).is_ok()),
-        );
-        listener.let_continue(id);
     }));
     Reply::Done
 }

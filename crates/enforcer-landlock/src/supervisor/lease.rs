@@ -45,7 +45,7 @@ impl Lease {
         state.is_frozen && state.ended.is_none()
     }
 
-    /// A stopped process can have itself continued, as by a timer. Its calls then wait here.
+    /// A call that was made just before a pause waits here.
     pub fn await_thaw(&self) {
         let is_frozen = |state: &mut State| state.is_frozen && state.ended.is_none();
         drop(self.changed.wait_while(lock(&self.state), is_frozen));

@@ -1,12 +1,15 @@
 //! What a session has made: files, for `create`, and Unix sockets and terminals, which are its own.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
+use std::hash::{BuildHasher as _, BuildHasherDefault, DefaultHasher};
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Mutex;
 
 use drp_privsep::lock;
 use rustix::fs::{AtFlags, FileType, Statx, StatxFlags, fstat, makedev, statx};
 use rustix::io::Result;
+
+use crate::sys::files::file_handle;
 
 /// A file past this many is merely out of the session's reach.
 const MAX_FILES: usize = 1 << 20;
@@ -27,6 +30,10 @@ pub struct Identity {
 
 fn status_of(file: impl AsFd) -> Result<Statx> {
     statx(file, c"", AtFlags::EMPTY_PATH, StatxFlags::BASIC_STATS | StatxFlags::BTIME)
+}
+
+fn handle_of(file: impl AsFd) -> Option<u64> {
+    Some(BuildHasherDefault::<DefaultHasher>::new().hash_one(file_handle(file.as_fd()).ok()?))
 }
 
 impl Identity {
@@ -81,7 +88,8 @@ impl AsFd for Object {
 
 #[derive(Default)]
 pub struct Makers {
-    files: Mutex<HashSet<Identity>>,
+    /// With a digest of each file's handle, which has its generation, where the filesystem gives one.
+    files: Mutex<HashMap<Identity, Option<u64>>>,
     /// Each is held open, since a terminal has no time of birth and its number is soon reused.
     terminals: Mutex<HashMap<Identity, Object>>,
 }
@@ -89,15 +97,20 @@ pub struct Makers {
 impl Makers {
     /// On a filesystem that keeps no time of birth, no maker is noted.
     pub fn note(&self, file: impl AsFd) {
-        let identity = status_of(file).map(|status| Identity::of(&status));
+        let identity = status_of(&file).map(|status| Identity::of(&status));
         let mut files = lock(&self.files);
         if files.len() < MAX_FILES {
-            files.extend(identity.ok().filter(|identity| identity.born.is_some()));
+            files.extend(
+                identity
+                    .ok()
+                    .filter(|identity| identity.born.is_some())
+                    .map(|identity| (identity, handle_of(file))),
+            );
         }
     }
 
     pub fn made(&self, file: &Object) -> bool {
-        lock(&self.files).contains(&file.identity())
+        lock(&self.files).get(&file.identity()).is_some_and(|&handle| handle == handle_of(file))
     }
 
     /// Times of birth are coarse, so the next file with this inode number could have the same. The

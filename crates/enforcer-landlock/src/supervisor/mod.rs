@@ -2,7 +2,7 @@
 //!
 //! | Thread | Does |
 //! |---|---|
-//! | [main](reaper) | Reaps orphans, checks each new program, and tells the launcher of the command |
+//! | [main](reaper) | Reaps orphans, [traces](tracer) new programs and paused sessions, and tells the launcher of the command |
 //! | [orders](obey) | What the daemon says |
 //! | [workers] | Answer calls. One that may block gets a thread of its own |
 //! | [sockets](sockets::upkeep) | Forwards datagrams, and lets go of closed sockets |
@@ -25,6 +25,7 @@ mod sandbox;
 mod socket_table;
 mod sockets;
 mod state;
+mod tracer;
 mod workers;
 
 use anyhow::Result;

@@ -3,7 +3,7 @@
 use drp_common::PATH_MAX;
 use drp_common::event::Subject;
 use drp_common::verdict::{Operation, Refusal, Verdict};
-use rustix::fs::{AtFlags, CWD, statat};
+use rustix::fs::{AtFlags, CWD, StatVfsMountFlags, fstatvfs, statat};
 use rustix::io::{Errno, Result};
 
 use super::call::Call;
@@ -46,7 +46,12 @@ impl Call {
         if name.verdict.turns_on_maker() && is_own() {
             name.verdict = name.verdict.for_maker();
         }
-        Ok(name)
+        // No grant would help, so this is no denial. Python tries to cache bytecode wherever it reads it.
+        let is_read_only = || {
+            fstatvfs(&entry.directory)
+                .is_ok_and(|found| found.f_flag.contains(StatVfsMountFlags::RDONLY))
+        };
+        if !name.verdict.permits(operation) && is_read_only() { Err(Errno::ROFS) } else { Ok(name) }
     }
 
     pub fn name_below(

@@ -7,10 +7,10 @@ use std::sync::atomic::Ordering;
 use anyhow::{Context as _, Result, ensure};
 use drp_enforcer::{LeaseEnd, Permit, SandboxId};
 use drp_privsep::lock;
-use rustix::process::Signal;
 
 use super::sandbox::Sandbox;
 use super::state::Supervisor;
+use super::tracer::Tracer;
 use super::workers;
 use crate::counters::Counters;
 use crate::orders::{self, Answer, Order};
@@ -49,17 +49,14 @@ fn carry_out(
         Order::UnspentPermit => return Ok(sandbox()?.unspent_permit()),
         Order::Freeze(is_frozen) => {
             sandbox()?.lease.freeze(is_frozen);
-            let signal = if is_frozen { Signal::STOP } else { Signal::CONT };
-            // The second round finds the children that were forked during the first.
-            for _ in 0..2 {
-                tag::signal_members(|tag| tag == id, signal)?;
-            }
+            let change = if is_frozen { Tracer::pause } else { Tracer::resume };
+            supervisor.on_main_thread(Box::new(move |tracer| change(tracer, id)));
         }
         Order::EndLease(why) => sandbox()?.lease.end(why),
         Order::Remove => {
             let removed = lock(&supervisor.sandboxes).remove(&id);
             removed.inspect(|sandbox| sandbox.lease.end(LeaseEnd::Stopped));
-            supervisor.wake_main_thread();
+            supervisor.on_main_thread(Box::new(move |tracer| tracer.resume(id)));
         }
     }
     Ok(None)
@@ -78,5 +75,5 @@ fn enrol(supervisor: &'static Supervisor, sandbox: &Sandbox, pid: i32) -> Result
     );
     tag::set(pid, sandbox.id)?;
     std::thread::Builder::new().spawn(move || workers::start(supervisor))?;
-    Ok(orders::send(&supervisor.to_command, &sandbox.program_places, None)?)
+    Ok(orders::send(&supervisor.to_command, &(), None)?)
 }

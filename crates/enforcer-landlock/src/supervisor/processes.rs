@@ -115,6 +115,12 @@ pub fn ptrace(call: &Call) -> Answer {
     within_session(call, if is_traceme { Stat::of(call.tid)?.parent } else { call.int(1) })
 }
 
+/// Another process may have just loaded a program that is about to be refused, and that the session may not
+/// read. Debuggers fall back on `/proc/PID/mem`, where that is checked.
+pub fn access_memory(call: &Call) -> Answer {
+    if call.int(0) == call.pid() { Ok(Reply::Continue) } else { Err(Errno::NOSYS) }
+}
+
 /// The limit on locks is the process's [tag]. Programs that set every limit expect no error.
 pub fn limit_locks(new: u64, old: u64) -> Answer {
     match (new, old) {

@@ -17,7 +17,7 @@ use super::resolve::At;
 use super::sockets::{addresses, create, messages, options};
 use super::{exec, processes};
 use crate::filter::When::{self, Always, IfAny, IfSet, UnlessAny};
-use crate::filter::{assemble, equals, has, lacks, masked};
+use crate::filter::{assemble, equals, has, lacks};
 
 pub type Handler = fn(&Call) -> Answer;
 type Route = (c_long, When, Handler);
@@ -107,7 +107,7 @@ const ATTRIBUTES: &[Route] = &[
 #[rustfmt::skip]
 const SOCKETS: &[Route] = &[
     (SYS_socket, Always, create::socket),
-    (SYS_socketpair, UnlessAny(&[masked(1, 0xf, SOCK_STREAM as u32), masked(1, 0xf, SOCK_SEQPACKET as u32)]), create::pair),
+    (SYS_socketpair, create::GUARDED_PAIRS, create::pair),
     (SYS_bind, Always, addresses::bind),
     (SYS_listen, Always, addresses::listen),
     (SYS_connect, Always, addresses::connect),
@@ -142,6 +142,8 @@ const PROCESSES: &[Route] = &[
     (SYS_sched_setparam, OF_ANOTHER, |c| processes::within_session(c, c.int(0))),
     (SYS_sched_setscheduler, OF_ANOTHER, |c| processes::within_session(c, c.int(0))),
     (SYS_ptrace, IfAny(&[equals(0, PTRACE_TRACEME as i32), equals(0, PTRACE_ATTACH as i32), equals(0, PTRACE_SEIZE as i32)]), processes::ptrace),
+    (SYS_process_vm_readv, Always, processes::access_memory),
+    (SYS_process_vm_writev, Always, processes::access_memory),
     (SYS_setrlimit, IfAny(&[equals(0, LOCKS)]), |c| processes::limit_locks(c.arguments[1], 0)),
     (SYS_prlimit64, IfAny(&[equals(1, LOCKS)]), |c| processes::limit_locks(c.arguments[2], c.arguments[3])),
     (SYS_landlock_create_ruleset, Always, processes::use_landlock),

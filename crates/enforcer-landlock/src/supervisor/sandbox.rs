@@ -12,7 +12,7 @@ use drp_common::PATH_MAX;
 use drp_common::automaton::{Feature, START, Table as _};
 use drp_common::event::{self, Subject};
 use drp_common::verdict::{Operation, Refusal, Verdict};
-use drp_enforcer::{BootTime, Grant, Permit, ProgramPlaces, SandboxId, boot_clock};
+use drp_enforcer::{BootTime, Grant, Permit, SandboxId, boot_clock};
 use drp_privsep::lock;
 
 use super::lease::{Lease, has_passed};
@@ -44,7 +44,6 @@ pub struct Sandbox {
     pub lease: Lease,
     pub cells: Vec<u32>,
     pub programs: HashMap<[u8; 32], Verdict>,
-    pub program_places: ProgramPlaces,
     /// The states after `/proc/self` and `/dev/tty`.
     pub proc_self: u32,
     pub terminal: u32,
@@ -82,7 +81,6 @@ impl Sandbox {
             proc_self: after(b"/proc/self")?,
             terminal: after(b"/dev/tty")?,
             programs: rules.programs.into_iter().map(|(key, said)| (key, Verdict(said))).collect(),
-            program_places: rules.program_places,
             cells: rules.cells,
             permit: Mutex::default(),
             makers: Makers::default(),

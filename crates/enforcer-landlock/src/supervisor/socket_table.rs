@@ -67,8 +67,19 @@ impl SocketTable {
 
     fn strike_open(&self, unseen: &mut HashSet<u64>) -> Result<()> {
         for pid in tag::member_pids(self.sandbox)? {
-            for number in proc::numbers_in(&format!("/proc/{pid}/fd")).unwrap_or_default() {
-                proc::socket_inode(pid, number).ok().flatten().map(|inode| unseen.remove(&inode));
+            // Once the first thread has ended, only the others show the descriptors.
+            let open_in = |tid: i32| {
+                Some((tid, proc::numbers_in(&format!("/proc/{tid}/fd")).ok()?))
+                    .filter(|(_, all)| !all.is_empty())
+            };
+            let in_others = || {
+                proc::numbers_in(&format!("/proc/{pid}/task")).ok()?.into_iter().find_map(open_in)
+            };
+            let (tid, numbers) = open_in(pid).or_else(in_others).unwrap_or_default();
+            for inode in
+                numbers.into_iter().filter_map(|number| proc::socket_inode(tid, number).ok()?)
+            {
+                unseen.remove(&inode);
             }
         }
         Ok(())

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::fs::File;
 use std::os::fd::OwnedFd;
+use std::path::PathBuf;
 use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 
@@ -13,7 +14,9 @@ use rustix::event::{EventfdFlags, eventfd};
 use rustix::fs::{MemfdFlags, Mode, OFlags, fstat, memfd_create};
 use rustix::io::Errno;
 
+use super::makers::Object;
 use super::sandbox::Sandbox;
+use super::tracer::Tracer;
 use crate::proc::{Process, Stat};
 use crate::steering::FileSteering;
 use crate::sys::notify::Listener;
@@ -28,19 +31,18 @@ pub struct Setup {
     pub steering: FileSteering,
     /// All of a user's supervisors lock this file around a rename.
     pub rename_lock: File,
+    /// The user daemon's socket.
+    pub api: PathBuf,
 }
 
 /// Work for the main thread, which alone may trace a process.
-pub type Errand = Box<dyn FnOnce(&mut Tracees) + Send>;
-/// Says whether the process with this id, stopped after an exec, may run.
-pub type ExecCheck = Box<dyn FnOnce(i32) -> bool + Send>;
-/// The threads that are traced through an exec.
-pub type Tracees = HashMap<i32, ExecCheck>;
+pub type Errand = Box<dyn FnOnce(&mut Tracer) + Send>;
 
 pub struct Supervisor {
     pub command: Process,
     pub to_command: Channel,
     pub daemon: Channel,
+    pub api: PathBuf,
     pub has_lost_daemon: AtomicBool,
     pub reports: Arc<Mutex<File>>,
     pub steering: FileSteering,
@@ -71,6 +73,7 @@ impl Supervisor {
             command: setup.command,
             to_command: setup.to_command,
             daemon: setup.daemon,
+            api: setup.api,
             has_lost_daemon: AtomicBool::new(false),
             reports: Arc::new(Mutex::new(setup.reports.into())),
             steering: setup.steering,
@@ -96,6 +99,17 @@ impl Supervisor {
     pub fn stop_renames(&self) -> Result<RenamesStopped<'_>, Errno> {
         let file = lock(&self.rename_lock);
         file.lock().map(|()| RenamesStopped(file)).map_err(|_| Errno::NOLCK)
+    }
+
+    /// The same, unless it would have to wait.
+    pub fn try_stop_renames(&self) -> Option<RenamesStopped<'_>> {
+        let file = self.rename_lock.try_lock().ok()?;
+        file.try_lock().ok().map(|()| RenamesStopped(file))
+    }
+
+    /// Each sandbox may have made the file.
+    pub fn forget_if_gone(&self, file: &Object) {
+        lock(&self.sandboxes).values().for_each(|sandbox| sandbox.makers.forget_if_gone(file));
     }
 
     pub fn wake_main_thread(&self) {

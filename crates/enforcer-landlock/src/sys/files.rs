@@ -33,3 +33,22 @@ pub fn option(socket: BorrowedFd<'_>, (level, name): (i32, i32)) -> Result<i32> 
     checked(unsafe { libc::getsockopt(socket.as_raw_fd(), level, name, start, &raw mut length) })?;
     Ok(value)
 }
+
+/// A `struct file_handle`, which differs between two files that have had the same inode number.
+pub fn file_handle(file: BorrowedFd<'_>) -> Result<[u32; 34]> {
+    let (mut handle, mut mount) = ([0; 34], 0_i32);
+    handle[0] = 128;
+    let (call, flags) = (libc::SYS_name_to_handle_at, libc::AT_EMPTY_PATH);
+    // SAFETY: the handle has room for its two fields and the 128 bytes that it claims.
+    checked(unsafe {
+        libc::syscall(
+            call,
+            file.as_raw_fd(),
+            c"".as_ptr(),
+            handle.as_mut_ptr(),
+            &raw mut mount,
+            flags,
+        )
+    })?;
+    Ok(handle)
+}

@@ -22,7 +22,8 @@ pub struct Listener(OwnedFd);
 
 impl Listener {
     /// Installs a filter on the calling thread. Once a call has been received, only a fatal signal
-    /// interrupts it, so what the supervisor has carried out is never repeated.
+    /// interrupts it, so what the supervisor has carried out is not repeated. Before Linux 6.17 and its
+    /// backports, a signal that comes in the same instant as the answer still restarts the call.
     pub fn install(filter: &[libc::sock_filter]) -> Result<Self> {
         let program =
             libc::sock_fprog { len: filter.len() as u16, filter: filter.as_ptr().cast_mut() };

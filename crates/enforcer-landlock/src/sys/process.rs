@@ -114,6 +114,12 @@ pub fn trace_exec(tid: i32) -> Result<()> {
     checked(unsafe { libc::ptrace(libc::PTRACE_SEIZE, tid, 0_usize, options) }).map(drop)
 }
 
+/// Makes a tracee stop as soon as it would next run its own code.
+pub fn interrupt(tid: i32) -> Result<()> {
+    // SAFETY: the request takes no pointers.
+    checked(unsafe { libc::ptrace(libc::PTRACE_INTERRUPT, tid, 0_usize, 0_usize) }).map(drop)
+}
+
 /// For a tracee that has stopped after an exec, the id of the thread that made the call.
 pub fn thread_before_exec(pid: i32) -> Result<i32> {
     let mut former: libc::c_ulong = 0;

@@ -35,13 +35,6 @@ impl Glob {
         self
     }
 
-    /// The part before the first wildcard, as a path, and the rest.
-    pub fn fixed_part(&self) -> (Vec<u8>, &[Component]) {
-        let is_literal = |component: &&Component| matches!(component, Component::Name(pieces) if pieces.len() == 1);
-        let (fixed, wild) = self.0.split_at(self.0.iter().take_while(is_literal).count());
-        (Self(fixed.to_vec()).as_path().unwrap_or_default(), wild)
-    }
-
     /// The one path that the pattern matches, as a sequence of `/name`, if it has no wildcard.
     pub fn as_path(&self) -> Option<Vec<u8>> {
         let mut path = Vec::new();

@@ -14,7 +14,9 @@ use crate::proc;
 use crate::supervisor::call::{Answer, Call, Reply, SUCCESS};
 use crate::supervisor::sandbox::Name;
 use crate::sys::files::{FS_IOC_FSSETXATTR, FS_IOC_SETFLAGS, set_flags};
+use crate::sys::process::landlock_abi;
 
+const SIGNAL_SCOPE_ABI: u32 = 6;
 const F_SETOWN_EX: i32 = 15;
 const F_SETDELEG: i32 = 1040;
 const FIOASYNC: u32 = 0x5452;
@@ -70,9 +72,8 @@ const HARMLESS_REQUESTS: &[Test] = &[
 pub fn ioctl(call: &Call) -> Answer {
     let request = call.int(1).cast_unsigned();
     match (request, request >> 8 & 0xff) {
-        // The owner of a descriptor is sent a signal when it becomes ready, and a terminal makes its
-        // foreground group the owner.
-        (FIOASYNC | FIOSETOWN | SIOCSPGRP, _) => Err(call.never(Subject::Process, Write)),
+        (FIOASYNC, _) => signal_when_ready(call),
+        (FIOSETOWN | SIOCSPGRP, _) => Err(call.never(Subject::Process, Write)),
         (_, FOR_BTRFS) => Err(call.never(Subject::Mounts, Write)),
         (FS_IOC_SETFLAGS | FS_IOC_FSSETXATTR, _) => change_flags(call, request),
         _ => {
@@ -87,6 +88,14 @@ pub fn ioctl(call: &Call) -> Answer {
             Err(Errno::NOTTY)
         }
     }
+}
+
+/// The owner of a descriptor is sent a signal when it becomes ready, and a terminal makes its foreground
+/// group the owner. Only where Landlock scopes signals is it safe if a terminal is swapped in.
+fn signal_when_ready(call: &Call) -> Answer {
+    let is_safe = landlock_abi()? >= SIGNAL_SCOPE_ABI
+        && call.descriptor(call.int(0))?.character_device().is_none();
+    if is_safe { Ok(Reply::Continue) } else { Err(call.never(Subject::Process, Write)) }
 }
 
 fn change_flags(call: &Call, request: u32) -> Answer {
@@ -111,9 +120,10 @@ pub const GUARDED_COMMANDS: When = When::Steps(&[
     Step::Notify(&[equals(1, libc::F_SETFL)]),
 ]);
 
-/// Each decision turns on registers alone.
 pub fn fcntl(call: &Call) -> Answer {
     match (call.int(1), call.int(2)) {
+        (libc::F_SETFL, _) => signal_when_ready(call),
+        // The owner is in a register.
         (libc::F_SETOWN, owner) if owner == 0 || owner == call.pid() => Ok(Reply::Continue),
         // Even a lease for reading makes everyone who opens the file for writing wait.
         (libc::F_SETLEASE | F_SETDELEG, _) => Err(Errno::ACCESS),

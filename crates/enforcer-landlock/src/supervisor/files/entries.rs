@@ -100,6 +100,6 @@ pub fn unlink(call: &Call, at: At, flags: i32) -> Answer {
         call.authorize(&[(Delete, &call.name_in(&entry, Delete)?)])?;
     }
     unlinkat(&entry.directory, &entry.leaf, AtFlags::from_bits_retain(flags.cast_unsigned()))?;
-    call.sandbox.makers.forget_if_gone(file);
+    call.supervisor.forget_if_gone(file);
     SUCCESS
 }

@@ -8,17 +8,26 @@ use rustix::fs::{AtFlags, CWD, FileType, RenameFlags, linkat, renameat_with};
 use rustix::io::{Errno, Result};
 
 use super::entries::free_entry;
-use crate::supervisor::call::{Answer, Call, SUCCESS};
+use crate::supervisor::call::{Answer, Call, SUCCESS, later};
 use crate::supervisor::makers::Object;
-use crate::supervisor::resolve::{At, path_to};
+use crate::supervisor::resolve::{At, Path, path_to};
 use crate::supervisor::sandbox::Name;
 
+/// Another session could exchange a file that has been decided on for a directory, whose contents have not.
+/// So all of a user's sessions take turns.
 pub fn rename(call: &Call, from: At, to: At, flags: i32) -> Answer {
-    let mut flags = RenameFlags::from_bits_retain(flags.cast_unsigned());
+    let flags = RenameFlags::from_bits_retain(flags.cast_unsigned());
     let (from, to) = (call.path(from)?, call.path(to)?);
-    // Another session could exchange a file that has been decided on for a directory, whose contents
-    // have not.
-    let _turn = call.supervisor.stop_renames()?;
+    match call.supervisor.try_stop_renames() {
+        Some(_turn) => rename_in_turn(call, from, to, flags),
+        None => later(move |call| {
+            let _turn = call.supervisor.stop_renames()?;
+            rename_in_turn(call, from, to, flags)
+        }),
+    }
+}
+
+fn rename_in_turn(call: &Call, from: Path, to: Path, flags: RenameFlags) -> Answer {
     let (from, to) = (call.entry(from)?, call.entry(to)?);
     let (moved, replaced) = (from.existing.as_ref().ok_or(Errno::NOENT)?, to.existing.as_ref());
     let exchanges = flags.contains(RenameFlags::EXCHANGE);
@@ -51,11 +60,15 @@ pub fn rename(call: &Call, from: At, to: At, flags: i32) -> Answer {
 
     // The name was free when it was decided. A file that has come since may be someone else's.
     let must_stay_free = replaced.is_none() && !deletes_whoever_made_it(call, &new);
-    flags.set(RenameFlags::NOREPLACE, must_stay_free || flags.contains(RenameFlags::NOREPLACE));
-    renameat_with(&from.directory, &from.leaf, &to.directory, &to.leaf, flags)?;
+    let strict = if must_stay_free { flags | RenameFlags::NOREPLACE } else { flags };
+    match renameat_with(&from.directory, &from.leaf, &to.directory, &to.leaf, strict) {
+        // NFS and 9p lack that flag. This makes `mv` copy.
+        Err(Errno::INVAL) if strict != flags && !moved.is_directory() => return Err(Errno::XDEV),
+        outcome => outcome?,
+    }
     keep_in_reach(call, moved, &old, &new);
     returning.inspect(|other| keep_in_reach(call, other, &new, &old));
-    replaced.inspect(|other| call.sandbox.makers.forget_if_gone(other));
+    replaced.inspect(|other| call.supervisor.forget_if_gone(other));
     SUCCESS
 }
 

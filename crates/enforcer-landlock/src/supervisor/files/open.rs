@@ -15,6 +15,7 @@ use crate::supervisor::makers::Object;
 use crate::supervisor::names::{PTS_MAJOR, device_numbers};
 use crate::supervisor::resolve::{At, Entry, MAX_LINKS, Path, check_not_planted, open_entry};
 use crate::supervisor::sandbox::Name;
+use crate::supervisor::tracer::is_traced_here;
 
 const DEV_TTY: (u32, u32) = (5, 0);
 const DEV_PTMX: (u32, u32) = (5, 2);
@@ -125,6 +126,7 @@ fn open_existing(call: &Call, mut file: Object, flags: OFlags) -> Answer {
         FileType::Symlink => return Err(Errno::LOOP),
         _ => {}
     }
+    let mut memory_of = None;
     if let Some(name) = call.name_of(&file, if writes(flags) { Write } else { Read })? {
         let actions = actions(&name, writes(flags), flags);
         // A block device holds every file of its filesystem, under no name.
@@ -133,6 +135,9 @@ fn open_existing(call: &Call, mut file: Object, flags: OFlags) -> Answer {
             return Err(call.refuse(Read, &name, Refusal::NeverGranted));
         }
         call.authorize(&actions)?;
+        if name.bytes.ends_with(b"/mem") && call.is_in_proc(&file)? {
+            memory_of = name.bytes.rsplit(|&byte| byte == b'/').nth(1).map(thread_number);
+        }
     }
     if file.character_device() == Some(DEV_TTY) {
         file = callers_terminal(call, file)?;
@@ -150,6 +155,10 @@ fn open_existing(call: &Call, mut file: Object, flags: OFlags) -> Answer {
         });
     }
     let opened = call.reopen(&file, again)?;
+    // The process may hold a program that is about to be refused, and that the session may not read.
+    if memory_of.is_some_and(|tid| is_traced_here(tid) != Some(false)) {
+        return Err(Errno::ACCESS);
+    }
     if file.character_device() == Some(DEV_PTMX) {
         let by_path = OpenptFlags::from_bits_retain((OFlags::PATH | OFlags::CLOEXEC).bits());
         if let Ok(terminal) = ioctl_tiocgptpeer(&opened, by_path).and_then(Object::of) {
@@ -157,6 +166,10 @@ fn open_existing(call: &Call, mut file: Object, flags: OFlags) -> Answer {
         }
     }
     hand_over(opened, flags)
+}
+
+fn thread_number(component: &[u8]) -> i32 {
+    str::from_utf8(component).ok().and_then(|digits| digits.parse().ok()).unwrap_or(0)
 }
 
 /// `/dev/tty` means the controlling terminal of whoever opens it.

@@ -25,7 +25,16 @@ use crate::{caller_name, domain, proc};
 
 pub fn bind(call: &Call) -> Answer {
     let address = read_address(call, call.arguments[1], call.int(2))?;
-    match socket_of(call)?.1 {
+    let socket = socket_of(call)?.1;
+    match address {
+        // This waits for other sessions' renames.
+        Address::Path(_) => later(move |call| bind_socket(call, socket, address)),
+        _ => bind_socket(call, socket, address),
+    }
+}
+
+fn bind_socket(call: &Call, socket: Option<Socket>, address: Address) -> Answer {
+    match socket {
         Some(Socket::Unused(socket)) => bind_to(call, &socket, &address),
         Some(Socket::Datagrams(datagrams)) => {
             // UDP has no `listen`: a socket that chooses its port is a listener.
@@ -74,6 +83,7 @@ fn bind_to_path(call: &Call, socket: &OwnedFd, path: &[u8]) -> Result<()> {
         return Err(Errno::NOENT);
     }
     call.authorize(&[(Write, &call.name_in(&entry, Write)?)])?;
+    let _turn = call.supervisor.stop_renames()?;
     call.creating(|| bind_in(call, socket, &entry, path))?;
     let made = open_entry(&entry.directory, &entry.leaf)?;
     if made.kind() == FileType::Socket {
@@ -93,7 +103,6 @@ fn bind_in(call: &Call, socket: &OwnedFd, entry: &Entry, given: &[u8]) -> Result
         let bound = bind(given.to_vec());
         return rustix::process::chdir("/").and(bound);
     }
-    let _turn = call.supervisor.stop_renames()?;
     let real = below(&call.raw_path(&entry.directory)?);
     let confined = || {
         domain::bind_only_in(&entry.directory).map_err(|_| Errno::ACCESS).and_then(|()| bind(real))

@@ -13,6 +13,7 @@ use rustix::io::{Errno, Result, ioctl_fionbio};
 use rustix::net::{AddressFamily, SocketFlags, SocketType, socket_with, socketpair};
 
 use super::upkeep;
+use crate::filter::{OTHERWISE, Step, When, has, masked};
 use crate::proc;
 use crate::supervisor::call::{Answer, Call, Reply, SUCCESS};
 use crate::supervisor::datagrams::Datagrams;
@@ -59,6 +60,14 @@ pub fn socket(call: &Call) -> Answer {
     sockets.insert(inode, made);
     Ok(Reply::Value(number.into()))
 }
+
+/// All but the two kinds of Unix pair that take no address: any other family has a bit that `AF_UNIX` lacks,
+/// or is 0, which is none.
+pub const GUARDED_PAIRS: When = When::Steps(&[
+    Step::Notify(&[has(0, 2), has(0, 4), has(0, 8), has(0, 16), has(0, 32), has(0, 64)]),
+    Step::Allow(&[masked(1, 0xf, SOCK_STREAM as u32), masked(1, 0xf, SOCK_SEQPACKET as u32)]),
+    Step::Notify(OTHERWISE),
+]);
 
 /// A datagram pair could be sent to other addresses too, so the caller gets the kind that cannot.
 pub fn pair(call: &Call) -> Answer {

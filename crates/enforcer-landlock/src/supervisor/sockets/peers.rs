@@ -10,7 +10,7 @@ use drp_common::peer::{KEY_MAX, Peer, Transport};
 use drp_common::relay::DNS_PORT;
 use drp_common::verdict::Operation::{self, Connect};
 use drp_common::verdict::{Refusal, Verdict};
-use drp_enforcer::address_words;
+use drp_enforcer::{SYSTEM_SOCKET, address_words};
 use rustix::fs::{FileType, fstat};
 use rustix::io::{Errno, Result};
 use rustix::net::sockopt::socket_domain;
@@ -190,6 +190,12 @@ fn is_own_listener(call: &Call, transport: Transport, peer: SocketAddr) -> bool 
 }
 
 fn route_by_path(call: &Call, socket: &OwnedFd, path: &[u8]) -> Result<Route> {
+    // So a program finds its session's daemon at the usual place, whatever its environment.
+    let path = if path == SYSTEM_SOCKET.as_bytes() {
+        call.supervisor.api.as_os_str().as_encoded_bytes()
+    } else {
+        path
+    };
     let path = call.path_from(libc::AT_FDCWD, CString::new(path).map_err(|_| Errno::INVAL)?)?;
     let file = call.resolve(&path, true)?;
     if file.kind() != FileType::Socket {
