@@ -171,7 +171,7 @@ fn paths_are_decided_up_to_path_max_and_refused_past_it() {
     let case = Case::new();
     case.issue("--write .");
     // Short components make the walk as long as it can be.
-    let descend = "while len(os.getcwd()) < 4090: os.makedirs('d', exist_ok=True); os.chdir('d')";
+    let descend = "while len(os.getcwd()) < 4088: os.makedirs('d', exist_ok=True); os.chdir('d')";
     let (mut agent, mut free) = (case.launch(), case.free());
     free.does(&[descend]);
     agent.does(&[

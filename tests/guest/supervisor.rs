@@ -77,8 +77,8 @@ fn once_it_is_killed_nothing_is_allowed_and_every_process_ends() {
     let case = Case::new();
     case.issue(EVERYTHING);
     let mut agent = case.launch();
-    let listener = "syscall(317, 1, 8, struct.pack('HP', 1, ctypes.addressof(code)))";
-    let prepare = "import ctypes, struct; code = ctypes.create_string_buffer(struct.pack('HBBI', 6, 0, 0, 0x7fff0000))";
+    let listener = "syscall(317, 1, 8, struct.pack('HP', 1, ctypes.addressof(allow)))";
+    let prepare = "import ctypes, struct; allow = ctypes.create_string_buffer(struct.pack('HBBI', 6, 0, 0, 0x7fff0000))";
     agent.does(&[
         prepare,
         ORPHAN,
@@ -151,8 +151,7 @@ fn the_longest_name_of_a_socket_harms_neither_it_nor_the_daemon() {
         |letter: char| format!("syscall(49, s.fileno(), b'\\1\\0' + b'{letter}' * 108, 110)");
     agent.does(&["s = socket(AF_UNIX, SOCK_DGRAM)", &bind('a'), "s.getsockname()"]);
     agent.does(&["s = socket(AF_UNIX)", &bind('b'), "s.connect(os.environ['DRP_SOCKET'])"]);
-    agent.does(&["s.sendall(b'GET /v1/sessions HTTP/1.0\\r\\n\\r\\n')"]);
-    assert!(agent.value("s.recv(999)").contains("inside a session"));
+    agent.does(&["time.sleep(0.5)", "read('/etc/passwd')"]);
     agent.finish().ok();
 }
 

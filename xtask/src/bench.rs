@@ -8,7 +8,7 @@ use clap::ValueEnum;
 
 use crate::interop::{self, Source};
 use crate::packages::{self, Package};
-use crate::shell::Run as _;
+use crate::shell::{Run as _, project};
 use crate::{build, suite, tasks};
 
 const PEERS: &[Package] =
@@ -16,6 +16,8 @@ const PEERS: &[Package] =
 
 /// The last release that runs on Node 20.
 const SANDBOX_RUNTIME: Source = Source::Npm("@anthropic-ai/sandbox-runtime@0.0.78");
+
+const NONO_VERSION: &str = "0.81.0";
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 pub enum Part {
@@ -31,6 +33,8 @@ pub enum Part {
     Footprint,
     /// Verifying an Acta chain, beside @scopeblind/passport
     Acta,
+    /// The landlock enforcer on this machine, beside nono, sandbox-runtime and bubblewrap
+    Rootless,
 }
 
 /// Runs these parts, or all if there are none.
@@ -41,7 +45,7 @@ pub fn run(parts: &[Part]) -> Result<()> {
     interop::install_apart("peers", SANDBOX_RUNTIME)?;
     let programs = build::for_benchmarks()?;
 
-    let in_guest = parts.iter().filter(|&&part| part != Part::Acta);
+    let in_guest = parts.iter().filter(|&&part| !matches!(part, Part::Acta | Part::Rootless));
     let names = in_guest.filter_map(|part| Some(part.to_possible_value()?.get_name().to_owned()));
     let names = Vec::from_iter(names);
     if !names.is_empty() {
@@ -50,7 +54,22 @@ pub fn run(parts: &[Part]) -> Result<()> {
     if parts.contains(&Part::Acta) {
         acta(build::find(&programs, "drpctl")?, build::find(&programs, "large_log")?)?;
     }
+    if parts.contains(&Part::Rootless) {
+        rootless(build::find(&programs, "drpctl")?)?;
+    }
     Ok(())
+}
+
+/// It runs with no network, since nono looks for updates.
+fn rootless(drpctl: &Path) -> Result<()> {
+    let nono = packages::installed_by_cargo(("nono-cli", "nono"), NONO_VERSION, &[])?;
+    let script =
+        r#"ip link set lo up && PATH="$0:$PATH" exec python3 xtask/bench_rootless.py "$@""#;
+    Command::new("unshare")
+        .args(["--map-root-user", "--net", "sh", "-c", script])
+        .args([drpctl.parent().unwrap_or(drpctl), &project(), &nono])
+        .arg(interop::directory().join("peers/node_modules/.bin/srt"))
+        .run()
 }
 
 fn acta(drpctl: &Path, large_log: &Path) -> Result<()> {

@@ -2,7 +2,7 @@
 
 use std::ffi::OsStr;
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::{Mutex, Once};
 
@@ -56,19 +56,32 @@ pub fn install<'a>(options: impl IntoIterator<Item = &'a OsStr>, arguments: &[&s
 
 /// `cargo NAME`, which is installed under the cache if it is not there.
 pub fn cargo_tool(name: &str, version: &str) -> Result<Command> {
-    let (package, root) = (format!("cargo-{name}"), cache().join("tools"));
-    let mut tool = Command::new(root.join("bin").join(&package));
-    let installed = Command::new(tool.get_program()).arg("--version").read();
+    let package = format!("cargo-{name}");
+    let mut tool =
+        Command::new(installed_by_cargo((&package, &package), version, &["--locked", "--debug"])?);
+    tool.arg(name);
+    Ok(tool)
+}
+
+/// The path of a package's program, which is installed under the cache if it is not there.
+pub fn installed_by_cargo(
+    (package, program): (&str, &str),
+    version: &str,
+    flags: &[&str],
+) -> Result<PathBuf> {
+    let root = cache().join("tools");
+    let program = root.join("bin").join(program);
+    let installed = Command::new(&program).arg("--version").read();
     if !installed.is_ok_and(|installed| installed.trim().ends_with(version)) {
         say(format_args!("installing {package} {version} with cargo, under {}", root.display()));
         cargo()
-            .args(["install", "--quiet", "--locked", "--debug", &package, "--version", version])
+            .args(["install", "--quiet", package, "--version", version])
+            .args(flags)
             .arg("--root")
             .arg(root)
             .run()?;
     }
-    tool.arg(name);
-    Ok(tool)
+    Ok(program)
 }
 
 /// Refreshes the lists of packages, once a run.

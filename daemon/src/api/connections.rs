@@ -170,6 +170,8 @@ impl axum::serve::Listener for Listener {
                         return (stream, connection);
                     }
                 }
+                // The client has a name that Tokio cannot hold. Waiting would let it hold everyone up.
+                Err(error) if error.raw_os_error().is_none() => {}
                 // Out of descriptors.
                 Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
             }

@@ -40,6 +40,17 @@ impl Path {
         self.start.as_ref().map_or(CWD, AsFd::as_fd)
     }
 
+    /// For an open with `O_DIRECTORY` of a path that has no link in it. This saves a second open.
+    pub fn open_directory(&self, flags: OFlags) -> Option<Object> {
+        let usual = OFlags::DIRECTORY | OFlags::NONBLOCK | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+        let (own, how) = ((flags & usual) | OFlags::CLOEXEC, ResolveFlags::NO_SYMLINKS);
+        let is_usual = flags.contains(OFlags::DIRECTORY)
+            && (usual | OFlags::LARGEFILE | OFlags::NOCTTY).contains(flags);
+        is_usual.then(|| {
+            openat2(self.start(), &self.text, own, Mode::empty(), how).and_then(Object::of).ok()
+        })?
+    }
+
     pub fn below(directory: &Object, text: CString) -> Result<Self> {
         let is_relative = !text.as_bytes().starts_with(b"/");
         let copy = || rustix::io::fcntl_dupfd_cloexec(directory, 0);

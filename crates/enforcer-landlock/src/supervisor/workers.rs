@@ -15,6 +15,9 @@ use super::state::Supervisor;
 use crate::orders;
 use crate::sys::notify::Listener;
 
+/// A worker that has given out a descriptor sleeps until the caller has taken it, and waking it again costs
+/// more than the call. So others wait for the next call meanwhile. Each call wakes all that wait.
+const WORKERS: usize = 3;
 /// How many calls may block at once. Another fails with `EAGAIN`.
 const MAX_BLOCKED: usize = 2048;
 const STACK: usize = 256 << 10;
@@ -24,6 +27,9 @@ pub fn start(supervisor: &'static Supervisor) {
     let Ok(((), Some(listener))) = orders::receive(&supervisor.to_command) else { return };
     let listener = supervisor.listener.get_or_init(|| listener.into());
     listener.stay_on_one_processor();
+    for _ in 1..WORKERS {
+        drop(std::thread::Builder::new().spawn(move || serve(supervisor, listener)));
+    }
     serve(supervisor, listener);
 }
 

@@ -54,9 +54,8 @@ impl Inherited {
     /// Those of `listed` that are open, without `kept`.
     pub fn except(kept: BorrowedFd<'_>, mut listed: Vec<i32>) -> Self {
         // SAFETY: the call only looks the number up.
-        listed.retain(|&one| {
-            one != kept.as_raw_fd() && unsafe { libc::fcntl(one, libc::F_GETFD) } >= 0
-        });
+        let is_open = |number: i32| unsafe { libc::fcntl(number, libc::F_GETFD) } >= 0;
+        listed.retain(|&number| number != kept.as_raw_fd() && is_open(number));
         Self(listed)
     }
 

@@ -36,6 +36,10 @@ pub fn open(call: &Call, at: At, flags: i32, mode: i32) -> Answer {
         Err(Errno::INVAL)
     } else if flags.contains(OFlags::CREATE) {
         open_or_create(call, path, flags, mode)
+    } else if let Some(directory) = path.open_directory(flags) {
+        // Opening a directory has no effect of its own, so it can come before the decision.
+        call.authorize_on(&directory, Read)?;
+        hand_over(directory.descriptor, flags)
     } else {
         open_existing(call, call.resolve(&path, follows)?, flags)
     }
