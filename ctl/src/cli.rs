@@ -133,12 +133,12 @@ pub fn run() -> ExitCode {
         Err(error) => error.exit(),
     };
     let daemon = &arguments.socket.map_or_else(Daemon::default, Daemon::at);
-    let socket = daemon.socket();
+    let socket = daemon.socket_in_sessions();
     let done = |()| ExitCode::SUCCESS;
     let (outcome, failure) = match arguments.command {
-        Command::Key(command) => (key::run(command).map(done), 1),
+        Command::Key(command) => (key::run(daemon, command).map(done), 1),
         Command::Trust(arguments) => (trust::run(&arguments).map(done), 1),
-        Command::Issue(arguments) => (issue::run(&arguments, socket).map(done), 1),
+        Command::Issue(arguments) => (issue::run(daemon, &arguments).map(done), 1),
         Command::Preset(arguments) => (preset::run(&arguments).map(done), 1),
         Command::Doctor(format) => (doctor::run(daemon, format), CANNOT_TELL),
         Command::Why(arguments) => (why::run(daemon, &arguments).map(done), 1),
@@ -147,7 +147,7 @@ pub fn run() -> ExitCode {
         #[cfg(target_os = "linux")]
         Command::Launch(arguments) => (launch::run(daemon, &arguments), LAUNCH_REFUSED),
         #[cfg(target_os = "linux")]
-        Command::Mcp(arguments) => (mcp::run(daemon, &arguments, socket), LAUNCH_REFUSED),
+        Command::Mcp(arguments) => (mcp::run(daemon, &arguments, daemon.socket()), LAUNCH_REFUSED),
         Command::Resume(arguments) => (resume::run(daemon, &arguments).map(done), 1),
         Command::Revoke(arguments) => (revoke::run(daemon, &arguments).map(done), 1),
         Command::Ps(format) => (ps::run(daemon, format).map(done), 1),

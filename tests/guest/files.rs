@@ -125,7 +125,7 @@ fn reading_writing_and_deleting_are_separate_rights() {
 #[needs(each_kernel)]
 fn default_boundaries_hold_when_the_whole_home_is_granted() {
     let case = Case::new();
-    case.sh("cd ~; mkdir .ssh .aws dotfiles; touch .ssh/id .aws/credentials .bashrc dotfiles/zshrc .env.example
+    case.sh("cd ~; mkdir -p .ssh .aws dotfiles .local/state/drp; touch .ssh/id .aws/credentials .bashrc dotfiles/zshrc .env.example
              ln -s dotfiles/zshrc .zshrc; cp .config/drp/key own-key; touch ../project/.env ../project/.env.local").ok();
     case.issue("--key ~/own-key --write ~ --write .");
     let mut agent = case.launch();
@@ -137,6 +137,7 @@ fn default_boundaries_hold_when_the_whole_home_is_granted() {
     let denied = [
         "read('../home/own-key')",
         "read('../home/.config/drp/key')",
+        "os.listdir('../home/.local/state/drp')",
         "read('../home/.ssh/id')",
         "write('../home/.ssh/authorized_keys')",
         "read('../home/.aws/credentials')",

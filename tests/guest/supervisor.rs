@@ -150,7 +150,7 @@ fn the_longest_name_of_a_socket_harms_neither_it_nor_the_daemon() {
     let bind =
         |letter: char| format!("syscall(49, s.fileno(), b'\\1\\0' + b'{letter}' * 108, 110)");
     agent.does(&["s = socket(AF_UNIX, SOCK_DGRAM)", &bind('a'), "s.getsockname()"]);
-    agent.does(&["s = socket(AF_UNIX)", &bind('b'), "s.connect(os.environ['DRP_SOCKET'])"]);
+    agent.does(&["s = socket(AF_UNIX)", &bind('b'), "s.connect('/run/drp/drpd.sock')"]);
     agent.does(&["time.sleep(0.5)", "read('/etc/passwd')"]);
     agent.finish().ok();
 }

@@ -54,8 +54,10 @@ fn a_daemon_that_cannot_start_says_why_and_nothing_runs() {
 #[needs(one_kernel, landlock)]
 fn only_a_receipt_that_accepts_it_runs_and_all_evidence_names_it() {
     let case = Case::new();
-    let issue = "drpctl issue --yes --instructions ../task.md --run /usr/bin";
-    case.sh(&format!("{issue}; drpctl launch -- true")).fails(125, "--enforcer landlock");
+    let issue = "drpctl issue --yes --instructions ../task.md --run /usr/bin --for 1h";
+    case.sh(issue).succeeds("add --enforcer landlock");
+    case.sh("drpctl launch -- true").fails(125, "--enforcer landlock");
+    case.sh("drpctl revoke drp-receipt.json --reason done").fails(1, "nothing is revoked");
     case.sh(&format!("{issue} --enforcer bpf,landlock")).succeeds("rootless");
 
     let mut agent = case.launch();
@@ -64,7 +66,7 @@ fn only_a_receipt_that_accepts_it_runs_and_all_evidence_names_it() {
     assert_eq!(token["enforcer"], "landlock");
     case.sh("drpctl ps").succeeds("landlock");
     agent.finish().ok();
-    assert!(case.log().iter().all(|record| record["payload"]["enforcer"] == json!("landlock")));
+    assert!(case.log().iter().all(|record| record["entry"]["enforcer"] == json!("landlock")));
     let accepted = "--accept simulated,unverified-time";
     case.audit(accepted).succeeds("rootless");
     let verify = "drpctl audit verify ../bundle.jsonl --signer /run/key.pub --host ../host.json";
@@ -102,6 +104,28 @@ fn where_it_cannot_work_doctor_and_the_refusal_say_why() {
         case.sh(&format!("{prefix} drpctl launch -- touch ran")).fails(125, cause);
     }
     assert!(!case.path("ran").exists());
+}
+
+#[needs(one_kernel, landlock)]
+fn a_session_finds_it_at_the_system_daemons_path_and_never_reaches_that_daemon() {
+    let case = Case::alone();
+    case.issue("--run /usr/bin --connect 'unix:///**'");
+    let mut agent = case.launch();
+    case.sh_as(ROOT, "install -d -o dev /run/drp").ok();
+    let mut system = case.free();
+    system.does(&["serve('/run/drp/drpd.sock'); servers[0].setblocking(False); os.symlink('/run/drp', 'link')"]);
+    for path in [
+        "/run/drp/drpd.sock",
+        "/run/./drp/drpd.sock",
+        "link/drpd.sock",
+        &case.user_daemon(DEV).socket(),
+    ] {
+        agent.does(&[&format!(r"s = socket(AF_UNIX); s.settimeout(20); s.connect('{path}'); s.send(b'GET /v1/status HTTP/1.0\r\n\r\n')")]);
+        assert!(agent.value("b''.join(iter(lambda: s.recv(9999), b''))").contains("landlock"));
+    }
+    system.fails("EAGAIN", &["servers[0]._accept()"]);
+    system.does(&["connect('link/drpd.sock')", "servers[0]._accept()"]);
+    std::fs::remove_dir_all("/run/drp").unwrap();
 }
 
 #[needs(each_kernel, landlock)]

@@ -22,6 +22,7 @@ const SECRETS: &[&str] = &[
     ".kube/**",
     ".oci/**",
     ".config/drp/**",
+    ".local/state/drp/**",
     ".config/gcloud/**",
     ".config/gh/**",
     ".docker/config.json",

@@ -48,6 +48,12 @@ impl Daemon {
         &self.socket
     }
 
+    /// The path that a receipt must grant, for its session to reach this daemon. A user daemon's sessions
+    /// find it at the system daemon's.
+    pub fn socket_in_sessions(&self) -> &std::path::Path {
+        if self.is_users() { drp_protocol::api::DEFAULT_SOCKET.as_ref() } else { &self.socket }
+    }
+
     /// Whether this is the user's own daemon, which has the landlock enforcer.
     pub fn is_users(&self) -> bool {
         #[cfg(target_os = "linux")]

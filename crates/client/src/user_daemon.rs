@@ -28,7 +28,7 @@ pub fn default_socket() -> PathBuf {
         let active = fs::read_to_string("/sys/kernel/security/lsm");
         active.is_ok_and(|active| !active.trim().split(',').any(|name| name == "bpf"))
     };
-    // A supervisor leads that path to its own daemon, for a process that has lost `DRP_SOCKET`.
+    // A supervisor leads that path to its own daemon.
     if drp_enforcer_landlock::is_inside_session()
         || system.exists()
         || (is_installed() && !lacks_bpf() && !refusal_file(system).exists())

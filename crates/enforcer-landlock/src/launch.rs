@@ -19,7 +19,7 @@ use crate::orders::{self, Progress};
 use crate::proc::{self, Process};
 use crate::runtime_dir::RuntimeDir;
 use crate::steering::FileSteering;
-use crate::supervisor::{self, Setup};
+use crate::supervisor::{self, ApiSocket, Setup};
 use crate::sys::notify::Listener;
 use crate::sys::process as sys;
 use crate::{domain, requirements, tag};
@@ -142,6 +142,7 @@ fn become_supervisor(
     // A user who has many pipes gets the default size.
     let _ = rustix::pipe::fcntl_setpipe_size(&reports, REPORTS_BYTES);
     orders::send(&daemon, &orders::VERSION, Some(from_supervisor))?;
+    let api = ApiSocket::open(runtime.socket()).context("cannot reach the user daemon")?;
     let steering = FileSteering::open(runtime)?;
     let rename_lock = std::fs::File::open(runtime.private())?;
 
@@ -168,15 +169,7 @@ fn become_supervisor(
     inherited.close()?;
     let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
     setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum })?;
-    let setup = Setup {
-        command,
-        to_command,
-        daemon,
-        reports,
-        steering,
-        rename_lock,
-        api: runtime.socket(),
-    };
+    let setup = Setup { command, to_command, daemon, reports, steering, rename_lock, api };
     supervisor::run(setup, launcher).map(|()| None)
 }
 

@@ -1,9 +1,11 @@
 //! `drpctl issue`: from flags to terms, to the user's review, to a signed receipt.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use anyhow::Result;
 use drp_authoring::{Draft, files};
+use drp_client::Daemon;
+use drp_protocol::enforcer::EnforcerKind;
 use drp_protocol::receipt::Terms;
 use jiff::SignedDuration;
 use serde_json::json;
@@ -30,11 +32,18 @@ pub struct Arguments {
 }
 
 pub fn run(
+    daemon: &Daemon,
     Arguments { common, lifetime, out, pins, tools, approvals }: &Arguments,
-    socket: &Path,
 ) -> Result<()> {
     let signing = common.signing(out)?;
-    let mut draft = Draft::new(&common.grants.grants(socket), &signing.key_file, out)?;
+    let mut draft =
+        Draft::new(&common.grants.grants(daemon.socket_in_sessions()), &signing.key_file, out)?;
+    if daemon.is_users() && !draft.scope().accepts(EnforcerKind::Landlock) {
+        draft.cautions.push(
+            "This host has no system daemon. To launch the receipt here, add --enforcer landlock."
+                .to_owned(),
+        );
+    }
     approvals.apply(&mut draft)?;
     let (tee, model) = pins.terms(&signing.key.public(), &mut draft.cautions)?;
     let terms = Terms { tee, model, tools: tools.policy()?, ..common.terms(&draft, *lifetime)? };

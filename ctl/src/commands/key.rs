@@ -6,6 +6,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context as _, Result, ensure};
 use drp_authoring::files;
+use drp_client::Daemon;
 use drp_protocol::ep::SoftwareKey;
 use drp_protocol::json;
 use drp_protocol::keys::SigningKey;
@@ -33,7 +34,10 @@ pub enum Command {
     },
 }
 
-pub fn run(Command::New { file, passkey, approver, format }: Command) -> Result<()> {
+pub fn run(
+    daemon: &Daemon,
+    Command::New { file, passkey, approver, format }: Command,
+) -> Result<()> {
     let kind = match (passkey, approver) {
         (true, _) => "passkey",
         (_, true) => "approver",
@@ -75,11 +79,15 @@ pub fn run(Command::New { file, passkey, approver, format }: Command) -> Result<
     };
     write().with_context(cannot_write)?;
 
+    let is_trusted = daemon.is_users() && files::own_file("key.pub").is_ok_and(|own| own == public);
     let (private, public) = (private.display(), public.display());
     let lines = [
         Some(format!("Made the key {thumbprint} in {private}.")),
-        (!approver).then(|| {
-            format!("To trust it on a host: sudo drpctl trust add {public} --user \"$USER\"")
+        is_trusted.then(|| "Your user daemon trusts it.".to_owned()),
+        (!approver && !is_trusted).then(|| {
+            format!(
+                "To have a system daemon trust it: sudo drpctl trust add {public} --user \"$USER\""
+            )
         }),
         (approver || passkey)
             .then(|| format!("To approve with it, give {public} to whoever keeps the directory.")),

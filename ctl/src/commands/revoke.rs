@@ -2,11 +2,12 @@
 
 use std::path::PathBuf;
 
-use anyhow::{Context as _, Result};
+use anyhow::{Context as _, Result, ensure};
 use drp_authoring::files;
 use drp_client::Daemon;
 use drp_fleet::Receipted;
 use drp_protocol::api::{RevokeRequest, Revoked};
+use drp_protocol::enforcer::EnforcerKind;
 use drp_protocol::receipt::Receipt;
 use drp_protocol::revocation::Revocation;
 use drp_protocol::version::V1;
@@ -74,6 +75,15 @@ pub fn run(daemon: &Daemon, arguments: &Arguments) -> Result<()> {
             .format
             .report(json!({"anchor": anchor, "checkpoint": checkpoint}), [line]);
     }
+    let accepts_landlock = |text: &String| {
+        Receipt::parse(text)
+            .is_ok_and(|receipt| receipt.terms().scope.accepts(EnforcerKind::Landlock))
+    };
+    ensure!(
+        !daemon.is_users() || request.receipt.iter().all(accepts_landlock),
+        "nothing is revoked: the receipt runs only under a system daemon, and this is your user daemon; \
+         revoke it on the host that runs it, or at the shared log with --log"
+    );
     let revoked: Revoked = daemon.revoke(&request)?;
 
     let entry = &revoked.anchor.entry;

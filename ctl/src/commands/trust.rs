@@ -63,7 +63,9 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     let (thumbprint, user) = (trusted.key.thumbprint(), &request.user);
     match if adding { add(&path, &trusted) } else { fs::remove_file(&path) } {
         Err(error) if error.kind() == ErrorKind::PermissionDenied => {
-            bail!("only root can change the trust store; use sudo")
+            bail!(
+                "only root can change the system daemon's trust store; use sudo. A user daemon trusts ~/.config/drp/key.pub alone"
+            )
         }
         Err(error) if error.kind() == ErrorKind::NotFound && !adding => {
             bail!("the key {thumbprint} is not trusted for {user}; see `drpctl trust list`")

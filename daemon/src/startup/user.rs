@@ -10,7 +10,6 @@ use std::time::{Duration, Instant};
 use anyhow::{Context as _, Result, ensure};
 use drp_enforcer_landlock::{LandlockEnforcer, RuntimeDir, close_inherited, is_inside_session};
 use drp_privsep::{drop_capabilities, root_owned};
-use drp_protocol::api::DEFAULT_SOCKET;
 use drp_protocol::log::Cause;
 use drp_protocol::scope::Boundary;
 use nix::sys::signal::SigSet;
@@ -96,11 +95,9 @@ pub fn lock_state(config: &Config) -> Result<Option<File>> {
     Ok(Some(directory))
 }
 
-/// A session has its user's rights, so only these keep it from the daemon. The system daemon would take
-/// a connection from a supervisor for one from outside any session.
+/// A session has its user's rights, so only these keep it from the daemon.
 fn own_boundaries(config: &Config, runtime: &RuntimeDir) -> Result<Vec<Boundary>> {
-    let (daemon, system) =
-        (std::env::current_exe()?, RuntimeDir::of_socket(Path::new(DEFAULT_SOCKET)));
+    let daemon = std::env::current_exe()?;
     // The next supervisor is a copy of `drpctl`, and the next daemon trusts what `key.pub` leads to.
     let fixed = [
         runtime.path().to_owned(),
@@ -110,7 +107,7 @@ fn own_boundaries(config: &Config, runtime: &RuntimeDir) -> Result<Vec<Boundary>
         daemon.with_file_name("drpctl"),
         daemon,
     ];
-    let secret = [config.state_dir.clone(), runtime.private(), system.path().to_owned()];
+    let secret = [config.state_dir.clone(), runtime.private()];
     let (mut links, resolved) = (Vec::new(), |path: &PathBuf| real_path(path));
     secret.iter().chain(&fixed).for_each(|path| collect_links(path, &mut links));
     links.extend(fixed.iter().map(resolved));

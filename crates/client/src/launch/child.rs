@@ -58,9 +58,6 @@ pub(super) fn confine(
         "DRP_INSTRUCTIONS_FD",
         sealed("drp-instructions", &launched.instructions)?.to_string(),
     );
-    if daemon.is_users() {
-        command.env("DRP_SOCKET", daemon.socket());
-    }
     if let Some(directory) = &launched.temporary_directory {
         match own_directory(Path::new(directory)) {
             Ok(()) => drop(command.env("TMPDIR", directory)),

@@ -33,8 +33,8 @@ use drp_privsep::Channel;
 use nix::sys::signal::SigSet;
 
 pub use self::routes::filter;
-pub use self::state::Setup;
 use self::state::Supervisor;
+pub use self::state::{ApiSocket, Setup};
 use crate::sys::process as sys;
 
 /// Returns when the session's last process has gone.

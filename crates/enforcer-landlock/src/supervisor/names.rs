@@ -76,7 +76,10 @@ impl Call {
         self.sandbox.matched(Subject::File, path).ok_or_else(|| self.unresolved(operation, b""))
     }
 
-    fn too_long(&self, operation: Operation, end: Vec<u8>) -> Errno {
+    fn too_long(&self, operation: Operation, mut end: Vec<u8>) -> Errno {
+        // The report has room only for the last components.
+        let excess = end.len().saturating_sub(PATH_MAX);
+        end.drain(..excess + end[excess..].iter().position(|&byte| byte == b'/').unwrap_or(0));
         self.refuse(
             operation,
             &Name { bytes: end, ..Name::of(Subject::File) },

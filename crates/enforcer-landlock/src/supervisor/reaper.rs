@@ -49,10 +49,11 @@ pub fn run(supervisor: &Supervisor, launcher: &Channel) -> Result<()> {
 
         let is_over = supervisor.has_lost_daemon.load(Ordering::Relaxed)
             || (!has_command && lock(&supervisor.sandboxes).is_empty());
-        if is_over || !has_launcher {
+        if !has_launcher {
             // The daemon sees the command end, and ends the rest.
             let _ = supervisor.command.signal(Kill::KILL);
         }
+        // A command that was never enrolled is spared, so that it can say why its launch was refused.
         if is_over {
             let tags = lock(&supervisor.tags).clone();
             let _ = tag::kill_members(|tag| tags.contains(&tag));

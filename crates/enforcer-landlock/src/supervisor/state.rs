@@ -31,8 +31,26 @@ pub struct Setup {
     pub steering: FileSteering,
     /// All of a user's supervisors lock this file around a rename.
     pub rename_lock: File,
-    /// The user daemon's socket.
-    pub api: PathBuf,
+    pub api: ApiSocket,
+}
+
+/// The user daemon's socket. It is held open, since a rehearsal's overlay hides it.
+pub struct ApiSocket {
+    pub path: PathBuf,
+    pub file: Object,
+}
+
+impl ApiSocket {
+    pub fn open(path: PathBuf) -> Result<Self> {
+        Ok(Self {
+            file: Object::of(rustix::fs::open(
+                &path,
+                OFlags::PATH | OFlags::CLOEXEC,
+                Mode::empty(),
+            )?)?,
+            path,
+        })
+    }
 }
 
 /// Work for the main thread, which alone may trace a process.
@@ -42,7 +60,7 @@ pub struct Supervisor {
     pub command: Process,
     pub to_command: Channel,
     pub daemon: Channel,
-    pub api: PathBuf,
+    pub api: ApiSocket,
     pub has_lost_daemon: AtomicBool,
     pub reports: Arc<Mutex<File>>,
     pub steering: FileSteering,

@@ -121,7 +121,10 @@ fn of_daemon(status: &Status, host: &host::Host<'_>) -> [Finding; 4] {
             (Some(given), ..) => Finding::note(
                 "time",
                 format!("degraded until {:.0}: {:?}", given.until, given.reason),
-                "run `sudo drpctl degraded --end` once that is over",
+                format!(
+                    "run `{}drpctl degraded --end` once that is over",
+                    if enforcer.is_bpf() { "sudo " } else { "" }
+                ),
             ),
             (_, Some(failure), _) => Finding::note(
                 "time",

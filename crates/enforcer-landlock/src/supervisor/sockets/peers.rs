@@ -11,7 +11,7 @@ use drp_common::relay::DNS_PORT;
 use drp_common::verdict::Operation::{self, Connect};
 use drp_common::verdict::{Refusal, Verdict};
 use drp_enforcer::{SYSTEM_SOCKET, address_words};
-use rustix::fs::{FileType, fstat};
+use rustix::fs::{FileType, Stat, fstat, stat};
 use rustix::io::{Errno, Result};
 use rustix::net::sockopt::socket_domain;
 use rustix::net::{AddressFamily, SocketAddrAny, bind, getsockname};
@@ -190,27 +190,38 @@ fn is_own_listener(call: &Call, transport: Transport, peer: SocketAddr) -> bool 
 }
 
 fn route_by_path(call: &Call, socket: &OwnedFd, path: &[u8]) -> Result<Route> {
-    // So a program finds its session's daemon at the usual place, whatever its environment.
-    let path = if path == SYSTEM_SOCKET.as_bytes() {
-        call.supervisor.api.as_os_str().as_encoded_bytes()
-    } else {
-        path
+    let file = socket_file(call, path)?;
+    let outside = match &file {
+        None => Some(call.matched(SYSTEM_SOCKET.into(), Connect)?),
+        Some(file) if call.sandbox.makers.made(file) => None,
+        Some(file) => Some(call.name_of(file, Connect)?.ok_or(Errno::CONNREFUSED)?),
     };
-    let path = call.path_from(libc::AT_FDCWD, CString::new(path).map_err(|_| Errno::INVAL)?)?;
-    let file = call.resolve(&path, true)?;
-    if file.kind() != FileType::Socket {
-        return Err(Errno::CONNREFUSED);
-    }
-    if !call.sandbox.makers.made(&file) {
-        let name = call.name_of(&file, Connect)?.ok_or(Errno::CONNREFUSED)?;
+    if let Some(name) = outside {
         call.authorize(&[(Connect, &Name { subject: Subject::UnixSocket, ..name })])?;
         // This fails if the socket has a name already. The daemon then takes it for no session's.
         let own = Address::Abstract(caller_name::encode(call.sandbox.id, call.pid()));
         let _ = bind(socket, &own.for_kernel()?);
     }
-    Ok(Route {
-        to: Address::Path(path_to(&file).into()).for_kernel()?,
-        detour: None,
-        _held: Some(file),
-    })
+    let to = Address::Path(path_to(file.as_ref().unwrap_or(&call.supervisor.api.file)).into());
+    Ok(Route { to: to.for_kernel()?, detour: None, _held: file })
+}
+
+/// `None` for the socket of either daemon. Both lead to the session's own, and are granted under the system
+/// daemon's path. So a receipt, and a program in the session, need not know which daemon it runs under. The
+/// system daemon must never be reached, since it would take a supervisor for a process outside any session.
+fn socket_file(call: &Call, path: &[u8]) -> Result<Option<Object>> {
+    let api = &call.supervisor.api;
+    if [SYSTEM_SOCKET.as_bytes(), api.path.as_os_str().as_encoded_bytes()].contains(&path) {
+        return Ok(None);
+    }
+    let path = call.path_from(libc::AT_FDCWD, CString::new(path).map_err(|_| Errno::INVAL)?)?;
+    let file = call.resolve(&path, true)?;
+    if file.kind() != FileType::Socket {
+        return Err(Errno::CONNREFUSED);
+    }
+    let is_file =
+        |found: Stat| (found.st_dev, found.st_ino) == (file.device(), file.status.stx_ino);
+    let is_daemons =
+        file.identity() == api.file.identity() || stat(SYSTEM_SOCKET).is_ok_and(is_file);
+    Ok((!is_daemons).then_some(file))
 }
