@@ -242,7 +242,8 @@ fn a_pidfd_tells_nothing_about_a_process_outside() {
     );
 }
 
-#[needs(each_kernel, guest)]
+/// Its `/proc` is of the outer namespace, so under landlock the launch is refused.
+#[needs(each_kernel, bpf)]
 fn in_a_pid_namespace_a_process_can_name_only_itself_as_a_descriptors_owner() {
     let case = Case::new();
     case.issue("");

@@ -67,7 +67,7 @@ fn only_a_receipt_that_accepts_it_runs_and_all_evidence_names_it() {
     case.sh("drpctl ps").succeeds("landlock");
     agent.finish().ok();
     assert!(case.log().iter().all(|record| record["entry"]["enforcer"] == json!("landlock")));
-    let accepted = "--accept simulated,unverified-time";
+    let accepted = "--accept simulated,untimestamped";
     case.audit(accepted).succeeds("rootless");
     let verify = "drpctl audit verify ../bundle.jsonl --signer /run/key.pub --host ../host.json";
     case.sh(&format!("{verify} {accepted}")).fails(1, "rootless");

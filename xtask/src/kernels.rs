@@ -19,7 +19,7 @@ const BOOT_MODULES: [&str; 3] = ["virtio_pci", "9pnet_virtio", "9p"];
 
 /// Drivers for real hardware make up most of a package, and slow `depmod` down.
 const UNUSED_MODULES: [&str; 3] =
-    ["*/kernel/sound", "*/kernel/drivers/[!bv]*", "*/kernel/net/[!9c]*"];
+    ["*/kernel/sound", "*/kernel/drivers/[!bv]*", "*/kernel/net/[!9cu]*"];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Kernel(&'static Build);

@@ -181,7 +181,7 @@ impl Enforcer for LandlockEnforcer {
         self.with_process(process, |process| {
             ensure!(
                 socket_peers::is_unix(Self::socket_inode(process, descriptor)?)?,
-                "it is of another kind"
+                "it is of another kind, or this kernel lacks the module unix_diag"
             );
             Ok(())
         })

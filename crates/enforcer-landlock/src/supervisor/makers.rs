@@ -6,13 +6,16 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Mutex;
 
 use drp_privsep::lock;
-use rustix::fs::{AtFlags, FileType, Statx, StatxFlags, fstat, makedev, statx};
+use rustix::fs::{AtFlags, FileType, FsWord, Statx, StatxFlags, fstat, fstatfs, makedev, statx};
 use rustix::io::Result;
 
 use crate::sys::files::file_handle;
 
 /// A file past this many is merely out of the session's reach.
 const MAX_FILES: usize = 1 << 20;
+
+/// ext4, XFS and F2FS, which can be made without times of birth.
+const WITH_GENERATIONS: [FsWord; 3] = [0xef53, 0x5846_5342, 0xf2f5_2010];
 
 /// A file that is held by an `O_PATH` descriptor, so that it stays the same whatever is renamed.
 pub struct Object {
@@ -95,17 +98,17 @@ pub struct Makers {
 }
 
 impl Makers {
-    /// On a filesystem that keeps no time of birth, no maker is noted.
+    /// No maker is noted where a later file with the same inode number could not be told from this one.
     pub fn note(&self, file: impl AsFd) {
-        let identity = status_of(&file).map(|status| Identity::of(&status));
+        let Ok(identity) = status_of(&file).map(|status| Identity::of(&status)) else { return };
+        let handle = handle_of(&file);
+        let has_generation = || {
+            handle.is_some()
+                && fstatfs(&file).is_ok_and(|found| WITH_GENERATIONS.contains(&found.f_type))
+        };
         let mut files = lock(&self.files);
-        if files.len() < MAX_FILES {
-            files.extend(
-                identity
-                    .ok()
-                    .filter(|identity| identity.born.is_some())
-                    .map(|identity| (identity, handle_of(file))),
-            );
+        if files.len() < MAX_FILES && (identity.born.is_some() || has_generation()) {
+            files.insert(identity, handle);
         }
     }
 
