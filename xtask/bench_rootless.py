@@ -143,7 +143,7 @@ def build() -> None:
         shutil.rmtree("drp/target", ignore_errors=True)
         return from_inside(prefix, *"cargo build -q --offline --manifest-path drp/Cargo.toml -p drp-enforcer".split())
 
-    compare("A cargo build, s", 1, 3, once)
+    compare("A cargo build, s", 1, 5, once)
 
 
 def git() -> None:

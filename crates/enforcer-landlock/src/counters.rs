@@ -14,9 +14,11 @@ pub enum Counter {
     Reads,
     Allowed,
     Denials,
+    /// Not zero once the supervisor has reaped its last descendant.
+    Emptied,
 }
 
-const COUNTERS: usize = 3;
+const COUNTERS: usize = 4;
 
 pub fn create() -> Result<OwnedFd> {
     let file = memfd_create("drp-counters", MemfdFlags::CLOEXEC)?;
@@ -25,10 +27,17 @@ pub fn create() -> Result<OwnedFd> {
 
 /// No denial is lost, since a supervisor waits for room to report each one.
 pub fn read(file: &OwnedFd, reports_reads: bool) -> Result<Counts> {
-    let mut words = [[0; 8]; COUNTERS];
-    pread(file, words.as_flattened_mut(), 0)?;
-    let [reads, allowed, denials] = words.map(u64::from_ne_bytes);
+    let [reads, allowed, denials, _] = words(file)?;
     Ok(Counts { reports_reads, reads, allowed, denials, lost_denials: 0 })
+}
+
+pub fn is_emptied(file: &OwnedFd) -> bool {
+    words(file).is_ok_and(|words| words[Counter::Emptied as usize] != 0)
+}
+
+fn words(file: &OwnedFd) -> Result<[u64; COUNTERS]> {
+    let mut words = [[0; 8]; COUNTERS];
+    pread(file, words.as_flattened_mut(), 0).map(|_| words.map(u64::from_ne_bytes))
 }
 
 /// The supervisor's side.

@@ -258,6 +258,10 @@ impl Enforcer for LandlockEnforcer {
     }
 
     fn dissolve(&self, id: SandboxId) -> Result<bool> {
+        // After most sessions, this spares a look at every process of the host.
+        if self.sandbox(id).is_ok_and(|sandbox| counters::is_emptied(&sandbox.counters)) {
+            return Ok(true);
+        }
         tag::kill_members(|tag| tag == id).map_err(Error::failed)
     }
 

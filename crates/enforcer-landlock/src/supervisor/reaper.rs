@@ -13,6 +13,7 @@ use rustix::process::Signal as Kill;
 
 use super::state::Supervisor;
 use super::tracer::Tracer;
+use crate::counters::Counter;
 use crate::orders::{self, Progress};
 use crate::sys::process as sys;
 use crate::tag;
@@ -32,7 +33,12 @@ pub fn run(supervisor: &Supervisor, launcher: &Channel) -> Result<()> {
         loop {
             let (pid, status) = match sys::reap_any() {
                 Ok(Some(changed)) => changed,
-                Err(Errno::CHILD) => return Ok(()),
+                Err(Errno::CHILD) => {
+                    lock(&supervisor.sandboxes)
+                        .values()
+                        .for_each(|one| one.counters.add(Counter::Emptied));
+                    return Ok(());
+                }
                 _ => break,
             };
             if !tracer.handle(pid, status) && pid == supervisor.command.pid && has_command {

@@ -54,7 +54,7 @@ pub struct Sandbox {
     pub sockets: SocketTable,
     pub watchers: Mutex<Vec<Watcher>>,
     reports_reads: bool,
-    counters: Counters,
+    pub counters: Counters,
     reports: Arc<Mutex<File>>,
 }
 
