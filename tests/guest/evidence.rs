@@ -91,7 +91,8 @@ fn a_production_run_leaves_evidence_that_verifies_with_no_daemon() {
     ));
     case.write("inclusion.json", &proof.to_string());
 
-    let hand_over = "drpctl log --json >log.jsonl; mkdir -p /exchange/evidence
+    case.sh_as_admin("drpctl log --json >log.jsonl").ok();
+    let hand_over = "mkdir -p /exchange/evidence
         cp *.json *.jsonl ../*.json ../*.jsonl ../root.pem ../agent.key.pub /exchange/evidence
         cp /run/key.pub /exchange/evidence/signer.pub";
     case.sh_as(ROOT, hand_over).ok();
