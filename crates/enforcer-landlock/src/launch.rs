@@ -24,9 +24,6 @@ use crate::sys::notify::Listener;
 use crate::sys::process as sys;
 use crate::{domain, requirements, tag};
 
-/// Room for about 2,500 decisions. A supervisor waits when it is full.
-const REPORTS_BYTES: usize = 256 << 10;
-
 /// Which process [`fork`] has returned in.
 pub enum Side {
     /// The one that called it.
@@ -92,19 +89,25 @@ impl Confinement {
         // before it sends the listener.
         let (sender, receiver) = mpsc::channel::<OwnedFd>();
         let send = move || anyhow::Ok(orders::send(&self.channel, &(), Some(receiver.recv()?))?);
-        let courier = std::thread::Builder::new().spawn(send)?;
+        let sending = std::thread::Builder::new().spawn(send)?;
         domain::confine()?;
         let listener =
             Listener::install(&supervisor::filter()).map_err(requirements::no_listener)?;
         sender.send(listener.into())?;
-        courier.join().map_err(|_| anyhow!("cannot reach the supervisor"))?
+        sending.join().map_err(|_| anyhow!("cannot reach the supervisor"))?
     }
 }
 
 /// Starts a supervisor, which runs `prepare` and then forks the command's process. This returns twice,
 /// and never in the supervisor. The caller must have one thread, and should have every signal blocked.
-pub fn fork(runtime: &RuntimeDir, prepare: impl FnOnce() -> Result<()>) -> Result<Side> {
-    requirements::check()?;
+/// It should have [checked the host](requirements::check), which gives better errors than a failure here.
+///
+/// The session's connections to `system_socket` go to its user daemon instead.
+pub fn fork(
+    runtime: &RuntimeDir,
+    system_socket: &'static str,
+    prepare: impl FnOnce() -> Result<()>,
+) -> Result<Side> {
     check_standard_streams()?;
     let (to_supervisor, to_launcher) = Channel::pair()?;
     if sys::fork().context("cannot start a process")?.is_some() {
@@ -119,7 +122,7 @@ pub fn fork(runtime: &RuntimeDir, prepare: impl FnOnce() -> Result<()>) -> Resul
         };
     }
     drop(to_supervisor);
-    match become_supervisor(runtime, &to_launcher, prepare) {
+    match become_supervisor(runtime, system_socket, &to_launcher, prepare) {
         Ok(Some(confinement)) => return Ok(Side::Command(confinement)),
         Ok(None) => {}
         Err(error) => {
@@ -132,6 +135,7 @@ pub fn fork(runtime: &RuntimeDir, prepare: impl FnOnce() -> Result<()>) -> Resul
 /// Returns in the command's process at once, and in the supervisor when the session is over.
 fn become_supervisor(
     runtime: &RuntimeDir,
+    system_socket: &'static str,
     launcher: &Channel,
     prepare: impl FnOnce() -> Result<()>,
 ) -> Result<Option<Confinement>> {
@@ -140,9 +144,10 @@ fn become_supervisor(
     let daemon = Channel::from(OwnedFd::from(reach().context("cannot reach the user daemon")?));
     let (from_supervisor, reports) = rustix::pipe::pipe_with(rustix::pipe::PipeFlags::CLOEXEC)?;
     // A user who has many pipes gets the default size.
-    let _ = rustix::pipe::fcntl_setpipe_size(&reports, REPORTS_BYTES);
+    let _ = rustix::pipe::fcntl_setpipe_size(&reports, orders::REPORTS_BYTES);
     orders::send(&daemon, &orders::VERSION, Some(from_supervisor))?;
-    let api = ApiSocket::open(runtime.socket()).context("cannot reach the user daemon")?;
+    let api =
+        ApiSocket::open(runtime.socket(), system_socket).context("cannot reach the user daemon")?;
     let steering = FileSteering::open(runtime)?;
     let rename_lock = std::fs::File::open(runtime.private())?;
 
@@ -152,7 +157,7 @@ fn become_supervisor(
     set_child_subreaper(Some(getpid()))?;
     let ((to_command, channel), supervisor) = (Channel::pair()?, getpid().as_raw_pid());
     let Some(pid) = sys::fork().context("cannot start a process")? else {
-        // The daemon knows its parent by the tag.
+        // Wait until the supervisor has tagged itself, or the daemon would take it for the launcher.
         if channel.receive().is_err() {
             sys::exit(1);
         }

@@ -11,6 +11,9 @@ use drp_privsep::{Channel, Message};
 /// are different executables, and may be of different releases.
 pub const VERSION: u32 = 1;
 
+/// The size of that pipe, which holds about 2,500 decisions. A supervisor waits when it is full.
+pub const REPORTS_BYTES: usize = 256 << 10;
+
 /// From the daemon to a supervisor, about one sandbox.
 #[derive(BorshSerialize, BorshDeserialize)]
 pub enum Order {

@@ -27,9 +27,6 @@ pub use self::streams::{Decisions, Listeners, Origins, Report, Steering, address
 pub use self::types::*;
 pub use self::wire::Descriptor;
 
-/// Where the system daemon listens, unless it is configured otherwise.
-pub const SYSTEM_SOCKET: &str = "/run/drp/drpd.sock";
-
 /// The boot clock, on which all deadlines are set. It counts through suspend, and cannot be changed.
 pub fn boot_clock() -> Duration {
     clock_gettime(ClockId::Boottime).try_into().unwrap_or(Duration::MAX)

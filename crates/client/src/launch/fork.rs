@@ -3,6 +3,7 @@
 use anyhow::{Context as _, Result};
 use drp_enforcer_landlock::RuntimeDir;
 use drp_enforcer_landlock::launch::{self as landlock, Confinement, Side, Supervised};
+use drp_protocol::api::DEFAULT_SOCKET;
 use nix::unistd::{ForkResult, Pid, getpid};
 
 use super::signals::{End, Signals};
@@ -42,16 +43,19 @@ pub fn fork(
 ) -> Result<Forked> {
     if daemon.is_users() && !is_nested {
         drp_enforcer_landlock::requirements::check()?;
-        // This starts the daemon, and keeps it from exiting until the supervisor has connected.
+        // This starts the daemon or, if it runs, resets its idle timer, so the supervisor finds it.
         daemon.connect()?;
-        return Ok(match landlock::fork(&RuntimeDir::of_socket(daemon.socket()), prepare)? {
-            Side::Launcher(supervised) => Forked::Launcher(Started::Supervised(supervised)),
-            Side::Command(confinement) => Forked::Command(Unconfined {
-                parent: Pid::from_raw(confinement.supervisor),
-                confinement: Some(confinement),
-                prepared: Ok(()),
-            }),
-        });
+        return Ok(
+            match landlock::fork(&RuntimeDir::of_socket(daemon.socket()), DEFAULT_SOCKET, prepare)?
+            {
+                Side::Launcher(supervised) => Forked::Launcher(Started::Supervised(supervised)),
+                Side::Command(confinement) => Forked::Command(Unconfined {
+                    parent: Pid::from_raw(confinement.supervisor),
+                    confinement: Some(confinement),
+                    prepared: Ok(()),
+                }),
+            },
+        );
     }
     let parent = getpid();
     #[expect(unsafe_code, reason = "the child must run our code before it execs")]

@@ -22,8 +22,6 @@ use crate::runtime_dir::RuntimeDir;
 
 /// A supervisor that takes longer has been stopped or is stuck, and is killed.
 const ORDER_TIMEOUT: Duration = Duration::from_secs(5);
-/// At least what a supervisor's pipe holds, so that one read takes all that was there.
-const READ_BYTES: usize = 256 << 10;
 
 /// One supervisor.
 pub struct Link {
@@ -73,7 +71,7 @@ impl Arrivals {
     }
 
     /// A supervisor connects before it forks the command, so it is here by the time that the command calls.
-    pub fn has(&self, pid: i32) -> bool {
+    pub fn take(&self, pid: i32) -> Result<Link> {
         let mut waiting = lock(&self.waiting);
         while let Ok((stream, _)) = self.listener.accept() {
             if let Ok(process) =
@@ -83,11 +81,8 @@ impl Arrivals {
             }
         }
         waiting.retain(|_, (process, _)| !process.has_ended());
-        waiting.contains_key(&pid)
-    }
-
-    pub fn take(&self, pid: i32) -> Result<Link> {
-        let arrived = self.has(pid).then(|| lock(&self.waiting).remove(&pid)).flatten();
+        let arrived = waiting.remove(&pid);
+        drop(waiting);
         let (process, stream) =
             arrived.context("its parent is no supervisor; use `drpctl launch`")?;
         stream.set_read_timeout(Some(ORDER_TIMEOUT))?;
@@ -138,11 +133,11 @@ impl Decisions for Reports {
 
     /// A pipe holds fewer records than any limit that the core sets.
     fn drain(&mut self, _: usize, take: &mut dyn FnMut(Report<'_>)) {
-        let mut bytes = Vec::with_capacity(READ_BYTES);
+        let mut bytes = Vec::with_capacity(orders::REPORTS_BYTES);
         lock(&self.0.open).retain_mut(|(pipe, unfinished)| {
             bytes.clear();
             bytes.append(unfinished);
-            bytes.reserve(READ_BYTES);
+            bytes.reserve(orders::REPORTS_BYTES);
             let is_closed = rustix::io::read(&*pipe, spare_capacity(&mut bytes)) == Ok(0);
             let mut rest = &bytes[..];
             while let Some((header, refusal, name)) = event::parse(rest) {

@@ -28,7 +28,7 @@ pub fn run(supervisor: &Supervisor, launcher: &Channel) -> Result<()> {
     let (mut tracer, mut has_launcher, mut has_command) = (Tracer::default(), true, true);
     let mut was_paused = false;
     loop {
-        supervisor.take_errands().into_iter().for_each(|errand| errand(&mut tracer));
+        supervisor.take_tasks().into_iter().for_each(|task| task(&mut tracer));
         let _ = children.read_signal();
         loop {
             let (pid, status) = match sys::reap_any() {
@@ -66,7 +66,7 @@ pub fn run(supervisor: &Supervisor, launcher: &Channel) -> Result<()> {
         }
         let mut events = [
             PollFd::new(&children, PollFlags::IN),
-            PollFd::new(&supervisor.bell, PollFlags::IN),
+            PollFd::new(&supervisor.wake_event, PollFlags::IN),
             PollFd::new(launcher, PollFlags::IN),
         ];
         let timeout = is_over.then(|| KILL_INTERVAL.try_into()).transpose()?;

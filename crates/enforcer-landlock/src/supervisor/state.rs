@@ -5,7 +5,7 @@ use std::fs::File;
 use std::os::fd::OwnedFd;
 use std::path::PathBuf;
 use std::sync::atomic::AtomicBool;
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
+use std::sync::{Arc, Mutex, MutexGuard};
 
 use anyhow::Result;
 use drp_enforcer::SandboxId;
@@ -19,7 +19,6 @@ use super::sandbox::Sandbox;
 use super::tracer::Tracer;
 use crate::proc::{Process, Stat};
 use crate::steering::FileSteering;
-use crate::sys::notify::Listener;
 
 /// What the supervisor starts with.
 pub struct Setup {
@@ -38,23 +37,19 @@ pub struct Setup {
 pub struct ApiSocket {
     pub path: PathBuf,
     pub file: Object,
+    /// The system daemon's path, which in a session means this socket too.
+    pub alias: &'static str,
 }
 
 impl ApiSocket {
-    pub fn open(path: PathBuf) -> Result<Self> {
-        Ok(Self {
-            file: Object::of(rustix::fs::open(
-                &path,
-                OFlags::PATH | OFlags::CLOEXEC,
-                Mode::empty(),
-            )?)?,
-            path,
-        })
+    pub fn open(path: PathBuf, alias: &'static str) -> Result<Self> {
+        let file = rustix::fs::open(&path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?;
+        Ok(Self { path, file: Object::of(file)?, alias })
     }
 }
 
 /// Work for the main thread, which alone may trace a process.
-pub type Errand = Box<dyn FnOnce(&mut Tracer) + Send>;
+pub type Task = Box<dyn FnOnce(&mut Tracer) + Send>;
 
 pub struct Supervisor {
     pub command: Process,
@@ -64,8 +59,6 @@ pub struct Supervisor {
     pub has_lost_daemon: AtomicBool,
     pub reports: Arc<Mutex<File>>,
     pub steering: FileSteering,
-    /// The command sends it once it is confined.
-    pub listener: OnceLock<Listener>,
     pub sandboxes: Mutex<HashMap<SandboxId, Arc<Sandbox>>>,
     /// Every sandbox that it has had, with those that are removed.
     pub tags: Mutex<Vec<SandboxId>>,
@@ -78,9 +71,9 @@ pub struct Supervisor {
     pub memfd_device: u64,
     /// As in [`Stat::terminal`].
     pub terminal: u32,
-    errands: Mutex<Vec<Errand>>,
+    tasks: Mutex<Vec<Task>>,
     /// Readable when the main thread has something to do.
-    pub bell: OwnedFd,
+    pub wake_event: OwnedFd,
 }
 
 impl Supervisor {
@@ -95,7 +88,6 @@ impl Supervisor {
             has_lost_daemon: AtomicBool::new(false),
             reports: Arc::new(Mutex::new(setup.reports.into())),
             steering: setup.steering,
-            listener: OnceLock::new(),
             sandboxes: Mutex::default(),
             tags: Mutex::default(),
             rename_lock: Mutex::new(setup.rename_lock),
@@ -104,8 +96,8 @@ impl Supervisor {
             own_descriptors,
             memfd_device: fstat(memfd_create("probe", MemfdFlags::CLOEXEC)?)?.st_dev,
             terminal: Stat::of(std::process::id().cast_signed())?.terminal,
-            errands: Mutex::default(),
-            bell: eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?,
+            tasks: Mutex::default(),
+            wake_event: eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?,
         })
     }
 
@@ -131,17 +123,17 @@ impl Supervisor {
     }
 
     pub fn wake_main_thread(&self) {
-        let _ = rustix::io::write(&self.bell, &1_u64.to_ne_bytes());
+        let _ = rustix::io::write(&self.wake_event, &1_u64.to_ne_bytes());
     }
 
-    pub fn on_main_thread(&self, errand: Errand) {
-        lock(&self.errands).push(errand);
+    pub fn on_main_thread(&self, task: Task) {
+        lock(&self.tasks).push(task);
         self.wake_main_thread();
     }
 
-    pub fn take_errands(&self) -> Vec<Errand> {
-        let _ = rustix::io::read(&self.bell, &mut [0; 8]);
-        std::mem::take(&mut lock(&self.errands))
+    pub fn take_tasks(&self) -> Vec<Task> {
+        let _ = rustix::io::read(&self.wake_event, &mut [0; 8]);
+        std::mem::take(&mut lock(&self.tasks))
     }
 }
 

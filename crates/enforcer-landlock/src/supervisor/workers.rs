@@ -25,7 +25,7 @@ const STACK: usize = 256 << 10;
 /// Waits for the command's listener, and serves it.
 pub fn start(supervisor: &'static Supervisor) {
     let Ok(((), Some(listener))) = orders::receive(&supervisor.to_command) else { return };
-    let listener = supervisor.listener.get_or_init(|| listener.into());
+    let listener: &'static Listener = Box::leak(Box::new(listener.into()));
     listener.stay_on_one_processor();
     for _ in 1..WORKERS {
         drop(std::thread::Builder::new().spawn(move || serve(supervisor, listener)));

@@ -10,7 +10,7 @@ use drp_common::peer::{KEY_MAX, Peer, Transport};
 use drp_common::relay::DNS_PORT;
 use drp_common::verdict::Operation::{self, Connect};
 use drp_common::verdict::{Refusal, Verdict};
-use drp_enforcer::{SYSTEM_SOCKET, address_words};
+use drp_enforcer::address_words;
 use rustix::fs::{FileType, Stat, fstat, stat};
 use rustix::io::{Errno, Result};
 use rustix::net::sockopt::socket_domain;
@@ -192,7 +192,7 @@ fn is_own_listener(call: &Call, transport: Transport, peer: SocketAddr) -> bool 
 fn route_by_path(call: &Call, socket: &OwnedFd, path: &[u8]) -> Result<Route> {
     let file = socket_file(call, path)?;
     let outside = match &file {
-        None => Some(call.matched(SYSTEM_SOCKET.into(), Connect)?),
+        None => Some(call.matched(call.supervisor.api.alias.into(), Connect)?),
         Some(file) if call.sandbox.makers.made(file) => None,
         Some(file) => Some(call.name_of(file, Connect)?.ok_or(Errno::CONNREFUSED)?),
     };
@@ -211,7 +211,7 @@ fn route_by_path(call: &Call, socket: &OwnedFd, path: &[u8]) -> Result<Route> {
 /// system daemon must never be reached, since it would take a supervisor for a process outside any session.
 fn socket_file(call: &Call, path: &[u8]) -> Result<Option<Object>> {
     let api = &call.supervisor.api;
-    if [SYSTEM_SOCKET.as_bytes(), api.path.as_os_str().as_encoded_bytes()].contains(&path) {
+    if [api.alias.as_bytes(), api.path.as_os_str().as_encoded_bytes()].contains(&path) {
         return Ok(None);
     }
     let path = call.path_from(libc::AT_FDCWD, CString::new(path).map_err(|_| Errno::INVAL)?)?;
@@ -221,7 +221,6 @@ fn socket_file(call: &Call, path: &[u8]) -> Result<Option<Object>> {
     }
     let is_file =
         |found: Stat| (found.st_dev, found.st_ino) == (file.device(), file.status.stx_ino);
-    let is_daemons =
-        file.identity() == api.file.identity() || stat(SYSTEM_SOCKET).is_ok_and(is_file);
+    let is_daemons = file.identity() == api.file.identity() || stat(api.alias).is_ok_and(is_file);
     Ok((!is_daemons).then_some(file))
 }
