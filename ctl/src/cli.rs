@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::{CommandFactory as _, Parser, Subcommand};
+use clap::{CommandFactory as _, FromArgMatches as _, Parser, Subcommand};
 use drp_client::Daemon;
 use drp_protocol::reason::Refused;
 use serde_json::json;
@@ -15,11 +15,12 @@ use crate::commands::{
     preset, ps, request, resume, revoke, stop, tee, timestamp, trust, verify, why,
 };
 #[cfg(target_os = "linux")]
-use crate::commands::{discover, launch, mcp};
+use crate::commands::{discover, launch, mcp, run};
 use crate::exit::{CANNOT_TELL, LAUNCH_REFUSED};
+use crate::help;
 use crate::output::{self, Format};
 
-/// Run an agent under a receipt that you signed. The kernel denies whatever it does not grant.
+/// Run an agent under a receipt that you signed. Whatever it does not grant is denied.
 #[derive(Parser)]
 #[command(version)]
 struct Arguments {
@@ -34,6 +35,9 @@ struct Arguments {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Run an agent, or any command, confined to this project
+    #[cfg(target_os = "linux")]
+    Run(Box<run::Arguments>),
     /// Check that this host can run sessions, and say how to fix what it lacks
     Doctor(Format),
     /// Make signing keys
@@ -53,7 +57,7 @@ enum Command {
     /// Measure a model, commit to it under a receipt, and accept a provider's update
     #[command(subcommand)]
     Model(model::Command),
-    /// List the presets that `issue` takes, or print one
+    /// List the presets and profiles, or print one
     Preset(preset::Arguments),
     /// Say whether a receipt is signed by a key, and still holds
     Verify(verify::Arguments),
@@ -104,9 +108,15 @@ enum Command {
     Manual(drp_manual::Arguments),
 }
 
+fn parse() -> Result<Arguments, clap::Error> {
+    let mut command = help::with_groups(Arguments::command());
+    let mut matches = command.try_get_matches_from_mut(std::env::args_os())?;
+    Arguments::from_arg_matches_mut(&mut matches).map_err(|error| error.format(&mut command))
+}
+
 fn names_launch() -> bool {
     let lenient = Arguments::command().ignore_errors(true).try_get_matches();
-    lenient.is_ok_and(|matches| matches.subcommand_name() == Some("launch"))
+    lenient.is_ok_and(|matches| matches!(matches.subcommand_name(), Some("launch" | "run")))
 }
 
 /// For a command that answers yes or no: an error exits with [`CANNOT_TELL`], and with `--json` is
@@ -123,9 +133,9 @@ fn verdict(outcome: Result<ExitCode>, format: Format) -> (Result<ExitCode>, u8) 
 
 /// Runs the command that this process's arguments name.
 pub fn run() -> ExitCode {
-    let arguments = match Arguments::try_parse() {
+    let arguments = match parse() {
         Ok(arguments) => arguments,
-        // A status of 2 from `launch` would be taken for the command's.
+        // A status of 2 from `launch` or `run` would be taken for the command's.
         Err(error) if error.use_stderr() && names_launch() => {
             drop(error.print());
             return LAUNCH_REFUSED.into();
@@ -136,8 +146,10 @@ pub fn run() -> ExitCode {
     let socket = daemon.socket_in_sessions();
     let done = |()| ExitCode::SUCCESS;
     let (outcome, failure) = match arguments.command {
+        #[cfg(target_os = "linux")]
+        Command::Run(arguments) => (run::run(daemon, &arguments), LAUNCH_REFUSED),
         Command::Key(command) => (key::run(daemon, command).map(done), 1),
-        Command::Trust(arguments) => (trust::run(&arguments).map(done), 1),
+        Command::Trust(arguments) => (trust::run(daemon, &arguments).map(done), 1),
         Command::Issue(arguments) => (issue::run(daemon, &arguments).map(done), 1),
         Command::Preset(arguments) => (preset::run(&arguments).map(done), 1),
         Command::Doctor(format) => (doctor::run(daemon, format), CANNOT_TELL),
@@ -217,4 +229,25 @@ pub fn run() -> ExitCode {
         }
         failure.into()
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_help_lists_each_command_once_and_run_first() {
+        let text = help::with_groups(Arguments::command()).render_help().to_string();
+        let listed = Vec::from_iter(
+            text.lines().filter_map(|line| line.strip_prefix("  ")?.split(' ').next()),
+        );
+        for command in Arguments::command().get_subcommands() {
+            assert_eq!(
+                listed.iter().filter(|name| **name == command.get_name()).count(),
+                1,
+                "{command}"
+            );
+        }
+        assert_eq!(listed[0], "run");
+    }
 }

@@ -1,6 +1,6 @@
 //! The exit codes that several commands share.
 
-/// `launch` exits with this when it runs nothing.
+/// `run` and `launch` exit with this when they run nothing.
 pub const LAUNCH_REFUSED: u8 = 125;
 
 /// Verifiers and `check` exit with this when they can say neither yes nor no.

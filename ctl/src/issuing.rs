@@ -8,7 +8,9 @@ use drp_authoring::signing::{self, replaced_receipt};
 use drp_protocol::receipt::{Receipt, Terms, seal};
 use serde_json::{Value, json};
 
+use crate::describe::review;
 use crate::output::{self, Format};
+use crate::prompt::{self, Source};
 use crate::signer::Signer;
 use crate::{describe, save};
 
@@ -19,6 +21,8 @@ pub struct Signing {
     pub instructions_file: Option<PathBuf>,
     pub out: PathBuf,
     pub without_asking: bool,
+    /// Whether the review has every rule, in place of one screen.
+    pub shows_details: bool,
     pub format: Format,
 }
 
@@ -27,13 +31,18 @@ impl Signing {
     pub fn sign(&self, draft: &mut Draft, terms: &Terms, body: Value) -> Result<Receipt> {
         draft.cautions.extend(replaced_receipt(&self.out)?);
         signing::check(draft, terms, &self.key_file, self.instructions_file.as_deref())?;
-        let review = describe::receipt::lines(draft, terms, &self.key.public());
-        self.format.tell(&review)?;
-        if !self.without_asking {
-            self.key.confirm("Sign this receipt?")?;
+        let details = describe::receipt::lines(draft, terms, &self.key.public());
+        let (heading, task) = (
+            "The agent will run under these terms.".to_owned(),
+            review::quoted(&terms.instructions),
+        );
+        let screen = review::screen(vec![heading], draft, terms, vec![task]);
+        self.format.tell(if self.shows_details { &details } else { &screen })?;
+        if !self.without_asking && self.key.asks_on_terminal() {
+            prompt::review("Sign this receipt?", &details, Source::StandardInput)?;
         }
 
-        let signature = self.key.signature("Sign this Delegation Receipt", &review, &body)?;
+        let signature = self.key.signature("Sign this Delegation Receipt", &details, &body)?;
         let text = format!("{:#}\n", seal(body, signature));
         let receipt = Receipt::parse(&text)?;
         save::draft(&self.out, text.as_bytes(), 0o644)
@@ -41,7 +50,7 @@ impl Signing {
             .with_context(|| {
                 format!("cannot write {}; name another file with --out", self.out.display())
             })?;
-        signing::create_caches(draft).iter().for_each(output::note);
+        signing::prepare(draft).iter().for_each(output::note);
         Ok(receipt)
     }
 

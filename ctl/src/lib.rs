@@ -15,6 +15,7 @@ mod commands;
 mod describe;
 mod exit;
 mod flags;
+mod help;
 mod input;
 mod issuing;
 mod output;
@@ -23,6 +24,8 @@ mod prompt;
 mod save;
 mod signer;
 mod signing_summary;
+#[cfg(target_os = "linux")]
+mod terminal;
 mod validity;
 
 pub use self::cli::run;

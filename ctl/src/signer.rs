@@ -24,12 +24,14 @@ impl Signer {
         }
     }
 
+    /// A passkey's page asks for itself.
+    pub fn asks_on_terminal(&self) -> bool {
+        matches!(self, Self::File(_))
+    }
+
     /// Asks on the terminal, unless the page will ask.
     pub fn confirm(&self, question: &str) -> Result<()> {
-        match self {
-            Self::File(_) => prompt::confirm(question),
-            Self::Passkey(_) => Ok(()),
-        }
+        if self.asks_on_terminal() { prompt::confirm(question) } else { Ok(()) }
     }
 
     /// The signature of the canonical `body`. The title and the remarks are for the page.

@@ -37,6 +37,8 @@ pub struct Config {
     pub socket: PathBuf,
     pub state_dir: PathBuf,
     pub trust_dir: PathBuf,
+    /// Whether users may enrol their own first key. By default they may on a fresh install.
+    pub self_enrol: Option<bool>,
     /// By default the core runs as `_drp` or, with no such account, as user and group 60900.
     pub core_user: Option<String>,
     /// By default the relay runs as user and group 65534.
@@ -187,6 +189,7 @@ impl Default for Config {
             socket: api::DEFAULT_SOCKET.into(),
             state_dir: "/var/lib/drp".into(),
             trust_dir: trust::DEFAULT_DIRECTORY.into(),
+            self_enrol: None,
             core_user: None,
             relay_user: None,
             hash_in_daemon: false,

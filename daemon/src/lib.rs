@@ -20,6 +20,7 @@ mod clock;
 mod config;
 mod daemon;
 mod delegation;
+mod enrolment;
 mod errors;
 mod evidence;
 mod files;

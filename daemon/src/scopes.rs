@@ -1,5 +1,5 @@
 //! The scopes of the latest receipts, compiled. That is most of the work of a launch, and turns on
-//! nothing but the receipt and the daemon's own boundaries.
+//! nothing but the receipt's rules and the daemon's own boundaries.
 
 use std::collections::VecDeque;
 use std::sync::{Arc, Mutex};
@@ -7,6 +7,7 @@ use std::sync::{Arc, Mutex};
 use drp_privsep::lock;
 use drp_protocol::compile::Compiled;
 use drp_protocol::digest::Digest;
+use drp_protocol::json;
 use drp_protocol::reason::Refused;
 use drp_protocol::receipt::Receipt;
 use drp_protocol::scope::{Boundary, Rules};
@@ -19,7 +20,7 @@ const MAX_RULES: usize = 2000;
 pub struct Scopes {
     /// Protect the daemon's files where the configuration puts them.
     pub own_boundaries: Vec<Boundary>,
-    /// By the digest of the receipt's body, which holds its ancestors. The last used is first.
+    /// By [`rules_digest`]. The last used is first.
     kept: Mutex<VecDeque<(Digest, Arc<Compiled>)>>,
 }
 
@@ -36,7 +37,8 @@ impl Scopes {
     }
 
     pub fn compiled(&self, receipt: &Receipt) -> Result<Arc<Compiled>, Refused> {
-        let known = lock(&self.kept).iter().find(|(id, _)| *id == receipt.id()).cloned();
+        let digest = rules_digest(receipt);
+        let known = lock(&self.kept).iter().find(|(id, _)| *id == digest).cloned();
         let scope = match known {
             Some((_, scope)) => scope,
             None => Arc::new(Compiled::for_launch(receipt, &self.own_boundaries)?),
@@ -44,12 +46,19 @@ impl Scopes {
         let rules = scope.rules().grants.len() + scope.rules().boundaries.len();
         if scope.cells().len() <= MAX_CELLS && rules <= MAX_RULES {
             let mut kept = lock(&self.kept);
-            kept.retain(|(id, _)| *id != receipt.id());
+            kept.retain(|(id, _)| *id != digest);
             kept.truncate(KEPT - 1);
-            kept.push_front((receipt.id(), Arc::clone(&scope)));
+            kept.push_front((digest, Arc::clone(&scope)));
         }
         Ok(scope)
     }
+}
+
+/// Covers all that is compiled. `drpctl run` signs the same rules again for each session.
+fn rules_digest(receipt: &Receipt) -> Digest {
+    let terms = receipt.lineage().map(Receipt::terms);
+    let rules = Vec::from_iter(terms.map(|terms| (&terms.scope, &terms.boundaries, &terms.tools)));
+    Digest::of(json::value(rules).to_string())
 }
 
 /// What an enforcer is given of a compiled scope.
@@ -69,7 +78,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn only_a_recent_receipt_with_the_same_body_is_not_compiled_again() {
+    fn only_a_recent_receipt_with_the_same_rules_is_not_compiled_again() {
         let directory = tempfile::tempdir().unwrap();
         let (host, scopes) = (Host::new(directory.path(), None), Scopes::new(Vec::new()));
         let granting = |name: usize| {
@@ -78,6 +87,12 @@ mod tests {
         let receipt = granting(0);
         let first = scopes.compiled(&receipt).unwrap();
         assert!(Arc::ptr_eq(&first, &scopes.compiled(&receipt).unwrap()));
+
+        let renewed = host.issue_with(|terms| {
+            terms.scope.reads.push("file:///0:read".into());
+            terms.instructions.push('!');
+        });
+        assert!(Arc::ptr_eq(&first, &scopes.compiled(&renewed).unwrap()));
 
         // It still claims the id of the first.
         let changed = receipt.to_json().to_string().replace("///0:", "///1:");

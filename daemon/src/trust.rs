@@ -11,6 +11,7 @@ use drp_protocol::trust::TrustedKey;
 use drp_protocol::{json, text};
 
 use crate::config::Config;
+use crate::enrolment;
 
 /// The one key that a user daemon trusts.
 const OWN_KEY: &str = "key.pub";
@@ -18,7 +19,8 @@ const OWN_KEY: &str = "key.pub";
 /// The keys that may sign for a user. A store that others could have changed is an error.
 pub fn keys_for(config: &Config, uid: u32) -> Result<Vec<PublicKey>> {
     if !config.is_users {
-        return in_store(&config.trust_dir, uid);
+        let enrolled = enrolment::key_of(config, uid)?;
+        return Ok(in_store(&config.trust_dir, uid)?.into_iter().chain(enrolled).collect());
     }
     let path = config.trust_dir.join(OWN_KEY);
     let read = || match fs::read(&path) {
@@ -71,7 +73,7 @@ pub fn is_empty(config: &Config) -> Result<bool> {
             return Ok(false);
         }
     }
-    Ok(true)
+    Ok(enrolment::all(config)?.is_empty())
 }
 
 fn read_key(path: &Path, uid: u32) -> Result<PublicKey> {

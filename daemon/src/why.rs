@@ -17,8 +17,9 @@ use crate::evidence::writer;
 use crate::log::anchored_receipt;
 use crate::sessions::without_repeats;
 
-/// How many logged denials are read, and how many different denials are explained.
-const RECORDS: u32 = 1000;
+/// How many logged denials are read, and how many different denials are explained. Harmless probes
+/// are counted apart, so that they crowd out nothing else.
+const RECORDS: u32 = 5000;
 const EXPLAINED: usize = 200;
 
 pub enum Asker {
@@ -49,8 +50,13 @@ pub fn explain(daemon: &Daemon, asker: Asker) -> Result<Why, Refused> {
             _ => {}
         }
     }
-    let denials = without_repeats(logged);
-    more |= denials.len() > EXPLAINED;
+    let (mut denials, mut counts) = (without_repeats(logged), [0; 2]);
+    denials.retain(|((), denial)| {
+        let count = &mut counts[usize::from(Attempt::from(denial.action.as_str()).is_probe())];
+        *count += 1;
+        *count <= EXPLAINED
+    });
+    more |= counts.iter().any(|&count| count > EXPLAINED);
     let explain = |((), denial): ((), Denial)| {
         let attempt = Attempt::from(denial.action.as_str());
         let in_the_way = |boundary: &&Boundary| stands_in_the_way(boundary, &attempt);
@@ -64,7 +70,7 @@ pub fn explain(daemon: &Daemon, asker: Asker) -> Result<Why, Refused> {
             denial,
         }
     };
-    let denials = denials.into_iter().take(EXPLAINED).map(explain).collect();
+    let denials = denials.into_iter().map(explain).collect();
     Ok(Why { session_id, delegation_id, limits: receipt.terms().limits, denials, more, lost })
 }
 

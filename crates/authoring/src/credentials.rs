@@ -12,19 +12,52 @@ pub fn seem_to_be_in(settings: &str) -> bool {
             line.rsplit('=').skip(1).filter_map(|before| before.split_whitespace().last());
         let mut words =
             line.split(|character: char| character.is_whitespace() || "=:\"'".contains(character));
-        let mut hosts = line.split("://").skip(1).filter_map(|url| url.split(['/', ' ']).next());
-        before_equals.into_iter().any(|name| NAMES.iter().any(|part| name.contains(part)))
+        before_equals
+            .into_iter()
+            .any(|name| name == "key" || NAMES.iter().any(|part| name.contains(part)))
             || words.any(|word| {
                 word == "authorization"
                     || (word.len() >= 20 && VALUES.iter().any(|start| word.starts_with(start)))
             })
-            || hosts.any(|host| host.contains('@') && !host.starts_with("git@"))
+            || has_login(line)
     })
+}
+
+/// Whether a URL in the text has a user's name or a password in it.
+pub fn has_login(text: &str) -> bool {
+    without_logins(text) != text
+}
+
+fn without_logins(text: &str) -> String {
+    let without = |url: &str| {
+        let authority = url.split(['/', ' ']).next().unwrap_or_default();
+        let login = authority.rfind('@').filter(|&at| &authority[..at] != "git");
+        url[login.map_or(0, |at| at + 1)..].to_owned()
+    };
+    let mut parts = text.split("://");
+    let start = parts.next().map(str::to_owned);
+    Vec::from_iter(start.into_iter().chain(parts.map(without))).join("://")
+}
+
+/// The settings without logins in URLs, and without the lines that seem to hold any other credential.
+/// `None` if a credential may go on over several lines.
+pub fn removed_from(settings: &str) -> Option<String> {
+    let lines = settings.split(['\n', '\r']).filter(|line| !line.is_empty()).map(without_logins);
+    let kept = lines.filter(|line| !seem_to_be_in(line)).map(|line| line + "\n");
+    Some(kept.collect()).filter(|kept: &String| !kept.contains("PRIVATE KEY"))
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn credentials_are_removed_and_the_rest_is_kept() {
+        let settings =
+            "@a:registry=https://u:p@ss@r.test/@b\r\n//r.test/:_authToken=x\nkey=x\nfund=false";
+        assert_eq!(removed_from(settings).unwrap(), "@a:registry=https://r.test/@b\nfund=false\n");
+        assert_eq!(removed_from("key=-----BEGIN PRIVATE KEY\nAAAA\n-----END PRIVATE KEY"), None);
+    }
 
     #[test]
     fn credentials_are_told_from_plain_settings() {

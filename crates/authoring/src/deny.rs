@@ -6,16 +6,26 @@ use std::path::Path;
 
 use anyhow::{Result, ensure};
 use drp_common::peer::Transport;
+use drp_common::verdict::Operation::Listen;
 use drp_protocol::scope::{Boundary, Endpoint, Resource};
 
-use crate::paths;
+use crate::{paths, peers};
 
 pub fn boundaries(given: &Path) -> Result<Vec<Boundary>> {
     let text = given.to_string_lossy();
     let mut boundary: Boundary = if text.starts_with("deny:") {
         text.parse()?
     } else if text.contains("://") {
-        match format!("deny:*:{text}").parse()? {
+        let is_peer = ["tcp://", "udp://", "http://", "https://"]
+            .iter()
+            .any(|scheme| text.starts_with(scheme));
+        ensure!(
+            !peers::has_path(&text),
+            "a boundary covers a whole host, so leave the URL's path out"
+        );
+        // With no port given, `Listen` guesses none. A boundary on one port would miss the others.
+        let resource = if is_peer { peers::network(&text, Listen)? } else { text.to_string() };
+        match format!("deny:*:{resource}").parse()? {
             Boundary { resource: Resource::File(glob), verb } => {
                 Boundary { resource: Resource::File(glob.and_below()), verb }
             }
@@ -54,8 +64,8 @@ fn for_path(given: &Path, text: &str) -> Result<Vec<Boundary>> {
 
 pub fn caution(boundary: &Boundary) -> Option<String> {
     let problem = match &boundary.resource {
-        Resource::Application { .. } => {
-            "is about an application, not a file, and nothing enforces it"
+        Resource::Application { name, .. } if !name.contains("://") => {
+            "is about an application, not a file, and holds only where one asks the daemon"
         }
         Resource::File(glob) => match paths::fixed_part(glob) {
             (fixed, _) if !fixed.exists() => "names a path that does not exist",

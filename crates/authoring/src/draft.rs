@@ -12,10 +12,14 @@ use drp_protocol::digest::Digest;
 use drp_protocol::enforcer::Enforcers;
 use drp_protocol::ep::Approvals;
 use drp_protocol::receipt::{Limits, Scope, Terms, TimeWindow};
-use drp_protocol::scope::{Boundary, Entry, Glob, Resource, Verb};
+use drp_protocol::scope::{Boundary, Component, Entry, Glob, Resource, Verb};
 
-use crate::protections::Protections;
-use crate::{credentials, deny, files, git, paths, programs};
+use crate::directories::NewDirectory;
+use crate::paths::children;
+use crate::project::Project;
+use crate::protections::{Protections, is_environment_file};
+use crate::variables::Variables;
+use crate::{deny, paths, peers, programs};
 
 /// The grants and boundaries of a receipt, grouped by origin so that a review can show where each
 /// came from.
@@ -39,14 +43,55 @@ pub struct Draft {
     pub program_paths: BTreeMap<Digest, PathBuf>,
     /// What the user should know before signing.
     pub cautions: Vec<String>,
+    /// Those of `from_presets` that come from the user's own files, which a review must name.
+    pub customized: Vec<Entry>,
+    /// The hosts that built-in presets grant, which a review names after the others.
+    pub usual_hosts: Vec<Resource>,
     /// Directories to be made once the receipt is signed.
+    pub directories: Vec<NewDirectory>,
+    /// Files to be written then, with their content.
+    pub files: BTreeMap<PathBuf, String>,
+    /// Those of `directories` that are package caches.
     pub caches: Vec<PathBuf>,
+    /// Whether the user uses any of those outside sessions.
+    pub shares_caches: bool,
+    /// The one that has the agent's own state.
+    pub state: Option<PathBuf>,
+    /// Whether build output above the working directory may be written.
+    pub has_workspace: bool,
+    /// Files of settings that the session gets without their credentials.
+    pub redacted: Vec<PathBuf>,
+    /// The session's environment.
+    pub variables: Variables,
+    /// How to start the agent, if a preset is its profile.
+    pub profile: Option<Profile>,
+    /// Names of files of secrets, besides `.env` and its like.
+    pub secret_names: Vec<String>,
+    /// What must not be changed, if the grants would let it be.
+    pub to_fix: Vec<PathBuf>,
+    /// Whether git is expected to work in the project.
+    pub has_git: bool,
+    /// Whether it is told to ignore the files of secrets.
+    pub git_ignores_secrets: bool,
     /// The session's `TMPDIR`.
     pub temporary_directory: Option<String>,
     /// The actions that need approval, and by whom.
     pub approvals: Option<Approvals>,
     /// The enforcers that the receipt accepts. With `None` the member is left out, which means bpf.
     pub enforcers: Option<Enforcers>,
+}
+
+/// How to start an agent.
+#[derive(Clone, Default)]
+pub struct Profile {
+    /// The agent's name, for people.
+    pub title: String,
+    /// These go before the user's own arguments.
+    pub arguments: Vec<String>,
+    /// These go after them if there is a task, which takes the place of `{task}`.
+    pub task: Vec<String>,
+    /// The files in a project from which the agent takes instructions.
+    pub instructions: Vec<String>,
 }
 
 impl Draft {
@@ -71,6 +116,7 @@ impl Draft {
         let mut scope = Scope {
             approvals: self.approvals.clone(),
             enforcers: self.enforcers.clone(),
+            environment: self.variables.for_scope(),
             ..Scope::default()
         };
         let mut seen = HashSet::new();
@@ -96,6 +142,19 @@ impl Draft {
             .chain(self.protections.secret.iter().chain(&self.protections.fixed).cloned());
         let mut seen = HashSet::new();
         all.map(|boundary| boundary.to_string()).filter(|text| seen.insert(text.clone())).collect()
+    }
+
+    /// The cautions, and what else the user should know before signing, each once.
+    pub fn notes(&self) -> Vec<String> {
+        let useless = self.grants.iter().filter(|entry| entry.is_beyond_the_relay()).map(|entry| {
+            format!("A name serves only for connecting over TCP, so {} lets nothing through. Grant its address.", entry.resource)
+        });
+        let caches = "The caches are your own, so the agent can alter what you later build.";
+        let all = useless
+            .chain(self.cautions.clone())
+            .chain(self.shares_caches.then(|| caches.to_owned()));
+        let mut seen = HashSet::new();
+        all.filter(|note| seen.insert(note.clone())).collect()
     }
 
     /// A caution for each tree or program that is granted and yet denied.
@@ -164,35 +223,8 @@ impl Draft {
                 if program.is_script {
                     self.add_system(&paths::literal(&program.path), &[Read]);
                 }
-                if program.path.ends_with("git") {
-                    self.add_git_settings()?;
-                }
                 self.program_paths.insert(program.digest, program.path);
             }
-        }
-        Ok(())
-    }
-
-    /// Grants reading the user's git settings. Git gives up if one exists and cannot be read.
-    pub(crate) fn add_git_settings(&mut self) -> Result<()> {
-        let settings = git::settings::of_user(&files::home()?);
-        for file in settings.files_in_use() {
-            if std::fs::read_to_string(&file).is_ok_and(|text| credentials::seem_to_be_in(&text)) {
-                let caution = format!(
-                    "{} seems to hold a credential, and is granted because git needs it.",
-                    file.display()
-                );
-                if !self.cautions.contains(&caution) {
-                    self.cautions.push(caution);
-                }
-            }
-            self.add_system(&paths::literal(&paths::resolve(&file)), &[Read]);
-        }
-        if let Some(templates) = settings
-            .path("init.templatedir")
-            .filter(|path| path.is_absolute() && *path != settings.home)
-        {
-            self.add_system(&paths::literal(&paths::resolve(&templates)).and_below(), &[Read]);
         }
         Ok(())
     }
@@ -200,11 +232,49 @@ impl Draft {
     /// Grants `Connect` or `Listen` on each `HOST:PORT`, URL or Unix socket path.
     pub fn add_peers(&mut self, peers: &[String], operation: Operation) -> Result<()> {
         for given in peers {
-            let entry =
-                peer(given).and_then(|peer| Ok(format!("{peer}:{}", operation.name()).parse()?));
-            self.grants.push(entry.with_context(|| format!("--{} {given}", operation.name()))?);
+            let entries = peers::entries(given, operation);
+            self.grants.extend(entries.with_context(|| format!("--{} {given}", operation.name()))?);
+            if peers::has_path(given) {
+                self.cautions
+                    .push("A URL's path is ignored: all of its host is granted.".to_owned());
+            }
         }
         Ok(())
+    }
+
+    /// Grants reading and running a resolved directory, or one program.
+    pub(crate) fn add_installation(&mut self, path: &Path) {
+        let (glob, before) = (paths::literal(path), self.from_presets.len());
+        self.add_for_preset(&if path.is_dir() { glob.and_below() } else { glob }, &[Read, Run]);
+        if self.from_presets.len() > before {
+            for file in children(path).filter(|file| is_environment_file(file)) {
+                self.protections.hide(paths::link_and_target(&file, &[]));
+            }
+        }
+    }
+
+    /// Grants all rights inside a directory. The directory itself is made beforehand and cannot be
+    /// deleted, or an agent could put a link in its place, and the next receipt would grant wherever that
+    /// leads.
+    pub(crate) fn add_directory(&mut self, directory: NewDirectory) -> &mut NewDirectory {
+        let known = self.directories.iter().position(|known| known.path == directory.path);
+        let index = known.unwrap_or_else(|| {
+            let mut contents = paths::literal(&directory.path);
+            self.add_for_preset(&contents.clone().and_below(), &[Read, Write, Run]);
+            contents.0.push(Component::Name(vec![Vec::new(); 2]));
+            self.add_for_preset(&contents.and_below(), &[Delete]);
+            self.directories.push(directory);
+            self.directories.len() - 1
+        });
+        &mut self.directories[index]
+    }
+
+    /// Gives the session a file that it may only read, and returns its path.
+    pub(crate) fn add_file(&mut self, project: &Project, name: &str, content: String) -> PathBuf {
+        let directory = project.storage.generated();
+        self.add_system(&paths::literal(&directory).and_below(), &[Read]);
+        self.files.insert(directory.join(name), content);
+        directory.join(name)
     }
 
     /// Denies each path, pattern or boundary, written as for `--deny`.
@@ -242,16 +312,4 @@ pub fn not_in<'a>(
     let missing =
         operations.iter().filter(|&&operation| !granted.contains(&&Verb::Kernel(operation)));
     missing.map(|&operation| Entry::new(Resource::File(glob.clone()), operation)).collect()
-}
-
-/// The resource that `--connect` or `--listen` names.
-fn peer(given: &str) -> Result<String> {
-    let path = given.strip_prefix("unix://").unwrap_or(given);
-    Ok(if ["/", "~", "./", "../"].iter().any(|start| path.starts_with(start)) {
-        Resource::Unix(paths::target(Path::new(path))?).to_string()
-    } else if given.contains("://") {
-        given.to_owned()
-    } else {
-        format!("tcp://{given}")
-    })
 }

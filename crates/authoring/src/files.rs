@@ -5,11 +5,12 @@ use std::fs::{self, File};
 use std::io::{self, ErrorKind, Read as _};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context as _, Result, ensure};
+use anyhow::{Context as _, Result, anyhow, ensure};
 use drp_protocol::digest::{Digest, Hasher};
 use drp_protocol::keys::{PublicKey, SigningKey};
 use drp_protocol::receipt::Receipt;
 use drp_protocol::{json, text};
+use serde::de::DeserializeOwned;
 
 /// The file that `drpctl issue` writes and `drpctl launch` reads, unless another is named.
 pub const DEFAULT_RECEIPT: &str = "drp-receipt.json";
@@ -74,6 +75,16 @@ pub fn instructions(path: &Path) -> Result<String> {
 
 pub(crate) fn preset(path: &Path) -> Result<String> {
     read_text(path, "preset", MAX_PRESET, "`drpctl preset` lists the presets that have names")
+}
+
+/// Parses TOML, and names the line of a fault.
+pub(crate) fn parse_toml<T: DeserializeOwned>(text: &str) -> Result<T> {
+    // Editors on old Macs end lines with a carriage return alone.
+    let text = text.replace("\r\n", "\n").replace('\r', "\n");
+    toml::from_str(&text).map_err(|error| {
+        let before = text.get(..error.span().map_or(0, |span| span.start)).unwrap_or_default();
+        anyhow!("line {}: {}", before.matches('\n').count() + 1, error.message())
+    })
 }
 
 /// The digest of a program's content.

@@ -9,8 +9,10 @@ use drp_protocol::enforcer::{EnforcerKind, Enforcers};
 use drp_protocol::scope::{Boundary, Entry, Glob, Resource, Verb};
 
 use crate::draft::{Draft, not_in};
-use crate::protections::{Needs, SSH_SETTINGS};
-use crate::{defaults, paths, preset};
+use crate::project::Project;
+use crate::{defaults, files, git_grants, installations, paths, preset, secret_files, ssh};
+
+const FILTERED_ENV: &str = "filtered-env";
 
 /// What the user asks for. The lists are the flags of `drpctl issue` with the same names.
 #[derive(Clone, Debug, Default)]
@@ -39,6 +41,14 @@ pub struct Grants {
     pub lift: Vec<String>,
     /// The enforcers to accept. With none, a receipt accepts bpf, and a delegated one its parent's.
     pub enforcer: Vec<EnforcerKind>,
+    /// Variables to pass on. With any, all but these and those of the `filtered-env` preset are removed.
+    pub env: Vec<String>,
+    /// A program whose installation is granted, as a preset grants those on `PATH`.
+    pub program: Option<PathBuf>,
+    /// Whether a preset may grant writing the whole home directory.
+    pub may_write_home: bool,
+    /// The `TMPDIR` that a preset grants, in place of a new one.
+    pub temporary_directory: Option<PathBuf>,
     /// The daemon's socket, if the session may call the API.
     pub daemon_socket: Option<PathBuf>,
     /// The resolved path of `drpctl`, if the session may run it.
@@ -64,26 +74,43 @@ impl Draft {
                 draft.add_system(&paths::target(Path::new(pattern))?, operations);
             }
         }
-        for name in &grants.preset {
-            let presets = preset::load(name)?;
-            presets
-                .iter()
-                .try_for_each(|preset| preset.apply(&mut draft))
-                .with_context(|| format!("--preset {name}"))?;
+        let project = Project::current()?;
+        let filter = (!grants.env.is_empty()).then_some(FILTERED_ENV);
+        let mut presets = Vec::new();
+        for name in grants.preset.iter().map(String::as_str).chain(filter) {
+            if presets.iter().all(|(known, _)| *known != name) {
+                presets.push((name, preset::load(name)?));
+            }
+        }
+        let context =
+            preset::Context::new(&project, grants, presets.iter().flat_map(|(_, files)| files));
+        for (name, files) in &presets {
+            let applied = files.iter().try_for_each(|preset| preset.apply(&mut draft, &context));
+            applied.with_context(|| format!("--preset {name}"))?;
+        }
+        for installation in
+            grants.program.iter().flat_map(|program| installations::of_program(program, &project))
+        {
+            draft.add_installation(&installation);
         }
         draft.add_grants(grants)?;
+        if !draft.has_git && draft.program_paths.values().any(|program| program.ends_with("git")) {
+            git_grants::add_users_settings(&mut draft, None)?;
+        }
         draft.add_drpctl(grants)?;
         Ok(draft)
     }
 
     /// Adds the default boundaries, less those that are lifted.
     pub fn protect(&mut self, grants: &Grants, key: &Path, receipt: &Path) -> Result<()> {
-        let needs = Needs {
-            trees: self.trees(),
-            ssh: self.add_ssh_settings()?,
-            caches: !self.caches.is_empty(),
-        };
-        self.protections.add_defaults(key, receipt, &needs)?;
+        let project = Project::current()?;
+        let (trees, for_ssh) = (self.trees(), self.add_ssh_settings(&project)?);
+        self.protections.add_defaults(key, receipt, &trees, &for_ssh)?;
+        let hidden = secret_files::hide(self, &project, &trees)?;
+        if self.git_ignores_secrets {
+            git_grants::ignore(self, &project, &hidden)?;
+        }
+        self.fix_what_is_writable(&project);
         self.lift_all(grants)
     }
 
@@ -117,6 +144,7 @@ impl Draft {
         for entry in &grants.allow {
             self.grants.push(entry.parse().with_context(|| format!("--allow {entry}"))?);
         }
+        grants.env.iter().try_for_each(|names| self.variables.request(names))?;
         self.add_boundaries(&grants.deny)
     }
 
@@ -133,20 +161,58 @@ impl Draft {
         Ok(())
     }
 
-    /// Grants what `ssh` reads if some grant is for its port, and says whether one is.
-    fn add_ssh_settings(&mut self) -> Result<bool> {
-        let is_ssh = |entry: &Entry| {
-            entry.verb == Verb::Kernel(Connect)
-                && matches!(&entry.resource, Resource::Network(peer) if peer.as_port() == Some(22))
+    /// Grants what `ssh` reads if some grant is for its port or its agent, and what git reads to sign with
+    /// a key in that agent. Returns the user's files among those.
+    fn add_ssh_settings(&mut self, project: &Project) -> Result<Vec<PathBuf>> {
+        let agent = paths::ssh_agent();
+        let reached = || {
+            self.grants
+                .iter()
+                .filter(|entry| entry.verb == Verb::Kernel(Connect))
+                .map(|entry| &entry.resource)
         };
-        if !self.grants.iter().any(is_ssh) {
-            return Ok(false);
+        let has_port = reached()
+            .any(|peer| matches!(peer, Resource::Network(peer) if peer.as_port() == Some(22)));
+        let has_agent = reached().any(|peer| {
+            matches!((peer, &agent), (Resource::Unix(socket), Some(agent)) if socket.matches(agent.as_os_str().as_encoded_bytes()))
+        });
+        let (home, mut needed) = (files::home()?, Vec::new());
+        if has_port || has_agent {
+            for pattern in defaults::SSH_READS {
+                self.add_system(&paths::target(Path::new(pattern))?, &[Read]);
+            }
+            needed = ssh::for_connecting(&home);
         }
-        let users = SSH_SETTINGS.map(|name| format!("~/.ssh/{name}"));
-        for pattern in defaults::SSH_READS.iter().copied().chain(users.iter().map(String::as_str)) {
-            self.add_system(&paths::target(Path::new(pattern))?, &[Read]);
+        if self.has_git {
+            needed.extend(ssh::for_signing(&home, project.repository.as_ref()));
         }
-        Ok(true)
+        needed
+            .iter()
+            .for_each(|file| self.add_system(&paths::literal(&paths::resolve(file)), &[Read]));
+        Ok(needed)
+    }
+
+    /// Each directory on the way to such a file is fixed too, or a link could be put in its place.
+    fn fix_what_is_writable(&mut self, project: &Project) {
+        let writable = self.entries().filter_map(|entry| match (&entry.resource, &entry.verb) {
+            (Resource::File(glob), Verb::Kernel(Write)) => Some(glob.clone()),
+            _ => None,
+        });
+        let writable = Vec::from_iter(writable);
+        let is_writable = |path: &Path| {
+            writable.iter().any(|glob| glob.matches(path.as_os_str().as_encoded_bytes()))
+        };
+        let generated = (!self.files.is_empty()).then(|| project.storage.generated());
+        for path in self.to_fix.clone().into_iter().chain(generated) {
+            if is_writable(&paths::unfollowed(&path)) || is_writable(&paths::resolve(&path)) {
+                self.protections.fix_tree(&path);
+                let above =
+                    path.ancestors().skip(1).take_while(|above| !project.here.starts_with(above));
+                above
+                    .filter(|above| is_writable(above))
+                    .for_each(|above| self.protections.fix(above));
+            }
+        }
     }
 
     /// The directories below which the user has granted something.

@@ -209,3 +209,25 @@ pub fn drafts_of(file: &Path) -> Vec<Glob> {
 pub fn passes_through(path: &Path, directory: &Path) -> bool {
     path.ancestors().any(|step| unfollowed(step).starts_with(directory))
 }
+
+/// Whether granting this directory would grant all of the user's files, or that cannot be told.
+pub fn holds_home(directory: &Path) -> bool {
+    !files::home().is_ok_and(|home| !resolve(&home).starts_with(resolve(directory)))
+}
+
+/// A path as the value of a variable, which a receipt holds as text.
+pub fn as_text(path: &Path) -> Result<String> {
+    let text = path.to_str().map(str::to_owned);
+    text.with_context(|| {
+        format!(
+            "{} is not UTF-8, so a receipt cannot name it in a variable; rename it",
+            path.display()
+        )
+    })
+}
+
+/// The socket of the user's SSH agent, which has a new name at each login.
+pub fn ssh_agent() -> Option<PathBuf> {
+    let socket = PathBuf::from(std::env::var_os("SSH_AUTH_SOCK")?);
+    socket.is_absolute().then(|| resolve(&socket))
+}

@@ -1,18 +1,19 @@
 //! The boundaries that every receipt gets by default.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::Result;
-use drp_common::verdict::Operation::{self, Delete, Read, Write};
+use drp_common::verdict::Operation::{self, Delete, Write};
 use drp_protocol::scope::{Boundary, Component, Glob, Resource, Verb};
 
 use crate::files;
 use crate::paths::{self, children, covers, link_and_target};
 
-const SSH: &[&str] = &[".ssh/**"];
+const SSH: &str = ".ssh/**";
 
-/// What `ssh` must read in `~/.ssh` to know whom it is talking to.
-pub const SSH_SETTINGS: [&str; 2] = ["config", "known_hosts"];
+/// The names under which `ssh` looks for a private key.
+const SSH_KEYS: [&str; 6] =
+    ["id_dsa", "id_ecdsa", "id_ecdsa_sk", "id_ed25519", "id_ed25519_sk", "id_rsa"];
 
 /// Credentials, wherever they are.
 const SECRETS: &[&str] = &[
@@ -29,20 +30,6 @@ const SECRETS: &[&str] = &[
     ".git-credentials",
     ".netrc",
 ];
-
-/// Templates such as `.env.example` are not among these, since projects commit them.
-const ENVIRONMENT_FILES: &[&str] = &[
-    ".env",
-    ".env.local",
-    ".env.*.local",
-    ".env.dev",
-    ".env.development",
-    ".env.prod",
-    ".env.production",
-    ".env.staging",
-];
-
-const TEMPLATES: &[&str] = &["example", "sample", "template", "dist", "defaults"];
 
 /// Files in the home directory that a shell or login runs outside any session.
 const START_UP_FILES: &[&str] = &[
@@ -64,17 +51,6 @@ const START_UP_FILES: &[&str] = &[
     ".config/fish/**",
 ];
 
-/// What the grants need left uncovered. Boundaries have no exceptions, so a default boundary that
-/// would conflict is limited to the granted trees.
-pub struct Needs {
-    pub trees: Vec<Glob>,
-    /// The agent may use SSH, and so needs [`SSH_SETTINGS`].
-    pub ssh: bool,
-    /// It has package caches. Packages bring `.env` files with them, which must be written and
-    /// deleted in the project, and read in the caches too.
-    pub caches: bool,
-}
-
 /// The default boundaries: credentials, and files that run outside the session.
 #[derive(Clone, Default)]
 pub struct Protections {
@@ -86,18 +62,23 @@ pub struct Protections {
 }
 
 impl Protections {
-    pub(crate) fn add_defaults(&mut self, key: &Path, receipt: &Path, needs: &Needs) -> Result<()> {
+    /// `trees` are the granted directories, and `for_ssh` the files that SSH must read. Boundaries have no
+    /// exceptions, so if any of those is in `~/.ssh`, that on `.ssh` is limited to the trees.
+    pub(crate) fn add_defaults(
+        &mut self,
+        key: &Path,
+        receipt: &Path,
+        trees: &[Glob],
+        for_ssh: &[PathBuf],
+    ) -> Result<()> {
         let (home, here) = (files::home()?, paths::absolute(Path::new("."))?);
-        let anywhere = [Glob::default()];
-        self.hide_below(if needs.ssh { &needs.trees } else { &anywhere }, SSH, None)?;
-        self.hide_below(&anywhere, SECRETS, None)?;
-        match needs.caches {
-            true => self.hide_below(&needs.trees, ENVIRONMENT_FILES, Some(Read))?,
-            false => self.hide_below(&anywhere, ENVIRONMENT_FILES, None)?,
-        }
+        let (anywhere, ssh) = ([Glob::default()], home.join(".ssh"));
+        let opens_ssh = for_ssh.iter().any(|file| file.starts_with(&ssh));
+        self.hide_below(if opens_ssh { trees } else { &anywhere }, SSH, None)?;
+        SECRETS.iter().try_for_each(|name| self.hide_below(&anywhere, name, None))?;
 
         // A secret that is a symbolic link is also protected where it really is.
-        for name in SSH.iter().filter(|_| !needs.ssh).chain(SECRETS).chain(ENVIRONMENT_FILES) {
+        for name in [&SSH].into_iter().filter(|_| !opens_ssh).chain(SECRETS) {
             for directory in [&home, &here] {
                 self.hide(paths::both_names(&directory.join(name))?);
             }
@@ -108,16 +89,10 @@ impl Protections {
                 .for_each(|link| self.hide(link_and_target(&link, &[])));
         }
         self.hide_key(key)?;
-        self.hide_environment_files(&here);
-        if needs.ssh {
-            let directory = home.join(".ssh");
-            self.hide(paths::both_names(&directory.join("id_*"))?);
-            for path in children(&directory)
-                .filter(|path| !SSH_SETTINGS.iter().any(|name| path.ends_with(name)))
-            {
-                self.hide(link_and_target(&path, &[Component::AnyDepth]));
-            }
-            self.fix_tree(&directory);
+        if opens_ssh {
+            SSH_KEYS.iter().for_each(|name| self.hide(link_and_target(&ssh.join(name), &[])));
+            self.hide_all_but(&ssh, for_ssh);
+            self.fix_tree(&ssh);
         }
 
         for name in START_UP_FILES {
@@ -134,10 +109,12 @@ impl Protections {
         Ok(())
     }
 
-    /// Denies the `.env` files that are in `directory` now.
-    pub fn hide_environment_files(&mut self, directory: &Path) {
-        for path in children(directory).filter(|path| is_environment_file(path)) {
-            self.hide(link_and_target(&path, &[]));
+    fn hide_all_but(&mut self, directory: &Path, needed: &[PathBuf]) {
+        for path in children(directory).filter(|path| !needed.contains(path)) {
+            match needed.iter().any(|file| file.starts_with(&path)) {
+                true => self.hide_all_but(&path, needed),
+                false => self.hide(link_and_target(&path, &[Component::AnyDepth])),
+            }
         }
     }
 
@@ -151,22 +128,20 @@ impl Protections {
         self.keep(link_and_target(directory, &[Component::AnyDepth]));
     }
 
-    fn hide_below(
+    /// Denies one operation, or all, on a name at any depth in each of `trees`.
+    pub(crate) fn hide_below(
         &mut self,
         trees: &[Glob],
-        names: &[&str],
+        name: &str,
         only: Option<Operation>,
     ) -> Result<()> {
-        for (tree, name) in trees.iter().flat_map(|tree| names.iter().map(move |name| (tree, name)))
-        {
-            let Glob(name) = format!("/{name}").parse()?;
-            self.secret
-                .push(boundary(Glob([&tree.0[..], &[Component::AnyDepth], &name].concat()), only));
-        }
+        let Glob(name) = format!("/{name}").parse()?;
+        let below = |tree: &Glob| Glob([&tree.0[..], &[Component::AnyDepth], &name].concat());
+        self.secret.extend(trees.iter().map(|tree| boundary(below(tree), only)));
         Ok(())
     }
 
-    fn hide(&mut self, globs: Vec<Glob>) {
+    pub(crate) fn hide(&mut self, globs: Vec<Glob>) {
         for glob in globs {
             let is_hidden = |known: &Boundary| {
                 known.verb.is_none()
@@ -194,8 +169,9 @@ fn boundary(glob: Glob, operation: Option<Operation>) -> Boundary {
     Boundary { resource: Resource::File(glob), verb: operation.map(Verb::Kernel) }
 }
 
-/// Whether a file is called `.env` or `.env.SOMETHING`, and is not a template.
-fn is_environment_file(path: &Path) -> bool {
+/// Whether a file is called `.env` or `.env.SOMETHING`, and is not a template, which projects commit.
+pub fn is_environment_file(path: &Path) -> bool {
+    const TEMPLATES: [&str; 5] = ["example", "sample", "template", "dist", "defaults"];
     let name = path.file_name().unwrap_or_default().to_string_lossy();
     (name == ".env" || name.starts_with(".env."))
         && !name.split('.').any(|part| TEMPLATES.contains(&part))

@@ -6,12 +6,12 @@ use anyhow::Result;
 use drp_common::verdict::Operation::{Delete, Read, Run, Write};
 
 use crate::draft::Draft;
-use crate::git::{self, HOOKS, Repository};
+use crate::git::{self, HOOKS, Repository, edits};
+use crate::project::Project;
 use crate::{files, paths};
 
 /// Grants the repository that contains `here`, and denies changing its hooks.
 pub fn grant(draft: &mut Draft, here: &Path) -> Result<()> {
-    draft.add_git_settings()?;
     let home = files::home()?;
     let repository = match Repository::around(here, &home) {
         Ok(Some(repository)) => repository,
@@ -34,6 +34,19 @@ pub fn grant(draft: &mut Draft, here: &Path) -> Result<()> {
     }
     if top != here {
         draft.add_paths(&paths::literal(top).and_below(), &[Read]);
+        draft.add_for_preset(&paths::literal(top).and_below(), &[Run]);
+    }
+    // An agent could have written this file, so what it names is not granted.
+    let borrowed =
+        git::settings::content(&common.join("objects/info/alternates")).unwrap_or_default();
+    for objects in
+        String::from_utf8_lossy(&borrowed).lines().filter(|line| !line.is_empty()).take(4)
+    {
+        let objects = paths::resolve(&common.join("objects").join(objects));
+        draft.cautions.push(format!(
+            "The repository borrows objects from {}; git needs --read for that.",
+            objects.display()
+        ));
     }
 
     let mut settings = git::settings::of_user(&home);
@@ -85,6 +98,23 @@ pub fn fix_settings(draft: &mut Draft, here: &Path) -> Result<()> {
         _ => vec![here.join(".git/config")],
     };
     files.iter().for_each(|file| draft.protections.fix(file));
+    Ok(())
+}
+
+/// Denies writing the configuration, and has the launcher make the [changes that are safe](edits). With no
+/// repository yet nothing is denied, since `git init` must change that file's mode.
+pub(crate) fn allow_only_safe_edits(draft: &mut Draft, project: &Project) -> Result<()> {
+    let Some(repository) = &project.repository else { return Ok(()) };
+    fix_settings(draft, &project.here)?;
+    for directory in repository.git_directories() {
+        draft.protections.fix(&directory.join(edits::STAGING_NAME));
+        draft.from_presets.push(edits::entry(&directory)?);
+    }
+    // These lead git to its settings when it runs in another working tree.
+    for other in paths::children(&repository.common.join("worktrees")) {
+        draft.protections.fix(&other.join("commondir"));
+        draft.protections.fix(&other.join("config.worktree"));
+    }
     Ok(())
 }
 

@@ -1,7 +1,8 @@
 //! Checking a draft, and signing it (section 4.3).
 
+use std::io;
 use std::os::unix::ffi::OsStrExt as _;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result, bail, ensure};
 use drp_common::verdict::Operation::{Read, Write};
@@ -9,6 +10,7 @@ use drp_protocol::compile::Compiled;
 use drp_protocol::receipt::{Receipt, Terms, TimeWindow};
 use jiff::{SignedDuration, Timestamp};
 
+use crate::directories::write_if_changed;
 use crate::draft::Draft;
 use crate::{files, paths};
 
@@ -21,13 +23,13 @@ pub fn window_from_now(lifetime: SignedDuration) -> Result<TimeWindow> {
     })
 }
 
-/// Runs [`check`], signs `terms` with the key in `key_file`, and calls [`create_caches`]. Nobody is
+/// Runs [`check`], signs `terms` with the key in `key_file`, and calls [`prepare`]. Nobody is
 /// asked. Warnings for the user are left in [`Draft::cautions`].
 pub fn sign(draft: &mut Draft, terms: &Terms, key_file: &Path) -> Result<Receipt> {
     let key = files::signing_key(key_file)?;
     check(draft, terms, key_file, None)?;
     let receipt = Receipt::parse(&terms.sign(&key)?.to_string())?;
-    let failures = create_caches(draft);
+    let failures = prepare(draft);
     draft.cautions.extend(failures);
     Ok(receipt)
 }
@@ -47,13 +49,14 @@ pub fn check(
     Ok(())
 }
 
-/// Creates the cache directories that the draft grants, and returns a message for each failure.
-pub fn create_caches(draft: &Draft) -> Vec<String> {
-    let create = |cache: &Path| {
-        let error = std::fs::create_dir_all(cache).err()?;
-        Some(format!("cannot make the cache {}: {error}", cache.display()))
+/// Makes the directories and files that the draft grants, and returns a message for each failure.
+pub fn prepare(draft: &Draft) -> Vec<String> {
+    let directories = draft.directories.iter().map(|directory| (&directory.path, directory.make()));
+    let files = draft.files.iter().map(|(path, content)| (path, write_if_changed(path, content)));
+    let failure = |(path, made): (&PathBuf, io::Result<()>)| {
+        Some(format!("cannot make {}: {}", path.display(), made.err()?))
     };
-    draft.caches.iter().filter_map(|cache| create(cache)).collect()
+    directories.chain(files).filter_map(failure).collect()
 }
 
 /// The agent gets its instructions, so it must not be able to choose the file. It could do that by

@@ -38,6 +38,12 @@ impl Daemon {
         Self { socket: socket.into(), timeout: Some(RESPONSE_TIMEOUT) }
     }
 
+    /// This user's own daemon, whether or not the host has a system daemon.
+    #[cfg(target_os = "linux")]
+    pub fn of_user() -> Self {
+        Self::at(drp_enforcer_landlock::RuntimeDir::of_user().socket())
+    }
+
     /// A copy that waits for responses indefinitely, in place of ten minutes.
     pub fn without_timeout(&self) -> Self {
         Self { timeout: None, ..self.clone() }

@@ -19,6 +19,7 @@ use crate::orders::{self, Progress};
 use crate::proc::{self, Process};
 use crate::runtime_dir::RuntimeDir;
 use crate::steering::FileSteering;
+pub use crate::supervisor::RenameStandIn;
 use crate::supervisor::{self, ApiSocket, Setup};
 use crate::sys::notify::Listener;
 use crate::sys::process as sys;
@@ -106,6 +107,7 @@ impl Confinement {
 pub fn fork(
     runtime: &RuntimeDir,
     system_socket: &'static str,
+    rename_stand_in: RenameStandIn,
     prepare: impl FnOnce() -> Result<()>,
 ) -> Result<Side> {
     check_standard_streams()?;
@@ -122,7 +124,7 @@ pub fn fork(
         };
     }
     drop(to_supervisor);
-    match become_supervisor(runtime, system_socket, &to_launcher, prepare) {
+    match become_supervisor(runtime, system_socket, &to_launcher, rename_stand_in, prepare) {
         Ok(Some(confinement)) => return Ok(Side::Command(confinement)),
         Ok(None) => {}
         Err(error) => {
@@ -137,6 +139,7 @@ fn become_supervisor(
     runtime: &RuntimeDir,
     system_socket: &'static str,
     launcher: &Channel,
+    rename_stand_in: RenameStandIn,
     prepare: impl FnOnce() -> Result<()>,
 ) -> Result<Option<Confinement>> {
     let inherited = sys::Inherited::except(launcher.as_fd(), proc::numbers_in("/proc/self/fd")?);
@@ -174,7 +177,8 @@ fn become_supervisor(
     inherited.close()?;
     let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
     setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum })?;
-    let setup = Setup { command, to_command, daemon, reports, steering, rename_lock, api };
+    let setup =
+        Setup { command, to_command, daemon, reports, steering, rename_lock, rename_stand_in, api };
     supervisor::run(setup, launcher).map(|()| None)
 }
 

@@ -28,6 +28,8 @@ pub enum Attempt {
     Other(String),
 }
 
+/// The words for making or joining a user namespace, as a sandbox or a container does.
+pub const USER_NAMESPACE: &str = "make or use another user namespace";
 const MEMORY: &str = "use more memory";
 const PROCESSES: &str = "start more processes";
 

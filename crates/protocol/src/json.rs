@@ -40,6 +40,14 @@ pub enum JsonError {
     Syntax(#[from] serde_json::Error),
 }
 
+/// For an optional member of something that is hashed. A `null` would be dropped when that is written
+/// again, which would change the hash.
+pub(crate) fn not_null<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
+    deserializer: D,
+) -> Result<Option<T>, D::Error> {
+    T::deserialize(deserializer).map(Some)
+}
+
 /// Parses strictly.
 pub fn parse(text: &str) -> Result<Value, JsonError> {
     if text.len() > MAX_BYTES {

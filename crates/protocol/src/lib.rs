@@ -3,7 +3,7 @@
 //!
 //! | Draft | Module |
 //! |---|---|
-//! | 4.1, 4.2: the receipt | [`receipt`], [`scope`], [`hosts`], [`enforcer`], [`json`] |
+//! | 4.1, 4.2: the receipt | [`receipt`], [`scope`], [`hosts`], [`enforcer`], [`environment`], [`json`] |
 //! | 4.3: signing | [`keys`], [`signed`], [`webauthn`] |
 //! | 5: the log | [`log`], [`attempt`], [`merkle`] |
 //! | 6: the seven checks | [`verify`], [`compile`], [`reason`] |
@@ -28,6 +28,7 @@ pub mod delegation;
 pub mod digest;
 pub mod dpop;
 pub mod enforcer;
+pub mod environment;
 pub mod ep;
 pub mod hosts;
 pub mod json;
@@ -37,6 +38,7 @@ pub mod merkle;
 pub mod micro;
 pub mod model;
 mod model_state;
+mod probes;
 pub mod reason;
 pub mod receipt;
 pub mod revocation;

@@ -14,7 +14,7 @@ use drp_protocol::scope::{Action, Entry, Resource, Rules, Verb};
 use drp_protocol::text::excerpt;
 use serde_json::json;
 
-use crate::flags::receipt::ReceiptFlag;
+use crate::flags::receipt::{ReceiptFlag, or_latest_run};
 use crate::output::{self, Format};
 use crate::validity::{NO_DAEMON, answer, run_checks, status_of};
 
@@ -32,7 +32,7 @@ pub fn run(daemon: &Daemon, arguments: &Arguments) -> Result<ExitCode> {
     let action = arguments.entry.parse();
     let action = action.with_context(|| format!("cannot check `{}`", excerpt(&arguments.entry)))?;
     let (action, content) = as_the_kernel_sees(action)?;
-    let receipt = files::receipt(&arguments.receipt.receipt)?;
+    let receipt = files::receipt(&or_latest_run(&arguments.receipt.receipt))?;
     let status = status_of(daemon, &receipt)?;
 
     let scope = Compiled::enforceable(receipt.terms(), &[]);

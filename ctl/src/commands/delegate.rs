@@ -2,10 +2,12 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Result, ensure};
+use anyhow::{Context as _, Result, ensure};
 use drp_authoring::delegation::Delegation;
 use drp_authoring::{files, paths};
 use drp_client::Daemon;
+#[cfg(target_os = "linux")]
+use drp_client::membership::is_inside_session;
 use drp_protocol::api::DelegateRequest;
 use jiff::SignedDuration;
 use serde_json::json;
@@ -16,9 +18,10 @@ use crate::output;
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// The receipt to delegate under
-    #[arg(long, alias = "receipt", env = "DRP_RECEIPT", default_value = files::DEFAULT_RECEIPT, value_name = "FILE")]
-    parent: PathBuf,
+    /// The receipt to delegate under [default: inside a session its own, and otherwise $DRP_RECEIPT or
+    /// drp-receipt.json]
+    #[arg(long, alias = "receipt", value_name = "FILE")]
+    parent: Option<PathBuf>,
     #[command(flatten)]
     common: Common,
     /// How long the receipt holds [default: as long as the parent]
@@ -34,11 +37,22 @@ pub fn run(
     Arguments { parent: file, common, lifetime, out }: &Arguments,
     socket: &Path,
 ) -> Result<()> {
-    let (parent, signing) = (files::receipt(file)?, common.signing(out)?);
-    ensure!(
-        paths::absolute(file)? != paths::absolute(out)?,
-        "that would replace the parent; name another file with --out"
-    );
+    // A session inherits the variable from its launcher, which may have had another receipt.
+    let by_default =
+        || std::env::var_os("DRP_RECEIPT").map_or(files::DEFAULT_RECEIPT.into(), PathBuf::from);
+    let parent = match file.clone().or_else(|| (!is_inside_session()).then(by_default)) {
+        Some(file) => {
+            ensure!(
+                paths::absolute(&file)? != paths::absolute(out)?,
+                "that would replace the parent; name another file with --out"
+            );
+            files::receipt(&file)?
+        }
+        None => daemon
+            .own_receipt()
+            .context("cannot get this session's receipt; name its file with --parent")?,
+    };
+    let signing = common.signing(out)?;
     let delegation = Delegation {
         parent: &parent,
         grants: &common.grants.grants(socket),
@@ -57,4 +71,9 @@ pub fn run(
         ));
     });
     signing.report(&child, json!({"parentReceiptId": parent.id(), "depth": parent.lineage().count(), "anchored": anchored.is_ok()}))
+}
+
+#[cfg(not(target_os = "linux"))]
+fn is_inside_session() -> bool {
+    false
 }

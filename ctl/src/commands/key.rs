@@ -2,7 +2,7 @@
 
 use std::fs::DirBuilder;
 use std::os::unix::fs::DirBuilderExt as _;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result, ensure};
 use drp_authoring::files;
@@ -52,12 +52,7 @@ pub fn run(
             path.display()
         );
     }
-    let cannot_write = || format!("cannot write {}", private.display());
-    DirBuilder::new()
-        .recursive(true)
-        .mode(0o700)
-        .create(directory_of(&private))
-        .with_context(cannot_write)?;
+    make_directory_for(&private)?;
     let (secret, shared, thumbprint) = if passkey {
         let name = private.file_name().unwrap_or_default().to_string_lossy();
         let made =
@@ -70,14 +65,10 @@ pub fn run(
         (pem, key.to_pem(), key.fingerprint())
     } else {
         let key = SigningKey::generate()?;
-        (key.to_pem()?, format!("{}\n", json::value(key.public())), key.public().thumbprint())
+        (key.to_pem()?, public_text(&key), key.public().thumbprint())
     };
-    let write = || -> Result<()> {
-        draft(&private, secret.as_bytes(), 0o600)?.persist_noclobber(&private)?;
-        draft(&public, shared.as_bytes(), 0o644)?.persist_noclobber(&public)?;
-        Ok(())
-    };
-    write().with_context(cannot_write)?;
+    write_new(&private, &secret, 0o600)?;
+    write_new(&public, &shared, 0o644)?;
 
     let is_trusted = daemon.is_users() && files::own_file("key.pub").is_ok_and(|own| own == public);
     let (private, public) = (private.display(), public.display());
@@ -96,4 +87,45 @@ pub fn run(
         json!({"key": private.to_string(), "publicKey": public.to_string(), "thumbprint": thumbprint}),
         lines.into_iter().flatten(),
     )
+}
+
+/// Makes the key at `private` unless it exists, and likewise its public half. Returns whether it was
+/// missing. Several processes may do this at once.
+pub fn make_if_missing(private: &Path) -> Result<bool> {
+    let (public, is_missing) =
+        (private.with_added_extension("pub"), |path: &Path| path.symlink_metadata().is_err());
+    let unless_made = |path: &Path, outcome: Result<()>| {
+        outcome.or_else(|error| if is_missing(path) { Err(error) } else { Ok(()) })
+    };
+    let was_missing = is_missing(private);
+    if was_missing {
+        // Another process may have made both just now.
+        ensure!(
+            is_missing(&public) || !is_missing(private),
+            "{} has no private key beside it; name that with --key, or move the file away",
+            public.display()
+        );
+        make_directory_for(private)?;
+        unless_made(private, write_new(private, &SigningKey::generate()?.to_pem()?, 0o600))?;
+    }
+    if is_missing(&public)
+        && let Ok(key) = files::signing_key(private)
+    {
+        unless_made(&public, write_new(&public, &public_text(&key), 0o644))?;
+    }
+    Ok(was_missing)
+}
+
+fn public_text(key: &SigningKey) -> String {
+    format!("{}\n", json::value(key.public()))
+}
+
+fn make_directory_for(file: &Path) -> Result<()> {
+    let made = DirBuilder::new().recursive(true).mode(0o700).create(directory_of(file));
+    made.with_context(|| format!("cannot write {}", file.display()))
+}
+
+fn write_new(file: &Path, text: &str, mode: u32) -> Result<()> {
+    let write = || anyhow::Ok(draft(file, text.as_bytes(), mode)?.persist_noclobber(file)?);
+    write().map(drop).with_context(|| format!("cannot write {}", file.display()))
 }

@@ -24,6 +24,8 @@ pub mod ps;
 pub mod request;
 pub mod resume;
 pub mod revoke;
+#[cfg(target_os = "linux")]
+pub mod run;
 pub mod stop;
 pub mod tee;
 pub mod timestamp;

@@ -16,13 +16,16 @@ use serde_json::json;
 
 use crate::describe::session::describe_end;
 use crate::flags::key::KeyFlag;
+use crate::flags::receipt::or_latest_run;
 use crate::flags::shared_log::LogFlags;
 use crate::input;
 use crate::output::Format;
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// The receipt's file, or its id (sha256:...) if it has been launched on this host, or is in the shared log
+    /// The receipt's file, or its id (sha256:...) if it has been launched on this host, or is in the shared log.
+    /// With no ./drp-receipt.json, the default is the one that `drpctl run` signed last here
+    #[arg(default_value = files::DEFAULT_RECEIPT)]
     receipt: PathBuf,
     #[command(flatten)]
     key: KeyFlag,
@@ -42,7 +45,7 @@ pub fn run(daemon: &Daemon, arguments: &Arguments) -> Result<()> {
     let (revokes, receipt) = match input::receipt_id(&arguments.receipt)? {
         Some(id) => (id, None),
         None => {
-            let text = files::receipt_text(&arguments.receipt)?;
+            let text = files::receipt_text(&or_latest_run(&arguments.receipt))?;
             let intact = Receipt::parse(&text)
                 .and_then(|receipt| receipt.check_signature().map(|()| receipt.id()));
             let advice = "nothing is revoked; to revoke without the file, give the id that `drpctl ps --json` shows";

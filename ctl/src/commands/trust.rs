@@ -7,7 +7,9 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result, anyhow, bail};
 use drp_authoring::files;
+use drp_client::Daemon;
 use drp_protocol::json;
+use drp_protocol::reason::{Reason, Refused};
 use drp_protocol::trust::{self, TrustedKey};
 use drp_protocol::version::V1;
 use nix::unistd::User;
@@ -30,7 +32,7 @@ pub struct Arguments {
 enum Command {
     /// Let a key sign receipts that a user launches. Needs root
     Add(Trust),
-    /// Undo `add`. Running sessions go on until they are stopped or revoked. Needs root
+    /// Undo `add`, or a user's own enrolment. Running sessions go on until they are stopped or revoked. Needs root
     Remove(Trust),
     /// List the trusted keys
     List(Format),
@@ -48,11 +50,11 @@ struct Trust {
     format: Format,
 }
 
-pub fn run(arguments: &Arguments) -> Result<()> {
+pub fn run(daemon: &Daemon, arguments: &Arguments) -> Result<()> {
     let (request, adding) = match &arguments.command {
         Command::Add(request) => (request, true),
         Command::Remove(request) => (request, false),
-        Command::List(format) => return list(&arguments.trust_dir, *format),
+        Command::List(format) => return list(daemon, &arguments.trust_dir, *format),
     };
     let trusted = TrustedKey {
         version: V1,
@@ -61,7 +63,10 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     };
     let path = arguments.trust_dir.join(trust::file_name(trusted.uid, &trusted.key));
     let (thumbprint, user) = (trusted.key.thumbprint(), &request.user);
+    let was_enrolled =
+        !adding && enrolled(daemon)?.contains(&trusted) && daemon.withdraw_enrolment(&trusted)?;
     match if adding { add(&path, &trusted) } else { fs::remove_file(&path) } {
+        Err(error) if error.kind() == ErrorKind::NotFound && was_enrolled => {}
         Err(error) if error.kind() == ErrorKind::PermissionDenied => {
             bail!(
                 "only root can change the system daemon's trust store; use sudo. A user daemon trusts ~/.config/drp/key.pub alone"
@@ -102,7 +107,22 @@ fn create_readable(directory: &Path) -> io::Result<()> {
     Ok(())
 }
 
-fn list(store: &Path, format: Format) -> Result<()> {
+/// The keys that users have enrolled themselves, which the system daemon keeps.
+fn enrolled(daemon: &Daemon) -> Result<Vec<TrustedKey>> {
+    match (!daemon.is_users() && daemon.is_reachable()).then(|| daemon.enrolments()) {
+        // An earlier release has no such route.
+        Some(Err(error))
+            if error
+                .downcast_ref()
+                .is_some_and(|refused: &Refused| refused.reason == Reason::NotFound) =>
+        {
+            Ok(Vec::new())
+        }
+        found => found.unwrap_or(Ok(Vec::new())),
+    }
+}
+
+fn list(daemon: &Daemon, store: &Path, format: Format) -> Result<()> {
     let mut keys = Vec::new();
     for user in entries(store)?.iter().filter(|path| path.is_dir()) {
         for path in
@@ -113,6 +133,7 @@ fn list(store: &Path, format: Format) -> Result<()> {
             keys.push(read().with_context(|| format!("cannot read {}", path.display()))?);
         }
     }
+    keys.extend(enrolled(daemon)?);
     let rows = keys.iter().map(|key| json!({"uid": key.uid, "thumbprint": key.key.thumbprint()}));
     format.report(
         rows.collect::<Vec<_>>(),

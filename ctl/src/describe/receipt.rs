@@ -2,8 +2,8 @@
 
 use std::collections::HashMap;
 
-use drp_authoring::Draft;
-use drp_common::verdict::Operation::{Connect, Create, Listen, Run};
+use drp_authoring::{Draft, paths};
+use drp_common::verdict::Operation::{Connect, Create, Listen, Read, Run};
 use drp_protocol::enforcer::EnforcerKind;
 use drp_protocol::keys::PublicKey;
 use drp_protocol::receipt::{Limits, Scope, Terms};
@@ -29,7 +29,7 @@ pub fn lines(draft: &Draft, terms: &Terms, signer: &PublicKey) -> Vec<String> {
         for same in groups.chunk_by(|a, b| a.0 == b.0) {
             lines.extend(wrapped(
                 format!("  {}, {purpose}:", same[0].0),
-                same.iter().map(|&(_, resource)| resource),
+                same.iter().map(|&(_, resource)| bare(resource)),
             ));
         }
     }
@@ -72,7 +72,7 @@ pub fn lines(draft: &Draft, terms: &Terms, signer: &PublicKey) -> Vec<String> {
             boundaries.iter().map(|boundary| &boundary.resource).collect();
         resources.dedup();
         if !resources.is_empty() {
-            lines.extend(wrapped(lead.to_owned(), resources.into_iter()));
+            lines.extend(wrapped(lead.to_owned(), resources.into_iter().map(bare)));
         }
     }
 
@@ -112,10 +112,14 @@ pub fn lines(draft: &Draft, terms: &Terms, signer: &PublicKey) -> Vec<String> {
     ));
     lines.push(format!("It is signed with the key {}.", signer.thumbprint()));
     lines.extend(enforcers(&terms.scope));
-    let cautions = draft.grants.iter().filter_map(caution).chain(draft.cautions.iter().cloned());
-    let about_caches = "The caches are your own, so the agent can alter packages that you later use outside the session.";
-    let cautions = cautions.chain((!draft.caches.is_empty()).then(|| about_caches.to_owned()));
-    lines.extend(cautions.map(|caution| format!("Note: {caution}")));
+    lines.extend(environment(draft));
+    let anywhere = draft.grants.iter().filter_map(|entry| match (&entry.resource, &entry.verb) {
+        (Resource::File(glob), Verb::Kernel(Run)) => {
+            Some(format!("Any program in {glob} can be started, whoever put it there."))
+        }
+        _ => None,
+    });
+    lines.extend(anywhere.chain(draft.notes()).map(|note| format!("Note: {note}")));
     lines
 }
 
@@ -131,16 +135,26 @@ pub fn enforcers(scope: &Scope) -> Option<String> {
     })
 }
 
-fn caution(entry: &Entry) -> Option<String> {
-    match (&entry.resource, &entry.verb) {
-        (Resource::File(glob), Verb::Kernel(Run)) => {
-            Some(format!("Any program in {glob} can be started, whoever put it there."))
-        }
-        (resource, _) if entry.is_beyond_the_relay() => Some(format!(
-            "A name serves only for connecting over TCP, so {resource} lets nothing through. Grant its address."
-        )),
-        _ => None,
-    }
+fn environment(draft: &Draft) -> Vec<String> {
+    let Some(environment) = draft.scope().environment else { return Vec::new() };
+    let kept = environment.keep.into_iter().flat_map(|names| {
+        wrapped("Its environment has only these of yours:".to_owned(), names.into_iter())
+    });
+    let set = environment.set.iter().map(|(name, value)| format!("It gets {name}={value}"));
+    let redacted = draft
+        .redacted
+        .iter()
+        .map(|file| format!("It gets a copy of {} without credentials.", file.display()));
+    kept.chain(set).chain(redacted).collect()
+}
+
+/// Whether a resource is one directory, and nothing in it. Reading that only lists it.
+pub fn is_listing(resource: &Resource) -> bool {
+    matches!(resource, Resource::File(glob) if glob.as_path().is_some() && paths::fixed_part(glob).0.is_dir())
+}
+
+fn bare(resource: &Resource) -> String {
+    resource.to_string().replacen("file://", "", 1)
 }
 
 /// Each resource once, in order, with what may be done to it: "read, write and delete".
@@ -152,7 +166,10 @@ pub fn by_resource(entries: &[Entry]) -> Vec<(String, &Resource)> {
             groups.push((Vec::new(), &entry.resource));
             groups.len() - 1
         });
-        let (verbs, verb) = (&mut groups[place].0, verb_in_words(&entry.verb));
+        let only_lists = entry.verb == Verb::Kernel(Read) && is_listing(&entry.resource);
+        let verb =
+            if only_lists { "list the names in".to_owned() } else { verb_in_words(&entry.verb) };
+        let verbs = &mut groups[place].0;
         if !verbs.contains(&verb) {
             verbs.push(verb);
         }
@@ -192,9 +209,9 @@ fn in_words(resource: &Resource, draft: &Draft) -> String {
     }
 }
 
-fn wrapped<'a>(lead: String, resources: impl Iterator<Item = &'a Resource>) -> Vec<String> {
+fn wrapped(lead: String, words: impl Iterator<Item = String>) -> Vec<String> {
     let mut lines = vec![lead];
-    for word in resources.map(|resource| resource.to_string().replacen("file://", "", 1)) {
+    for word in words {
         match lines.last_mut() {
             Some(line) if line.len() + word.len() < WIDTH => *line += &format!(" {word}"),
             _ => lines.push(format!("      {word}")),

@@ -1,18 +1,23 @@
-//! From a denial to the rule behind it, and the flags of `drpctl issue` that would allow it.
+//! From a denial to the rule behind it, and the flags of `drpctl run` and `issue` that would allow it.
 
 use std::path::Path;
 
 use drp_authoring::discovery::FIRST_EPHEMERAL_PORT;
-use drp_common::relay::DNS_PORT;
-use drp_common::verdict::Operation::{Connect, Listen, Read, Run};
+use drp_authoring::paths;
+use drp_common::verdict::Operation::{Connect, Delete, Listen, Read, Run, Write};
 use drp_protocol::api::Explained;
-use drp_protocol::attempt::Attempt;
+use drp_protocol::attempt::{Attempt, USER_NAMESPACE};
 use drp_protocol::reason::Reason;
 use drp_protocol::receipt::Limits;
-use drp_protocol::scope::{Action, Endpoint, Glob, Resource, Verb};
+use drp_protocol::scope::{Action, Endpoint, Entry, Glob, Resource, Verb};
 use drp_protocol::text::is_deceptive;
 
-const RESOLVERS: [&str; 3] = ["/nscd/socket", "/io.systemd.Resolve", "/avahi-daemon/socket"];
+use super::suggested_paths::{self, Stable};
+
+/// These say no more than that something is not granted.
+const NO_ENTRY: &str = "no entry grants it";
+const NO_HOST: &str = "no entry grants this host; 443 is a guess at the port";
+const NO_PROGRAM: &str = "the program is granted neither by content nor by place";
 
 pub struct Remedy {
     pub rule: String,
@@ -21,6 +26,11 @@ pub struct Remedy {
 }
 
 impl Remedy {
+    /// Whether the rule says only that a grant is lacking.
+    pub fn is_plain(&self) -> bool {
+        [NO_ENTRY, NO_HOST, NO_PROGRAM].contains(&self.rule.as_str())
+    }
+
     pub fn of(explained: &Explained, limits: Limits) -> Self {
         let Explained { denial, boundaries, enforcer_boundary } = explained;
         if let Some(boundary) = enforcer_boundary {
@@ -31,26 +41,23 @@ impl Remedy {
         }
         let attempt = Attempt::from(denial.action.as_str());
         let (rule, grant) = match (denial.reason, &attempt) {
-            (Reason::ActionNotInScope, Attempt::Action(action))
-                if is_way_around_the_relay(action) =>
-            {
+            (Reason::ActionNotInScope, _) if attempt.is_another_resolver() => {
                 ("names are resolved by the relay alone; programs fall back on that", Vec::new())
             }
             (Reason::ActionNotInScope, Attempt::Action(action)) => {
                 (not_granted(action), grant(action, "--run"))
             }
-            (Reason::ActionNotInScope, Attempt::Resolve(name)) => (
-                "no entry grants this host; 443 is a guess at the port",
-                flag("--connect", format!("{name}:443")),
-            ),
+            (Reason::ActionNotInScope, Attempt::Resolve(name)) => {
+                (NO_HOST, flag("--connect", format!("{name}:443")))
+            }
             (Reason::ExecutionHashMismatch, Attempt::Action(action)) => {
-                ("the program is granted neither by content nor by place", grant(action, "--exec"))
+                (NO_PROGRAM, grant(action, "--exec"))
             }
             (Reason::ProgramHashUnavailable, Attempt::Action(action)) => {
                 ("the program could not be hashed; see `drpctl doctor`", grant(action, "--run"))
             }
             (Reason::HostNameMismatch, Attempt::Action(action)) => (
-                "the connection was for another host, at whose address this one is not granted",
+                "this host is not granted; it shares an address with one that is",
                 grant(action, "--run"),
             ),
             (Reason::PrivateAddress, Attempt::ResolveTo { address, .. }) => {
@@ -71,6 +78,11 @@ impl Remedy {
                     doubled.map_or(Vec::new(), |count| flag("--processes", count)),
                 )
             }
+            (Reason::ActionNeverGranted, Attempt::Other(words)) if words == USER_NAMESPACE => (
+                "namespaces are refused in every session; turn the program's own sandbox off, as with \
+                 Chromium's --no-sandbox, or run it outside",
+                Vec::new(),
+            ),
             (Reason::ActionExplicitlyDenied, _) => {
                 ("a boundary on the program's content, or on another name of the file", Vec::new())
             }
@@ -81,6 +93,9 @@ impl Remedy {
         let lifts = boundaries.iter().flat_map(|boundary| flag("--lift", boundary));
         let rule = match (boundaries.is_empty(), denial.reason) {
             (true, _) => rule.to_owned(),
+            (false, _) if denial.action.ends_with("/.git/config:write") => {
+                format!("{}, since many of git's settings name a program", boundaries.join(", "))
+            }
             (false, Reason::ActionExplicitlyDenied) => boundaries.join(", "),
             (false, _) => format!("{rule}, and it is denied by {}", boundaries.join(", ")),
         };
@@ -99,18 +114,7 @@ fn not_granted(action: &Action) -> &'static str {
         {
             "no entry grants listening on all addresses, where other hosts could connect; localhost may do"
         }
-        _ => "no entry grants it",
-    }
-}
-
-/// A grant of one of these would let any question out, and the relay would learn no addresses.
-fn is_way_around_the_relay(action: &Action) -> bool {
-    match &action.entry().resource {
-        Resource::Unix(socket) => RESOLVERS.iter().any(|end| socket.to_string().ends_with(end)),
-        Resource::Network(peer) => {
-            action.entry().verb == Verb::Kernel(Connect) && peer.as_port() == Some(DNS_PORT)
-        }
-        _ => false,
+        _ => NO_ENTRY,
     }
 }
 
@@ -163,6 +167,9 @@ fn grant(action: &Action, to_run: &str) -> Vec<String> {
     {
         return flag("--allow", format!("file:///proc/*/{rest}"));
     }
+    if let Some(flags) = for_changing_name(entry) {
+        return flags;
+    }
     let short = match (&entry.resource, &entry.verb) {
         (Resource::File(glob), Verb::Kernel(Read)) => {
             plain_file(glob).map(|path| flag("--read", path))
@@ -182,6 +189,27 @@ fn grant(action: &Action, to_run: &str) -> Vec<String> {
         _ => None,
     };
     short.unwrap_or_else(|| flag("--allow", entry))
+}
+
+/// The flag for a file or socket that would have another name next time. It is empty if none would help.
+fn for_changing_name(entry: &Entry) -> Option<Vec<String>> {
+    let (Resource::File(glob) | Resource::Unix(glob), &Verb::Kernel(operation)) =
+        (&entry.resource, &entry.verb)
+    else {
+        return None;
+    };
+    let path = paths::fixed_part(glob).0;
+    if operation == Connect && paths::ssh_agent().is_some_and(|agent| agent == path) {
+        return Some(flag("--connect", "ssh-agent"));
+    }
+    Some(match (suggested_paths::stable(&path, operation == Write), operation) {
+        (Stable::Same, _) => return None,
+        (Stable::Directory(directory), Read) => flag("--read", directory.display()),
+        (Stable::Directory(directory), Run) => flag("--run", directory.display()),
+        (Stable::Directory(directory), Write | Delete) => flag("--write", directory.display()),
+        (Stable::NewFiles(pattern), _) => flag("--create", pattern),
+        _ => Vec::new(),
+    })
 }
 
 /// The path, if it can be typed and a flag would take it for just that file.

@@ -26,8 +26,9 @@ pub struct GrantFlags {
     /// Grant starting any program there, such as one that the agent builds
     #[arg(long, value_name = "PATH")]
     run: Vec<PathBuf>,
-    /// Grant reaching HOST:PORT over TCP by name or address, udp://HOST:PORT, or the path of a Unix socket
-    #[arg(long, value_name = "HOST:PORT")]
+    /// Grant reaching a host over TCP (port 443 by default), a URL's host, udp://HOST:PORT, the path of a
+    /// Unix socket, or `ssh-agent`
+    #[arg(long, value_name = "HOST[:PORT]")]
     connect: Vec<String>,
     /// Grant listening at HOST:PORT over TCP, or udp://HOST:PORT
     #[arg(long, value_name = "HOST:PORT")]
@@ -42,6 +43,9 @@ pub struct GrantFlags {
     /// Leave out a boundary that would be added, written as `drpctl why` shows it
     #[arg(long, value_name = "BOUNDARY")]
     lift: Vec<String>,
+    /// Pass this variable on, and remove all but the ordinary ones. A final `*` makes it a prefix
+    #[arg(long, value_name = "NAME")]
+    env: Vec<String>,
     #[command(flatten)]
     enforcers: EnforcerFlag,
 }
@@ -49,16 +53,21 @@ pub struct GrantFlags {
 #[derive(clap::Args)]
 pub struct EnforcerFlag {
     /// Accept this enforcer: bpf, or landlock, which is rootless and weaker. Repeat it, or use
-    /// commas, to accept both [default: bpf, or what the parent receipt accepts]
+    /// commas, to accept both [default: for `run` the strongest here, for `delegate` the parent's,
+    /// and otherwise bpf]
     #[arg(long = "enforcer", value_name = "NAME", value_delimiter = ',', value_parser = enforcer)]
     pub accepted: Vec<EnforcerKind>,
 }
 
 fn enforcer(name: &str) -> Result<EnforcerKind, EnforcerError> {
-    name.trim().parse()
+    name.trim().to_lowercase().parse()
 }
 
 impl GrantFlags {
+    pub fn enforcers(&self) -> &[EnforcerKind] {
+        &self.enforcers.accepted
+    }
+
     pub fn grants(&self, socket: &Path) -> Grants {
         Grants {
             preset: self.preset.clone(),
@@ -72,6 +81,7 @@ impl GrantFlags {
             allow: self.allow.clone(),
             deny: self.deny.clone(),
             lift: self.lift.clone(),
+            env: self.env.clone(),
             enforcer: self.enforcers.accepted.clone(),
             ..only_drpctl(socket)
         }

@@ -31,6 +31,9 @@ pub struct Common {
     /// Sign without asking
     #[arg(long, short)]
     yes: bool,
+    /// Show every rule, in place of the summary
+    #[arg(long)]
+    details: bool,
     #[command(flatten)]
     format: Format,
 }
@@ -51,6 +54,7 @@ impl Common {
             instructions_file: Some(self.instructions.clone()),
             out: out.to_owned(),
             without_asking: self.yes,
+            shows_details: self.details,
             format: self.format,
         })
     }

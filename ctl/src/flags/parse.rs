@@ -3,7 +3,7 @@
 use jiff::{SignedDuration, Span, SpanRelativeTo};
 
 pub fn duration(text: &str) -> Result<SignedDuration, &'static str> {
-    let span: Option<Span> = text.parse().ok();
+    let span: Option<Span> = text.trim().to_lowercase().parse().ok();
     span.and_then(|span| span.to_duration(SpanRelativeTo::days_are_24_hours()).ok())
         .filter(|duration| duration.as_secs() > 0)
         .ok_or("write a time of at least a second with its unit, such as 90s, 30m, 2h, 7d or 1h30m")

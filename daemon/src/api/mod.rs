@@ -3,6 +3,7 @@
 mod approvals;
 mod attestation;
 mod connections;
+mod enrolments;
 mod evidence;
 mod host;
 mod replies;
@@ -35,6 +36,7 @@ pub async fn serve(
     let router = Router::new()
         .merge(approvals::routes())
         .merge(attestation::routes())
+        .merge(enrolments::routes())
         .merge(evidence::routes())
         .merge(host::routes())
         .merge(revocations::routes())

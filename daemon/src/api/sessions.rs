@@ -13,6 +13,7 @@ use drp_protocol::log::{Anchor, Cause};
 use drp_protocol::reason::{Reason, Refused};
 use drp_protocol::text::excerpt;
 use serde::de::DeserializeOwned;
+use serde_json::Value;
 
 use super::connections::{Caller, Origin, Peer, not_from_outside};
 use super::replies::{MAX_ANSWER, MAX_REQUEST, Reply};
@@ -31,6 +32,8 @@ pub fn routes() -> Router {
             post(async |peer, Path(id)| end_of(peer, id, Some(Cause::Stopped)).await),
         )
         .route("/v1/sessions/{id}/end", get(async |peer, Path(id)| end_of(peer, id, None).await))
+        .route("/v1/sessions/{id}/shared-names", get(shared_names))
+        .route("/v1/receipt", get(own_receipt))
         .route("/v1/delegations", post(delegate))
         .route("/v1/programs", post(hash_program))
 }
@@ -156,15 +159,38 @@ async fn end_of(peer: Peer, id: String, halt: Option<Cause>) -> Reply<Ended> {
             if !matches!(peer.origin, Origin::Outside(_)) {
                 return Err(not_from_outside());
             }
-            let id = excerpt(&id);
-            return Err(Reason::NotFound
-                .because(format_args!("you have no session `{id}`; `drpctl ps` lists them")));
+            return Err(no_such_session(&id));
         };
         halt.map_or(Ok(()), |cause| sessions.halt(session.sandbox, cause)).map(|()| session)
     };
     let session = turn.run(find).await?;
     drop(turn);
     Ok(Json(session.ended().await))
+}
+
+fn no_such_session(id: &str) -> Refused {
+    let id = excerpt(id);
+    Reason::NotFound.because(format_args!("you have no session `{id}`; `drpctl ps` lists them"))
+}
+
+async fn shared_names(caller: Caller, Path(id): Path<String>) -> Reply<Vec<String>> {
+    let turn = caller.turn(Lane::Listing).await;
+    let find = move |daemon: &Arc<Daemon>| {
+        let session = daemon.sessions().summary_named(&id).filter(|one| caller.may_see(one.uid));
+        session.ok_or_else(|| no_such_session(&id))
+    };
+    Ok(Json(turn.run(find).await?.shared_names.iter().cloned().collect()))
+}
+
+async fn own_receipt(peer: Peer) -> Reply<Value> {
+    let Origin::Inside(sandbox, _) = peer.origin else {
+        return Err(Reason::NotInSession.because("only a session has a receipt of its own").into());
+    };
+    let find = move |daemon: &Arc<Daemon>| {
+        let kept = daemon.sessions().get(sandbox)?.receipt.clone();
+        kept.parse().map(|receipt| receipt.to_json())
+    };
+    Ok(Json(peer.turn(Lane::Work).await.run(find).await?))
 }
 
 async fn hash_program(caller: Caller, body: Body) -> Reply<Digest> {

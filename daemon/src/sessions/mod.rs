@@ -9,6 +9,7 @@ mod notes;
 mod pending;
 mod registry;
 mod session;
+mod shared_names;
 mod tool_calls;
 
 pub use self::approval_rules::ApprovalRules;

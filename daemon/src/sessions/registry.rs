@@ -237,6 +237,7 @@ impl Registry {
         let ending =
             session.pending.close(session.cause.unwrap_or(Cause::Failed), changed, &counts);
         let mut summary = session.summary();
+        summary.shared_names = Arc::new(std::mem::take(&mut session.shared_names.written));
         Arc::make_mut(&mut summary.attempts).retain(|attempt| attempt.state() == ep::State::Denied);
         self.past.push_front(summary.clone());
         self.past.truncate(REMEMBERED);
@@ -298,7 +299,10 @@ impl Registry {
             let Decision { sandbox, action, reason, is_violation, pid, time, count } = decision;
             let at = session.pending.time_at(time);
             match reason {
-                None => session.pending.allow(Allowed { action, pid, at, call: None }),
+                None => {
+                    session.shared_names.note(&action);
+                    session.pending.allow(Allowed { action, pid, at, call: None });
+                }
                 Some(reason) => {
                     let denial = Denial { count, ..Denial::new(action, reason, pid, at) };
                     denials.push(((sandbox, is_violation, pid == 0), denial));

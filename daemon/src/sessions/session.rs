@@ -1,6 +1,6 @@
 //! One session, from its launch until its end is in the log.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -22,6 +22,7 @@ use tokio::sync::watch;
 
 use super::kept_receipt::KeptReceipt;
 use super::pending::PendingEvents;
+use super::shared_names::SharedNames;
 use super::tool_calls::ToolCalls;
 use crate::config::Config;
 
@@ -59,6 +60,7 @@ pub struct Session {
     pub attempts: Arc<Vec<Attempt>>,
     /// The system call that was last let through by one, and when on the boot clock.
     pub released: Option<(Action, Duration)>,
+    pub(super) shared_names: SharedNames,
     /// What the relay is told, until it has been.
     pub(super) hosts: Option<Hosts>,
     /// How often the log says that it ran into each limit.
@@ -116,6 +118,7 @@ impl Session {
             asked_at: None,
             attempts: Arc::default(),
             released: None,
+            shared_names: SharedNames::under(rules),
             limits_reached: HashMap::new(),
             is_being_revoked: false,
             cause: None,
@@ -167,6 +170,7 @@ impl Session {
             root: self.root(),
             asked_at: self.asked_at,
             attempts: Arc::clone(&self.attempts),
+            shared_names: Arc::default(),
             ending: self.ending.clone(),
         }
     }
@@ -182,6 +186,8 @@ pub struct Summary {
     pub root: Digest,
     pub asked_at: Option<Duration>,
     pub attempts: Arc<Vec<Attempt>>,
+    /// Empty until it has ended.
+    pub shared_names: Arc<BTreeSet<String>>,
     ending: watch::Sender<Option<Ending>>,
 }
 

@@ -25,7 +25,7 @@ use crate::lifecycle::adoption;
 use crate::log::Log;
 use crate::scopes::Scopes;
 use crate::sessions::Registry;
-use crate::{api, fleet, metrics, model, revoke};
+use crate::{api, enrolment, fleet, metrics, model, revoke};
 
 /// How long work that is under way may delay a stop. What takes longer is stuck, as on a user's
 /// filesystem, and must not cost everyone their evidence.
@@ -86,6 +86,7 @@ pub fn run(
 fn assemble(prepared: Prepared, enforcer: Arc<dyn Enforcer>) -> Result<Daemon> {
     let Prepared { config, verifier_hash, own_boundaries, decisions, .. } = prepared;
     let kind = if config.is_users { EnforcerKind::Landlock } else { EnforcerKind::Bpf };
+    enrolment::prepare(&config)?;
     let identity = Arc::new(Identity::load(&config, verifier_hash, &enforcer, kind)?);
     let (clock, keyring) =
         (Arc::new(Clock::new(&config)?), identity::load_keyring(&config.state_dir)?);

@@ -19,12 +19,13 @@ use super::accounts::FALLBACK_CORE_ID;
 use crate::config::Config;
 
 /// How the names of the daemon's own files begin, up to the first dot. Others are left alone.
-const OWN_NAMES: [&str; 14] = [
+const OWN_NAMES: [&str; 15] = [
     "acta",
     "clock",
     "collateral",
     "daemon",
     "delegations",
+    "enrolled",
     "ep",
     "log",
     "reserve",

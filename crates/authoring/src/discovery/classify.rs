@@ -147,7 +147,7 @@ pub fn made_by_agent(path: &Path) -> Option<&Path> {
 }
 
 /// The name with `*` for each word that looks random, or like a number or a time, if one does.
-fn random_pattern(name: &[u8]) -> Option<Vec<Vec<u8>>> {
+pub fn random_pattern(name: &[u8]) -> Option<Vec<Vec<u8>>> {
     let looks_random = |word: &[u8]| {
         let count = |is: fn(&u8) -> bool| word.iter().skip(1).filter(|byte| is(byte)).count();
         let changes = word

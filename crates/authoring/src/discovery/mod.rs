@@ -8,6 +8,7 @@ mod seen;
 mod trees;
 
 pub use self::classify::made_by_agent;
+pub use self::classify::random_pattern;
 pub use self::fill::{fill, schema};
 pub use self::generalize::{Drawn, FIRST_EPHEMERAL_PORT, generalize};
 pub use self::places::Places;

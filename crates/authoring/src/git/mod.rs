@@ -1,12 +1,16 @@
 //! Finding a project's repository. Git is not run for this: an agent may have written the project,
 //! and with it a `git` on the user's PATH.
 
+pub mod edits;
+mod index;
+pub(crate) mod redaction;
 pub mod settings;
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt as _;
 use std::os::unix::fs::MetadataExt as _;
 use std::path::{Path, PathBuf};
+use std::time::{Duration, UNIX_EPOCH};
 
 use anyhow::{Result, ensure};
 
@@ -48,7 +52,7 @@ pub struct Repository {
 
 impl Repository {
     /// Finds the repository that contains `here`, ignoring one at or above `home`. A `.git` file
-    /// that points elsewhere is an error unless its target points back.
+    /// that points elsewhere is an error unless its target points back, or was made with it.
     pub fn around(here: &Path, home: &Path) -> Result<Option<Self>> {
         let home = resolve(home);
         let mut above = here.ancestors().take_while(|directory| !home.starts_with(directory));
@@ -71,6 +75,10 @@ impl Repository {
             settings.path("core.worktree").is_some_and(|tree| resolve(&own.join(tree)) == top);
         let is_linked = own.parent().is_some_and(|parent| parent.ends_with("worktrees"))
             && pointer(&own.join("gitdir"), b"").is_some_and(|back| resolve(&back) == marker);
+        // Any other git directory has a working tree of its own, or is meant to have none.
+        let is_separate = !own.ends_with(".git")
+            && settings.path("core.worktree").is_none()
+            && settings.path("core.bare").is_some_and(|bare| bare == Path::new("false"));
         if is_linked {
             repository.common = resolve(&own.join("../.."));
         }
@@ -79,10 +87,15 @@ impl Repository {
             .common
             .iter()
             .any(|name| name.as_bytes().ends_with(b".git") || name == ".bare");
+        let is_named_for_git = own
+            .iter()
+            .rev()
+            .take(2)
+            .any(|name| name != "git" && name.to_string_lossy().contains("git"));
         ensure!(
-            (is_submodule || is_linked)
-                && repository.common.join("objects").is_dir()
-                && is_named_as_gits,
+            (((is_submodule || is_linked) && is_named_as_gits)
+                || (is_separate && is_named_for_git && were_made_together(&marker, own)))
+                && repository.common.join("objects").is_dir(),
             "{} leads to {}, which does not lead back or is not named as git directories are",
             marker.display(),
             repository.own.display()
@@ -122,6 +135,18 @@ impl Repository {
         }
         found
     }
+}
+
+/// `git init --separate-git-dir` makes the directory and writes the `.git` file in the same instant. An
+/// agent cannot give a file that it writes later the time of a directory that it did not make.
+fn were_made_together(marker: &Path, git_directory: &Path) -> bool {
+    let gap = || {
+        let written = marker.symlink_metadata().ok().filter(|found| found.is_file())?;
+        let written =
+            Duration::new(written.ctime().try_into().ok()?, written.ctime_nsec().try_into().ok()?);
+        (UNIX_EPOCH + written).duration_since(git_directory.metadata().ok()?.created().ok()?).ok()
+    };
+    gap().is_some_and(|gap| gap < Duration::from_secs(1))
 }
 
 /// The path that a small file holds, after `prefix`.

@@ -33,12 +33,23 @@ pub fn user_directory(home: &Path) -> PathBuf {
 /// The system's settings and the user's.
 pub fn of_user(home: &Path) -> Settings {
     let mut settings = Settings::new(home);
-    for file in
-        ["/etc/gitconfig".into(), user_directory(home).join("config"), home.join(".gitconfig")]
-    {
-        settings.read(&file);
-    }
+    settings.read(Path::new("/etc/gitconfig"));
+    users_files(home).iter().for_each(|file| settings.read(file));
     settings
+}
+
+/// The files that git reads the user's settings from, in order.
+pub(crate) fn users_files(home: &Path) -> Vec<PathBuf> {
+    let named =
+        std::env::var_os("GIT_CONFIG_GLOBAL").map(PathBuf::from).filter(|file| file.is_absolute());
+    named.map_or_else(
+        || vec![user_directory(home).join("config"), home.join(".gitconfig")],
+        |file| vec![file],
+    )
+}
+
+pub(super) fn is_include(key: &str) -> bool {
+    key == "include.path" || (key.starts_with("includeif.") && key.ends_with(".path"))
 }
 
 impl Settings {
@@ -59,12 +70,15 @@ impl Settings {
         };
         self.files.push(file.to_owned());
         for (key, value) in entries {
-            let is_include =
-                key == "include.path" || (key.starts_with("includeif.") && key.ends_with(".path"));
-            let included = is_include.then(|| file.with_file_name("").join(self.expand(&value)));
+            let included = is_include(&key).then(|| self.included(file, &value));
             self.entries.push((key, value));
             included.inspect(|included| self.read(included));
         }
+    }
+
+    /// The file that an include in `file` names.
+    pub(super) fn included(&self, file: &Path, value: &str) -> PathBuf {
+        file.with_file_name("").join(self.expand(value))
     }
 
     /// The last value of a key, as a path.
@@ -74,8 +88,9 @@ impl Settings {
 
     /// The files that git reads under these settings, which are the user's.
     pub(crate) fn files_in_use(&self) -> Vec<PathBuf> {
-        let named = ["core.excludesfile", "core.attributesfile", "commit.template"]
-            .map(|key| self.path(key));
+        let named =
+            ["core.excludesfile", "core.attributesfile", "commit.template", "http.sslcainfo"]
+                .map(|key| self.path(key));
         let mut files: Vec<PathBuf> =
             named.into_iter().flatten().filter(|path| path.is_absolute()).collect();
         files.extend(self.files.iter().cloned());
@@ -89,7 +104,7 @@ impl Settings {
     }
 }
 
-fn parse(text: &str) -> Option<Vec<(String, String)>> {
+pub(super) fn parse(text: &str) -> Option<Vec<(String, String)>> {
     let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n");
     let (mut rest, mut section, mut entries) = (text.chars().peekable(), String::new(), Vec::new());
     while let Some(&first) = rest.peek() {
@@ -156,7 +171,7 @@ fn value(rest: &mut Peekable<Chars<'_>>) -> Option<String> {
 }
 
 /// What a regular file holds. Anything else, such as a FIFO, is not opened.
-pub(super) fn content(file: &Path) -> Option<Vec<u8>> {
+pub(crate) fn content(file: &Path) -> Option<Vec<u8>> {
     let mut content = Vec::new();
     File::open(Some(file).filter(|file| file.is_file())?)
         .ok()?

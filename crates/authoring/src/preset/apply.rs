@@ -1,4 +1,4 @@
-//! What each key of a preset adds to a draft.
+//! What the keys of a preset that grant and deny add to a draft.
 
 use std::ffi::{OsStr, OsString};
 use std::path::{Path, PathBuf};
@@ -6,117 +6,271 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context as _, Result, ensure};
 use drp_common::verdict::Operation::{Connect, Create, Delete, Listen, Read, Run, Write};
 use drp_protocol::digest::Digest;
-use drp_protocol::scope::Component;
+use drp_protocol::scope::{Component, Glob};
 use jiff::Timestamp;
 
-use super::format::Preset;
-use super::places;
+use super::format::{Preset, PrivateCache};
+use super::places::{self, expanded};
+use crate::directories::NewDirectory;
 use crate::draft::Draft;
-use crate::git::Repository;
-use crate::{credentials, files, paths, programs, repository};
+use crate::grants::Grants;
+use crate::project::Project;
+use crate::{credentials, git_grants, installations, paths, programs, repository};
+
+/// What the presets of one draft are applied with.
+pub struct Context<'a> {
+    pub project: &'a Project,
+    grants: &'a Grants,
+    /// These two are set by one preset, and change what another grants.
+    has_private_caches: bool,
+    hides_git_credentials: bool,
+}
+
+impl<'a> Context<'a> {
+    pub fn new<'p>(
+        project: &'a Project,
+        grants: &'a Grants,
+        all: impl Iterator<Item = &'p Preset> + Clone,
+    ) -> Self {
+        Self {
+            project,
+            grants,
+            has_private_caches: all.clone().any(|preset| preset.private_caches),
+            hides_git_credentials: all.clone().any(|preset| preset.git_without_secrets),
+        }
+    }
+}
 
 impl Preset {
     /// Adds the preset's grants and boundaries to `draft`.
-    pub fn apply(&self, draft: &mut Draft) -> Result<()> {
-        let here = paths::absolute(Path::new("."))?;
-        // A link in the project could be an agent's, so no path through it is granted for itself.
-        let project = Repository::around(&here, &files::home()?)
-            .ok()
-            .flatten()
-            .map_or(here.clone(), |found| found.top);
-        let is_elsewhere = |path: &&PathBuf| !paths::passes_through(path, &project);
-        for path in expanded(&self.write)? {
-            ensure!(
-                !places::holds_home(&path)?,
-                "it would grant writing all of {}; run this in a project's directory",
-                path.display()
-            );
-            draft.add_writable(&path)?;
+    pub(crate) fn apply(&self, draft: &mut Draft, context: &Context<'_>) -> Result<()> {
+        let before = (draft.grants.len(), draft.from_presets.len());
+        self.apply_table(self, draft, context)?;
+        if self.is_built_in {
+            let added = draft.grants[before.0..].iter().map(|entry| entry.resource.clone());
+            draft.usual_hosts.extend(added.filter(|resource| resource.names_a_host()));
+        } else {
+            draft.customized.extend_from_slice(&draft.from_presets[before.1..]);
         }
-        for path in expanded(&self.caches)?.iter().filter(is_elsewhere) {
-            add_cache(draft, path)?;
-        }
-        for (listed, operation) in [(&self.read, Read), (&self.run, Run)] {
-            for path in expanded(listed)?.iter().filter(|path| paths::may_match_something(path)) {
-                draft.add_for_preset(&paths::granted(path)?, &[operation]);
-            }
-        }
-        for path in expanded(&self.toolchains)?.iter().filter(is_elsewhere) {
-            if path.is_dir() && !places::holds_home(path)? {
-                let installation = places::installation(path)?;
-                draft.add_for_preset(&paths::literal(&installation).and_below(), &[Read, Run]);
-                draft.protections.hide_environment_files(&installation);
-            }
-        }
-        for (listed, operations) in
-            [(&self.locks, &[Read, Write, Delete][..]), (&self.create, &[Create])]
-        {
-            for path in expanded(listed)? {
-                // The session can replace these, so a link under such a name is not followed.
-                draft.add_for_preset(&paths::target_of_parent(&path)?, operations);
-            }
-        }
-        for path in expanded(&self.list)? {
-            draft.add_for_preset(&paths::target(&path)?, &[Read]);
-        }
-        for path in expanded(&self.settings)?.iter().filter(|path| path.is_file()) {
-            add_settings(draft, path)?;
-        }
+        Ok(())
+    }
 
+    /// `file` is the preset that this is a table of.
+    fn apply_table(&self, file: &Self, draft: &mut Draft, context: &Context<'_>) -> Result<()> {
+        self.add_writable(file, draft, context)?;
+        self.add_readable(draft, context.project)?;
         draft.add_programs(&self.exec.iter().map(OsString::from).collect::<Vec<_>>())?;
         draft.add_peers(&self.connect, Connect)?;
         draft.add_peers(&self.listen, Listen)?;
         for entry in &self.allow {
             draft.from_presets.push(entry.parse().with_context(|| format!("allow `{entry}`"))?);
         }
-        draft.add_boundaries(&self.deny.iter().map(PathBuf::from).collect::<Vec<_>>())?;
-        if self.git {
-            repository::grant(draft, &here)?;
-        }
-        if self.fixed_git_config {
-            repository::fix_settings(draft, &here)?;
-        }
+        self.add_protections(draft, context)?;
         if self.temporary_directory && draft.temporary_directory.is_none() {
-            add_temporary_directory(draft);
+            add_temporary_directory(draft, context.grants);
         }
+        self.prepare_session(&file.name, draft, context.project)?;
         let installed =
             self.with.iter().filter(|(program, _)| programs::locate(OsStr::new(program)).is_some());
-        installed.into_iter().try_for_each(|(_, part)| part.apply(draft))
+        installed.into_iter().try_for_each(|(_, table)| table.apply_table(file, draft, context))
+    }
+
+    fn add_writable(&self, file: &Self, draft: &mut Draft, context: &Context<'_>) -> Result<()> {
+        let project = context.project;
+        for path in expanded(&self.write)? {
+            ensure!(
+                context.grants.may_write_home || !paths::holds_home(&path),
+                "it would grant writing all of {}; run this in a project's directory",
+                path.display()
+            );
+            draft.add_writable(&path)?;
+        }
+        for pattern in self.workspace.iter().filter(|_| project.top != project.here) {
+            // No link is followed, since the session can replace these.
+            let Glob(below) = format!("/{pattern}").parse()?;
+            let tree = Glob([paths::literal(&project.top).0, below].concat()).and_below();
+            draft.add_for_preset(&tree, &[Read, Write, Delete]);
+            draft.has_workspace = true;
+        }
+        // A cache that the user's own preset names stays shared.
+        if !(context.has_private_caches && file.is_built_in) {
+            for path in expanded(&self.caches)?.iter().filter(|path| project.is_elsewhere(path)) {
+                ensure!(
+                    !paths::holds_home(path),
+                    "the cache {} holds the home directory",
+                    path.display()
+                );
+                draft.add_directory(NewDirectory {
+                    path: paths::resolve(path),
+                    ..NewDirectory::default()
+                });
+                draft.caches.push(paths::resolve(path));
+                draft.shares_caches = true;
+            }
+            for path in expanded(&self.locks)? {
+                draft.add_for_preset(&paths::target_of_parent(&path)?, &[Read, Write, Delete]);
+            }
+        }
+        for (variable, cache) in &self.private {
+            add_private_cache(draft, project, variable, cache)
+                .with_context(|| format!("private.{variable}"))?;
+        }
+        for path in expanded(&self.create)? {
+            draft.add_for_preset(&paths::target_of_parent(&path)?, &[Create]);
+        }
+        Ok(())
+    }
+
+    fn add_readable(&self, draft: &mut Draft, project: &Project) -> Result<()> {
+        for (listed, operation) in [(&self.read, Read), (&self.run, Run)] {
+            for text in listed {
+                // A variable can name anything.
+                let is_safe = |path: &Path| {
+                    !text.starts_with('$')
+                        || (project.is_elsewhere(path) && !paths::holds_home(path))
+                };
+                for path in places::expand(text)?
+                    .iter()
+                    .filter(|path| paths::may_match_something(path) && is_safe(path))
+                {
+                    draft.add_for_preset(&paths::granted(path)?, &[operation]);
+                }
+            }
+        }
+        let mut toolchains = expanded(&self.toolchains)?;
+        toolchains
+            .retain(|path| path.is_dir() && project.is_elsewhere(path) && !paths::holds_home(path));
+        for directory in &toolchains {
+            draft.add_installation(&installations::of_directory(directory));
+        }
+        if self.toolchains.iter().any(|text| text == "$PATH") {
+            let mut on_path = Vec::from_iter(
+                places::expand("$PATH")?
+                    .iter()
+                    .filter(|path| toolchains.contains(path))
+                    .map(|path| paths::resolve(path)),
+            );
+            on_path.sort();
+            on_path.dedup();
+            for installation in
+                on_path.iter().flat_map(|directory| installations::linked_from(directory, project))
+            {
+                draft.add_installation(&installation);
+            }
+        }
+        let ancestors = project.here.ancestors().skip(1).filter(|_| self.list_ancestors);
+        for path in expanded(&self.list)?.iter().map(PathBuf::as_path).chain(ancestors) {
+            let is_ancestor = project.here.starts_with(path);
+            draft.add_for_preset(
+                &if is_ancestor { paths::literal(path) } else { paths::target(path)? },
+                &[Read],
+            );
+        }
+        for text in &self.settings {
+            for path in places::expand(text)?.iter().filter(|path| path.is_file()) {
+                add_settings(draft, project, path, self.settings_variables.get(text))?;
+            }
+        }
+        Ok(())
+    }
+
+    fn add_protections(&self, draft: &mut Draft, context: &Context<'_>) -> Result<()> {
+        let project = context.project;
+        draft.add_boundaries(&self.deny.iter().map(PathBuf::from).collect::<Vec<_>>())?;
+        draft.secret_names.extend_from_slice(&self.secret_files);
+        for text in &self.fixed {
+            match text.starts_with(['/', '~', '$']) {
+                true => draft.to_fix.extend(places::expand(text)?),
+                false => draft.to_fix.extend(project.roots().map(|root| root.join(text))),
+            }
+        }
+        if self.git {
+            git_grants::add_users_settings(
+                draft,
+                context.hides_git_credentials.then_some(project),
+            )?;
+            repository::grant(draft, &project.here)?;
+            draft.has_git = true;
+        }
+        draft.git_ignores_secrets |= self.git_without_secrets;
+        if self.fixed_git_config {
+            repository::fix_settings(draft, &project.here)?;
+        }
+        if self.safe_git_edits {
+            repository::allow_only_safe_edits(draft, project)?;
+        }
+        Ok(())
     }
 }
 
-fn expanded(listed: &[String]) -> Result<Vec<PathBuf>> {
-    Ok(listed.iter().map(|text| places::expand(text)).collect::<Result<Vec<_>>>()?.concat())
-}
-
-/// The directory itself is made beforehand and cannot be deleted, or an agent could put a link in
-/// its place, and the next receipt would grant wherever that leads.
-fn add_cache(draft: &mut Draft, path: &Path) -> Result<()> {
-    ensure!(!places::holds_home(path)?, "the cache {} holds the home directory", path.display());
-    let directory = paths::resolve(path);
-    let mut contents = paths::literal(&directory);
-    draft.add_for_preset(&contents.clone().and_below(), &[Read, Write, Run]);
-    contents.0.push(Component::Name(vec![Vec::new(); 2]));
-    draft.add_for_preset(&contents.and_below(), &[Delete]);
-    draft.caches.push(directory);
+fn add_private_cache(
+    draft: &mut Draft,
+    project: &Project,
+    variable: &str,
+    cache: &PrivateCache,
+) -> Result<()> {
+    let patterns = |listed: &[String]| {
+        listed.iter().map(|text| format!("/{text}").parse()).collect::<Result<Vec<Glob>, _>>()
+    };
+    let path = project.storage.cache(places::file_name(&cache.name)?);
+    let mut directory = NewDirectory { path: path.clone(), ..NewDirectory::default() };
+    let sources = if cache.from.is_empty() { Vec::new() } else { places::expand(&cache.from)? };
+    if let Some(source) = sources.iter().find(|source| project.is_elsewhere(source)) {
+        directory = NewDirectory {
+            source: paths::resolve(source),
+            link: patterns(&cache.link)?,
+            copy: patterns(&cache.copy)?,
+            ..directory
+        };
+    }
+    for pattern in &directory.link {
+        // A link to one file leads to settings, which are granted only if they hold no credential.
+        if let (linked, [_, ..]) = paths::fixed_part(pattern) {
+            let Glob(below) = paths::literal(&linked);
+            let tree = Glob(
+                [paths::literal(&directory.source).0, below, vec![Component::AnyDepth]].concat(),
+            );
+            draft.add_for_preset(&tree, &[Read, Run]);
+        }
+    }
+    draft.variables.set.insert(variable.to_owned(), paths::as_text(&path)?);
+    draft.add_directory(directory);
+    draft.caches.push(path);
     Ok(())
 }
 
-fn add_settings(draft: &mut Draft, path: &Path) -> Result<()> {
+/// A file that holds a credential is not granted. If a `variable` can lead its tool elsewhere, the session
+/// gets a copy without the credential.
+fn add_settings(
+    draft: &mut Draft,
+    project: &Project,
+    path: &Path,
+    variable: Option<&String>,
+) -> Result<()> {
     let Ok(content) = std::fs::read(path) else { return Ok(()) };
-    if credentials::seem_to_be_in(&String::from_utf8_lossy(&content)) {
-        let path = path.display();
-        draft.cautions.push(format!("{path} seems to hold a credential, so it is not granted; add --read for it if a tool needs it."));
-    } else {
-        draft.add_for_preset(&paths::target(path)?, &[Read]);
+    let content = String::from_utf8_lossy(&content);
+    match (credentials::seem_to_be_in(&content), variable.zip(credentials::removed_from(&content)))
+    {
+        (false, _) => draft.add_for_preset(&paths::target(path)?, &[Read]),
+        (true, Some((variable, rest))) => {
+            let copy = draft.add_file(project, &variable.to_lowercase(), rest);
+            draft.variables.set.insert(variable.clone(), paths::as_text(&copy)?);
+            draft.redacted.push(path.to_owned());
+        }
+        (true, None) => draft.cautions.push(format!(
+            "{} seems to hold a credential, so it is not granted; add --read if a tool needs it.",
+            path.display()
+        )),
     }
     Ok(())
 }
 
 /// The name need not be secret: the launcher uses the directory only if it is the user's own.
-fn add_temporary_directory(draft: &mut Draft) {
-    let unique = Digest::of(format!("{} {}", Timestamp::now(), std::process::id()));
-    let directory = paths::resolve(Path::new("/tmp")).join(format!("drp-{}", &unique.hex()[..12]));
+fn add_temporary_directory(draft: &mut Draft, grants: &Grants) {
+    let directory = grants.temporary_directory.clone().unwrap_or_else(|| {
+        let unique = Digest::of(format!("{} {}", Timestamp::now(), std::process::id()));
+        paths::resolve(Path::new("/tmp")).join(format!("drp-{}", &unique.hex()[..12]))
+    });
     draft.add_for_preset(&paths::literal(&directory).and_below(), &[Read, Write, Delete, Run]);
     draft.temporary_directory = Some(directory.to_string_lossy().into_owned());
 }

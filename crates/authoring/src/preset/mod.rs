@@ -3,6 +3,7 @@
 mod apply;
 mod format;
 mod places;
+mod session;
 
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
@@ -11,12 +12,22 @@ use anyhow::{Context as _, Result, ensure};
 
 use crate::files;
 
+pub(crate) use self::apply::Context;
 pub use self::format::Preset;
 
-const BUILT_IN: [(&str, &str); 2] = [
-    ("coding", include_str!("../../presets/coding.toml")),
-    ("fixed-git-config", include_str!("../../presets/fixed-git-config.toml")),
-];
+/// Each name, with the text of `DIRECTORY/NAME.toml`.
+macro_rules! built_in {
+    ($($directory:literal: $($name:literal)*;)*) => {
+        &[$($(($name, include_str!(concat!("../../", $directory, "/", $name, ".toml"))),)*)*]
+    };
+}
+
+const BUILT_IN: &[(&str, &str)] = built_in! {
+    "presets": "coding" "filtered-env" "fixed-git-config" "fixed-settings" "hidden-secrets";
+    "presets": "private-caches" "registries" "sandbox-note";
+    "profiles": "aider" "claude" "codex" "gemini" "opencode";
+};
+const BUILT_IN_ORIGIN: &str = "drpctl itself";
 
 /// The text of a preset, and where it is from.
 pub struct Source {
@@ -29,14 +40,14 @@ pub struct Source {
 /// Parses every source of a preset. Each adds to the others.
 pub fn load(name: &str) -> Result<Vec<Preset>> {
     let parse = |source: &Source| {
-        let preset: Preset = toml::from_str(&source.text).map_err(|error| {
-            let before =
-                source.text.get(..error.span().map_or(0, |span| span.start)).unwrap_or_default();
-            anyhow::anyhow!("line {}: {}", before.matches('\n').count() + 1, error.message())
-        })?;
+        let preset: Preset = files::parse_toml(&source.text)?;
         let version = preset.version.unwrap_or(1);
         ensure!(version == 1, "it is version {version}, and this release reads version 1");
-        Ok(preset)
+        Ok(Preset {
+            name: short_name(name),
+            is_built_in: source.origin == BUILT_IN_ORIGIN,
+            ..preset
+        })
     };
     let sources = sources(name)?;
     sources
@@ -45,6 +56,18 @@ pub fn load(name: &str) -> Result<Vec<Preset>> {
             parse(source).with_context(|| format!("cannot use the preset in {}", source.origin))
         })
         .collect()
+}
+
+/// The name of a preset that is given by name or by file, as it is used for directories.
+pub fn short_name(given: &str) -> String {
+    let file = given.rsplit('/').next().unwrap_or(given);
+    let name = file.strip_suffix(".toml").unwrap_or(file).trim().trim_start_matches('.');
+    if name.is_empty() { "profile".to_owned() } else { name.to_lowercase() }
+}
+
+/// Whether a preset of this name exists, and is the profile of an agent.
+pub fn is_profile(name: &str) -> Result<bool> {
+    Ok(names()?.contains(name) && load(name)?.iter().any(|preset| preset.profile.is_some()))
 }
 
 /// No session can write to these.
@@ -62,10 +85,14 @@ pub fn sources(name: &str) -> Result<Vec<Source>> {
     }
     let built_in = BUILT_IN.iter().filter(|(known, _)| *known == name);
     let built_in =
-        built_in.map(|&(_, text)| Ok(Source { origin: "drpctl itself".into(), text: text.into() }));
+        built_in.map(|&(_, text)| Ok(Source { origin: BUILT_IN_ORIGIN.into(), text: text.into() }));
     let files = directories()?.map(|directory| directory.join(format!("{name}.toml")));
     let files = files.iter().filter(|path| path.symlink_metadata().is_ok()).map(|path| read(path));
     let sources: Vec<Source> = built_in.chain(files).collect::<Result<_>>()?;
+    let usual = name.trim().to_lowercase();
+    if sources.is_empty() && usual != name {
+        return self::sources(&usual);
+    }
     ensure!(
         !sources.is_empty(),
         "there is no preset `{name}`; name a file, or one of: {}",

@@ -2,9 +2,9 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context as _, Result};
+use anyhow::{Context as _, Result, ensure};
 
-use crate::{files, paths};
+use crate::paths;
 
 /// Expands a leading `~`, `$NAME` or `${NAME:-default}`. A variable may hold several paths, as
 /// `PATH` does, or none.
@@ -31,24 +31,14 @@ pub fn expand(text: &str) -> Result<Vec<PathBuf>> {
         .collect())
 }
 
-/// Whether granting this directory would grant all of the user's files.
-pub fn holds_home(directory: &Path) -> Result<bool> {
-    Ok(paths::resolve(&files::home()?).starts_with(paths::resolve(directory)))
+/// [`expand`] for each of a list.
+pub fn expanded(listed: &[String]) -> Result<Vec<PathBuf>> {
+    Ok(listed.iter().map(|text| expand(text)).collect::<Result<Vec<_>>>()?.concat())
 }
 
-/// The installation that a directory of programs belongs to, or else the directory itself.
-pub fn installation(programs: &Path) -> Result<PathBuf> {
-    let resolved = paths::resolve(programs);
-    let prefix = resolved.parent().filter(|prefix| {
-        resolved.ends_with("bin")
-            // This one also holds every application's data.
-            && !prefix.ends_with(".local")
-            && ["lib", "libexec"].iter().any(|beside| prefix.join(beside).is_dir())
-            // A project has such directories too.
-            && !prefix.join(".git").exists()
-    });
-    Ok(match prefix {
-        Some(prefix) if !holds_home(prefix)? => prefix.to_owned(),
-        _ => resolved,
-    })
+/// Refuses a name that would lead out of the directory that it is joined to.
+pub fn file_name(name: &str) -> Result<&str> {
+    let is_inside = name.split('/').all(|part| !matches!(part, "" | "." | ".."));
+    ensure!(is_inside, "`{name}` must be a relative name, with no `.` or `..`");
+    Ok(name)
 }

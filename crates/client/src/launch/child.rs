@@ -4,7 +4,7 @@
 use std::ffi::{OsStr, OsString};
 use std::fs::{DirBuilder, File};
 use std::io::{self, Seek as _, Write as _};
-use std::os::fd::{IntoRawFd as _, RawFd};
+use std::os::fd::{IntoRawFd as _, OwnedFd, RawFd};
 use std::os::unix::fs::{DirBuilderExt as _, MetadataExt as _};
 use std::os::unix::net::UnixStream;
 use std::os::unix::process::CommandExt as _;
@@ -14,6 +14,8 @@ use std::process::Command;
 use anyhow::{Context as _, Result, ensure};
 use drp_protocol::api::{LaunchRequest, SESSION_CAPABILITIES};
 use drp_protocol::json;
+use drp_protocol::reason::Refused;
+use drp_protocol::receipt::Scope;
 use nix::fcntl::{FcntlArg, SealFlag, fcntl};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use nix::sys::prctl;
@@ -22,7 +24,8 @@ use nix::unistd::{Pid, geteuid, getppid};
 use rustix::thread::{CapabilitySet, capabilities, set_capabilities};
 
 use super::fork::Unconfined;
-use super::{exec_hashing, filter, handover};
+use super::git_settings::GitSettings;
+use super::{filter, handover, notifications};
 use crate::daemon::Daemon;
 
 /// On success the kernel enforces the receipt on this process, and the session's id has been sent
@@ -30,7 +33,7 @@ use crate::daemon::Daemon;
 /// launcher already has its programs hashed.
 pub(super) fn confine(
     daemon: &Daemon,
-    request: &LaunchRequest,
+    (request, scope): (&LaunchRequest, Result<Scope, Refused>),
     (process, launcher): (Unconfined, Option<Pid>),
     to_parent: UnixStream,
     program: &Path,
@@ -38,21 +41,25 @@ pub(super) fn confine(
 ) -> Result<Command> {
     give_up_privileges(launcher)?;
     let launched = daemon.start_session(request).context("launch refused")?;
+    // A newer daemon may accept a constraint that this launcher would have to apply.
+    let scope = &scope.context("launch refused")?;
     // A daemon of another kind than was expected has confined nothing.
     ensure!(
         launched.token.unverified().enforcer.is_bpf() != drp_enforcer_landlock::is_inside_session(),
         "the daemon's token names another enforcer than the one that has this process"
     );
     process.finish_confining().context("launch refused")?;
-    let exec_listener =
-        (launched.show_programs && launcher.is_some()).then(exec_hashing::intercept).transpose();
-    let exec_listener =
-        exec_listener.context("cannot have programs hashed; grant them with --run")?;
-    handover::send(&to_parent, &launched.token.unverified().session_id, exec_listener)?;
+    let is_watched = launcher.is_some() && launched.token.unverified().enforcer.is_bpf();
+    let listener = if is_watched { intercept(launched.show_programs, scope, &warn)? } else { None };
+    handover::send(&to_parent, &launched.token.unverified().session_id, listener)?;
     launched.warnings.iter().for_each(|warning| warn(warning));
 
     let token = json::canonical(&json::value(&launched.token));
     let mut command = Command::new(program);
+    if let Some(environment) = &scope.environment {
+        let kept = std::env::vars_os().filter(|(name, _)| environment.keeps(name));
+        command.env_clear().envs(kept).envs(&environment.set);
+    }
     command.env("DRP_TOKEN_FD", sealed("drp-token", &token)?.to_string());
     command.env(
         "DRP_INSTRUCTIONS_FD",
@@ -65,6 +72,22 @@ pub(super) fn confine(
         }
     }
     Ok(command)
+}
+
+/// Has the calls that need the launcher wait for it, if there are any.
+fn intercept(shows_programs: bool, scope: &Scope, warn: impl Fn(&str)) -> Result<Option<OwnedFd>> {
+    let mut calls =
+        Vec::from_iter(GitSettings::of(scope).is_granted().then_some(notifications::RENAME));
+    calls.extend(notifications::EXECS.iter().filter(|_| shows_programs));
+    match (!calls.is_empty()).then(|| notifications::intercept(&calls)).transpose() {
+        Err(error) if !shows_programs => {
+            warn(&format!(
+                "git's settings cannot be changed at all, since seccomp gives no listener: {error}"
+            ));
+            Ok(None)
+        }
+        listener => listener.context("cannot have programs hashed; grant them with --run"),
+    }
 }
 
 /// Applies the parts of the sandbox that a process can only apply to itself: no capabilities, the

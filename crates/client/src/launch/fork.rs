@@ -2,10 +2,13 @@
 
 use anyhow::{Context as _, Result};
 use drp_enforcer_landlock::RuntimeDir;
-use drp_enforcer_landlock::launch::{self as landlock, Confinement, Side, Supervised};
+use drp_enforcer_landlock::launch::{
+    self as landlock, Confinement, RenameStandIn, Side, Supervised,
+};
 use drp_protocol::api::DEFAULT_SOCKET;
 use nix::unistd::{ForkResult, Pid, getpid};
 
+use super::git_settings::GitSettings;
 use super::signals::{End, Signals};
 use crate::daemon::Daemon;
 
@@ -39,23 +42,24 @@ pub struct Unconfined {
 pub fn fork(
     daemon: &Daemon,
     is_nested: bool,
+    git: GitSettings,
     prepare: impl FnOnce() -> Result<()>,
 ) -> Result<Forked> {
     if daemon.is_users() && !is_nested {
         drp_enforcer_landlock::requirements::check()?;
         // This starts the daemon or, if it runs, resets its idle timer, so the supervisor finds it.
         daemon.connect()?;
-        return Ok(
-            match landlock::fork(&RuntimeDir::of_socket(daemon.socket()), DEFAULT_SOCKET, prepare)?
-            {
-                Side::Launcher(supervised) => Forked::Launcher(Started::Supervised(supervised)),
-                Side::Command(confinement) => Forked::Command(Unconfined {
-                    parent: Pid::from_raw(confinement.supervisor),
-                    confinement: Some(confinement),
-                    prepared: Ok(()),
-                }),
-            },
-        );
+        let runtime = RuntimeDir::of_socket(daemon.socket());
+        let stand_in: RenameStandIn =
+            Box::new(move |directory, from, to| git.stand_in_for_rename(directory, from, to));
+        return Ok(match landlock::fork(&runtime, DEFAULT_SOCKET, stand_in, prepare)? {
+            Side::Launcher(supervised) => Forked::Launcher(Started::Supervised(supervised)),
+            Side::Command(confinement) => Forked::Command(Unconfined {
+                parent: Pid::from_raw(confinement.supervisor),
+                confinement: Some(confinement),
+                prepared: Ok(()),
+            }),
+        });
     }
     let parent = getpid();
     #[expect(unsafe_code, reason = "the child must run our code before it execs")]

@@ -5,10 +5,11 @@
 //! enforcer a supervisor stands between the two.
 
 pub mod child;
-mod exec_hashing;
 mod filter;
 mod fork;
+mod git_settings;
 mod handover;
+mod notifications;
 mod run;
 mod signals;
 
@@ -16,5 +17,6 @@ pub use drp_authoring::programs::locate;
 pub use drp_enforcer_landlock::requirements as landlock_requirements;
 
 pub use self::fork::{Forked, Started, Unconfined, fork};
+pub use self::git_settings::GitSettings;
 pub use self::run::{CANNOT_EXECUTE, Finished, Launch, NOT_FOUND, Observer, REFUSED, request};
 pub use self::signals::{End, Signals};

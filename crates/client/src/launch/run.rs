@@ -11,10 +11,13 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context as _, Result, ensure};
 use drp_protocol::api::LaunchRequest;
+use drp_protocol::reason::Refused;
+use drp_protocol::receipt::{Receipt, Scope};
 
 use super::fork::{Forked, Unconfined, fork};
+use super::git_settings::GitSettings;
 use super::signals::{End, Signals};
-use super::{child, exec_hashing, handover};
+use super::{child, handover, notifications};
 use crate::daemon::Daemon;
 
 /// The child's exit status when the launch is refused.
@@ -41,7 +44,8 @@ pub fn request(receipt: String, command: &[OsString]) -> LaunchRequest {
     }
 }
 
-/// A command to run under a receipt. It inherits the environment and the standard streams.
+/// A command to run under a receipt. It inherits the standard streams, and as much of the environment as
+/// the receipt says.
 pub struct Launch<'a> {
     /// What the daemon is asked, usually from [`request`].
     pub request: &'a LaunchRequest,
@@ -94,14 +98,18 @@ impl Launch<'_> {
     /// signals go to the command, and any other child that exits meanwhile is reaped.
     pub fn run(&self, daemon: &Daemon, observer: impl Observer) -> Result<Finished> {
         await_single_thread()?;
+        // If it cannot be parsed here, the daemon refuses it too, and logs that.
+        let scope =
+            Receipt::parse(&self.request.receipt).map(|receipt| receipt.terms().scope.clone());
+        let git = scope.as_ref().map(GitSettings::of).unwrap_or_default();
         let (from_child, to_parent) = UnixStream::pair()?;
         let signals = Signals::block()?;
-        let started = match fork(daemon, self.is_nested, || Ok(()))? {
+        let started = match fork(daemon, self.is_nested, git.clone(), || Ok(()))? {
             Forked::Launcher(started) => started,
             Forked::Command(process) => {
                 let failed = signals
                     .restore()
-                    .and_then(|()| self.exec(daemon, process, to_parent, &observer));
+                    .and_then(|()| self.exec(daemon, scope, process, to_parent, &observer));
                 let status = failed.unwrap_or_else(|error| {
                     observer.warn(&format!("{error:#}"));
                     REFUSED
@@ -115,7 +123,8 @@ impl Launch<'_> {
         };
         drop(to_parent);
         let observer = Arc::new(observer);
-        let session = supervise(from_child, started.pid(), daemon.clone(), Arc::clone(&observer))?;
+        let session =
+            supervise(from_child, started.pid(), (daemon.clone(), git), Arc::clone(&observer))?;
         let end = started.wait(&signals, || observer.paused())?;
         Ok(Finished { session: session.recv().ok(), end, signals })
     }
@@ -124,6 +133,7 @@ impl Launch<'_> {
     fn exec(
         &self,
         daemon: &Daemon,
+        scope: Result<Scope, Refused>,
         process: Unconfined,
         to_parent: UnixStream,
         observer: &impl Observer,
@@ -136,7 +146,7 @@ impl Launch<'_> {
         let warn = |message: &str| observer.warn(message);
         let mut command = child::confine(
             daemon,
-            self.request,
+            (self.request, scope),
             (process, launcher),
             to_parent,
             self.program,
@@ -161,21 +171,21 @@ fn await_single_thread() -> Result<()> {
     Ok(())
 }
 
-/// Starts the thread that receives the session's id, and then has its programs hashed.
+/// Starts the thread that receives the session's id, and then answers the calls that wait for it.
 fn supervise(
     child: UnixStream,
     pid: u32,
-    daemon: Daemon,
+    (daemon, git): (Daemon, GitSettings),
     observer: Arc<impl Observer>,
 ) -> Result<mpsc::Receiver<String>> {
     let (sender, receiver) = mpsc::channel();
     let supervise = move || {
         observer.waiting(child.as_fd());
-        let Some((session, exec_listener)) = handover::receive(&child) else { return };
+        let Some((session, listener)) = handover::receive(&child) else { return };
         drop(sender.send(session.clone()));
         observer.confined(&session, pid);
-        if let Some(listener) = exec_listener {
-            exec_hashing::serve(&daemon, listener);
+        if let Some(listener) = listener {
+            notifications::serve(&daemon, &git, listener);
         }
     };
     std::thread::Builder::new().spawn(supervise).context("cannot start a thread")?;

@@ -1,4 +1,4 @@
-//! Revoking and delegating receipts, and binding them to a model.
+//! Enrolling the keys that sign receipts, revoking and delegating receipts, and binding them to a model.
 
 use anyhow::Result;
 use drp_protocol::api::{
@@ -6,7 +6,11 @@ use drp_protocol::api::{
     RevokeRequest, Revoked,
 };
 use drp_protocol::digest::Digest;
+use drp_protocol::keys::PublicKey;
 use drp_protocol::log::Anchor;
+use drp_protocol::receipt::Receipt;
+use drp_protocol::trust::TrustedKey;
+use serde_json::Value;
 
 use crate::daemon::Daemon;
 
@@ -16,6 +20,34 @@ impl Daemon {
     /// `GET /v1/receipts/{id}`
     pub fn receipt_status(&self, id: Digest) -> Result<ReceiptStatus> {
         self.get(&format!("/v1/receipts/{id}"))
+    }
+
+    /// The receipt of the session that the caller is in.
+    ///
+    /// `GET /v1/receipt`
+    pub fn own_receipt(&self) -> Result<Receipt> {
+        Ok(Receipt::parse(&self.get::<Value>("/v1/receipt")?.to_string())?)
+    }
+
+    /// Enrols `key` as the caller's first, if the host allows that. Returns whether it is now trusted.
+    ///
+    /// `POST /v1/enrolments`
+    pub fn enrol(&self, key: &PublicKey) -> Result<bool> {
+        self.post("/v1/enrolments", key)
+    }
+
+    /// The keys that users have enrolled: the caller's, or for root all.
+    ///
+    /// `GET /v1/enrolments`
+    pub fn enrolments(&self) -> Result<Vec<TrustedKey>> {
+        self.get("/v1/enrolments")
+    }
+
+    /// Withdraws an enrolled key, and returns whether it was one. Only for root.
+    ///
+    /// `POST /v1/enrolments/withdraw`
+    pub fn withdraw_enrolment(&self, enrolled: &TrustedKey) -> Result<bool> {
+        self.post("/v1/enrolments/withdraw", enrolled)
     }
 
     /// Revokes a receipt, and ends its sessions.

@@ -47,6 +47,13 @@ impl Daemon {
         self.get(&format!("/v1/sessions/{}/end", escape(id)))
     }
 
+    /// The names that an ended session wrote directly in shared directories such as `/tmp`.
+    ///
+    /// `GET /v1/sessions/{id}/shared-names`
+    pub fn shared_names(&self, id: &str) -> Result<Vec<String>> {
+        self.get(&format!("/v1/sessions/{}/shared-names", escape(id)))
+    }
+
     /// Has the daemon hash an executable that the caller has open.
     ///
     /// `POST /v1/programs`

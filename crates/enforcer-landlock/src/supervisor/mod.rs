@@ -34,7 +34,7 @@ use nix::sys::signal::SigSet;
 
 pub use self::routes::filter;
 use self::state::Supervisor;
-pub use self::state::{ApiSocket, Setup};
+pub use self::state::{ApiSocket, RenameStandIn, Setup};
 use crate::sys::process as sys;
 
 /// Returns when the session's last process has gone.

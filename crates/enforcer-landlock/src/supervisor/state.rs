@@ -1,8 +1,9 @@
 //! What the supervisor's threads share.
 
 use std::collections::HashMap;
+use std::ffi::CStr;
 use std::fs::File;
-use std::os::fd::OwnedFd;
+use std::os::fd::{BorrowedFd, OwnedFd};
 use std::path::PathBuf;
 use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex, MutexGuard};
@@ -20,6 +21,10 @@ use super::tracer::Tracer;
 use crate::proc::{Process, Stat};
 use crate::steering::FileSteering;
 
+/// Is given a directory and two names in it, when a boundary denies renaming the first to the second. It
+/// returns true if it has brought about the same result in a way that is safe.
+pub type RenameStandIn = Box<dyn Fn(BorrowedFd<'_>, &CStr, &CStr) -> bool + Send + Sync>;
+
 /// What the supervisor starts with.
 pub struct Setup {
     pub command: Process,
@@ -30,6 +35,7 @@ pub struct Setup {
     pub steering: FileSteering,
     /// All of a user's supervisors lock this file around a rename.
     pub rename_lock: File,
+    pub rename_stand_in: RenameStandIn,
     pub api: ApiSocket,
 }
 
@@ -63,6 +69,7 @@ pub struct Supervisor {
     /// Every sandbox that it has had, with those that are removed.
     pub tags: Mutex<Vec<SandboxId>>,
     rename_lock: Mutex<File>,
+    pub rename_stand_in: RenameStandIn,
     /// Held while the process's umask and working directory are a caller's.
     pub creating: Mutex<()>,
     /// `/proc/self/fd`.
@@ -91,6 +98,7 @@ impl Supervisor {
             sandboxes: Mutex::default(),
             tags: Mutex::default(),
             rename_lock: Mutex::new(setup.rename_lock),
+            rename_stand_in: setup.rename_stand_in,
             creating: Mutex::default(),
             proc_device: fstat(&own_descriptors)?.st_dev,
             own_descriptors,

@@ -15,6 +15,7 @@ pub use self::attestation::*;
 pub use self::scope::*;
 pub use self::tool_calls::*;
 use crate::acta::keys::Algorithm;
+use crate::attempt::Attempt;
 use crate::digest::Digest;
 use crate::enforcer::EnforcerKind;
 use crate::keys::PublicKey;
@@ -192,6 +193,18 @@ pub struct Explained {
     pub boundaries: Vec<String>,
     /// One that holds under every receipt.
     pub enforcer_boundary: Option<String>,
+}
+
+impl Explained {
+    /// Whether a boundary stands in the way.
+    pub fn is_bounded(&self) -> bool {
+        !self.boundaries.is_empty() || self.enforcer_boundary.is_some()
+    }
+
+    /// Whether it is a [harmless probe](crate::attempt::Attempt::is_probe).
+    pub fn is_probe(&self) -> bool {
+        self.boundaries.is_empty() && Attempt::from(self.denial.action.as_str()).is_probe()
+    }
 }
 
 /// A session.

@@ -1,9 +1,11 @@
 //! The `scope` member of a receipt, and how it is handed to the parsers of rules and policies.
 
-use serde::{Deserialize, Deserializer, Serialize};
+use serde::{Deserialize, Serialize};
 
 use crate::enforcer::{EnforcerKind, Enforcers};
+use crate::environment::Environment;
 use crate::ep::{Approvals, Gates};
+use crate::json::not_null;
 use crate::reason::Refused;
 use crate::scope::Rules;
 
@@ -26,6 +28,9 @@ pub struct Scope {
     /// The enforcers that the signer accepts. Absent, it means bpf alone.
     #[serde(default, deserialize_with = "not_null", skip_serializing_if = "Option::is_none")]
     pub enforcers: Option<Enforcers>,
+    /// The variables that a session starts with. Absent, it inherits the launcher's.
+    #[serde(default, deserialize_with = "not_null", skip_serializing_if = "Option::is_none")]
+    pub environment: Option<Environment>,
 }
 
 impl Scope {
@@ -40,15 +45,11 @@ impl Scope {
     }
 }
 
-/// A `null` would be dropped when the scope is written again, which would change `scopeHash`.
-fn not_null<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Enforcers>, D::Error> {
-    Enforcers::deserialize(deserializer).map(Some)
-}
-
 impl Rules {
     /// Parses every entry and boundary. One that cannot be parsed cannot be enforced, so it is
     /// refused by name.
     pub fn parse(scope: &Scope, boundaries: &[String]) -> Result<Self, Refused> {
+        scope.environment.as_ref().map_or(Ok(()), Environment::check)?;
         let classes = [
             ("reads", &scope.reads),
             ("writes", &scope.writes),

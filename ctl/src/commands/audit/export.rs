@@ -14,7 +14,7 @@ use drp_protocol::log::TimeStatus;
 use serde_json::json;
 
 use crate::flags::parse::session_id;
-use crate::flags::receipt::ReceiptFlag;
+use crate::flags::receipt::{ReceiptFlag, or_latest_run};
 use crate::input;
 use crate::output::{self, Format, counted};
 use crate::save::Replacement;
@@ -49,7 +49,7 @@ fn field_names() -> PossibleValuesParser {
 pub fn run(daemon: &Daemon, arguments: &Arguments) -> Result<()> {
     let (subject, name) = match &arguments.session {
         Some(session) => (Subject::Session(session.clone()), session.clone()),
-        None => input::named_receipt(&arguments.receipt.receipt)
+        None => input::named_receipt(&or_latest_run(&arguments.receipt.receipt))
             .map(|id| (Subject::Receipt(id), output::short(id)))?,
     };
     let is_chosen =

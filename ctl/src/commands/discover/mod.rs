@@ -5,7 +5,6 @@ mod against;
 mod findings;
 mod rehearse;
 mod review;
-mod terminal;
 
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
@@ -53,7 +52,7 @@ pub struct Arguments {
     #[arg(long, value_name = "RECEIPT", conflicts_with_all = ["guided", "add", "remove"])]
     against: Option<PathBuf>,
     /// Sign the draft without a review
-    #[arg(long)]
+    #[arg(long, short = 'y', visible_alias = "yes")]
     guided: bool,
     /// Add an entry to the draft
     #[arg(long, value_name = "ENTRY")]
@@ -186,6 +185,7 @@ pub fn run(daemon: &Daemon, arguments: &Arguments, socket: &Path) -> Result<Exit
         instructions_file,
         out: out.clone(),
         without_asking: arguments.guided,
+        shows_details: false,
         format: *format,
     };
     let receipt = signing.sign(&mut draft, &terms, body)?;

@@ -13,7 +13,7 @@ use drp_authoring::discovery::Places;
 use drp_authoring::programs::locate;
 use drp_authoring::{Draft, paths};
 use drp_client::Daemon;
-use drp_client::launch::{End, Forked, Signals, Unconfined, child, fork};
+use drp_client::launch::{End, Forked, GitSettings, Signals, Unconfined, child, fork};
 use drp_client::rehearsal::overlay::{self, KERNEL_FILESYSTEMS, SHARED_MEMORY};
 use drp_client::rehearsal::scratch::{self, Scratch};
 use drp_common::verdict::Operation::{Delete, Read, Run, Write};
@@ -21,8 +21,7 @@ use drp_protocol::api::{RehearseRequest, Rehearsed};
 use drp_protocol::scope::{Boundary, Resource, Verb};
 use jiff::SignedDuration;
 
-use super::terminal;
-use crate::output;
+use crate::{output, terminal};
 
 /// What is granted outside the overlay, since it has no lasting effect.
 const HARMLESS: [&str; 12] = [
@@ -67,7 +66,7 @@ impl Rehearsal<'_> {
         // A supervisor must see the same files, so the overlay comes before the command's process.
         let mut read_only = Vec::new();
         let enter = || enter_overlay(&scratch, places, draft).map(|found| read_only = found);
-        let started = match fork(daemon, false, enter)? {
+        let started = match fork(daemon, false, GitSettings::default(), enter)? {
             Forked::Launcher(started) => started,
             Forked::Command(process) => {
                 drop(from_child);
@@ -104,6 +103,7 @@ impl Rehearsal<'_> {
         let rehearsed = begun.and_then(|(id, read_only)| Ok((daemon.rehearsal(&id)?, read_only)));
         drop(scratch);
         terminal.restore();
+        terminal::reset_display();
         signals.restore()?;
         let (rehearsed, read_only) = rehearsed?;
         Ok(Outcome { rehearsed, end, read_only })

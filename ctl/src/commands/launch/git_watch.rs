@@ -5,33 +5,12 @@ use std::collections::BTreeSet;
 use std::path::PathBuf;
 
 use drp_authoring::files;
-use drp_authoring::git::{HOOKS, Repository};
+use drp_authoring::git::{HOOKS, Repository, edits};
 use drp_protocol::text::excerpt;
 
 use crate::output;
 
 const MAX_LISTED: usize = 10;
-
-/// What everyday commands set, as section and name. None makes git run or fetch anything.
-const HARMLESS: &[(&str, &[&str])] = &[
-    ("branch", &["description", "merge", "rebase"]),
-    (
-        "core",
-        &[
-            "autocrlf",
-            "bare",
-            "filemode",
-            "ignorecase",
-            "logallrefupdates",
-            "repositoryformatversion",
-            "symlinks",
-        ],
-    ),
-    ("pull", &["ff", "rebase"]),
-    ("push", &["autosetupremote", "default"]),
-    ("remote", &["fetch"]),
-    ("user", &["email", "name"]),
-];
 
 pub struct GitWatch {
     here: PathBuf,
@@ -66,29 +45,28 @@ impl GitWatch {
         changes.into_iter().take(MAX_LISTED).for_each(output::aside);
     }
 
-    /// The settings that matter with their values, and the hooks that exist.
+    /// The settings that matter with their values, the hooks that exist, and nested repositories.
     fn facts(&self) -> BTreeSet<(String, String)> {
         let repository = match Repository::around(&self.here, &self.home) {
             Ok(Some(repository)) => repository,
             Ok(None) => return BTreeSet::new(),
             Err(doubt) => return BTreeSet::from([(doubt.to_string(), String::new())]),
         };
-        let settings = repository.settings(&self.home).entries.into_iter();
-        let settings = settings.filter(|(key, value)| !is_harmless(key, value));
+        let all = repository.settings(&self.home).entries;
+        let settings =
+            all.iter().filter(|(key, value)| !edits::is_everyday(key, value, &all)).cloned();
+        // `git status` enters these, and obeys their settings.
+        let nested = repository
+            .nested()
+            .into_iter()
+            .map(|path| (format!("the nested repository {}", path.display()), String::new()));
         let directories = repository.git_directories().into_iter();
         let hooks = directories
             .flat_map(|directory| HOOKS.iter().map(move |hook| directory.join("hooks").join(hook)));
         let files = hooks.chain([repository.common.join("commondir")]).filter(|file| file.exists());
-        settings.chain(files.map(|file| (file.display().to_string(), String::new()))).collect()
-    }
-}
-
-fn is_harmless(key: &str, value: &str) -> bool {
-    match (key.split('.').next().unwrap_or_default(), key.rsplit('.').next().unwrap_or_default()) {
-        // It may also be an address.
-        ("branch", "remote") => !value.contains([':', '/']),
-        (section, name) => {
-            HARMLESS.iter().any(|(known, names)| *known == section && names.contains(&name))
-        }
+        settings
+            .chain(nested)
+            .chain(files.map(|file| (file.display().to_string(), String::new())))
+            .collect()
     }
 }

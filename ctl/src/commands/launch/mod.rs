@@ -21,7 +21,7 @@ use drp_protocol::api::LaunchRequest;
 
 use self::git_watch::GitWatch;
 use crate::flags::receipt::ReceiptFlag;
-use crate::{input, output};
+use crate::{input, output, terminal};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -73,31 +73,48 @@ pub fn run(daemon: &Daemon, arguments: &Arguments) -> Result<ExitCode> {
         return Ok(NOT_FOUND.into());
     };
 
+    run_session(daemon, &request, &program, &arguments.command, |_| ())
+}
+
+/// Runs the command, and tells the user how its session went. `ended` is then given the session's id.
+pub fn run_session(
+    daemon: &Daemon,
+    request: &LaunchRequest,
+    program: &Path,
+    command: &[OsString],
+    ended: impl FnOnce(&str),
+) -> Result<ExitCode> {
+    let is_inside = is_inside_session();
     if !is_inside {
         loopback::warn_if_blocked(&request.receipt);
     }
     // The outermost launcher watches, and may read what this one may not.
     let git = (!is_inside).then(GitWatch::begin).flatten();
+    let terminal = (!is_inside).then(terminal::Saved::now);
     let reporter = Reporter {
         daemon: daemon.clone(),
         has_model: request.model.is_some(),
         is_inside,
         session: OnceLock::new(),
     };
-    let launch = Launch {
-        request: &request,
-        program: &program,
-        command: &arguments.command,
-        is_nested: is_inside,
-    };
+    let launch = Launch { request, program, command, is_nested: is_inside };
     let Finished { session, end, signals } = launch.run(daemon, reporter)?;
     if let Some(session) = session {
+        // A wrapper script reports its child's signal as a shell does.
+        if let (End::Killed(_) | End::Exited(129..=159), Some(terminal)) = (end, terminal) {
+            terminal.restore();
+        }
         signals.allow_interruption();
-        if end == End::Killed(libc::SIGKILL) {
-            summary::await_daemon(daemon);
+        match end {
+            End::Killed(libc::SIGKILL) => summary::await_daemon(daemon),
+            End::Killed(libc::SIGSYS) => output::note(
+                "the command was killed for a 32-bit system call, which no session may make",
+            ),
+            _ => {}
         }
         summary::print(daemon, &session);
         git.inspect(GitWatch::report);
+        ended(&session);
     }
     Ok(end.propagate())
 }

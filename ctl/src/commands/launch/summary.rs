@@ -9,8 +9,7 @@ use drp_protocol::log::{Cause, Ending};
 use drp_protocol::model::Component;
 use drp_protocol::reason::Reason;
 
-use crate::describe::log::describe_denial;
-use crate::describe::remedy::Remedy;
+use crate::describe::denials::{Denials, Finding};
 use crate::output::{self, counted};
 
 const MAX_LISTED: usize = 5;
@@ -109,24 +108,30 @@ fn list_denials(daemon: &Daemon, session: &str, total: u64) -> Result<()> {
     if total == 0 {
         return Ok(());
     }
-    let mut why = daemon.why(Some(session))?;
-    output::note(format_args!("{} denied; see `drpctl why {session}`", counted(total, "action")));
-    // Unknown programs and limits come first, then boundaries, then the latest.
-    why.denials.sort_by_key(|explained| match explained.denial.reason {
-        Reason::ExecutionHashMismatch | Reason::LimitReached => 0,
-        Reason::ActionExplicitlyDenied => 1,
-        // `ps` tries every process of the host.
-        _ if explained.denial.action.starts_with("file:///proc/") => 3,
-        _ => 2,
-    });
-    for explained in why.denials.iter().take(MAX_LISTED) {
-        output::aside(format_args!("  {}", describe_denial(&explained.denial)));
-        let Remedy { flags, .. } = Remedy::of(explained, why.limits);
-        // Lifting a boundary, or reaching a service, deserves a look at `why`.
-        let is_service = explained.denial.action.starts_with("unix://");
-        if !flags.is_empty() && explained.boundaries.is_empty() && !is_service {
-            output::aside(format_args!("    allow with {}", output::command(&flags)));
+    let denials = Denials::of(&daemon.why(Some(session))?, false);
+    let socket = (daemon.socket() != Daemon::default().socket()
+        && std::env::var_os("DRP_SOCKET").is_none())
+    .then(|| format!(" --socket {}", daemon.socket().display()));
+    let more = format!("see `drpctl why {session}{}`", socket.unwrap_or_default());
+    if denials.findings.is_empty() && denials.probes > 0 {
+        output::note(format_args!("denied only {}", denials.probes_in_words()));
+        return Ok(());
+    }
+    output::note(format_args!("{} denied; {more}", counted(total, "action")));
+    for Finding { headline, remedy, needs_care, .. } in denials.findings.iter().take(MAX_LISTED) {
+        output::aside(format_args!("  {headline}"));
+        if !remedy.flags.is_empty() && !needs_care {
+            output::aside(format_args!("    allow with {}", output::command(&remedy.flags)));
         }
+    }
+    let unlisted = denials.findings.len().saturating_sub(MAX_LISTED);
+    let rest = [
+        (unlisted > 0).then(|| format!("{unlisted} more")),
+        (denials.probes > 0).then(|| denials.probes_in_words()),
+    ];
+    let rest = Vec::from_iter(rest.into_iter().flatten());
+    if !rest.is_empty() {
+        output::aside(format_args!("  and {}", rest.join(", and ")));
     }
     Ok(())
 }

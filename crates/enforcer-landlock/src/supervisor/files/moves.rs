@@ -1,6 +1,8 @@
 //! Renames and hard links. Neither may give a file, or anything below a directory, a right that it
 //! lacked.
 
+use std::os::fd::AsFd as _;
+
 use drp_common::automaton::{Feature, Table as _};
 use drp_common::verdict::Operation::{self, Delete, Read, Write};
 use drp_common::verdict::Refusal;
@@ -44,6 +46,14 @@ fn rename_in_turn(call: &Call, from: Path, to: Path, flags: RenameFlags) -> Answ
     }
 
     let (old, new) = (call.name_in(&from, Delete)?, call.name_in(&to, Write)?);
+    if new.verdict.denies(Write)
+        && old.verdict.permits(Delete)
+        && flags.is_empty()
+        && from.directory.identity() == to.directory.identity()
+        && (call.supervisor.rename_stand_in)(to.directory.as_fd(), &from.leaf, &to.leaf)
+    {
+        return SUCCESS;
+    }
     let leaves_something = exchanges || flags.contains(RenameFlags::WHITEOUT);
     let actions = [
         Some((Delete, &old)),

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 
 use drp_ledger::bundle::verify::Seen;
 use drp_protocol::acta::statement::{Body, Decision, LAUNCH, Lifecycle, Outcome};
+use drp_protocol::attempt::Tool;
 use drp_protocol::log::Event;
 use drp_protocol::reason::Reason;
 use jiff::Timestamp;
@@ -73,6 +74,8 @@ pub struct Activity {
     denial_rows: Quota,
     /// The denials for which there was no room there.
     pub other_denials: u64,
+    /// The denials of harmless probes, which have no rows.
+    pub probes: u64,
     /// How many different things were allowed in each session, summed by tool.
     pub allowed: BTreeMap<String, u64>,
 }
@@ -93,6 +96,10 @@ impl Activity {
         match statements.first() {
             None if entry.kind == Event::RECEIPT => row.what = "Receipt anchored".to_owned(),
             None => row.what = "Receipt revoked".to_owned(),
+            Some(Body::Decision(decision)) if is_refused_probe(decision, disclosed) => {
+                self.probes = self.probes.saturating_add(decision.count);
+                return;
+            }
             Some(Body::Decision(decision)) => self.decide(&mut row, decision, disclosed),
             Some(Body::Lifecycle(Lifecycle::SessionEnd(ending))) => {
                 row.what = "Session ended".to_owned();
@@ -166,6 +173,14 @@ impl Activity {
         };
         *total = total.saturating_add(row.count);
     }
+}
+
+fn is_refused_probe(decision: &Decision, disclosed: &BTreeMap<String, Value>) -> bool {
+    let is_probe =
+        |resource: &str| Tool { name: decision.tool_name.clone(), resource }.attempt().is_probe();
+    matches!(decision.reason, Some(Reason::ActionNotInScope | Reason::ActionNeverGranted))
+        && decision.risk.is_none()
+        && disclosed.get("resource").and_then(Value::as_str).is_some_and(is_probe)
 }
 
 /// A disclosed command, as it would be typed.

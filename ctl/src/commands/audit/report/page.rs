@@ -246,7 +246,8 @@ fn denials(activity: &Activity) -> Markup {
     });
     html! {
         h2 { "Denials by resource" }
-        @if rows.is_empty() { p { "No denial is among these entries." } } @else {
+        @if rows.is_empty() && activity.probes == 0 { p { "No denial is among these entries." } }
+        @if !rows.is_empty() {
             (table(&["Resource", "Attempt", "Why", "Times", "First (UTC)"], html! {
                 @for ((resource, what, reason), denied) in rows { tr {
                     td.wide { (subject(resource.as_deref())) }
@@ -256,6 +257,9 @@ fn denials(activity: &Activity) -> Markup {
                     td.time { (time(denied.first)) }
                 } }
             }))
+        }
+        @if activity.probes > 0 {
+            p.note { "The bundle also has " (counted(activity.probes, "denial")) " of harmless probes, such as of /proc." }
         }
         @if activity.other_denials > 0 {
             p.note { "This leaves out " (counted(activity.other_denials, "denial")) " of other resources." }
@@ -343,7 +347,7 @@ fn why(reason: Option<Reason>) -> Markup {
     let words = match reason {
         Reason::ActionNotInScope => "not granted".to_owned(),
         Reason::ActionExplicitlyDenied => "forbidden by a boundary".to_owned(),
-        Reason::ExecutionHashMismatch => "not a granted program".to_owned(),
+        Reason::ExecutionHashMismatch => "this program is not granted".to_owned(),
         other => other.to_string().to_lowercase().replace('_', " "),
     };
     html! { span title=(reason) { (words) } }
