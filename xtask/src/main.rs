@@ -69,8 +69,11 @@ enum Task {
         #[arg(last = true, default_value = "bash")]
         command: Vec<String>,
     },
-    /// Run real coding agents in a guest, by the manual's recipes
+    /// Test real coding agents under `drpctl run`, at a terminal
     Agents {
+        /// bpf needs a guest, and landlock does not
+        #[arg(long, default_value = "landlock")]
+        enforcer: marks::Enforcer,
         #[arg(value_parser = agents::names(), default_values = agents::names())]
         names: Vec<String>,
     },
@@ -126,7 +129,7 @@ fn run(task: Task) -> Result<u8> {
         Task::Package { test } => tasks::package(test),
         Task::Deny => lint::deny(),
         Task::Fuzz { seconds, targets } => fuzz::run(&targets, seconds),
-        Task::Agents { names } => tasks::agents(&names),
+        Task::Agents { enforcer, names } => tasks::agents(&names, enforcer),
         Task::Demo { kernel } => demo::run(&kernel),
         Task::Test(arguments) => suite::run(&arguments),
         Task::Kernels { names } => suite::check_kernels(&names),

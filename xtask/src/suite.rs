@@ -8,11 +8,12 @@ use anyhow::{Result, ensure};
 
 use crate::build::{self, Programs, find};
 use crate::guest::{Guest, Mode};
+use crate::interop::Source;
 use crate::kernels::Kernel;
 use crate::marks::{Enforcer, Mark, Test};
 use crate::namespaces::Namespaces;
 use crate::packages::{self, Package};
-use crate::shell::{Run as _, cargo, say, words};
+use crate::shell::{Run as _, cargo, say};
 use crate::stages::{Job, Stages, both, in_two_lanes};
 use crate::{
     agents, dead_code, demo, ebpf, installing, interop, lint, machine, namespaces, package,
@@ -36,6 +37,7 @@ const PACKAGES: &[Package] = &[
     ("e2fsprogs", "/sbin/mkfs.ext4"),
     ("f2fs-tools", "/sbin/mkfs.f2fs"),
     ("gcc", "/usr/bin/gcc"),
+    ("golang-go", "/usr/bin/go"),
     ("libc6-dev", "/usr/include/stdio.h"),
     ("mount", "/bin/mount"),
     ("nodejs", "/usr/bin/node"),
@@ -48,6 +50,10 @@ const PACKAGES: &[Package] = &[
     ("systemd", "/lib/systemd/systemd"),
     ("xfsprogs", "/sbin/mkfs.xfs"),
 ];
+
+/// The same for what Debian lacks, from `/opt`.
+const TOOLS: [(&str, Source); 2] =
+    [("pnpm", Source::Npm("pnpm@12.30.1")), ("uv", Source::Pip("uv==0.13.15"))];
 
 /// A guest, and the tests that run in it.
 #[derive(Clone, Copy)]
@@ -174,6 +180,7 @@ fn install_for_tests() -> Result<()> {
     let wanted = missing.chain(packages::FOR_DEMO);
     packages::ensure_installed(&Vec::from_iter(wanted.copied()))?;
     namespaces::install()?;
+    TOOLS.into_iter().try_for_each(|(name, source)| interop::install_apart(name, source))?;
     interop::install().map(drop)
 }
 
@@ -371,7 +378,7 @@ impl Suite {
                 self.run(UPGRADE, Kernel::named(LAST_RELEASES_KERNEL)?, false)
             }),
             self.job(stages, BPF_SLOW, newest),
-            stage(stages, "real agents", || agents::run(&words(&agents::names()), programs)),
+            stage(stages, "real agents", || agents::run_all(programs)),
             Box::new(move || on_every_series(stages, programs)),
             stage(stages, "what the verifiers keep", || dead_code::compare(programs)),
             stage(stages, "licences and sources", lint::deny),

@@ -7,6 +7,7 @@ use anyhow::Result;
 use crate::build::{self, Programs, find};
 use crate::guest::{Guest, Mode};
 use crate::kernels::Kernel;
+use crate::marks::Enforcer;
 use crate::namespaces::Namespaces;
 use crate::packages::{self, FOR_DEMO, POSTGRESQL};
 use crate::shell::{Run as _, words};
@@ -25,9 +26,11 @@ pub fn namespaces(command: &[String]) -> Result<u8> {
     Namespaces { programs: &build::for_tests()?, command, is_interactive: true }.run()
 }
 
-pub fn agents(names: &[String]) -> Result<()> {
-    suite::install()?;
-    agents::run(names, &build::for_tests()?)
+pub fn agents(names: &[String], enforcer: Enforcer) -> Result<()> {
+    if enforcer == Enforcer::Bpf {
+        suite::install()?;
+    }
+    agents::run(names, enforcer, &build::for_tests()?)
 }
 
 pub fn bench_mcp() -> Result<()> {
