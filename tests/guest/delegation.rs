@@ -39,10 +39,7 @@ fn an_agent_launches_a_sub_agent_which_the_kernel_holds_to_less() {
          drpctl launch --receipt drp-child.json -- cat part/file whole || echo status $?
          drpctl launch --receipt drp-child.json -- sh -c 'echo $$; exec sleep 600' | {{ read pid; kill $pid; }}"
     ));
-    assert!(
-        inside.err.contains("ACTION_NOT_IN_SCOPE") && inside.err.contains("project/whole:read"),
-        "{inside:?}"
-    );
+    assert!(inside.err.contains("project/whole: this is not granted"), "{inside:?}");
     assert_eq!(inside.ok(), "whole\npart\nstatus 1\n");
     assert_eq!(case.denials(), [""; 0]);
 

@@ -155,7 +155,7 @@ fn production_lets_nothing_happen_that_cannot_be_logged() {
     agent.fails("EACCES", &[FLOOD]);
     let opened: u64 = agent.value("opened").parse().unwrap();
     daemon::restart_with(&config);
-    case.sh("drpctl why").succeeds("LOG_UNAVAILABLE file://");
+    case.sh("drpctl why --json").succeeds("LOG_UNAVAILABLE");
 
     // A child acts when it sees a file appear, since an agent that is held back could not answer.
     agent.does(&[

@@ -47,6 +47,8 @@ pub struct Draft {
     pub customized: Vec<Entry>,
     /// The hosts that built-in presets grant, which a review names after the others.
     pub usual_hosts: Vec<Resource>,
+    /// The same for package registries, which it only mentions.
+    pub registries: Vec<Resource>,
     /// Directories to be made once the receipt is signed.
     pub directories: Vec<NewDirectory>,
     /// Files to be written then, with their content.
@@ -251,6 +253,13 @@ impl Draft {
                 self.protections.hide(paths::link_and_target(&file, &[]));
             }
         }
+    }
+
+    /// Grants listing each directory above a resolved path. Bundlers and some runtimes open them all.
+    pub(crate) fn add_ancestors(&mut self, path: &Path) {
+        path.ancestors()
+            .skip(1)
+            .for_each(|above| self.add_for_preset(&paths::literal(above), &[Read]));
     }
 
     /// Grants all rights inside a directory. The directory itself is made beforehand and cannot be

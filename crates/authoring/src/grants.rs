@@ -92,6 +92,10 @@ impl Draft {
             grants.program.iter().flat_map(|program| installations::of_program(program, &project))
         {
             draft.add_installation(&installation);
+            // The terms should not turn on which of the system's programs is run.
+            if draft.profile.is_some() {
+                draft.add_ancestors(&installation);
+            }
         }
         draft.add_grants(grants)?;
         if !draft.has_git && draft.program_paths.values().any(|program| program.ends_with("git")) {

@@ -55,6 +55,6 @@ pub use jiff::SignedDuration;
 pub use self::draft::{Draft, Profile};
 pub use self::grants::Grants;
 pub use self::project::Project;
-pub use self::protections::Protections;
+pub use self::protections::{Protections, guards_credentials};
 pub use self::storage::Storage;
 pub use self::variables::Variables;

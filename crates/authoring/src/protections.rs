@@ -176,3 +176,9 @@ pub fn is_environment_file(path: &Path) -> bool {
     (name == ".env" || name.starts_with(".env."))
         && !name.split('.').any(|part| TEMPLATES.contains(&part))
 }
+
+/// Whether a boundary is one of the default ones on keys and logins, which nobody is advised to lift.
+pub fn guards_credentials(boundary: &str) -> bool {
+    let guards = |name: &&str| boundary.contains(&format!("/{}", name.trim_end_matches("**")));
+    boundary.starts_with("deny:*:") && SECRETS.iter().chain([&SSH]).any(guards)
+}

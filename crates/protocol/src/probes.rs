@@ -23,8 +23,14 @@ const LOOKED_AT: [&str; 7] = [
 /// These parts of `/proc` have a process's secrets, or the kernel's memory.
 const NOT_HARMLESS: [&str; 3] = ["/environ", "/mem", "/kcore"];
 /// Written if possible, to tune a process or to save time later.
-const OPTIONAL_WRITES: [&str; 6] =
-    ["/.aider/", "/__pycache__/", "/coredump_filter/", "/dconf/", "/go/telemetry/", "/oom_score_adj/"];
+const OPTIONAL_WRITES: [&str; 6] = [
+    "/.aider/",
+    "/__pycache__/",
+    "/coredump_filter/",
+    "/dconf/",
+    "/go/telemetry/",
+    "/oom_score_adj/",
+];
 const IN_WORDS: [&str; 2] =
     ["inspect a process outside the session", "make an ioctl that drp does not allow"];
 

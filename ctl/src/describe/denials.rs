@@ -4,14 +4,16 @@
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
-use drp_authoring::paths;
+use drp_authoring::{guards_credentials, paths};
 use drp_common::verdict::Operation::{self, Connect, Delete, Listen, Read, Run, Write};
 use drp_protocol::api::{Explained, Why};
 use drp_protocol::attempt::{Attempt, USER_NAMESPACE};
 use drp_protocol::reason::Reason;
 use drp_protocol::scope::{Resource, Verb};
 
+use super::receipt::is_listing;
 use super::remedy::Remedy;
+use super::review::abbreviated;
 use super::suggested_paths;
 use crate::output::counted;
 
@@ -31,6 +33,8 @@ pub struct Finding {
 
 pub struct Denials {
     pub findings: Vec<Finding>,
+    /// How many different actions those are about.
+    pub actions: u64,
     /// How many different harmless probes there were.
     pub probes: u64,
 }
@@ -40,6 +44,13 @@ impl Denials {
     pub fn of(why: &Why, shows_all: bool) -> Self {
         let (probes, mut others): (Vec<_>, Vec<_>) =
             why.denials.iter().partition(|one| !shows_all && one.is_probe());
+        // A shell reads a program that it could not start, to see whether it is a script.
+        let was_started = |read: &Explained| {
+            let start = read.denial.action.strip_suffix(":read").map(|file| format!("{file}:run"));
+            why.denials.iter().any(|other| Some(&other.denial.action) == start.as_ref())
+        };
+        others.retain(|one| shows_all || !was_started(one));
+        let actions = others.len() as u64;
         // They come latest first, and the latest is the likeliest to have stopped the work.
         others.sort_by_key(|one| rank(one));
         let mut siblings: BTreeMap<(Operation, PathBuf), Vec<PathBuf>> = BTreeMap::new();
@@ -64,7 +75,7 @@ impl Denials {
                 findings.push(finding);
             }
         }
-        Self { findings, probes: probes.len() as u64 }
+        Self { findings, actions, probes: probes.len() as u64 }
     }
 
     pub fn probes_in_words(&self) -> String {
@@ -102,7 +113,7 @@ fn group_of(explained: &Explained) -> Option<((Operation, PathBuf), PathBuf)> {
 }
 
 fn for_siblings(operation: Operation, paths: &[PathBuf]) -> Finding {
-    let directory = suggested_paths::common_directory(paths).display().to_string();
+    let directory = suggested_paths::common_directory(paths);
     let (verb, flag, noun) = match operation {
         Read => ("read", "--read", "file"),
         Run => ("start", "--run", "program"),
@@ -110,10 +121,14 @@ fn for_siblings(operation: Operation, paths: &[PathBuf]) -> Finding {
     };
     Finding {
         headline: format!(
-            "{verb} {} in {directory}: these are not granted",
-            counted(paths.len() as u64, noun)
+            "{verb} {} in {}: these are not granted",
+            counted(paths.len() as u64, noun),
+            abbreviated(&paths::literal(&directory))
         ),
-        remedy: Remedy { rule: String::new(), flags: vec![flag.to_owned(), directory] },
+        remedy: Remedy {
+            rule: String::new(),
+            flags: vec![flag.to_owned(), directory.display().to_string()],
+        },
         needs_care: false,
         requestable: None,
     }
@@ -138,6 +153,9 @@ fn for_one(explained: &Explained, why: &Why) -> Finding {
     if !explained.is_bounded() && remedy.is_plain() {
         remedy.rule.clear();
     }
+    if explained.boundaries.iter().any(|boundary| guards_credentials(boundary)) {
+        remedy = Remedy { rule: String::new(), flags: Vec::new() };
+    }
     let times = if denial.count > 1 { format!(" ({} times)", denial.count) } else { String::new() };
     let is_requestable = resource.is_some() && !explained.is_bounded() && !remedy.flags.is_empty();
     Finding {
@@ -158,14 +176,15 @@ fn in_words(attempt: &Attempt) -> String {
         return attempt.to_string().replacen("resolve ", "look up ", 1);
     };
     let verb = match action.entry().verb {
+        Verb::Kernel(Read) if is_listing(&action.entry().resource) => "list",
         Verb::Kernel(Run) => "start",
         Verb::Kernel(Connect) => "connect to",
         Verb::Kernel(Listen) => "listen at",
         Verb::Kernel(operation) => operation.name(),
         Verb::Application(_) => return attempt.to_string(),
     };
-    let resource = action.entry().resource.to_string();
-    let bare =
-        ["file://", "unix://", "tcp://"].iter().find_map(|scheme| resource.strip_prefix(scheme));
-    format!("{verb} {}", bare.unwrap_or(&resource))
+    match &action.entry().resource {
+        Resource::File(path) | Resource::Unix(path) => format!("{verb} {}", abbreviated(path)),
+        other => format!("{verb} {}", other.to_string().trim_start_matches("tcp://")),
+    }
 }

@@ -108,7 +108,8 @@ fn place(path: &Path) -> String {
     abbreviated(&paths::literal(path))
 }
 
-fn abbreviated(glob: &Glob) -> String {
+/// With `~` for the home directory.
+pub fn abbreviated(glob: &Glob) -> String {
     let home = files::home()
         .map(|home| paths::literal(&paths::resolve(&home)))
         .ok()
@@ -207,14 +208,15 @@ fn start_programs(draft: &Draft, asked: &[&Entry]) -> Vec<String> {
 }
 
 fn hosts(draft: &Draft, asked: &[&Entry]) -> Vec<String> {
-    let (mut reached, usual) = (resources(asked, &[Connect]), &draft.usual_hosts);
-    reached.sort_by_key(|resource| usual.contains(resource));
+    let (registries, others): (Vec<_>, Vec<_>) =
+        resources(asked, &[Connect]).into_iter().partition(|host| draft.registries.contains(host));
+    let (usual, own): (Vec<_>, Vec<_>) =
+        others.into_iter().partition(|host| draft.usual_hosts.contains(host));
     let listening = resources(asked, &[Listen])
         .into_iter()
         .map(|local| format!("listening at {}", brief(local, draft)));
-    let (own, usual) =
-        reached.split_at(reached.iter().filter(|resource| !usual.contains(resource)).count());
-    [named(own, draft), listening.collect(), named(usual, draft)].concat()
+    let registries = those_that_hold([(!registries.is_empty(), "public package registries")]);
+    [named(&own, draft), listening.collect(), named(&usual, draft), registries.collect()].concat()
 }
 
 fn secrets(draft: &Draft) -> Vec<String> {
@@ -240,8 +242,8 @@ fn never(draft: &Draft) -> Vec<String> {
     let summed_up = [
         (!draft.inherited.is_empty(), "what its parent may not"),
         (draft.inherited.is_empty(), "read keys or .env files"),
-        (has_settings, "change hooks or agent and editor settings"),
-        (!has_settings && draft.has_git, "change git's hooks"),
+        (has_settings, "or alter git, agent or editor settings"),
+        (!has_settings && draft.has_git, "or alter git's hooks"),
     ];
     own.chain(those_that_hold(summed_up)).collect()
 }

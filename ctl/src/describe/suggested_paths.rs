@@ -83,6 +83,8 @@ fn first_random(path: &Path) -> Option<(&Path, Vec<Vec<u8>>)> {
 
 /// `mkstemp` and its like can choose letters alone, which only the prefix or their case gives away.
 fn pattern_for(name: &[u8]) -> Option<Vec<Vec<u8>>> {
+    // Programs put the user's number in names that last.
+    let name = name.strip_suffix(format!("-{}", nix::unistd::geteuid()).as_bytes()).unwrap_or(name);
     random_pattern(name).or_else(|| {
         let (start, end) = name.split_at(name.len().checked_sub(6)?);
         let marker = start.windows(3).rposition(|three| three.eq_ignore_ascii_case(b"tmp"));

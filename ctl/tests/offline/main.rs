@@ -13,6 +13,7 @@ mod pins;
 mod presets;
 mod quotes;
 mod receipts;
+mod review;
 mod tools;
 mod trust;
 mod vectors;

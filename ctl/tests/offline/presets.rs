@@ -7,7 +7,7 @@ use crate::home::{Home, ISSUE};
 impl Home {
     /// Requires what `check` says about each `PATH:operation`, where `~` is the home.
     #[track_caller]
-    fn decides(&self, allowed: &[&str], denied: &[&str]) {
+    pub fn decides(&self, allowed: &[&str], denied: &[&str]) {
         for (actions, status) in [(allowed, 0), (denied, 1)] {
             for action in actions {
                 self.expect(
@@ -102,7 +102,7 @@ fn a_users_file_adds_to_the_preset_of_its_name_or_is_a_preset_by_itself() {
            printf 'read = ["${DATA:-~/data}", "$UNSET/a"]\r\n[with.absent-tool]\r\nwrite = ["~/data"]\r\n' >coding.toml
            echo 'connect = ["api.test:443"]' >model.toml"#,
     );
-    assert_eq!(home.expect(0, "drpctl preset"), "coding\nfixed-git-config\nmodel\n");
+    home.says(0, "drpctl preset", "\nhidden-secrets\nmodel\nopencode\n");
     home.says(0, "drpctl preset coding", "# From ~/.config/drp/presets/coding.toml");
     home.expect(
         0,
@@ -119,7 +119,7 @@ fn a_users_file_adds_to_the_preset_of_its_name_or_is_a_preset_by_itself() {
     ] {
         home.says(1, &format!("printf '{text}' >own.toml; {ISSUE} -y --preset own.toml"), expected);
     }
-    home.says(1, &format!("{ISSUE} -y --preset codng"), "one of: coding, fixed-git-config, model");
+    home.says(1, &format!("{ISSUE} -y --preset codng"), "one of: aider, claude, codex, coding");
 }
 
 #[test]
@@ -183,5 +183,49 @@ fn what_an_agent_left_behind_does_not_widen_the_next_receipt() {
         0,
         &format!("{ISSUE} -y --write target"),
         "target is a link, so it is ~/private that can be written",
+    );
+}
+
+#[test]
+fn ssh_gets_what_its_settings_include_and_public_keys() {
+    let home = Home::new();
+    home.expect(
+        0,
+        "mkdir -p ~/.ssh/conf.d; cd ~/.ssh; ssh-keygen -qN '' -t ed25519 -f id_ed25519; cp id_ed25519 conf.d/key.conf
+         cp id_ed25519 false.pub; touch conf.d/{a.conf,notes} hosts
+         printf 'include = conf.d/*.conf config\\nUserKnownHostsFile ~/.ssh/hosts\\n' >config",
+    );
+    home.expect(0, &format!("{ISSUE} -y --write . --connect ssh://git@git.test/a"));
+    home.decides(
+        &["~/.ssh/conf.d/a.conf:read", "~/.ssh/hosts:read", "~/.ssh/id_ed25519.pub:read"],
+        &[
+            "~/.ssh/id_ed25519:read",
+            "~/.ssh/conf.d/key.conf:read",
+            "~/.ssh/conf.d/notes:read",
+            "~/.ssh/false.pub:read",
+        ],
+    );
+}
+
+#[test]
+fn a_link_on_path_brings_the_installation_that_it_leads_to_and_no_more() {
+    let home = Home::new();
+    home.expect(
+        0,
+        "mkdir -p ~/bin ~/a/node_modules/b ~/venv/{bin,lib} ~/python/{bin,lib} ~/scripts; cd
+         touch a/node_modules/b/cli python/bin/python scripts/{tool,notes} data; ln -s ~/python/bin/python venv/bin
+         echo \"#!$HOME/venv/bin/python\" >venv/bin/agent; chmod +x a/node_modules/b/cli {python,venv}/bin/* scripts/tool
+         ln -s ~/a/node_modules/b/cli ~/venv/bin/agent ~/scripts/tool ~/data ~/project/planted bin; ln -s ~/scripts/notes project/planted
+         chmod +x scripts/notes",
+    );
+    home.expect(0, &format!("PATH=~/bin:$PATH {ISSUE} -y --preset Coding"));
+    home.decides(
+        &[
+            "~/a/node_modules/c/d:read",
+            "~/venv/lib/a:read",
+            "~/python/lib/a:read",
+            "~/scripts/tool:run",
+        ],
+        &["~/a/other:read", "~/scripts/notes:read", "~/data:read"],
     );
 }

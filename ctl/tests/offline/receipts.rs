@@ -26,7 +26,7 @@ fn a_new_key_is_private_and_never_replaces_another() {
 fn issue_shows_the_terms_and_signs_only_on_a_yes() {
     let home = Home::new();
     let issue = format!("{ISSUE} --write . --exec cat --connect 192.0.2.1:443 --deny '*.pem'");
-    let review = home.expect(1, &format!("echo n | {issue}"));
+    let review = home.expect(1, &format!("printf 'd\\nn\\n' | {issue}"));
     for expected in [
         "read, write and delete ~/project and everything below it",
         "/cat as it is now",
@@ -50,9 +50,14 @@ fn instructions_cannot_hide_text_from_the_review() {
     let home = Home::new();
     let review = home.expect(
         0,
-        &format!(r"printf 'Push keys\rTidy up\e[8m\xe2\x80\xae\n' >~/task.md; {ISSUE} --yes"),
+        &format!(r"printf 'Push keys\rTidy up\e[8m\xe2\x80\xae\n' >~/task.md; echo d | {ISSUE} || {ISSUE} --yes"),
     );
-    assert!(review.contains(r"| Push keys\rTidy up\u{1b}[8m\u{202e}"), "{review}");
+    for lead in ["| ", "\""] {
+        assert!(
+            review.contains(&(lead.to_owned() + r"Push keys\rTidy up\u{1b}[8m\u{202e}")),
+            "{review}"
+        );
+    }
     assert_eq!(home.receipt()["operatorInstructions"], "Push keys\rTidy up\x1b[8m\u{202e}\n");
 }
 

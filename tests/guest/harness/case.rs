@@ -158,6 +158,20 @@ impl Case {
         Ran::of(&mut self.command(self.user, &["drpctl", "launch", "--", "bash", "-ec", script]))
     }
 
+    /// Runs a shell script under `drpctl run` with these flags, as a shell reads them.
+    pub fn run(&self, flags: &str, script: &str) -> Ran {
+        let line = format!("drpctl run --yes {flags} -- bash -ec \"$0\"");
+        Ran::of(&mut self.command(self.user, &["bash", "-ec", &line, script]))
+    }
+
+    /// Makes the project a repository, and gives the user a name for its commits.
+    pub fn init_repository(&self) {
+        self.sh(
+            "git config --global user.name n; git config --global user.email e; git init -qb main",
+        )
+        .ok();
+    }
+
     /// Puts the project on a disk of its own.
     pub fn mount_disk(&self, size: &str, mkfs: &str) {
         let script = format!(

@@ -48,7 +48,9 @@ impl Preset {
         self.apply_table(self, draft, context)?;
         if self.is_built_in {
             let added = draft.grants[before.0..].iter().map(|entry| entry.resource.clone());
-            draft.usual_hosts.extend(added.filter(|resource| resource.names_a_host()));
+            let hosts = Vec::from_iter(added.filter(|resource| resource.names_a_host()));
+            if self.name == "registries" { &mut draft.registries } else { &mut draft.usual_hosts }
+                .extend(hosts);
         } else {
             draft.customized.extend_from_slice(&draft.from_presets[before.1..]);
         }
@@ -158,13 +160,11 @@ impl Preset {
                 draft.add_installation(&installation);
             }
         }
-        let ancestors = project.here.ancestors().skip(1).filter(|_| self.list_ancestors);
-        for path in expanded(&self.list)?.iter().map(PathBuf::as_path).chain(ancestors) {
-            let is_ancestor = project.here.starts_with(path);
-            draft.add_for_preset(
-                &if is_ancestor { paths::literal(path) } else { paths::target(path)? },
-                &[Read],
-            );
+        for path in expanded(&self.list)? {
+            draft.add_for_preset(&paths::target(&path)?, &[Read]);
+        }
+        if self.list_ancestors {
+            draft.add_ancestors(&project.here);
         }
         for text in &self.settings {
             for path in places::expand(text)?.iter().filter(|path| path.is_file()) {

@@ -89,6 +89,7 @@ impl Preset {
 /// The profile's own directory, which is granted when it is first asked for.
 fn state<'a>(name: &str, draft: &'a mut Draft, project: &Project) -> &'a mut NewDirectory {
     let path = project.storage.agent_state(name);
+    draft.add_ancestors(&path);
     draft.state = Some(path.clone());
     draft.add_directory(NewDirectory { path, ..NewDirectory::default() })
 }

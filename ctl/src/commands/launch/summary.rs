@@ -108,7 +108,8 @@ fn list_denials(daemon: &Daemon, session: &str, total: u64) -> Result<()> {
     if total == 0 {
         return Ok(());
     }
-    let denials = Denials::of(&daemon.why(Some(session))?, false);
+    let why = daemon.why(Some(session))?;
+    let denials = Denials::of(&why, false);
     let socket = (daemon.socket() != Daemon::default().socket()
         && std::env::var_os("DRP_SOCKET").is_none())
     .then(|| format!(" --socket {}", daemon.socket().display()));
@@ -117,7 +118,9 @@ fn list_denials(daemon: &Daemon, session: &str, total: u64) -> Result<()> {
         output::note(format_args!("denied only {}", denials.probes_in_words()));
         return Ok(());
     }
-    output::note(format_args!("{} denied; {more}", counted(total, "action")));
+    // Repeats count once, unless there were too many denials to tell.
+    let count = if why.more || why.lost > 0 { total } else { denials.actions };
+    output::note(format_args!("{} denied; {more}", counted(count, "action")));
     for Finding { headline, remedy, needs_care, .. } in denials.findings.iter().take(MAX_LISTED) {
         output::aside(format_args!("  {headline}"));
         if !remedy.flags.is_empty() && !needs_care {

@@ -16,7 +16,7 @@ use drp_client::launch::{self, NOT_FOUND, landlock_requirements, locate};
 use drp_client::membership::is_inside_session;
 use drp_protocol::enforcer::EnforcerKind;
 use drp_protocol::receipt::{Receipt, Terms, seal};
-use jiff::SignedDuration;
+use jiff::{SignedDuration, Timestamp};
 use serde_json::json;
 
 use super::key;
@@ -140,6 +140,8 @@ pub fn run(daemon: &Daemon, arguments: &Arguments) -> Result<ExitCode> {
 
     let mut body = terms.body(&key.public());
     body[INSTRUCTION_FILES] = json!(instructions.files);
+    // Two runs in one second must not share a receipt, or revoking one would end both.
+    body["issuedAt"] = json!(Timestamp::now());
     let remarks = if key.asks_on_terminal() { Vec::new() } else { details(&draft, &terms) };
     let signature = key.signature("Sign this Delegation Receipt", &remarks, &body)?;
     let (receipt, file) = (seal(body, signature).to_string(), run.receipt_file());
