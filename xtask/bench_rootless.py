@@ -114,6 +114,15 @@ def stop_daemon() -> None:
 def launches() -> None:
     compare("Launching `true`, ms", 1e-3, 30, lambda prefix: from_outside([*prefix, "true"]))
 
+    repeated = ["drpctl", "run", "--"]
+    run("drpctl", "run", "--yes", "true")
+    compare(
+        "The same with a repeat `drpctl run`, ms",
+        1e-3,
+        30,
+        lambda prefix: from_outside([*(repeated if prefix is sandboxes["drp"] else prefix), "true"]),
+    )
+
     def cold(is_first: bool) -> float:
         stop_daemon()
         if is_first:

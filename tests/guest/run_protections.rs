@@ -76,6 +76,8 @@ fn gits_settings_take_remotes_and_upstreams_and_never_a_program() {
         monitor,
         "git config include.path ../planted",
         "git remote set-url origin 'ext::sh -c id'",
+        "git init -q --bare .git/x; git config remote.origin.pushurl .git/x",
+        "cp -r .git/{objects,refs,HEAD} .",
         "echo '[core] pager = id' >>.git/config",
         "cp .git/config new; echo '[core] pager = id' >>new; mv new .git/config",
         "cp .git/config .git/config.drp",
@@ -84,7 +86,17 @@ fn gits_settings_take_remotes_and_upstreams_and_never_a_program() {
         let ran = case.run("", attempt);
         assert!(ran.code != Some(0) && ran.err.contains("this is protected"), "{ran:#?}");
     }
-    assert_eq!(case.sh("git status >/dev/null; ! test -e ~/ran && cat .git/config").ok(), before);
+    case.run("--write ../outside/remote", "touch ../outside/remote/hooks/update")
+        .fails(1, "denied");
+    for flags in ["--preset fixed-git-config", "--deny ./.git/config"] {
+        case.run(flags, "cp ../project/new .git/config.lock; trap 'rm .git/config.lock' EXIT; sed -i /pager/d .git/config.lock
+                         python3 -ISc \"import os; os.rename('.git/config.lock', '.git/config')\"").fails(1, "denied");
+    }
+    assert_eq!(
+        case.sh("rm -r objects refs; git status >/dev/null; ! test -e ~/ran && cat .git/config")
+            .ok(),
+        before
+    );
     case.sh(&format!("{monitor}; git status; test -e ~/ran; git config --unset core.fsmonitor"))
         .ok();
 
@@ -209,4 +221,29 @@ fn a_fixed_name_in_tmp_is_free_for_the_next_session_and_nothing_is_lost() {
         &case,
         &[&format!("cat {name}/mine"), &format!("cat {name}.out"), &format!("ls {aside}")],
     );
+}
+
+#[needs(one_kernel)]
+fn names_beside_build_output_and_downloaded_browsers_are_not_granted() {
+    let case = Case::new();
+    case.init_repository();
+    case.sh("mkdir -p part targeting ~/.cache/ms-playwright/{chromium-1,mcp-profile}
+             touch targeting/main.py ~/.cache/ms-playwright/{chromium-1,mcp-profile}/file")
+        .ok();
+    case.run("", "cat $XDG_CACHE_HOME/ms-playwright/chromium-1/file").ok();
+    assert_refused(&case, &["cat ~/.cache/ms-playwright/mcp-profile/file"]);
+    let write = |name: &str| {
+        case.sh(&format!(
+            "cd part; drpctl run --yes sh -c 'mkdir -p ../{name}; echo >../{name}/main.py'"
+        ))
+    };
+    write("target").ok();
+    write("targeting").fails(2, "Permission denied");
+}
+
+#[needs(one_kernel)]
+fn a_temporary_directory_that_a_session_spoils_is_not_used_again() {
+    let case = Case::new();
+    let spoiled = case.run("", "echo $TMPDIR; rm -r $TMPDIR; ln -s $PWD $TMPDIR").ok();
+    assert_ne!(case.run("", "test -d $TMPDIR; test ! -L $TMPDIR; echo $TMPDIR").ok(), spoiled);
 }

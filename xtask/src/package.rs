@@ -54,11 +54,11 @@ fn add_programs(root: &Path, programs: &Programs) -> Result<()> {
     Ok(fs::rename(share.join("zsh/site-functions"), share.join("zsh/vendor-completions"))?)
 }
 
-/// The presets are built into `drpctl`. These copies are to start one's own from.
+/// The presets and profiles are built into `drpctl`. These copies are to start one's own from.
 fn add_documents(directory: &Path) -> Result<()> {
     put(&directory.join("copyright"), notices::copyright()?, 0o644)?;
     Command::new("cp").args(["-R", "README.md", "SECURITY.md", "docs"]).arg(directory).run()?;
-    for examples in ["examples", "crates/authoring/presets"] {
+    for examples in ["examples", "crates/authoring/presets", "crates/authoring/profiles"] {
         Command::new("cp").args(["-R", examples]).arg(directory).run()?;
     }
     Ok(())

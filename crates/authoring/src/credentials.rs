@@ -1,20 +1,19 @@
 //! Guessing whether a file of settings holds a credential. It is a guess, and the review says so.
 
 /// In the name of a setting.
-const NAMES: [&str; 6] = ["_auth", "apikey", "_key", "pass", "secret", "token"];
+const NAMES: [&str; 7] = ["_auth", "apikey", "extraheader", "_key", "pass", "secret", "token"];
 /// At the start of a word.
 const VALUES: [&str; 6] = ["ghp_", "github_pat_", "glpat-", "sk-", "xox", "akia"];
 
 /// Comments count, since credentials get commented out.
 pub fn seem_to_be_in(settings: &str) -> bool {
     settings.to_lowercase().lines().any(|line| {
-        let before_equals =
-            line.rsplit('=').skip(1).filter_map(|before| before.split_whitespace().last());
+        // YAML and headers put a space after the colon, which tells it from one inside a value.
+        let names = line.rsplit('=').skip(1).chain(line.rsplit(": ").skip(1));
+        let mut names = names.filter_map(|before| before.split_whitespace().last());
         let mut words =
             line.split(|character: char| character.is_whitespace() || "=:\"'".contains(character));
-        before_equals
-            .into_iter()
-            .any(|name| name == "key" || NAMES.iter().any(|part| name.contains(part)))
+        names.any(|name| name == "key" || NAMES.iter().any(|part| name.contains(part)))
             || words.any(|word| {
                 word == "authorization"
                     || (word.len() >= 20 && VALUES.iter().any(|start| word.starts_with(start)))
@@ -68,6 +67,8 @@ mod tests {
             "DB_PASS=x",
             "export GH='ghp_0123456789abcdefghij'",
             "extraHeader = Authorization: Bearer x",
+            "extraHeader = X-Key:x",
+            "  _authToken: x",
         ] {
             assert!(seem_to_be_in(text), "{text}");
         }

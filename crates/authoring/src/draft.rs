@@ -18,6 +18,7 @@ use crate::directories::NewDirectory;
 use crate::paths::children;
 use crate::project::Project;
 use crate::protections::{Protections, is_environment_file};
+use crate::repository::GitEdits;
 use crate::variables::Variables;
 use crate::{deny, paths, peers, programs};
 
@@ -75,6 +76,10 @@ pub struct Draft {
     pub has_git: bool,
     /// Whether it is told to ignore the files of secrets.
     pub git_ignores_secrets: bool,
+    /// How the repository's settings may change.
+    pub git_edits: GitEdits,
+    /// Whether some of the grants come from the project's own file, which anyone may have written.
+    pub has_project_file: bool,
     /// The session's `TMPDIR`.
     pub temporary_directory: Option<String>,
     /// The actions that need approval, and by whom.

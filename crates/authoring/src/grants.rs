@@ -10,7 +10,9 @@ use drp_protocol::scope::{Boundary, Entry, Glob, Resource, Verb};
 
 use crate::draft::{Draft, not_in};
 use crate::project::Project;
-use crate::{defaults, files, git_grants, installations, paths, preset, secret_files, ssh};
+use crate::{
+    defaults, files, git_grants, installations, paths, preset, repository, secret_files, ssh,
+};
 
 const FILTERED_ENV: &str = "filtered-env";
 
@@ -98,6 +100,7 @@ impl Draft {
             }
         }
         draft.add_grants(grants)?;
+        repository::limit_edits(&mut draft, &project)?;
         if !draft.has_git && draft.program_paths.values().any(|program| program.ends_with("git")) {
             git_grants::add_users_settings(&mut draft, None)?;
         }
@@ -220,7 +223,7 @@ impl Draft {
     }
 
     /// The directories below which the user has granted something.
-    fn trees(&self) -> Vec<Glob> {
+    pub fn trees(&self) -> Vec<Glob> {
         let mut trees: Vec<PathBuf> = Vec::new();
         for entry in &self.grants {
             if let Resource::File(glob) = &entry.resource

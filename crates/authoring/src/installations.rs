@@ -41,7 +41,7 @@ pub fn of_program(program: &Path, project: &Project) -> Vec<PathBuf> {
         let file = paths::resolve(&named);
         let is_program =
             file.metadata().is_ok_and(|it| it.is_file() && it.permissions().mode() & 0o111 != 0);
-        if !is_program || !project.is_elsewhere(&named) || !project.is_elsewhere(&file) {
+        if !is_program || !project.is_elsewhere(&named) {
             continue;
         }
         // A virtual environment's `python` is a link out of it.

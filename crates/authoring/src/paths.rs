@@ -24,6 +24,11 @@ pub fn literal(path: &Path) -> Glob {
 /// Resolves the symbolic links of an absolute path, even one whose target does not exist yet.
 /// This process's own entry in `/proc` stays `/proc/self`, which in a scope means the session.
 pub fn resolve(path: &Path) -> PathBuf {
+    walk(path, |_| ())
+}
+
+/// [`resolve`], which shows `visit` each name that it looks up.
+fn walk(path: &Path, mut visit: impl FnMut(&Path)) -> PathBuf {
     let own = PathBuf::from(format!("/proc/{}", std::process::id()));
     let (mut resolved, mut links) = (PathBuf::new(), 0);
     let mut pending: Vec<OsString> = path.iter().rev().map(OsStr::to_owned).collect();
@@ -33,6 +38,7 @@ pub fn resolve(path: &Path) -> PathBuf {
             continue;
         }
         resolved.push(name);
+        visit(&resolved);
         if let Ok(target) = fs::read_link(&resolved)
             && links < MAX_LINKS
             && !resolved.starts_with(own.join("fd"))
@@ -207,7 +213,9 @@ pub fn drafts_of(file: &Path) -> Vec<Glob> {
 
 /// Whether `path` is in `directory` or leads through it, so that an agent there could redirect it.
 pub fn passes_through(path: &Path, directory: &Path) -> bool {
-    path.ancestors().any(|step| unfollowed(step).starts_with(directory))
+    let mut does = false;
+    walk(path, |step| does |= step.starts_with(directory));
+    does
 }
 
 /// Whether granting this directory would grant all of the user's files, or that cannot be told.

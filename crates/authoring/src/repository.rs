@@ -1,9 +1,11 @@
 //! The grants that git needs in a project, and the boundaries that protect its hooks and settings.
 
+use std::os::unix::ffi::OsStrExt as _;
 use std::path::Path;
 
 use anyhow::Result;
 use drp_common::verdict::Operation::{Delete, Read, Run, Write};
+use drp_protocol::scope::{Boundary, Resource};
 
 use crate::draft::Draft;
 use crate::git::{self, HOOKS, Repository, edits};
@@ -101,14 +103,47 @@ pub fn fix_settings(draft: &mut Draft, here: &Path) -> Result<()> {
     Ok(())
 }
 
-/// Denies writing the configuration, and has the launcher make the [changes that are safe](edits). With no
-/// repository yet nothing is denied, since `git init` must change that file's mode.
-pub(crate) fn allow_only_safe_edits(draft: &mut Draft, project: &Project) -> Result<()> {
-    let Some(repository) = &project.repository else { return Ok(()) };
+/// How a session may change the repository's configuration, from the least strict to the most.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum GitEdits {
+    /// As any other file.
+    #[default]
+    Any,
+    /// Through the launcher, which makes the [changes that are safe](edits).
+    SafeOnly,
+    /// Not at all.
+    Refused,
+}
+
+/// Applies [`Draft::git_edits`], once the user's own grants and boundaries are known. With no repository
+/// yet nothing is denied, since `git init` must change the mode of its configuration.
+pub(crate) fn limit_edits(draft: &mut Draft, project: &Project) -> Result<()> {
+    let Some(repository) = project.repository.as_ref().filter(|_| draft.git_edits != GitEdits::Any)
+    else {
+        return Ok(());
+    };
     fix_settings(draft, &project.here)?;
+    // With this file, and a damaged `.git`, git would take the directory itself for the repository.
+    project.roots().for_each(|root| draft.protections.fix(&root.join("HEAD")));
     for directory in repository.git_directories() {
-        draft.protections.fix(&directory.join(edits::STAGING_NAME));
-        draft.from_presets.push(edits::entry(&directory)?);
+        let is_denied = |boundary: &Boundary| {
+            let config = directory.join("config").into_os_string();
+            matches!(&boundary.resource, Resource::File(glob) if glob.matches(config.as_bytes()))
+        };
+        if draft.git_edits == GitEdits::SafeOnly && !draft.boundaries.iter().any(is_denied) {
+            draft.protections.fix(&directory.join(edits::STAGING_NAME));
+            draft.from_presets.push(edits::entry(&directory)?);
+        }
+    }
+    // A push runs the hooks of a local remote, so only one whose hooks are protected may be named.
+    for tree in draft.trees().iter().map(|tree| paths::fixed_part(tree).0) {
+        let is_bare = tree.join("HEAD").is_file() && tree.join("objects").is_dir();
+        if is_bare && !project.here.starts_with(&tree) && tree != repository.common {
+            for name in ["hooks", "config", "commondir", ".git"] {
+                draft.protections.fix_tree(&tree.join(name));
+            }
+            draft.from_presets.push(edits::remote_entry(&tree)?);
+        }
     }
     // These lead git to its settings when it runs in another working tree.
     for other in paths::children(&repository.common.join("worktrees")) {

@@ -18,7 +18,6 @@ mod daemon;
 mod http;
 #[cfg(target_os = "linux")]
 pub mod launch;
-#[cfg(target_os = "linux")]
 pub mod membership;
 #[cfg(target_os = "linux")]
 pub mod rehearsal;

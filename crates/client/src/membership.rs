@@ -7,10 +7,14 @@ use drp_common::cgroups;
 /// Whether this process is confined. This is only a hint for choosing what to request: the daemon
 /// checks for itself.
 pub fn is_inside_session() -> bool {
-    drp_enforcer_landlock::is_inside_session()
-        || is_in_cgroup("").unwrap_or_else(|error| error.kind() == io::ErrorKind::PermissionDenied)
+    #[cfg(target_os = "linux")]
+    if drp_enforcer_landlock::is_inside_session() {
+        return true;
+    }
+    is_in_cgroup("").unwrap_or_else(|error| error.kind() == io::ErrorKind::PermissionDenied)
 }
 
+#[cfg(target_os = "linux")]
 pub(crate) fn is_rehearsal() -> bool {
     is_in_cgroup("rehearsal-").unwrap_or(false)
 }

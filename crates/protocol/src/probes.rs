@@ -20,11 +20,14 @@ const LOOKED_AT: [&str; 7] = [
     "/run/udev/",
     "/var/lib/dbus/machine-id",
 ];
+/// Some runtimes list each directory above a file that they are given.
+const ABOVE_GENERATED_FILES: &str = "/drp/projects";
 /// These parts of `/proc` have a process's secrets, or the kernel's memory.
 const NOT_HARMLESS: [&str; 3] = ["/environ", "/mem", "/kcore"];
 /// Written if possible, to tune a process or to save time later.
-const OPTIONAL_WRITES: [&str; 6] = [
+const OPTIONAL_WRITES: [&str; 7] = [
     "/.aider/",
+    "/.local/state/claude/",
     "/__pycache__/",
     "/coredump_filter/",
     "/dconf/",
@@ -45,8 +48,9 @@ impl Attempt {
         match (&action.resource, &action.verb) {
             (Resource::File(glob), Verb::Kernel(Read)) => {
                 let path = glob.to_string();
-                LOOKED_AT.iter().any(|start| path.starts_with(start))
-                    && !NOT_HARMLESS.iter().any(|end| path.ends_with(end))
+                path.ends_with(ABOVE_GENERATED_FILES)
+                    || (LOOKED_AT.iter().any(|start| path.starts_with(start))
+                        && !NOT_HARMLESS.iter().any(|end| path.ends_with(end)))
             }
             (Resource::File(glob), Verb::Kernel(Write)) => {
                 OPTIONAL_WRITES.iter().any(|part| format!("{glob}/").contains(part))

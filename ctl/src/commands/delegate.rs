@@ -6,7 +6,6 @@ use anyhow::{Context as _, Result, ensure};
 use drp_authoring::delegation::Delegation;
 use drp_authoring::{files, paths};
 use drp_client::Daemon;
-#[cfg(target_os = "linux")]
 use drp_client::membership::is_inside_session;
 use drp_protocol::api::DelegateRequest;
 use jiff::SignedDuration;
@@ -71,9 +70,4 @@ pub fn run(
         ));
     });
     signing.report(&child, json!({"parentReceiptId": parent.id(), "depth": parent.lineage().count(), "anchored": anchored.is_ok()}))
-}
-
-#[cfg(not(target_os = "linux"))]
-fn is_inside_session() -> bool {
-    false
 }

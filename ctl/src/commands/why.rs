@@ -2,6 +2,7 @@
 
 use anyhow::Result;
 use drp_client::Daemon;
+use drp_client::membership::is_inside_session;
 use drp_protocol::api::Why;
 use serde_json::json;
 
@@ -51,7 +52,11 @@ fn lines(why: &Why, shows_all: bool) -> Vec<String> {
         lines.extend((!flags.is_empty()).then(|| format!("  Allow: {}", output::command(flags))));
     }
     let has_flags = denials.findings.iter().any(|finding| !finding.remedy.flags.is_empty());
-    let requestable = denials.findings.iter().find_map(|finding| finding.requestable.clone());
+    let requestable = denials
+        .findings
+        .iter()
+        .find_map(|finding| finding.requestable.clone())
+        .filter(|_| is_inside_session());
     let footer = [
         (denials.probes > 0)
             .then(|| format!("Left out: {}. --all lists them.", denials.probes_in_words())),
@@ -65,7 +70,7 @@ fn lines(why: &Why, shows_all: bool) -> Vec<String> {
         }),
         requestable.map(|action| {
             format!(
-                "A running session can ask for one action: drpctl request {}",
+                "Or ask the user for one action now: drpctl request {}",
                 output::command(&[action])
             )
         }),

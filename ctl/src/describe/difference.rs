@@ -11,11 +11,12 @@ use super::rows::{MAX_LINES, first_lines};
 const HEADING: &str = "The terms differ from those that you last signed here:";
 const MAX_NOTES: usize = 3;
 
-/// On one screen.
+/// On one screen, unless a project's file could have pushed something that it asks for off that.
 pub fn screen(difference: &Difference, draft: &Draft) -> Vec<String> {
     let notes = Vec::from_iter(draft.notes().iter().map(|note| format!("Note: {note}")));
     let notes = first_lines(notes, MAX_NOTES, "notes");
-    let changes = first_lines(changes(difference, draft), MAX_LINES - 1 - notes.len(), "changes");
+    let room = if draft.has_project_file { usize::MAX } else { MAX_LINES - 1 - notes.len() };
+    let changes = first_lines(changes(difference, draft), room, "changes");
     [vec![HEADING.to_owned()], changes, notes].concat()
 }
 

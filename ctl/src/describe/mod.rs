@@ -10,7 +10,7 @@ pub mod quote;
 pub mod receipt;
 pub mod remedy;
 pub mod review;
-mod rows;
+pub mod rows;
 pub mod session;
 mod suggested_paths;
 pub mod tools;

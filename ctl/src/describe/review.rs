@@ -15,7 +15,8 @@ use crate::output::counted;
 
 const MAX_QUOTED: usize = 48;
 
-/// `sources` say what the instructions are. With the question after it, this has 15 lines at most.
+/// `sources` say what the instructions are. With the question after it, this has 15 lines at most,
+/// unless a project's file asks for more than fits: nothing that it asks for is left out.
 pub fn screen(
     heading: Vec<String>,
     draft: &Draft,
@@ -42,8 +43,25 @@ pub fn screen(
         ),
         ("Enforcer", vec![enforcer(terms).to_owned()]),
     ];
+    let count = |operations: &[Operation]| resources(&asked, operations).len();
+    let usual =
+        |host: &&&Resource| draft.registries.contains(host) || draft.usual_hosts.contains(host);
+    let row = |(label, items): (&'static str, Vec<String>)| {
+        let own = match label {
+            "Change" => changed.len() + count(&[Create]),
+            "Read" => read.len(),
+            "Start" => count(&[Run]),
+            "Hosts" => {
+                count(&[Listen])
+                    + resources(&asked, &[Connect]).iter().filter(|host| !usual(host)).count()
+            }
+            "Secrets" | "Also" => items.len(),
+            _ => 0,
+        };
+        Row { label, kept: if draft.has_project_file { own.min(items.len()) } else { 0 }, items }
+    };
     let rows = rows.into_iter().filter(|(_, items)| !items.is_empty());
-    rows::fit(heading, rows.map(|(label, items)| Row { label, items }).collect(), &draft.notes())
+    rows::fit(heading, rows.map(row).collect(), &draft.notes())
 }
 
 /// The start of a text, and how much more there is.
@@ -255,6 +273,8 @@ fn also(terms: &Terms, asked: &[&Entry]) -> Vec<String> {
         .filter(|entry| matches!(entry.verb, Verb::Application(_)))
         .map(|entry| format!("may do {entry}"));
     let policies = terms.scope.approvals.iter().flat_map(|approvals| &approvals.policies);
+    let is_simulated =
+        terms.tee.as_ref().is_some_and(|pin| pin.platform.as_deref() == Some("simulated"));
     let limits = [
         terms
             .limits
@@ -265,7 +285,8 @@ fn also(terms: &Terms, asked: &[&Entry]) -> Vec<String> {
     let summed_up = [
         (terms.delegatee.is_some(), "may delegate to sub-agents"),
         (terms.tools.is_some(), "has a policy for tool calls"),
-        (terms.tee.is_some(), "is pinned to one host"),
+        (terms.tee.is_some() && !is_simulated, "is pinned to one host"),
+        (is_simulated, "is pinned to one host, whose quotes are SIMULATED"),
         (terms.model.is_some(), "is bound to a model"),
     ];
     let approvals =
@@ -279,7 +300,7 @@ fn also(terms: &Terms, asked: &[&Entry]) -> Vec<String> {
 
 fn enforcer(terms: &Terms) -> &'static str {
     match [EnforcerKind::Bpf, EnforcerKind::Landlock].map(|kind| terms.scope.accepts(kind)) {
-        [true, true] => "bpf, or landlock, which is rootless and weaker",
+        [true, true] => "bpf, or landlock, which is rootless, and weaker than bpf",
         [false, true] => "landlock, which is rootless, and weaker than bpf",
         _ => "bpf",
     }

@@ -10,6 +10,8 @@ const INDENT: usize = 12;
 pub struct Row {
     pub label: &'static str,
     pub items: Vec<String>,
+    /// How many of the first items are shown even if the screen then overflows.
+    pub kept: usize,
 }
 
 impl Row {
@@ -20,6 +22,7 @@ impl Row {
                 .then(|| format!("and {} more", self.items.len() - shown));
             wrapped(self.label, self.items[..shown].iter().cloned().chain(rest))
         };
+        let room = if self.kept > 0 { room.max(with_first(self.kept).len()) } else { room };
         // No item is shorter than two characters with its comma.
         let most = self.items.len().min(room * WIDTH / 2);
         let fitting = (1..=most).rev().map(with_first).find(|lines| lines.len() <= room);
@@ -49,6 +52,14 @@ fn wrapped(label: &str, items: impl Iterator<Item = String>) -> Vec<String> {
     lines
 }
 
+/// A warning for the end of a screen whose start may have scrolled away.
+pub fn overflow(screen: &[String]) -> Option<String> {
+    const SMALL_TERMINAL: usize = 24;
+    let height: usize = screen.iter().map(|line| line.chars().count().div_ceil(WIDTH)).sum();
+    (height >= SMALL_TERMINAL)
+        .then(|| format!("WARNING: these terms take {height} lines. Scroll up, and read them all."))
+}
+
 /// Each row gets a line. The notes come next, and then the rows take turns at what is left.
 pub fn fit(heading: Vec<String>, rows: Vec<Row>, notes: &[String]) -> Vec<String> {
     let mut spare = MAX_LINES.saturating_sub(heading.len() + rows.len());
@@ -60,6 +71,10 @@ pub fn fit(heading: Vec<String>, rows: Vec<Row>, notes: &[String]) -> Vec<String
     spare = spare.saturating_sub(notes.len());
     let (wanted, mut rooms) =
         (Vec::from_iter(rows.iter().map(|row| row.lines(MAX_LINES).len())), vec![1; rows.len()]);
+    for (room, row) in rooms.iter_mut().zip(&rows) {
+        *room = row.lines(1).len();
+        spare = spare.saturating_sub(*room - 1);
+    }
     for _ in 0..spare {
         let short = rooms.iter_mut().zip(&wanted).filter(|(room, wanted)| **room < **wanted);
         short.min_by_key(|(room, _)| **room).into_iter().for_each(|(room, _)| *room += 1);
@@ -82,11 +97,23 @@ mod tests {
     use super::*;
 
     #[test]
+    fn items_that_must_be_kept_are_shown_with_a_warning_if_they_overflow() {
+        let items = Vec::from_iter((0..500).map(|number| format!("<{number}>")));
+        let screen =
+            |kept| fit(Vec::new(), vec![Row { label: "Change", items: items.clone(), kept }], &[]);
+        assert!(screen(400).join("").contains("<399>") && overflow(&screen(400)).is_some());
+        assert!(screen(3).len() == MAX_LINES && overflow(&screen(3)).is_none());
+    }
+
+    #[test]
     fn any_number_of_items_and_notes_fits_and_what_is_left_out_is_counted() {
         for (count, length) in [(1, 5), (7, 20), (500, 9), (3, 300)] {
             let items = Vec::from_iter((0..count).map(|number| format!("<{number:0length$}>")));
-            let rows =
-                Vec::from_iter((0..10).map(|_| Row { label: "Change", items: items.clone() }));
+            let rows = Vec::from_iter((0..10).map(|_| Row {
+                label: "Change",
+                items: items.clone(),
+                kept: 0,
+            }));
             let screen = fit(vec![String::new(); 2], rows, &items).join("\n");
             assert!(screen.lines().count() <= MAX_LINES, "{screen}");
             let counts = screen

@@ -113,6 +113,8 @@ fn a_policy_is_reviewed_and_pinned_unless_its_path_goes_through_a_link() {
 
     let policy = policy(&gate("project/books"));
     home.write("it.json", &policy);
+    home.says(0, &issue, "needs approval under ep:policy:it@v1");
+    let issue = issue + " --details";
     home.says(0, &issue, "ep:policy:it@v1: 1 of the role chief, within 15m, for each");
     home.says(0, &issue, "Approvers are told: Burn {/target/resource}");
     home.says(1, "drpctl check file://$HOME/project/it.json:write", "ACTION_EXPLICITLY_DENIED");

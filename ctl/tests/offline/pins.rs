@@ -22,8 +22,10 @@ fn attested() -> (Home, Host) {
 #[test]
 fn what_is_pinned_is_shown_and_signed() {
     let (home, host) = attested();
-    let review =
-        home.expect(0, &format!("{ISSUE} --yes --pin attestation --nonce {NONCE} --model model"));
+    let review = home.expect(
+        0,
+        &format!("{ISSUE} --yes --details --pin attestation --nonce {NONCE} --model model"),
+    );
     let (receipt, measured) = (home.receipt(), home.json(0, "drpctl model measure model --json"));
     let (model_hash, key) =
         (measured["modelHash"].as_str().unwrap(), host.trust().host.daemon_key.thumbprint());
@@ -43,7 +45,12 @@ fn what_is_pinned_is_shown_and_signed() {
     }
     home.says(0, "drpctl verify drp-receipt.json --signer ~/.config/drp/key.pub", "");
     home.says(0, &format!("{ISSUE} --yes --pin attestation"), "Without --nonce");
-    home.says(0, &format!("{ISSUE} --yes --operator signer.pub"), "a model of their choice");
+    home.says(0, &format!("{ISSUE} --yes --pin attestation"), "quotes are SIMULATED");
+    home.says(
+        0,
+        &format!("{ISSUE} --yes --details --operator signer.pub"),
+        "a model of their choice",
+    );
 }
 
 #[test]

@@ -168,7 +168,7 @@ fn a_planted_link_cannot_make_a_private_file_the_instructions() {
         0,
         &format!("{issue} ~/task.md; echo x >real.md; ln -s real.md link.md; {issue} link.md"),
     );
-    home.says(0, &format!("{issue} <(echo From a pipe.)"), "| From a pipe.");
+    home.says(0, &format!("{issue} <(echo From a pipe.)"), "\"From a pipe.\"");
 }
 
 #[test]
@@ -178,10 +178,10 @@ fn the_review_points_out_rules_that_miss() {
     for (flags, expected) in [
         ("--deny deny:read:file://$PWD/secrets", "but not what is in it"),
         ("--deny ./secrest/keys", "does not exist"),
-        ("--deny 'deny:*:secrets'", "nothing enforces it"),
+        ("--deny 'deny:*:secrets'", "is about an application, not a file"),
         ("--read ~/.ssh/known_hosts", "cancels the grant to read ~/.ssh/known_hosts"),
         ("--exec cat --deny bin", "cancels the grant to run"),
-        ("--deny file://$HOME/alias/secrets", "touch ~/project/secrets and everything below it"),
+        ("--deny file://$HOME/alias/secrets", "touch ~/project/secrets,"),
     ] {
         home.says(0, &format!("{ISSUE} --yes {flags}"), expected);
     }
@@ -244,7 +244,7 @@ fn bad_flags_name_the_cause_and_sign_nothing() {
     for (flags, expected) in [
         ("--exec no-such-program", "not on PATH"),
         ("--exec /usr/bin", "--run grants every program"),
-        ("--connect example.com", "it has no port"),
+        ("--connect 192.0.2.1", "it has no port"),
         ("--read 'a/**b'", "whole component"),
         ("--deny 192.0.2.7:443", "looks like a peer"),
         ("--deny 10.0.0.0/8", "looks like a peer"),

@@ -14,7 +14,7 @@ fn the_flags_become_a_policy_that_is_reviewed_and_handed_on() {
     let flags = "--allow email:send --allow email:read --delegatee agent.pub --rate email:send=2/90s --tier email:send=evidenced \
         --privileged chief.pub --evidence-issuer judge.pub --internal corp.test --approval-threshold 50 --block-threshold 60 \
         --trust-decay 1.5 --trust-recovery 0";
-    home.says(0, &format!("{ISSUE} --yes {flags}"), "email:send at most 2 times in 90 s");
+    home.says(0, &format!("{ISSUE} --yes --details {flags}"), "email:send at most 2 times in 90 s");
     let keys = |file: &str| home.json(0, &format!("cat {file}"))["keys"].take();
     let policy = json!({
         "rateLimits": [{"entry": "email:send", "calls": 2, "seconds": 90}],

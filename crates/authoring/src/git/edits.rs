@@ -18,7 +18,8 @@ use crate::paths;
 /// session must not be able to write that name either.
 pub const STAGING_NAME: &str = "config.drp";
 const SCHEME: &str = "git-settings:/";
-const VERB: &str = ":edit";
+const EDIT: &str = ":edit";
+const NAME_AS_REMOTE: &str = ":remote";
 
 /// What everyday commands set, as section and names. None makes git run or fetch anything.
 const HARMLESS: &[(&str, &[&str])] = &[
@@ -56,17 +57,74 @@ const TRANSPORTS: [&str; 5] = ["file", "git", "http", "https", "ssh"];
 
 /// The entry that lets a session make such changes in a git directory.
 pub fn entry(git_directory: &Path) -> Result<Entry> {
-    Ok(format!("{SCHEME}{}{VERB}", paths::literal(git_directory)).parse()?)
+    Ok(format!("{SCHEME}{}{EDIT}", paths::literal(git_directory)).parse()?)
 }
 
-/// The git directories that a scope has such an entry for.
-pub fn granted_in(scope: &Scope) -> Vec<PathBuf> {
-    let directory = |entry: &String| {
-        let path =
-            entry.strip_prefix(SCHEME)?.strip_suffix(VERB)?.parse::<Glob>().ok()?.as_path()?;
-        Some(PathBuf::from(OsStr::from_bytes(&path)))
-    };
-    scope.writes.iter().filter_map(directory).collect()
+/// The entry that lets it name a local repository as a remote.
+pub fn remote_entry(repository: &Path) -> Result<Entry> {
+    Ok(format!("{SCHEME}{}{NAME_AS_REMOTE}", paths::literal(repository)).parse()?)
+}
+
+/// What a scope has such entries for.
+#[derive(Clone, Default)]
+pub struct Granted {
+    /// The git directories whose settings may change.
+    pub directories: Vec<PathBuf>,
+    local_remotes: Vec<PathBuf>,
+}
+
+impl Granted {
+    /// Reads the entries.
+    pub fn of(scope: &Scope) -> Self {
+        let with = |verb: &str| {
+            let directory = |entry: &String| {
+                let glob = entry.strip_prefix(SCHEME)?.strip_suffix(verb)?.parse::<Glob>().ok()?;
+                Some(PathBuf::from(OsStr::from_bytes(&glob.as_path()?)))
+            };
+            scope.writes.iter().filter_map(directory).collect()
+        };
+        Self { directories: with(EDIT), local_remotes: with(NAME_AS_REMOTE) }
+    }
+
+    /// Whether the settings in `directory` may go from `before` to `after`: only harmless settings and the
+    /// addresses of remotes differ, and no new address leads to a repository that the session controls.
+    pub fn allows(&self, directory: &Path, before: &str, after: &str) -> bool {
+        let guarded = guarded_lines(before);
+        let (Some(old), Some(new)) = (parse(before), parse(after)) else { return false };
+        let is_acceptable = |(key, value): &(String, String)| {
+            let is_of =
+                |section: &str, key: &str| key.starts_with(section) && is_listed(ADDRESSES, key);
+            // Git pushes to no submodule's address.
+            !(is_of("remote.", key) || is_of("branch.", key))
+                || old
+                    .iter()
+                    .any(|(was, same)| same == value && (was == key || is_of("remote.", was)))
+                || is_everyday(key, value, &new)
+                || is_on_another_host(value)
+                || self.is_local_remote(directory, value)
+        };
+        guarded.is_some() && guarded == guarded_lines(after) && new.iter().all(is_acceptable)
+    }
+
+    /// `..` may only step out of the working tree's top, since the session could make any other name a link.
+    fn is_local_remote(&self, directory: &Path, address: &str) -> bool {
+        let Some(top) = directory.parent().filter(|_| directory.ends_with(".git")) else {
+            return self.local_remotes.iter().any(|remote| remote == Path::new(address));
+        };
+        let mut path = PathBuf::new();
+        for name in &top.join(
+            address
+                .strip_prefix("file://")
+                .filter(|rest| rest.starts_with('/') && !rest.contains('%'))
+                .unwrap_or(address),
+        ) {
+            match name == ".." && top.starts_with(&path) {
+                true => drop(path.pop()),
+                false => path.push(name),
+            }
+        }
+        self.local_remotes.contains(&path)
+    }
 }
 
 fn is_listed(table: &[(&str, &[&str])], key: &str) -> bool {
@@ -90,10 +148,9 @@ fn is_plain_address(value: &str) -> bool {
     !has_helper && !value.starts_with('-') && !value.contains(['"', '\\'])
 }
 
-/// Whether `after` differs from `before` only in harmless settings and in the addresses of remotes.
-pub fn is_safe(before: &str, after: &str) -> bool {
-    let before = guarded_lines(before);
-    before.is_some() && before == guarded_lines(after) && parse(after).is_some()
+/// A URL, or `host:path`. As for git, anything with a slash before its first colon is a path.
+fn is_on_another_host(address: &str) -> bool {
+    address.split_once(':').is_some_and(|(before, _)| !before.contains('/') && before != "file")
 }
 
 /// The settings that may not change, each as its key and its line, in order.
@@ -143,12 +200,42 @@ mod tests {
     const BEFORE: &str =
         "# Mine\n[core]\n\tbare = false\n\thooksPath = hooks\n[alias]\n\tl = \"!a \\\"b\\\"\"\n";
 
+    fn is_safe(before: &str, after: &str) -> bool {
+        let granted = Granted { local_remotes: vec!["/work/bare".into()], ..Granted::default() };
+        granted.allows(Path::new("/work/top/.git"), before, after)
+    }
+
+    #[test]
+    fn a_new_address_is_on_another_host_or_is_a_granted_repository() {
+        for (address, expected) in [
+            ("https://a.test/b", true),
+            ("a.test:b", true),
+            ("/work/bare/", true),
+            ("file:///work/bare", true),
+            ("../bare", true),
+            ("/work/top/../bare", true),
+            ("link/../../bare", false),
+            ("/work/bare/inner", false),
+            (".git/x", false),
+            ("x", false),
+            ("./a:b", false),
+            ("x #a:b", false),
+            ("file:///tmp/x", false),
+        ] {
+            for setting in ["[remote \"a\"]\npushurl", "[branch \"a\"]\nremote"] {
+                let after = format!("{setting} = {address}\n");
+                assert_eq!(is_safe("", &after), expected, "{after}");
+                assert!(is_safe(&after, &format!("{after}[user]\nname = A\n")), "{after}");
+            }
+        }
+    }
+
     #[test]
     fn remotes_branches_and_authors_may_change() {
         for added in [
             "[remote \"origin\"]\n\turl = git@example.com:a/b.git\n\tfetch = +refs/heads/*:refs/remotes/origin/*\n",
             "[remote \"v6\"]\n\turl = ssh://[::1]/a\n",
-            "[branch \"a/b.c\"]\n\tremote = origin\n\tmerge = refs/heads/a/b.c\n",
+            "[branch \"a/b.c\"]\n\tremote = .\n\tmerge = refs/heads/a/b.c\n",
             "[User]\n\tName = \"A; B\"\n",
         ] {
             let after = format!("{BEFORE}{added}");
@@ -188,6 +275,6 @@ mod tests {
         let directory = Path::new("/a b/*/.git");
         let scope =
             Scope { writes: vec![entry(directory).unwrap().to_string()], ..Scope::default() };
-        assert_eq!(granted_in(&scope), [directory]);
+        assert_eq!(Granted::of(&scope).directories, [directory]);
     }
 }

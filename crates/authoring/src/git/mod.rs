@@ -120,13 +120,15 @@ impl Repository {
     /// The common git directory, and those of the submodules.
     pub fn git_directories(&self) -> Vec<PathBuf> {
         let mut found = vec![self.common.clone()];
-        let mut pending = vec![self.common.join("modules")];
+        let modules_of =
+            |directory: &Path| Some(directory.join("modules")).filter(|below| !below.is_symlink());
+        let mut pending = Vec::from_iter(modules_of(&self.common));
         // A submodule's name may have several components.
         while let Some(directory) = pending.pop() {
             for child in children(&directory).filter(|child| child.is_dir() && !child.is_symlink())
             {
                 if child.join("HEAD").is_file() {
-                    pending.extend(Some(child.join("modules")).filter(|below| !below.is_symlink()));
+                    pending.extend(modules_of(&child));
                     found.push(child);
                 } else {
                     pending.push(child);

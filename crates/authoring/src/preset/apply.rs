@@ -1,6 +1,8 @@
 //! What the keys of a preset that grant and deny add to a draft.
 
 use std::ffi::{OsStr, OsString};
+use std::fs::Metadata;
+use std::os::unix::fs::MetadataExt as _;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context as _, Result, ensure};
@@ -8,6 +10,7 @@ use drp_common::verdict::Operation::{Connect, Create, Delete, Listen, Read, Run,
 use drp_protocol::digest::Digest;
 use drp_protocol::scope::{Component, Glob};
 use jiff::Timestamp;
+use nix::unistd::geteuid;
 
 use super::format::{Preset, PrivateCache};
 use super::places::{self, expanded};
@@ -15,6 +18,7 @@ use crate::directories::NewDirectory;
 use crate::draft::Draft;
 use crate::grants::Grants;
 use crate::project::Project;
+use crate::repository::GitEdits;
 use crate::{credentials, git_grants, installations, paths, programs, repository};
 
 /// What the presets of one draft are applied with.
@@ -90,8 +94,12 @@ impl Preset {
         for pattern in self.workspace.iter().filter(|_| project.top != project.here) {
             // No link is followed, since the session can replace these.
             let Glob(below) = format!("/{pattern}").parse()?;
-            let tree = Glob([paths::literal(&project.top).0, below].concat()).and_below();
-            draft.add_for_preset(&tree, &[Read, Write, Delete]);
+            let named = Glob([paths::literal(&project.top).0, below].concat());
+            // A pattern for temporary names may also match a package that exists.
+            match pattern.ends_with('*') {
+                true => draft.add_for_preset(&named, &[Create]),
+                false => draft.add_for_preset(&named.and_below(), &[Read, Write, Delete]),
+            }
             draft.has_workspace = true;
         }
         // A cache that the user's own preset names stays shared.
@@ -196,9 +204,11 @@ impl Preset {
         if self.fixed_git_config {
             repository::fix_settings(draft, &project.here)?;
         }
-        if self.safe_git_edits {
-            repository::allow_only_safe_edits(draft, project)?;
-        }
+        draft.git_edits = draft.git_edits.max(match (self.fixed_git_config, self.safe_git_edits) {
+            (true, _) => GitEdits::Refused,
+            (_, true) => GitEdits::SafeOnly,
+            _ => GitEdits::Any,
+        });
         Ok(())
     }
 }
@@ -225,12 +235,10 @@ fn add_private_cache(
     }
     for pattern in &directory.link {
         // A link to one file leads to settings, which are granted only if they hold no credential.
-        if let (linked, [_, ..]) = paths::fixed_part(pattern) {
-            let Glob(below) = paths::literal(&linked);
-            let tree = Glob(
-                [paths::literal(&directory.source).0, below, vec![Component::AnyDepth]].concat(),
-            );
-            draft.add_for_preset(&tree, &[Read, Run]);
+        if pattern.as_path().is_none() {
+            let linked = Glob([&paths::literal(&directory.source).0[..], &pattern.0].concat());
+            let is_deep = pattern.0.contains(&Component::AnyDepth);
+            draft.add_for_preset(&if is_deep { linked } else { linked.and_below() }, &[Read, Run]);
         }
     }
     draft.variables.set.insert(variable.to_owned(), paths::as_text(&path)?);
@@ -267,7 +275,11 @@ fn add_settings(
 
 /// The name need not be secret: the launcher uses the directory only if it is the user's own.
 fn add_temporary_directory(draft: &mut Draft, grants: &Grants) {
-    let directory = grants.temporary_directory.clone().unwrap_or_else(|| {
+    let is_usable = |earlier: &PathBuf| {
+        let is_users = |found: Metadata| found.is_dir() && found.uid() == geteuid().as_raw();
+        earlier.symlink_metadata().map_or(true, is_users)
+    };
+    let directory = grants.temporary_directory.clone().filter(is_usable).unwrap_or_else(|| {
         let unique = Digest::of(format!("{} {}", Timestamp::now(), std::process::id()));
         paths::resolve(Path::new("/tmp")).join(format!("drp-{}", &unique.hex()[..12]))
     });

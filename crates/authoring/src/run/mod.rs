@@ -92,6 +92,7 @@ impl Run {
         let file = self.project.top.join(PROJECT_FILE);
         let has_file = project_file::add(&mut grants, &file)?;
         let mut draft = Draft::granting(&grants)?;
+        draft.has_project_file = has_file;
         if has_file {
             draft.cautions.insert(0, format!("These terms include the project's {PROJECT_FILE}."));
         }

@@ -10,10 +10,9 @@ use std::fs::File;
 use std::io::{self, Read as _, Write as _};
 use std::os::fd::{AsRawFd as _, BorrowedFd};
 use std::os::unix::fs::MetadataExt as _;
-use std::path::PathBuf;
 use std::sync::{Mutex, PoisonError};
 
-use drp_authoring::git::edits::{self, STAGING_NAME};
+use drp_authoring::git::edits::{Granted, STAGING_NAME};
 use drp_protocol::receipt::Scope;
 use rustix::fs::{AtFlags, Mode, OFlags, openat, renameat, unlinkat};
 
@@ -23,15 +22,15 @@ const MAX_BYTES: u64 = 1 << 20;
 
 /// The git directories in which a session may make such changes.
 #[derive(Clone, Default)]
-pub struct GitSettings(Vec<PathBuf>);
+pub struct GitSettings(Granted);
 
 impl GitSettings {
     pub(super) fn of(scope: &Scope) -> Self {
-        Self(edits::granted_in(scope))
+        Self(Granted::of(scope))
     }
 
     pub(super) fn is_granted(&self) -> bool {
-        !self.0.is_empty()
+        !self.0.directories.is_empty()
     }
 
     /// Returns true if this has had the effect of renaming `from` to `to` in `directory`.
@@ -43,17 +42,20 @@ impl GitSettings {
     ) -> bool {
         let path = || std::fs::read_link(format!("/proc/self/fd/{}", directory.as_raw_fd()));
         (from, to) == (LOCK, CONFIG)
-            && path().is_ok_and(|path| self.0.contains(&path))
-            && install_if_safe(directory).unwrap_or(false)
+            && path().is_ok_and(|path| {
+                let is_safe = |before: &str, after: &str| self.0.allows(&path, before, after);
+                self.0.directories.contains(&path)
+                    && install_if(is_safe, directory).unwrap_or(false)
+            })
     }
 }
 
 /// What was checked is what is written, so the session gains nothing by changing its file meanwhile.
-fn install_if_safe(directory: BorrowedFd<'_>) -> io::Result<bool> {
+fn install_if(is_safe: impl Fn(&str, &str) -> bool, directory: BorrowedFd<'_>) -> io::Result<bool> {
     static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
     let _turn = ONE_AT_A_TIME.lock().unwrap_or_else(PoisonError::into_inner);
     let ((before, mode), (after, _)) = (read(directory, CONFIG)?, read(directory, LOCK)?);
-    if !edits::is_safe(&before, &after) {
+    if !is_safe(&before, &after) {
         return Ok(false);
     }
     let _ = unlinkat(directory, STAGING_NAME, AtFlags::empty());

@@ -22,7 +22,7 @@ use serde_json::json;
 use super::key;
 use super::launch::run_session;
 use crate::describe::session::user_name;
-use crate::describe::{self, difference, review};
+use crate::describe::{self, difference, review, rows};
 use crate::flags::grants::GrantFlags;
 use crate::flags::key::KeyFlag;
 use crate::flags::limits::LimitFlags;
@@ -131,6 +131,7 @@ pub fn run(daemon: &Daemon, arguments: &Arguments) -> Result<ExitCode> {
         };
         let all = [details(&draft, &terms), all_changes].concat();
         if arguments.details { &all } else { &screen }.iter().for_each(output::aside);
+        rows::overflow(&screen).iter().filter(|_| !arguments.details).for_each(output::aside);
         if !arguments.yes && key.asks_on_terminal() {
             prompt::review("Sign and run?", &all, Source::Terminal)?;
         }
@@ -207,10 +208,11 @@ fn first_screen(
         }
         None => format!("The command will run under these terms (profile {}).", run.profile()),
     };
-    let here = &run.project.here;
-    let warning = paths::holds_home(here).then(|| {
-        let place = if here == Path::new("/") { "/" } else { "your home directory" };
-        format!("WARNING: this grants all of {place}. Run it in a project instead.")
+    let trees = draft.trees().into_iter().map(|tree| paths::fixed_part(&tree).0);
+    let warning = trees.filter(|tree| paths::holds_home(tree)).min().map(|tree| {
+        let place = if tree == Path::new("/") { "/" } else { "your home directory" };
+        let remedy = if tree == run.project.here { " Run it in a project instead." } else { "" };
+        format!("WARNING: this grants all of {place}.{remedy}")
     });
     let task = arguments.task.as_deref().map(review::quoted);
     let sources = task.into_iter().chain(instructions.files.iter().map(|file| file.path.clone()));
