@@ -206,6 +206,6 @@ fn a_sub_agent_is_held_to_its_parents_policies() {
     );
     let inner = "drpctl delegate --yes --key agent --instructions task.md --write work --run /usr/bin >/dev/null
         drpctl launch --receipt drp-child.json -- sh -c 'touch work/new && rm work/kept'";
-    case.sh_in_session(inner).fails(1, "APPROVAL_REQUIRED");
+    case.sh_in_session(inner).fails(1, "it needs `drpctl approve`");
     case.sh("rm work/kept work/new").ok();
 }

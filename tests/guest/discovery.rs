@@ -31,7 +31,7 @@ fn discover_and_run(case: &Case, unseen: &str) -> (String, Value) {
     assert!(launched.err.is_empty() && told.starts_with(&launched.out), "{launched:#?}\n{told}");
     for action in ["read -r line <../outside/private", unseen] {
         case.sh(&format!("drpctl launch --receipt ../receipt/it -- bash -ec '{action}'"))
-            .fails(1, "ACTION_NOT_IN_SCOPE");
+            .fails(1, "this is not granted");
         case.sh(action).ok();
     }
     assert_ne!(disk(case), before);

@@ -87,7 +87,7 @@ fn exit_statuses_are_the_commands_or_a_shells() {
         (Some(42), "bash in 1 \u{fffd} -x\n", "")
     );
     case.sh("/usr/bin/true").ok();
-    case.sh("drpctl launch -- true").fails(126, "EXECUTION_HASH_MISMATCH file:///usr/bin/true:run");
+    case.sh("drpctl launch -- true").fails(126, "start /usr/bin/true: this program is not granted");
     case.sh("drpctl launch -- ../task.md").fails(126, "Permission denied");
     case.sh("drpctl launch -- no-such-program").fails(127, "command not found");
     case.sh("drpctl launch -- ./no-such-program").fails(127, "No such file");
@@ -125,7 +125,7 @@ fn a_receipt_from_an_independent_script_launches() {
         .ok();
     case.trust("signer.pub");
     assert_eq!(case.sh("drpctl launch -- cat a").ok(), "allowed\n");
-    case.sh("drpctl launch -- cat .env").fails(1, "ACTION_EXPLICITLY_DENIED");
+    case.sh("drpctl launch -- cat .env").fails(1, ".env: this is protected");
     case.sh("cat .env").ok();
     // The script's key is SEC1, and its signature is DER with padding.
     case.sh("drpctl revoke drp-receipt.json --key signer.pem --reason done").ok();

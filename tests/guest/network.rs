@@ -164,7 +164,7 @@ fn a_socket_made_outside_the_session_cannot_be_pointed_anywhere() {
         case.write("command", command);
         case.sh("python3 -ISc 'import _socket, os; s = _socket.socket(); os.dup2(s.fileno(), 0); os.execlp(\"bash\", \"bash\", \"command\")'")
     };
-    with_socket(&format!("drpctl launch -- {connect}")).fails(1, "ACTION_NEVER_GRANTED");
+    with_socket(&format!("drpctl launch -- {connect}")).fails(1, "no receipt can grant it");
     with_socket(&connect).ok();
 }
 
@@ -185,7 +185,7 @@ os.execvp(sys.argv[1], sys.argv[1:])";
     };
     accept("").ok();
     case.issue("");
-    accept("drpctl launch --").fails(1, "ACTION_NOT_IN_SCOPE tcp://127.0.0.1:");
+    accept("drpctl launch --").fails(1, "--listen 127.0.0.1:");
     case.issue("--listen localhost:*");
     accept("drpctl launch --").ok();
 }

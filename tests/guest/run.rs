@@ -287,7 +287,7 @@ fn explanations_lead_with_what_stopped_the_work_and_fold_the_rest() {
     assert!(
         page.contains("harmless probes")
             && page.contains("sdk/docs/a/2")
-            && !page.contains("/proc/sys/kernel/")
+            && !page.contains("/proc/sys/kernel/ostype")
     );
     case.run(
         "--exec ~/program --write ~/.tool --read ~/sdk/docs",

@@ -6,7 +6,7 @@ use crate::harness::{Case, OTHER, ROOT, internet, is_bpf};
 
 /// The flags that `why` suggests for the last session, as its text spells them.
 fn suggested(case: &Case) -> String {
-    let text = case.sh("drpctl why").ok();
+    let text = case.sh("drpctl why --all").ok();
     text.lines().filter_map(|line| line.strip_prefix("  Allow: ")).collect::<Vec<_>>().join(" ")
 }
 

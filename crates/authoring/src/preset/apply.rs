@@ -95,10 +95,16 @@ impl Preset {
             // No link is followed, since the session can replace these.
             let Glob(below) = format!("/{pattern}").parse()?;
             let named = Glob([paths::literal(&project.top).0, below].concat());
+            draft.add_for_preset(&named.clone().and_below(), &[Read, Write, Delete]);
             // A pattern for temporary names may also match a package that exists.
-            match pattern.ends_with('*') {
-                true => draft.add_for_preset(&named, &[Create]),
-                false => draft.add_for_preset(&named.and_below(), &[Read, Write, Delete]),
+            let is_other = |path: &PathBuf| {
+                named.matches(path.as_os_str().as_encoded_bytes())
+                    && !project.here.starts_with(path)
+                    && !self.workspace.iter().any(|name| path.ends_with(name))
+            };
+            if pattern.ends_with('*') {
+                let others = paths::children(&project.top).filter(is_other);
+                others.for_each(|other| draft.protections.fix_tree(&other));
             }
             draft.has_workspace = true;
         }
