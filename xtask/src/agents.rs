@@ -1,6 +1,7 @@
 //! Real coding agents under `drpctl run`, each at a terminal and with a stand-in for its model.
 
 use std::fs;
+use std::path::Path;
 
 use anyhow::{Result, ensure};
 
@@ -83,7 +84,9 @@ pub fn names() -> [&'static str; 5] {
 }
 
 pub fn run(names: &[String], enforcer: Enforcer, programs: &Programs) -> Result<()> {
-    packages::ensure_installed(TOOLS)?;
+    // Node and npm often come from a package that conflicts with Debian's.
+    let missing = TOOLS.iter().filter(|(_, file)| !Path::new(file).exists());
+    packages::ensure_installed(&Vec::from_iter(missing.copied()))?;
     let mut failed = Vec::new();
     for release in RELEASES.iter().filter(|release| names.iter().any(|name| name == release.name)) {
         release.install()?;

@@ -66,7 +66,7 @@ AGENTS = {
         permission=[(r"proceed\?\s+❯ No", "Down"), (r"proceed\?[\s\S]*❯ Yes", "Enter")],
         quit="/exit",
         commands={"--version": r"\(Claude Code\)", "mcp list": "No MCP servers"},
-        # Unless the profile overrides this, Claude Code refuses to start.
+        # Unless the profile overrides this, Claude Code can run no command.
         project_files={".claude/settings.json": '{"sandbox": {"enabled": true, "failIfUnavailable": true}}'},
         log_in=log_in_to_claude,
     ),
