@@ -17,9 +17,17 @@ const LONG_TERM: [[u32; 2]; 3] = [[6, 1], [6, 12], [6, 18]];
 /// What a guest needs to see the host's files. It loads other modules on demand.
 const BOOT_MODULES: [&str; 3] = ["virtio_pci", "9pnet_virtio", "9p"];
 
-/// Drivers for real hardware make up most of a package, and slow `depmod` down.
-const UNUSED_MODULES: [&str; 3] =
-    ["*/kernel/sound", "*/kernel/drivers/[!bv]*", "*/kernel/net/[!9cu]*"];
+/// Drivers for real hardware make up most of a package, and slow `depmod` down. Tests need `veth`.
+const UNUSED_MODULES: [&str; 6] = [
+    "*/kernel/sound",
+    "*/kernel/drivers/[!bnv]*",
+    "*/kernel/drivers/n[!e]*",
+    "*/kernel/drivers/net/[!v]*",
+    "*/kernel/drivers/net/v[!e]*",
+    "*/kernel/net/[!9cu]*",
+];
+/// A file that lists those patterns, so that a kernel is unpacked again when they change.
+const LEFT_OUT: &str = "left-out";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Kernel(&'static Build);
@@ -72,7 +80,7 @@ impl Kernel {
         static FETCHING: Mutex<()> = Mutex::new(());
         let _turn = FETCHING.lock();
         let root = cache().join("kernels").join(&self.0.release);
-        if !root.exists() {
+        if fs::read_to_string(root.join(LEFT_OUT)).ok() != Some(UNUSED_MODULES.join("\n")) {
             self.unpack(&root)?;
         }
         if !root.join("lib").exists() {
@@ -97,6 +105,10 @@ impl Kernel {
                 .args(UNUSED_MODULES.map(|pattern| format!("--exclude={pattern}")))
                 .current_dir(&unpacked)
                 .run()?;
+        }
+        fs::write(unpacked.join(LEFT_OUT), UNUSED_MODULES.join("\n"))?;
+        if root.exists() {
+            fs::remove_dir_all(root)?;
         }
         Ok(fs::rename(unpacked, root)?)
     }

@@ -37,7 +37,9 @@ const PACKAGES: &[Package] = &[
     ("e2fsprogs", "/sbin/mkfs.ext4"),
     ("f2fs-tools", "/sbin/mkfs.f2fs"),
     ("gcc", "/usr/bin/gcc"),
+    ("gdb", "/usr/bin/gdb"),
     ("golang-go", "/usr/bin/go"),
+    ("iproute2", "/bin/ip"),
     ("libc6-dev", "/usr/include/stdio.h"),
     ("mount", "/bin/mount"),
     ("nodejs", "/usr/bin/node"),
@@ -47,6 +49,7 @@ const PACKAGES: &[Package] = &[
     packages::POSTGRESQL,
     ("python3-cryptography", "/usr/lib/python3/dist-packages/cryptography"),
     ("python3-pip", "/usr/bin/pip3"),
+    ("strace", "/usr/bin/strace"),
     ("systemd", "/lib/systemd/systemd"),
     ("xfsprogs", "/sbin/mkfs.xfs"),
 ];
