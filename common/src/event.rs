@@ -42,7 +42,7 @@ pub enum Subject {
     UserNamespace,
     /// A cgroup other than the session's.
     Cgroup,
-    /// System V message queues, semaphores and shared memory.
+    /// System V message queues, semaphores and shared memory that the session did not make.
     SystemV,
     /// Performance counters, or the kernel's log.
     HostActivity,

@@ -51,6 +51,12 @@ impl Peer {
         }
     }
 
+    /// Whether the address is `0.0.0.0` or `::`, at which a socket listens on every interface.
+    pub const fn is_wildcard(&self) -> bool {
+        let [a, b, c, last] = self.address;
+        last == 0 && (self.is_v4() || a | b | c == 0)
+    }
+
     /// The peer that a connection to this one reaches: `0.0.0.0` and `::` mean loopback.
     pub const fn as_destination(mut self) -> Self {
         let [a, b, c, last] = self.address;
@@ -120,7 +126,8 @@ mod tests {
     fn the_unspecified_address_reaches_loopback() {
         for address in [Peer::mapped(0), [0; 4]] {
             let peer = Peer { address, port: 1, transport: Transport::Tcp };
-            assert!(!peer.is_loopback());
+            assert!(peer.is_wildcard() && !peer.is_loopback());
+            assert!(!peer.as_destination().is_wildcard());
             assert!(peer.as_destination().is_loopback());
             assert_eq!(peer.as_destination().is_v4(), peer.is_v4());
         }

@@ -231,6 +231,16 @@ impl Verdict {
         self.permitted() & operation as u32 != 0
     }
 
+    /// The operations that are neither granted nor denied, as bits.
+    pub const fn undecided(self) -> u8 {
+        !(self.0 | self.0 >> 8) as u8 & 0x7f
+    }
+
+    /// Whether the operation is neither granted nor denied.
+    pub const fn is_silent_on(self, operation: Operation) -> bool {
+        self.undecided() & operation as u8 != 0
+    }
+
     /// Checks 4 and 5, in the draft's order: the scope first, then the boundaries.
     pub const fn decide(self, operation: Operation) -> Result<(), Refusal> {
         if !self.grants(operation) {

@@ -170,6 +170,12 @@ impl Typed {
     pub fn follow(self, field: Field) -> Self {
         self.load(field)
     }
+
+    /// The pointer in a field, for a helper that takes no null.
+    #[inline(always)]
+    pub fn follow_checked(self, field: Field) -> Option<Self> {
+        self.follow(field).unless_null()
+    }
 }
 
 /// An inode, or null, which the helpers for inode storage accept.

@@ -45,6 +45,8 @@ mod resolve;
 mod shortcut;
 #[cfg(target_arch = "bpf")]
 mod steer;
+#[cfg(target_arch = "bpf")]
+mod streams;
 
 /// The kernel runs LSM programs only under a licence that is compatible with the GPL.
 #[cfg(target_arch = "bpf")]

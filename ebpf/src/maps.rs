@@ -99,6 +99,27 @@ pub static MADE_COUNTS: Array<u64> = Array::with_max_entries(MAX_SESSIONS, 0);
 #[btf_map]
 pub static SHARED_DIRECTORIES: InodeStorage<u32> = InodeStorage::new();
 
+/// The cgroup of the session that made a System V object, by the address of its `kern_ipc_perm`. There
+/// is room for all that the kernel's default limits allow.
+#[map]
+pub static IPC_MAKERS: HashMap<u64, u64> = HashMap::with_max_entries(1 << 17, BPF_F_NO_PREALLOC);
+
+/// A regular file that a session inherited, and the operations that its descriptor allows, as bits.
+#[derive(Clone, Copy)]
+#[repr(C)]
+pub struct Stream {
+    /// The address of the inode.
+    pub inode: u64,
+    pub number: u64,
+    pub generation: u32,
+    pub access: u32,
+}
+
+/// Descriptors 0, 1 and 2 of each session, by its cgroup.
+#[map]
+pub static STREAMS: LruHashMap<u64, [Stream; 3]> =
+    LruHashMap::with_max_entries(2 * MAX_SESSIONS, 0);
+
 /// By [`ModuleField`](drp_common::layout::ModuleField).
 #[map]
 pub static MODULE_OFFSETS: Array<u16> = Array::with_max_entries(MODULE_FIELDS.len() as u32, 0);
@@ -116,6 +137,11 @@ pub static DAEMONS_SOCKETS: SkStorage<u32> = SkStorage::new();
 /// On the daemon's end of a connection from a session, the session's cgroup.
 #[btf_map]
 pub static CLIENTS: SkStorage<u64> = SkStorage::new();
+
+/// Marks the sockets at a wildcard address that get packets only over loopback. The value is non-zero
+/// if the mark was there before the socket began to listen.
+#[btf_map]
+pub static LOOPBACK_ONLY: SkStorage<u32> = SkStorage::new();
 
 /// The relay's ports, by [`door`](drp_common::relay::door).
 #[map]

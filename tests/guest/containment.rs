@@ -92,9 +92,7 @@ fn calls_that_the_hooks_cannot_see_are_filtered() {
         "syscall(435, bytes(32) + (17).to_bytes(8, 'little') + bytes(24), 64) or os._exit(0)  # clone3",
         "syscall(250, 0, -4, 1)  # keyctl",
         "syscall(323, 1)  # userfaultfd",
-        "syscall(64, 0, 1, 0o1600)  # semget",
-        "syscall(68, 0, 0o1600)  # msgget",
-        "syscall(29, 0, 4096, 0o1600)  # shmget",
+        "syscall(240, b'drp-test', 0o100, 0o600, None)  # mq_open",
     ];
     case.assert_denied(&mut agent, "ENOSYS", &absent);
     case.assert_denied(

@@ -35,6 +35,7 @@ mod models;
 mod moves;
 mod names;
 mod network;
+mod ordinary;
 mod own_files;
 mod own_launcher;
 mod passkeys;

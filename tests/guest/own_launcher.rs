@@ -26,16 +26,14 @@ fn interfaces_that_the_filter_hides_are_refused_by_hooks_too() {
     let key = victim.value("syscall(248, b'user', b'drp-test', b'secret', 6, -4)");
     confine(&mut agent);
 
-    case.assert_denied(&mut agent, "EACCES", &[&format!("syscall(30, {segment}, 0, 0)  # shmat")]);
+    let attach = format!("syscall(30, {segment}, 0, 0)  # shmat");
+    let remove = format!("syscall(31, {segment}, 0, None)  # shmctl");
+    case.assert_denied(&mut agent, "EACCES", &[&attach, &remove]);
     let denied = [
         "syscall(425, 1, bytearray(120))  # io_uring_setup",
         "syscall(323, 1)  # userfaultfd",
         "syscall(248, b'user', b'new', b'x', 1, -1)  # add_key",
         &format!("syscall(250, 6, {key}, None, 0)  # keyctl, to describe it"),
-        "syscall(64, 0, 1, 0o1600)  # semget",
-        "syscall(68, 0, 0o1600)  # msgget",
-        "syscall(29, 0, 4096, 0o1600)  # shmget",
-        &format!("syscall(31, {segment}, 0, None)  # shmctl, to remove it"),
         "syscall(298, bytes([1, 0, 0, 0, 128]) + bytes(35) + b'\\x60' + bytes(87), 0, -1, -1, 0)  # perf_event_open",
         "syscall(103, 10, None, 0)  # syslog",
         &format!("syscall(302, {pid}, 4, bytes(16), None)  # prlimit"),

@@ -33,6 +33,10 @@ impl Process {
         if self.has_ended() { Err(Errno::SRCH) } else { Ok(found) }
     }
 
+    pub fn has_thread(&self, tid: i32) -> bool {
+        tid == self.pid || rustix::fs::stat(format!("/proc/{}/task/{tid}", self.pid)).is_ok()
+    }
+
     pub fn parent_pid(&self) -> Result<i32> {
         self.inspect(|pid| Stat::of(pid).map(|stat| stat.parent))
     }
@@ -63,6 +67,11 @@ pub fn last_pid() -> Result<i32> {
 
 pub fn is_own_users(pid: i32) -> bool {
     rustix::fs::stat(format!("/proc/{pid}")).is_ok_and(|found| found.st_uid == geteuid().as_raw())
+}
+
+/// Whether a thread is stopped for its tracer.
+pub fn is_in_tracing_stop(tid: i32) -> bool {
+    read(tid, "status").is_ok_and(|status| field(&status, "State").starts_with('t'))
 }
 
 pub fn read_bytes(pid: i32, file: &str) -> Result<Vec<u8>> {

@@ -13,7 +13,7 @@ use rustix::io::{Errno, Result};
 use rustix::process::Signal;
 
 use crate::proc::{self, Process};
-use crate::sys::process::lock_limit;
+use crate::sys::process::{lock_limit, lock_limits};
 
 /// The tag of every supervisor. It is in no sandbox, but acts for some, so it is not outside either.
 pub const SUPERVISOR: u64 = 1 << 62;
@@ -53,6 +53,18 @@ pub fn of_any_group(pid: i32) -> Result<Option<u64>> {
 /// 0 is the calling process.
 pub fn set(pid: i32, tag: u64) -> Result<()> {
     lock_limit(pid, Some(tag)).map(drop)
+}
+
+/// Marks a process whose program has not been checked yet, with a soft limit below the hard one. Its
+/// children inherit the mark.
+pub fn set_unchecked(pid: i32, is_unchecked: bool) -> Result<()> {
+    let tag = of(pid)?.ok_or(Errno::SRCH)?;
+    lock_limits(pid, Some((tag - u64::from(is_unchecked), tag))).map(drop)
+}
+
+/// Whether a process or thread has that mark.
+pub fn is_unchecked(pid: i32) -> Result<bool> {
+    lock_limits(pid, None).map(|(soft, hard)| soft != hard)
 }
 
 /// Whether this process's limit leaves room for a tag.

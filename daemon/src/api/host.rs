@@ -44,6 +44,7 @@ fn status(daemon: &Daemon) -> Status {
         timestamp_failure: daemon.clock.failure().map(|(_, why)| why),
         degraded: degraded::in_force(daemon),
         shared_log: daemon.shared.as_ref().map(Follower::status),
+        guards_ipc_and_namespaces: true,
     }
 }
 

@@ -244,6 +244,7 @@ fn start(
         show_programs: identity.enforcer.is_bpf()
             && !daemon.kernel_hashes_programs
             && !approved.scope.programs().is_empty(),
+        guards_ipc_and_namespaces: true,
     })
 }
 

@@ -43,7 +43,7 @@ pub fn describe(header: &Header, refusal: Option<Refusal>, name: &[u8]) -> Strin
         Subject::Keyring => "use the kernel's keyrings".to_owned(),
         Subject::UserNamespace => "make or use another user namespace".to_owned(),
         Subject::Cgroup => "start a process in another cgroup".to_owned(),
-        Subject::SystemV => "use System V IPC".to_owned(),
+        Subject::SystemV => "use System V IPC that is not the session's own".to_owned(),
         Subject::HostActivity => "read performance counters or the kernel's log".to_owned(),
         Subject::Userfaultfd => "use userfaultfd".to_owned(),
         Subject::TracedExec => "start a program under a debugger or tracer".to_owned(),

@@ -78,9 +78,24 @@ fn read_quietly(caller: &Caller, dentry: Option<Typed>) -> Decision {
     name.outcome().and_then(|verdict| verdict.decide(Read)).map_err(|_| Errno::NotSupported)
 }
 
+/// Before Linux 6.2, `O_TRUNC` and `ftruncate` come here too, and an inherited stream may take those.
+/// `truncate` is refused all the same, by `inode_setattr`.
 #[lsm(hook = "path_truncate")]
 pub fn path_truncate(context: LsmContext) -> i32 {
-    write_path(&context)
+    in_session(|caller| {
+        let target = caller.known(Target::of_path(&context), File, Write)?;
+        if caller.known(target.is_exempt(), File, Write)? {
+            return Ok(());
+        }
+        let mut name = caller.claim_name(File, Write)?;
+        name.match_target(caller, target);
+        let inode = target.dentry.address().follow(Field::DentryInode);
+        if name.failure.is_none() && caller.rights_by_stream(inode, name.verdict) & Write as u8 != 0
+        {
+            return Ok(());
+        }
+        caller.require(File, Write, &name)
+    })
 }
 
 #[lsm(hook = "path_chmod")]

@@ -21,6 +21,15 @@ use crate::resolve::is_exempt;
 const HASH_ALGO_SHA256: i64 = 4;
 const PROT_EXEC: u64 = 0x4;
 
+/// Called once an exec can no longer fail, and the descriptors that close on it are closed.
+#[lsm(hook = "bprm_committed_creds")]
+pub fn bprm_committed_creds(_: LsmContext) -> i32 {
+    if let Some(caller) = Caller::current() {
+        caller.note_streams();
+    }
+    0
+}
+
 /// Called for a script and again for its interpreter. The kernel keeps writers away from the file
 /// from before this hook for as long as the program runs. It does not do so for a memfd, which
 /// could change after it was hashed, and so is never started.

@@ -9,7 +9,7 @@ use drp_common::verdict::Refusal;
 
 use crate::caller::{Caller, Decision, Errno, in_session, unresolved};
 use crate::filesystems::{DEVPTS, PROC};
-use crate::kernel::{Address, Inode, Target, Typed};
+use crate::kernel::{Address, Inode, Target, Typed, unpredictable};
 use crate::name::Name;
 use crate::{hashed, own};
 
@@ -85,8 +85,14 @@ pub fn require_open(caller: &Caller, file: Typed, flags: u32, is_new: bool) -> D
     }
     let mut name = caller.claim_name(File, Read)?;
     name.match_target(caller, target);
-    let writes = flags & O_ACCMODE != O_RDONLY || flags & O_TRUNC != 0;
-    let reads = flags & O_ACCMODE != O_WRONLY;
+    let mut wanted = (u8::from(flags & O_ACCMODE != O_WRONLY) * Read as u8)
+        | (u8::from(flags & O_ACCMODE != O_RDONLY || flags & O_TRUNC != 0) * Write as u8);
+    // What an inherited stream allows is outside the scope, and so is not reported as allowed by it.
+    if name.failure.is_none() && wanted & name.verdict.undecided() != 0 {
+        wanted &= !caller.rights_by_stream(file.address().follow(Field::FileInode), name.verdict);
+    }
+    let wanted = unpredictable(wanted);
+    let (reads, writes) = (wanted & Read as u8 != 0, wanted & Write as u8 != 0);
     if writes {
         caller.require(File, Write, &name)?;
     }

@@ -4,6 +4,9 @@
 //! at an address, or send a connection elsewhere. So a peer that may be the session's own listener,
 //! or is reached through the relay, is passed on to the programs in [`super::addresses`]. Those also
 //! report each peer that is allowed.
+//!
+//! A socket may listen at a wildcard address where only `localhost` is granted. It is then marked, and
+//! [`super::packets`] drops what reaches it from any other interface.
 
 use aya_ebpf::macros::lsm;
 use aya_ebpf::programs::LsmContext;
@@ -11,11 +14,13 @@ use drp_common::event::Subject::{self, ForeignSocket};
 use drp_common::layout::Field;
 use drp_common::peer::{Peer, Transport};
 use drp_common::verdict::Operation::{Connect, Listen};
-use drp_common::verdict::Refusal;
+use drp_common::verdict::{Refusal, Verdict};
 
 use crate::caller::{Caller, Decision, in_session, in_session_unless};
-use crate::kernel::{Address, cgroup_of_sock};
-use crate::steer::is_for_relay;
+use crate::kernel::{Address, Typed, cgroup_of_sock, unpredictable};
+use crate::maps::LOOPBACK_ONLY;
+use crate::name::Buffer;
+use crate::steer::{is_for_relay, kept_with};
 
 const AF_UNSPEC: u16 = 0;
 const AF_UNIX: u16 = 1;
@@ -27,6 +32,7 @@ const SOCK_DGRAM: u16 = 2;
 const IPPROTO_TCP: u32 = 6;
 const IPPROTO_UDP: u32 = 17;
 const NETLINK_ROUTE: u32 = 0;
+const TCP_LISTEN: u8 = 10;
 
 /// Allows only the kinds of socket whose peers the other hooks can see. Without `CAP_NET_ADMIN`,
 /// route netlink can only list addresses, which `getaddrinfo` does.
@@ -87,20 +93,20 @@ pub fn socket_bind(context: LsmContext) -> i32 {
             Address::argument(&context, 1).and_then(|local| read_peer(local, Transport::Udp));
         match caller.known(local, Subject::Peer, Listen)? {
             Peer { port: 0, .. } => Ok(()),
-            local => require_listen(caller, &local, true),
+            local => require_listen(caller, &context, &local, true),
         }
     })
 }
 
 #[lsm(hook = "socket_listen")]
 pub fn socket_listen(context: LsmContext) -> i32 {
-    in_session(|caller| listen(caller, Address::argument(&context, 0), true))
+    in_session(|caller| listen(caller, &context, true))
 }
 
 /// Another thread can bind a socket between the hook above and the `listen` itself.
 #[lsm(hook = "socket_accept")]
 pub fn socket_accept(context: LsmContext) -> i32 {
-    in_session(|caller| listen(caller, Address::argument(&context, 0), false))
+    in_session(|caller| listen(caller, &context, false))
 }
 
 #[inline(always)]
@@ -128,20 +134,58 @@ fn reach(caller: &Caller, socket: Option<Address>, address: Address) -> Decision
 }
 
 #[inline(always)]
-fn listen(caller: &Caller, socket: Option<Address>, is_reported: bool) -> Decision {
-    let sock = caller.known(Socket::read(socket), Subject::Peer, Listen)?;
+fn listen(caller: &Caller, context: &LsmContext, is_new: bool) -> Decision {
+    let sock = caller.known(Socket::read(Address::argument(context, 0)), Subject::Peer, Listen)?;
     if sock.family == AF_UNIX {
         return Ok(());
     }
-    require_listen(caller, &caller.known(sock.local(), Subject::Peer, Listen)?, is_reported)
+    require_listen(caller, context, &caller.known(sock.local(), Subject::Peer, Listen)?, is_new)
 }
 
+/// For a hook whose first argument is the socket. A listener that `is_new` is reported.
 #[inline(always)]
-fn require_listen(caller: &Caller, local: &Peer, is_reported: bool) -> Decision {
+fn require_listen(caller: &Caller, context: &LsmContext, local: &Peer, is_new: bool) -> Decision {
     let mut name = caller.claim_name(Subject::Peer, Listen)?;
     name.match_peer(local);
+    if local.is_wildcard()
+        && name.outcome().is_ok_and(|verdict| verdict.is_silent_on(Listen))
+        && !unpredictable(caller.has_permit(Listen, &name))
+    {
+        // `::` takes IPv4 connections too. The name that is matched last is the one that is reported.
+        let v4 = Peer { address: Peer::mapped(0), ..*local };
+        let is_limited = may_listen_at(&mut name, &v4.as_destination())
+            && may_listen_at(&mut name, &local.as_destination())
+            && limit_to_loopback(caller, context, is_new) == Some(true);
+        if !is_limited {
+            may_listen_at(&mut name, local);
+        }
+    }
     caller.require(Subject::Peer, Listen, &name)?;
-    if is_reported { caller.allow(Subject::Peer, Listen, &name) } else { Ok(()) }
+    if is_new { caller.allow(Subject::Peer, Listen, &name) } else { Ok(()) }
+}
+
+/// Replaces the name and its verdict with those of `local`.
+#[inline(always)]
+fn may_listen_at(name: &mut Buffer, local: &Peer) -> bool {
+    name.verdict = Verdict::SILENT;
+    name.match_peer(local);
+    name.outcome().is_ok_and(|verdict| verdict.permits(Listen))
+}
+
+/// Marks a listener that `is_new`. Says whether all that waits at the socket came over loopback.
+#[inline(always)]
+fn limit_to_loopback(caller: &Caller, context: &LsmContext, is_new: bool) -> Option<bool> {
+    let sock = Typed::argument(context, 0)?.follow_checked(Field::SocketSock)?;
+    let address = Address::argument(context, 0)?.follow(Field::SocketSock)?;
+    // The cgroup programs do not run for a socket that was made outside the session.
+    if cgroup_of_sock(address)? != caller.cgroup {
+        return None;
+    }
+    let came_first = kept_with(sock.raw::<()>(), &LOOPBACK_ONLY, is_new)?;
+    if is_new && address.get::<u8>(Field::SockState)? != TCP_LISTEN {
+        *came_first = 1;
+    }
+    Some(*came_first != 0)
 }
 
 /// Reads a `sockaddr`. It lies in a `sockaddr_storage`, so the read is in bounds even when the

@@ -1,13 +1,13 @@
 //! Kernel interfaces that no receipt can grant, because the other hooks cannot see what is done
 //! through them.
 //!
-//! `drpctl launch` also takes these away with seccomp, so that programs see an older kernel and fall
+//! `drpctl launch` also takes most of these away with seccomp, so that programs see an older kernel and fall
 //! back. The daemon cannot tell which filter a caller has installed, so these hooks are what it relies on.
 
 use aya_ebpf::macros::lsm;
 use aya_ebpf::programs::LsmContext;
 use drp_common::event::Subject::{
-    self, Cgroup, HostActivity, IoUring, Keyring, Process, SystemV, UserNamespace, Userfaultfd,
+    self, Cgroup, HostActivity, IoUring, Keyring, Process, UserNamespace, Userfaultfd,
 };
 use drp_common::layout::Field;
 use drp_common::verdict::Operation::Write;
@@ -43,13 +43,6 @@ refused! {
     uring_override_creds("uring_override_creds") => IoUring,
     // A polling thread is started before the hook below refuses its ring.
     uring_sqpoll("uring_sqpoll") => IoUring,
-    ipc_permission("ipc_permission") => SystemV,
-    msg_queue_alloc_security("msg_queue_alloc_security") => SystemV,
-    msg_queue_msgctl("msg_queue_msgctl") => SystemV,
-    sem_alloc_security("sem_alloc_security") => SystemV,
-    sem_semctl("sem_semctl") => SystemV,
-    shm_alloc_security("shm_alloc_security") => SystemV,
-    shm_shmctl("shm_shmctl") => SystemV,
     perf_event_open("perf_event_open") => HostActivity,
 }
 

@@ -8,6 +8,7 @@ mod files;
 mod inet;
 mod interfaces;
 mod ioctls;
+mod ipc;
 mod moves;
 mod packets;
 mod session;

@@ -1,5 +1,5 @@
-//! Packets as they leave a session's sockets. This cgroup program may run in an interrupt, so
-//! it knows the session by the socket and not by the task.
+//! Packets as they leave and reach a session's sockets. These cgroup programs may run in an interrupt,
+//! so they know the session by the socket and not by the task.
 
 use aya_ebpf::bindings::bpf_sock;
 use aya_ebpf::helpers::{bpf_sk_fullsock, bpf_skb_cgroup_id};
@@ -11,7 +11,7 @@ use drp_common::relay::{Call, CallKey, PeerKey};
 use drp_common::verdict::Refusal;
 
 use crate::caller::Caller;
-use crate::maps::{CALLS, DETOURS};
+use crate::maps::{CALLS, DETOURS, LOOPBACK_ONLY};
 use crate::steer::kept_with;
 
 const ETH_P_IP: u32 = 0x0800_u16.to_be() as u32;
@@ -32,6 +32,20 @@ struct Packet {
     is_routed: bool,
     /// Where the payload would begin in a datagram.
     udp_payload: u32,
+}
+
+/// A dropped packet is not reported, since it is no action of the session's.
+#[cgroup_skb(ingress)]
+pub fn ingress(context: SkBuffContext) -> i32 {
+    let skb = context.skb.skb;
+    // SAFETY: the context is valid throughout the program.
+    let (device, sock) = unsafe { ((*skb).ifindex, (*skb).__bindgen_anon_2.sk) };
+    if device == LOOPBACK_DEVICE || sock.is_null() {
+        return 1;
+    }
+    // SAFETY: the socket is not null, and the result is null or a socket.
+    let Some(sock) = (unsafe { bpf_sk_fullsock(sock).as_mut() }) else { return 1 };
+    kept_with(sock, &LOOPBACK_ONLY, false).is_none().into()
 }
 
 #[cgroup_skb(egress)]

@@ -48,7 +48,7 @@ pub(super) fn confine(
         launched.token.unverified().enforcer.is_bpf() != drp_enforcer_landlock::is_inside_session(),
         "the daemon's token names another enforcer than the one that has this process"
     );
-    process.finish_confining().context("launch refused")?;
+    process.finish_confining(launched.guards_ipc_and_namespaces).context("launch refused")?;
     let is_watched = launcher.is_some() && launched.token.unverified().enforcer.is_bpf();
     let listener = if is_watched { intercept(launched.show_programs, scope, &warn)? } else { None };
     handover::send(&to_parent, &launched.token.unverified().session_id, listener)?;
@@ -92,7 +92,7 @@ fn intercept(shows_programs: bool, scope: &Scope, warn: impl Fn(&str)) -> Result
 
 /// Applies the parts of the sandbox that a process can only apply to itself: no capabilities, the
 /// seccomp filter, and no inherited descriptors. With a `launcher`, which must be its parent, it is
-/// killed when that dies.
+/// killed when that dies. [`Unconfined::finish_confining`] completes the filter.
 pub fn give_up_privileges(launcher: Option<Pid>) -> Result<()> {
     drop_capabilities().context("cannot give up privileges")?;
     if let Some(launcher) = launcher {

@@ -36,6 +36,17 @@ const ABSENT: &[i64] = &[
     libc::SYS_request_key,
     libc::SYS_mq_open,
     libc::SYS_mq_unlink,
+    // Views of what the rest of the machine is doing.
+    libc::SYS_perf_event_open,
+    libc::SYS_syslog,
+    SYS_LISTNS,
+    // It can stall the kernel in the middle of a call, which turns a narrow race into a certain one.
+    libc::SYS_userfaultfd,
+    // Programs fall back on the `ioctl`, which names the file through an open descriptor.
+    SYS_FILE_SETATTR,
+];
+
+const SYSTEM_V: &[i64] = &[
     libc::SYS_msgget,
     libc::SYS_msgctl,
     libc::SYS_msgrcv,
@@ -47,38 +58,41 @@ const ABSENT: &[i64] = &[
     libc::SYS_shmget,
     libc::SYS_shmctl,
     libc::SYS_shmat,
-    // Views of what the rest of the machine is doing.
-    libc::SYS_perf_event_open,
-    libc::SYS_syslog,
-    SYS_LISTNS,
-    // It can stall the kernel in the middle of a call, which turns a narrow race into a certain one.
-    libc::SYS_userfaultfd,
-    // Programs fall back on the `ioctl`, which names the file through an open descriptor.
-    SYS_FILE_SETATTR,
 ];
 
 /// Applies the filter to this process and all that it starts. A call through the 32-bit ABI kills
 /// the process.
 pub fn apply() -> Result<()> {
-    // Every other namespace needs a capability that the session lacks, unless it has this one.
-    let new_user = libc::CLONE_NEWUSER as u64;
-    let user_namespace = vec![rule([argument(0, SeccompCmpOp::MaskedEq(new_user), new_user)?])?];
+    hide(ABSENT)?;
+    hide_unreviewed_calls()
+}
+
+/// Adds what the landlock enforcer's supervisor refuses and reports by itself. Unless the daemon
+/// `guards_ipc_and_namespaces`, its hooks may let those through.
+pub fn apply_for_bpf(guards_ipc_and_namespaces: bool) -> Result<()> {
     let request = |request: u64| rule([argument(1, SeccompCmpOp::Eq, request)?]);
     // The first two type into the terminal, where the user's shell would read it. The third changes
     // the terminal for good, and has the kernel load a module.
     let typing = vec![request(libc::TIOCSTI)?, request(libc::TIOCLINUX)?, request(libc::TIOCSETD)?];
     // RLIMIT_CPU can kill another process, and the LSM hook is not told which limit is set.
     let limits_of_another = rule([is_set(0)?, is_set(2)?])?;
-    let forbidden = [
-        (libc::SYS_clone, user_namespace.clone()),
-        (libc::SYS_unshare, user_namespace),
+    let mut forbidden = vec![
         (libc::SYS_setns, Vec::new()),
         (libc::SYS_ioctl, typing),
         (libc::SYS_prlimit64, vec![limits_of_another]),
     ];
-    return_errno(forbidden, libc::EPERM)?;
-    return_errno(ABSENT.iter().map(|&call| (call, Vec::new())), libc::ENOSYS)?;
-    hide_unreviewed_calls()
+    if !guards_ipc_and_namespaces {
+        // Every other namespace needs a capability that the session lacks, unless it has this one.
+        let new_user = libc::CLONE_NEWUSER as u64;
+        let rules = vec![rule([argument(0, SeccompCmpOp::MaskedEq(new_user), new_user)?])?];
+        forbidden.extend([(libc::SYS_clone, rules.clone()), (libc::SYS_unshare, rules)]);
+        hide(SYSTEM_V)?;
+    }
+    return_errno(forbidden, libc::EPERM)
+}
+
+fn hide(calls: &[i64]) -> Result<()> {
+    return_errno(calls.iter().map(|&call| (call, Vec::new())), libc::ENOSYS)
 }
 
 /// Keeps the kernel from piping a core dump to a handler such as systemd-coredump, which runs as root
@@ -93,14 +107,16 @@ pub fn stop_piped_core_dumps() -> Result<()> {
     }
     // A change is ignored and not refused, because gpg and ssh-agent exit if they cannot set 0.
     let is_core = |index: u8| argument(index, SeccompCmpOp::Eq, libc::RLIMIT_CORE.into());
+    // The limits of another process are refused elsewhere.
+    let is_own = || argument(0, SeccompCmpOp::Eq, 0);
     let changes = [
         (libc::SYS_setrlimit, vec![rule([is_core(0)?])?]),
-        (libc::SYS_prlimit64, vec![rule([is_core(1)?, is_set(2)?])?]),
+        (libc::SYS_prlimit64, vec![rule([is_own()?, is_core(1)?, is_set(2)?])?]),
     ];
     return_errno(changes, 0)?;
     // That would leave the old limit unwritten, for a caller that has asked for it.
     return_errno(
-        [(libc::SYS_prlimit64, vec![rule([is_core(1)?, is_set(2)?, is_set(3)?])?])],
+        [(libc::SYS_prlimit64, vec![rule([is_own()?, is_core(1)?, is_set(2)?, is_set(3)?])?])],
         libc::EPERM,
     )
 }
@@ -155,4 +171,31 @@ fn hide_unreviewed_calls() -> Result<()> {
         hide,
     ];
     Ok(seccompiler::apply_filter(&program)?)
+}
+
+#[cfg(test)]
+mod tests {
+    use nix::errno::Errno;
+
+    use super::*;
+
+    /// A filter holds for one thread. Both calls are invalid, and so do nothing if they pass.
+    #[expect(unsafe_code, reason = "no crate in use wraps System V IPC")]
+    fn answers(guards_ipc_and_namespaces: bool) -> [Errno; 2] {
+        let calls = [(libc::SYS_shmctl, -1), (libc::SYS_unshare, libc::CLONE_NEWUSER | 1)];
+        let attempt = move || {
+            apply_for_bpf(guards_ipc_and_namespaces).unwrap();
+            // SAFETY: the only pointer is null.
+            calls.map(|(call, first)| unsafe {
+                Errno::result(libc::syscall(call, first, 0, 0_usize)).unwrap_err()
+            })
+        };
+        std::thread::spawn(attempt).join().unwrap()
+    }
+
+    #[test]
+    fn what_an_older_daemon_does_not_guard_is_taken_away() {
+        assert_eq!(answers(false), [Errno::ENOSYS, Errno::EPERM]);
+        assert_eq!(answers(true)[0], Errno::EINVAL);
+    }
 }

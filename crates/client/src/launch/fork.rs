@@ -8,6 +8,7 @@ use drp_enforcer_landlock::launch::{
 use drp_protocol::api::DEFAULT_SOCKET;
 use nix::unistd::{ForkResult, Pid, getpid};
 
+use super::filter;
 use super::git_settings::GitSettings;
 use super::signals::{End, Signals};
 use crate::daemon::Daemon;
@@ -98,14 +99,14 @@ impl Unconfined {
         std::mem::replace(&mut self.prepared, Ok(()))
     }
 
-    /// Applies what the process must apply to itself once the daemon has enrolled it. Under the BPF
-    /// enforcer there is nothing.
-    pub fn finish_confining(self) -> Result<()> {
+    /// Applies what the process must apply to itself once the daemon has enrolled it. The argument is
+    /// what the daemon has said in its reply to the launch, or in its status.
+    pub fn finish_confining(self, guards_ipc_and_namespaces: bool) -> Result<()> {
         match self.confinement {
             Some(confinement) => confinement.apply(),
             // It shares its parent's Landlock domain, and could otherwise trace the parent.
             None if drp_enforcer_landlock::is_inside_session() => drp_enforcer_landlock::isolate(),
-            None => Ok(()),
+            None => filter::apply_for_bpf(guards_ipc_and_namespaces),
         }
     }
 }

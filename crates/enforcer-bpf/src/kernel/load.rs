@@ -4,7 +4,7 @@ use std::fs::{self, File};
 
 use anyhow::{Context as _, Result, bail};
 use aya::programs::links::FdLink;
-use aya::programs::{CgroupAttachMode, CgroupSkbAttachType, Program, ProgramError};
+use aya::programs::{CgroupAttachMode, Program, ProgramError};
 use aya::{Btf, Ebpf, EbpfLoader, Endianness};
 
 use super::btf::Types;
@@ -113,7 +113,8 @@ fn attach_one(program: &mut Program, roots: &[File]) -> Result<Vec<FdLink>> {
             Ok(program.take_link(link)?.try_into()?)
         })),
         Program::CgroupSkb(program) => Result::from_iter(roots.iter().map(|root| {
-            let link = program.attach(root, CgroupSkbAttachType::Egress, mode)?;
+            let direction = program.expected_attach_type().context("it names no direction")?;
+            let link = program.attach(root, direction, mode)?;
             Ok(program.take_link(link)?.try_into()?)
         })),
         _ => bail!(ProgramError::UnexpectedProgramType),

@@ -4,8 +4,11 @@
 //! another. So it decides first, which gives a refused call its error. It then lets the call continue
 //! while tracing the caller, and checks what the kernel has really loaded before that runs an
 //! instruction. A thread that swaps the path only has its own process killed.
+//!
+//! A caller that a debugger traces cannot be traced by the supervisor too, and is
+//! [checked later](super::unchecked).
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::ffi::CString;
 use std::fs::File;
 use std::io::Read as _;
@@ -24,7 +27,7 @@ use super::call::{Answer, Call, Reply, later};
 use super::makers::{Identity, Object};
 use super::resolve::{At, path_to};
 use super::sandbox::Name;
-use crate::proc;
+use crate::proc::{self, Process};
 
 /// The kernel's limits on a chain of scripts, and on a `#!` line.
 const MAX_INTERPRETERS: usize = 5;
@@ -34,6 +37,7 @@ const MAX_DIGESTS: usize = 4096;
 const MAX_HASHED: u64 = 2 << 30;
 
 /// A program that may be started.
+#[derive(Clone, Copy)]
 struct Approved {
     identity: Identity,
     /// Set if the decision turned on its content.
@@ -152,7 +156,8 @@ fn continue_traced(call: Call, approved: Approved) -> Reply {
     call.supervisor.on_main_thread(Box::new(move |tracer| {
         let waiting = call.clone();
         let check = move |pid: i32| check_loaded(&waiting.after_exec(pid), &approved).is_ok();
-        if tracer.check_next_exec(call.tid, Box::new(check)) {
+        if tracer.check_next_exec(call.tid, Box::new(check)) || check_later(&call, approved).is_ok()
+        {
             let _ = call.sandbox.entering.compare_exchange(
                 call.tid,
                 0,
@@ -166,6 +171,46 @@ fn continue_traced(call: Call, approved: Approved) -> Reply {
         }
     }));
     Reply::Done
+}
+
+/// For a caller that a debugger traces. A program that was swapped in could run until its first supervised
+/// call, so this is only for a session that can run any code it likes anyway.
+fn check_later(call: &Call, approved: Approved) -> Result<()> {
+    let directory = call.resolve(&call.path_from(libc::AT_FDCWD, c".".into())?, true)?;
+    let new_program = call.name_below(&directory, b"a.out", Run)?.verdict;
+    if !(new_program.permits(Write) && new_program.permits(Run))
+        || call.status("Threads") != "1"
+        || !call.status("TracerPid").parse().is_ok_and(|tracer| call.is_member(tracer))
+    {
+        return Err(Errno::PERM);
+    }
+    let (process, before) = (Process::open(call.tid)?, Loaded::of(call)?);
+    call.check_waiting()?;
+    let waiting = call.clone();
+    let check = move |pid: i32| {
+        let call = waiting.after_exec(pid);
+        // If the exec has failed, the process still has its former program and whatever that had mapped.
+        Loaded::of(&call).is_ok_and(|now| now.adds_nothing_to(&before))
+            || check_loaded(&call, &approved).is_ok()
+    };
+    call.supervisor.unchecked.insert(process, Box::new(check))
+}
+
+/// A process's program, and the paths of the files that it has mapped.
+struct Loaded {
+    program: Identity,
+    paths: HashSet<Vec<u8>>,
+}
+
+impl Loaded {
+    fn of(call: &Call) -> Result<Self> {
+        let paths = mapped_paths(&proc::read_bytes(call.tid, "maps")?).map(Vec::from).collect();
+        Ok(Self { program: own_program(call)?.identity(), paths })
+    }
+
+    fn adds_nothing_to(&self, earlier: &Self) -> bool {
+        self.program == earlier.program && self.paths.is_subset(&earlier.paths)
+    }
 }
 
 /// The kernel keeps writers away from a program while it runs, so what is hashed now stays so.

@@ -13,6 +13,8 @@ mod call;
 mod datagrams;
 mod exec;
 mod files;
+mod ipc;
+mod ipc_table;
 mod lease;
 mod makers;
 mod names;
@@ -25,7 +27,9 @@ mod sandbox;
 mod socket_table;
 mod sockets;
 mod state;
+mod streams;
 mod tracer;
+mod unchecked;
 mod workers;
 
 use anyhow::Result;

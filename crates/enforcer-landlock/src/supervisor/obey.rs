@@ -10,6 +10,7 @@ use drp_privsep::lock;
 
 use super::sandbox::Sandbox;
 use super::state::Supervisor;
+use super::streams::Streams;
 use super::tracer::Tracer;
 use super::workers;
 use crate::counters::Counters;
@@ -54,8 +55,12 @@ fn carry_out(
         }
         Order::EndLease(why) => sandbox()?.lease.end(why),
         Order::Remove => {
-            let removed = lock(&supervisor.sandboxes).remove(&id);
-            removed.inspect(|sandbox| sandbox.lease.end(LeaseEnd::Stopped));
+            // The supervisor may exit as soon as it has no sandbox left.
+            if let Ok(sandbox) = sandbox() {
+                sandbox.lease.end(LeaseEnd::Stopped);
+                lock(&sandbox.ipc).close();
+            }
+            lock(&supervisor.sandboxes).remove(&id);
             supervisor.on_main_thread(Box::new(move |tracer| tracer.resume(id)));
         }
     }
@@ -65,6 +70,10 @@ fn carry_out(
 fn enrol(supervisor: &'static Supervisor, sandbox: &Sandbox, pid: i32) -> Result<()> {
     if let Some(parent) = sandbox.parent {
         ensure!(tag::of(pid)? == Some(parent), "the process is not in the parent session");
+        if let Some(inherited) = supervisor.sandbox(parent).as_ref().and_then(|it| it.streams.get())
+        {
+            sandbox.streams.get_or_init(|| Streams::of(pid, Some(inherited)));
+        }
         sandbox.entering.store(pid, Ordering::Relaxed);
         return Ok(tag::set(pid, sandbox.id)?);
     }
@@ -73,6 +82,7 @@ fn enrol(supervisor: &'static Supervisor, sandbox: &Sandbox, pid: i32) -> Result
         pid == command.pid && command.inspect(tag::of)?.is_none(),
         "the process is not the one that this supervisor started"
     );
+    sandbox.streams.get_or_init(|| Streams::of(pid, None));
     tag::set(pid, sandbox.id)?;
     std::thread::Builder::new().spawn(move || workers::start(supervisor))?;
     Ok(orders::send(&supervisor.to_command, &(), None)?)

@@ -108,17 +108,38 @@ pub fn set_priority(call: &Call, one_process: i32) -> Answer {
     }
 }
 
-/// Landlock decides on attaching too. This is here for the report, and to keep the supervisor from being
-/// made a tracer.
+/// Landlock decides on attaching too, which is here for the report, and to keep the supervisor from being
+/// made a tracer. Any request that looks inside a process waits for the [check](super::unchecked) of its
+/// program.
 pub fn ptrace(call: &Call) -> Answer {
-    let is_traceme = call.int(0) == libc::PTRACE_TRACEME.cast_signed();
-    within_session(call, if is_traceme { Stat::of(call.tid)?.parent } else { call.int(1) })
+    let tid = call.int(1);
+    match call.int(0).cast_unsigned() {
+        libc::PTRACE_TRACEME => within_session(call, Stat::of(call.tid)?.parent),
+        libc::PTRACE_ATTACH | libc::PTRACE_SEIZE => within_session(call, tid),
+        libc::PTRACE_INTERRUPT | libc::PTRACE_KILL => Ok(Reply::Continue),
+        // The kernel wants a stop too. It must come first here, or the thread could exec and stop
+        // between this answer and the request.
+        _ if !proc::is_in_tracing_stop(tid) => Err(Errno::SRCH),
+        _ => call.supervisor.unchecked.check_target(tid).map(|()| Reply::Continue),
+    }
 }
 
 /// Another process may have just loaded a program that is about to be refused, and that the session may not
 /// read. Debuggers fall back on `/proc/PID/mem`, where that is checked.
 pub fn access_memory(call: &Call) -> Answer {
     if call.int(0) == call.pid() { Ok(Reply::Continue) } else { Err(Errno::NOSYS) }
+}
+
+/// `RLIMIT_CPU` can kill a process, so no limit of another may be set.
+pub fn prlimit(call: &Call) -> Answer {
+    let [_, _, new, old, ..] = call.arguments;
+    if call.int(0) != 0 && new != 0 {
+        Err(call.never(Subject::Process, Write))
+    } else if call.int(1).cast_unsigned() == libc::RLIMIT_LOCKS {
+        limit_locks(new, old)
+    } else {
+        Ok(Reply::Continue)
+    }
 }
 
 /// The limit on locks is the process's [tag]. Programs that set every limit expect no error.

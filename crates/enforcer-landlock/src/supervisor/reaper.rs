@@ -34,9 +34,10 @@ pub fn run(supervisor: &Supervisor, launcher: &Channel) -> Result<()> {
             let (pid, status) = match sys::reap_any() {
                 Ok(Some(changed)) => changed,
                 Err(Errno::CHILD) => {
-                    lock(&supervisor.sandboxes)
-                        .values()
-                        .for_each(|one| one.counters.add(Counter::Emptied));
+                    for sandbox in lock(&supervisor.sandboxes).values() {
+                        lock(&sandbox.ipc).close();
+                        sandbox.counters.add(Counter::Emptied);
+                    }
                     return Ok(());
                 }
                 _ => break,

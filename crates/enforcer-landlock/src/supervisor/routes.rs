@@ -15,9 +15,10 @@ use super::files::{descriptors, entries, moves, open, watches};
 use super::makers::Object;
 use super::resolve::At;
 use super::sockets::{addresses, create, messages, options};
-use super::{exec, processes};
-use crate::filter::When::{self, Always, IfAny, IfSet, UnlessAny};
-use crate::filter::{assemble, equals, has, lacks};
+use super::{exec, ipc, processes};
+use crate::filter::When::{self, Always, IfAny, IfSet, Steps, UnlessAny};
+use crate::filter::{OTHERWISE, Step, assemble, equals, has, lacks};
+use crate::sys::ipc::Kind::{Memory, Queue, Semaphores};
 
 pub type Handler = fn(&Call) -> Answer;
 type Route = (c_long, When, Handler);
@@ -34,7 +35,7 @@ pub fn handler(number: c_long) -> Option<Handler> {
 }
 
 fn all() -> impl Iterator<Item = &'static Route> {
-    [FILES, ATTRIBUTES, SOCKETS, PROCESSES, WITHHELD, OLDER_FORMS].into_iter().flatten()
+    [FILES, ATTRIBUTES, SOCKETS, PROCESSES, SYSTEM_V, WITHHELD, OLDER_FORMS].into_iter().flatten()
 }
 
 /// A directory and a path, from this argument on.
@@ -126,6 +127,11 @@ const SOCKETS: &[Route] = &[
 /// The calling thread is process 0 to these.
 const OF_ANOTHER: When = UnlessAny(&[equals(0, 0)]);
 const LOCKS: i32 = RLIMIT_LOCKS as i32;
+const LOCKS_OR_ANOTHERS: When = Steps(&[
+    Step::Notify(&[equals(1, LOCKS)]),
+    Step::Allow(&[equals(0, 0)]),
+    Step::Notify(OTHERWISE),
+]);
 
 #[rustfmt::skip]
 const PROCESSES: &[Route] = &[
@@ -141,15 +147,31 @@ const PROCESSES: &[Route] = &[
     (SYS_sched_setattr, OF_ANOTHER, |c| processes::within_session(c, c.int(0))),
     (SYS_sched_setparam, OF_ANOTHER, |c| processes::within_session(c, c.int(0))),
     (SYS_sched_setscheduler, OF_ANOTHER, |c| processes::within_session(c, c.int(0))),
-    (SYS_ptrace, IfAny(&[equals(0, PTRACE_TRACEME as i32), equals(0, PTRACE_ATTACH as i32), equals(0, PTRACE_SEIZE as i32)]), processes::ptrace),
+    (SYS_ptrace, Always, processes::ptrace),
     (SYS_process_vm_readv, Always, processes::access_memory),
     (SYS_process_vm_writev, Always, processes::access_memory),
     (SYS_setrlimit, IfAny(&[equals(0, LOCKS)]), |c| processes::limit_locks(c.arguments[1], 0)),
-    (SYS_prlimit64, IfAny(&[equals(1, LOCKS)]), |c| processes::limit_locks(c.arguments[2], c.arguments[3])),
+    (SYS_prlimit64, LOCKS_OR_ANOTHERS, processes::prlimit),
     (SYS_landlock_create_ruleset, Always, processes::use_landlock),
     (SYS_landlock_restrict_self, Always, processes::use_landlock),
 ];
 
+#[rustfmt::skip]
+const SYSTEM_V: &[Route] = &[
+    (SYS_msgget, Always, |c| ipc::get(c, Queue)),
+    (SYS_msgsnd, Always, |c| ipc::use_object(c, Queue)),
+    (SYS_msgrcv, Always, |c| ipc::use_object(c, Queue)),
+    (SYS_msgctl, Always, |c| ipc::control(c, Queue, c.int(1))),
+    (SYS_semget, Always, |c| ipc::get(c, Semaphores)),
+    (SYS_semop, Always, |c| ipc::use_object(c, Semaphores)),
+    (SYS_semtimedop, Always, |c| ipc::use_object(c, Semaphores)),
+    (SYS_semctl, Always, |c| ipc::control(c, Semaphores, c.int(2))),
+    (SYS_shmget, Always, |c| ipc::get(c, Memory)),
+    (SYS_shmat, Always, |c| ipc::use_object(c, Memory)),
+    (SYS_shmctl, Always, |c| ipc::control(c, Memory, c.int(1))),
+];
+
+const NO_NAMESPACES: Handler = |c| Err(c.never(Subject::UserNamespace, Operation::Write));
 const ABSENT: Handler = |_| Err(Errno::NOSYS);
 const NO_MOUNTS: Handler = |c| Err(c.never(Subject::Mounts, Operation::Write));
 
@@ -163,6 +185,10 @@ const WITHHELD: &[Route] = &[
     (SYS_mount, Always, NO_MOUNTS),
     (SYS_umount2, Always, NO_MOUNTS),
     (SYS_chroot, Always, NO_MOUNTS),
+    // Every other namespace needs a capability that the session lacks, unless it has this one.
+    (SYS_clone, IfAny(&[has(0, CLONE_NEWUSER)]), NO_NAMESPACES),
+    (SYS_unshare, IfAny(&[has(0, CLONE_NEWUSER)]), NO_NAMESPACES),
+    (SYS_setns, Always, NO_NAMESPACES),
     // Programs fall back on the calls above.
     (SYS_openat2, Always, ABSENT),
     (SYS_fanotify_init, Always, ABSENT),

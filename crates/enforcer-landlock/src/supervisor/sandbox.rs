@@ -5,7 +5,7 @@ use std::fs::File;
 use std::io::Write as _;
 use std::os::fd::OwnedFd;
 use std::sync::atomic::AtomicI32;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
 
 use anyhow::Context as _;
 use drp_common::PATH_MAX;
@@ -15,9 +15,11 @@ use drp_common::verdict::{Operation, Refusal, Verdict};
 use drp_enforcer::{BootTime, Grant, Permit, SandboxId, boot_clock};
 use drp_privsep::lock;
 
+use super::ipc_table::IpcTable;
 use super::lease::{Lease, has_passed};
 use super::makers::Makers;
 use super::socket_table::SocketTable;
+use super::streams::Streams;
 use crate::counters::{Counter, Counters};
 
 /// A path or the key of a peer, and what the scope says about it.
@@ -53,6 +55,9 @@ pub struct Sandbox {
     pub entering: AtomicI32,
     pub sockets: SocketTable,
     pub watchers: Mutex<Vec<Watcher>>,
+    pub ipc: Mutex<IpcTable>,
+    /// Set when its first process is enrolled.
+    pub streams: OnceLock<Streams>,
     reports_reads: bool,
     pub counters: Counters,
     reports: Arc<Mutex<File>>,
@@ -87,6 +92,8 @@ impl Sandbox {
             entering: AtomicI32::new(0),
             sockets: SocketTable::new(id)?,
             watchers: Mutex::default(),
+            ipc: Mutex::default(),
+            streams: OnceLock::new(),
             reports_reads,
             counters,
             reports,

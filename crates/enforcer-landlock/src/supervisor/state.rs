@@ -18,6 +18,7 @@ use rustix::io::Errno;
 use super::makers::Object;
 use super::sandbox::Sandbox;
 use super::tracer::Tracer;
+use super::unchecked::Unchecked;
 use crate::proc::{Process, Stat};
 use crate::steering::FileSteering;
 
@@ -78,6 +79,7 @@ pub struct Supervisor {
     pub memfd_device: u64,
     /// As in [`Stat::terminal`].
     pub terminal: u32,
+    pub unchecked: Unchecked,
     tasks: Mutex<Vec<Task>>,
     /// Readable when the main thread has something to do.
     pub wake_event: OwnedFd,
@@ -104,6 +106,7 @@ impl Supervisor {
             own_descriptors,
             memfd_device: fstat(memfd_create("probe", MemfdFlags::CLOEXEC)?)?.st_dev,
             terminal: Stat::of(std::process::id().cast_signed())?.terminal,
+            unchecked: Unchecked::default(),
             tasks: Mutex::default(),
             wake_event: eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?,
         })

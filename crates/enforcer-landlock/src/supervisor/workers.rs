@@ -64,7 +64,10 @@ fn handle(call: &Call, handler: Handler) -> Answer {
             handle(call, handler)
         })
     } else {
-        handler(call)
+        match call.supervisor.unchecked.check_caller(call.tid) {
+            Err(Errno::PERM) => Err(call.never(Subject::TracedExec, Operation::Run)),
+            checked => checked.and_then(|()| handler(call)),
+        }
     }
 }
 

@@ -25,6 +25,27 @@ pub fn set_option(socket: BorrowedFd<'_>, (level, name): (i32, i32), value: &[u8
     checked(unsafe { libc::setsockopt(socket.as_raw_fd(), level, name, start, length) }).map(drop)
 }
 
+/// Has a socket drop every packet that did not arrive through this interface.
+pub fn receive_only_through(socket: BorrowedFd<'_>, interface: u32) -> Result<()> {
+    use libc::{BPF_ABS, BPF_JEQ, BPF_JMP, BPF_K, BPF_LD, BPF_RET, BPF_W};
+    let step = |code: u32, k: u32, jf: u8| libc::sock_filter { code: code as u16, jt: 0, jf, k };
+    let mut filter = [
+        step(
+            BPF_LD | BPF_W | BPF_ABS,
+            (libc::SKF_AD_OFF + libc::SKF_AD_IFINDEX).cast_unsigned(),
+            0,
+        ),
+        step(BPF_JMP | BPF_JEQ | BPF_K, interface, 1),
+        step(BPF_RET | BPF_K, u32::MAX, 0),
+        step(BPF_RET | BPF_K, 0, 0),
+    ];
+    let program = libc::sock_fprog { len: filter.len() as u16, filter: filter.as_mut_ptr() };
+    let (start, length) = ((&raw const program).cast(), size_of_val(&program) as libc::socklen_t);
+    let (level, name) = (libc::SOL_SOCKET, libc::SO_ATTACH_FILTER);
+    // SAFETY: the kernel only reads the program, whose length is that of `filter`.
+    checked(unsafe { libc::setsockopt(socket.as_raw_fd(), level, name, start, length) }).map(drop)
+}
+
 /// The value of an option that is an integer.
 pub fn option(socket: BorrowedFd<'_>, (level, name): (i32, i32)) -> Result<i32> {
     let (mut value, mut length) = (0_i32, 4);

@@ -3,6 +3,7 @@
 #![expect(unsafe_code, reason = "this is the boundary with the kernel")]
 
 pub mod files;
+pub mod ipc;
 pub mod notify;
 pub mod process;
 pub mod shared;

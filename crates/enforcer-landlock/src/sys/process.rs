@@ -18,12 +18,17 @@ pub fn landlock_abi() -> Result<u32> {
 
 /// Returns a process's hard `RLIMIT_LOCKS`, and sets both its limits to `new` if that is given.
 pub fn lock_limit(pid: i32, new: Option<u64>) -> Result<u64> {
-    let new = new.map(|limit| libc::rlimit { rlim_cur: limit, rlim_max: limit });
+    Ok(lock_limits(pid, new.map(|limit| (limit, limit)))?.1)
+}
+
+/// The same with the soft and the hard limit.
+pub fn lock_limits(pid: i32, new: Option<(u64, u64)>) -> Result<(u64, u64)> {
+    let new = new.map(|(rlim_cur, rlim_max)| libc::rlimit { rlim_cur, rlim_max });
     let mut old = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
     let new = new.as_ref().map_or(ptr::null(), ptr::from_ref);
     // SAFETY: the pointers are null or to local values.
     checked(unsafe { libc::prlimit(pid, libc::RLIMIT_LOCKS, new, &raw mut old) })?;
-    Ok(old.rlim_max)
+    Ok((old.rlim_cur, old.rlim_max))
 }
 
 /// Returns the child's id in the parent. Fails with `EDEADLK` if the process has other threads.

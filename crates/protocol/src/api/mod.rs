@@ -68,6 +68,9 @@ pub struct Status {
     /// The shared log, if it follows one.
     #[serde(default)]
     pub shared_log: Option<Following>,
+    /// As in [`Launched`], for the launcher of a rehearsal.
+    #[serde(default)]
+    pub guards_ipc_and_namespaces: bool,
 }
 
 /// What a host knows of the shared log.
@@ -146,6 +149,10 @@ pub struct Launched {
     /// Whether the launcher must have each program hashed before the session starts it.
     #[serde(default)]
     pub show_programs: bool,
+    /// Whether the enforcer itself refuses user namespaces, and System V objects that are not the
+    /// session's own. If not, the launcher must take those calls away.
+    #[serde(default)]
+    pub guards_ipc_and_namespaces: bool,
 }
 
 /// Asks the daemon to hash a program.

@@ -94,7 +94,7 @@ impl Rehearsal<'_> {
                 seconds: self.timeout.as_secs().unsigned_abs(),
             };
             let id = daemon.start_rehearsal(&request)?;
-            from_child.write_all(b"!")?;
+            from_child.write_all(&[daemon.status()?.guards_ipc_and_namespaces.into()])?;
             Ok((id, read_only))
         };
         let begun = begin();
@@ -124,11 +124,12 @@ impl Rehearsal<'_> {
             &Vec::from_iter(read_only.iter().map(|path| path.as_os_str())),
         )?;
         parent.shutdown(Shutdown::Write)?;
-        if parent.read_exact(&mut [0]).is_err() {
+        let mut is_guarded = [0];
+        if parent.read_exact(&mut is_guarded).is_err() {
             // It has not been confined, and the parent says why.
             std::process::exit(crate::exit::LAUNCH_REFUSED.into());
         }
-        process.finish_confining()?;
+        process.finish_confining(is_guarded == [1])?;
         let mut command = Command::new(program);
         command.env(
             "DRP_INSTRUCTIONS_FD",

@@ -22,6 +22,9 @@ const F_SETDELEG: i32 = 1040;
 const FIOASYNC: u32 = 0x5452;
 const FIOSETOWN: u32 = 0x8901;
 const SIOCSPGRP: u32 = 0x8902;
+const TIOCSTI: u32 = 0x5412;
+const TIOCLINUX: u32 = 0x541c;
+const TIOCSETD: u32 = 0x5423;
 const FOR_BTRFS: u32 = 0x94;
 
 const fn request(number: u32) -> Test {
@@ -35,6 +38,7 @@ const fn driver(letter: u8) -> Test {
 
 pub const GUARDED_REQUESTS: When = When::Steps(&[
     Step::Notify(&[request(FIOASYNC), request(FIOSETOWN), request(SIOCSPGRP)]),
+    Step::Notify(&[request(TIOCSTI), request(TIOCLINUX), request(TIOCSETD)]),
     Step::Allow(HARMLESS_REQUESTS),
     Step::Notify(OTHERWISE),
 ]);
@@ -42,8 +46,8 @@ pub const GUARDED_REQUESTS: When = When::Steps(&[
 /// The requests that the kernel answers directly. The filter cannot tell which file one is for, so none
 /// of them may do more to a file or directory than read what it was opened for.
 const HARMLESS_REQUESTS: &[Test] = &[
-    driver(b'T'), // Terminals. The launcher's filter refuses those that type into one.
-    driver(0x89), // Sockets
+    driver(b'T'),         // Terminals
+    driver(0x89),         // Sockets
     request(0xc020_660b), // FS_IOC_FIEMAP
     request(0x801c_581f), // FS_IOC_FSGETXATTR
     request(0x8008_6601), // FS_IOC_GETFLAGS
@@ -60,13 +64,13 @@ const HARMLESS_REQUESTS: &[Test] = &[
     request(0x800c_581e), // XFS_IOC_DIOINFO
     request(0x4004_9409), // FICLONE, which needs its target open for writing
     request(0x4020_940d), // FICLONERANGE
-    driver(0),    // FIGETBSZ, and NVIDIA's unified memory
-    driver(b'F'), // NVIDIA
-    driver(b'K'), // AMD's compute driver
-    driver(b'R'), // /dev/random
-    driver(b'd'), // DRM
-    driver(0x8a), // epoll
-    driver(0xae), // KVM
+    driver(0),            // FIGETBSZ, and NVIDIA's unified memory
+    driver(b'F'),         // NVIDIA
+    driver(b'K'),         // AMD's compute driver
+    driver(b'R'),         // /dev/random
+    driver(b'd'),         // DRM
+    driver(0x8a),         // epoll
+    driver(0xae),         // KVM
 ];
 
 pub fn ioctl(call: &Call) -> Answer {
@@ -74,6 +78,9 @@ pub fn ioctl(call: &Call) -> Answer {
     match (request, request >> 8 & 0xff) {
         (FIOASYNC, _) => signal_when_ready(call),
         (FIOSETOWN | SIOCSPGRP, _) => Err(call.never(Subject::Process, Write)),
+        // The first two type into the terminal, where the user's shell would read it. The third changes
+        // the terminal for good, and has the kernel load a module.
+        (TIOCSTI | TIOCLINUX | TIOCSETD, _) => Err(call.never(Subject::Terminal, Write)),
         (_, FOR_BTRFS) => Err(call.never(Subject::Mounts, Write)),
         (FS_IOC_SETFLAGS | FS_IOC_FSSETXATTR, _) => change_flags(call, request),
         _ => {

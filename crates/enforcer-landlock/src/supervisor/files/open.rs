@@ -132,7 +132,13 @@ fn open_existing(call: &Call, mut file: Object, flags: OFlags) -> Answer {
     }
     let mut memory_of = None;
     if let Some(name) = call.name_of(&file, if writes(flags) { Write } else { Read })? {
-        let actions = actions(&name, writes(flags), flags);
+        let mut actions = actions(&name, writes(flags), flags);
+        // What an inherited stream allows is outside the scope, and so is not reported as allowed by it.
+        if let Some(streams) = call.sandbox.streams.get() {
+            actions.retain(|&(operation, _)| {
+                !(name.verdict.is_silent_on(operation) && streams.allow(&file, operation))
+            });
+        }
         // A block device holds every file of its filesystem, under no name.
         if file.kind() == FileType::BlockDevice {
             actions.iter().try_for_each(|&(operation, name)| call.require(operation, name))?;
@@ -160,7 +166,10 @@ fn open_existing(call: &Call, mut file: Object, flags: OFlags) -> Answer {
     }
     let opened = call.reopen(&file, again)?;
     // The process may hold a program that is about to be refused, and that the session may not read.
-    if memory_of.is_some_and(|tid| is_traced_here(tid) != Some(false)) {
+    let is_unchecked = |tid: i32| {
+        call.supervisor.unchecked.check_target(tid).is_err() || is_traced_here(tid) != Some(false)
+    };
+    if memory_of.is_some_and(is_unchecked) {
         return Err(Errno::ACCESS);
     }
     if file.character_device() == Some(DEV_PTMX) {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use drp_common::event::Subject;
 use drp_common::peer::Transport;
-use drp_common::verdict::Operation::{Connect, Listen, Write};
+use drp_common::verdict::Operation::{Connect, Write};
 use drp_privsep::lock;
 use rustix::fs::{FileType, OFlags, fcntl_getfl};
 use rustix::io::{Errno, Result};
@@ -15,6 +15,7 @@ use rustix::net::{AddressFamily, Shutdown, connect_unspec, getsockname, shutdown
 
 use super::create::{datagrams_of, foreign, socket_of};
 use super::listeners::{self, ESTABLISHED, SYN_SENT};
+use super::listening;
 use super::peers::{self, Route, read_address, write_address};
 use crate::supervisor::address::Address;
 use crate::supervisor::call::{Answer, Call, Reply, SUCCESS, later};
@@ -41,7 +42,7 @@ fn bind_socket(call: &Call, socket: Option<Socket>, address: Address) -> Answer 
             if let Address::Inet(local) | Address::Unspecified(Some(local)) = address
                 && local.port() != 0
             {
-                call.authorize(&[(Listen, &peers::name_of(call, Transport::Udp, local, Listen)?)])?;
+                listening::authorize(call, &datagrams.real, Transport::Udp, local)?;
             }
             bind_to(call, &datagrams.real, &address)
         }
@@ -127,7 +128,7 @@ pub fn listen(call: &Call) -> Answer {
     let mut sockets = call.sandbox.sockets.lock();
     let before = peers::local_address(&socket).ok();
     if let Some(local) = before {
-        call.authorize(&[(Listen, &peers::name_of(call, Transport::Tcp, local, Listen)?)])?;
+        listening::authorize(call, &socket, Transport::Tcp, local)?;
     }
     rustix::net::listen(&*socket, call.int(1))?;
     // After a connection has failed, a socket still shows the port that it has given up.

@@ -3,6 +3,7 @@
 pub mod addresses;
 pub mod create;
 mod listeners;
+mod listening;
 pub mod messages;
 pub mod options;
 mod peers;

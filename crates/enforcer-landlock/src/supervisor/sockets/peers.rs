@@ -107,7 +107,7 @@ pub fn route(
 }
 
 /// The kernel would send `0.0.0.0` to whichever address the socket is bound to.
-fn as_destination(mut peer: SocketAddr) -> SocketAddr {
+pub fn as_destination(mut peer: SocketAddr) -> SocketAddr {
     match (peer.ip(), peer.ip().to_canonical()) {
         (_, address) if !address.is_unspecified() => {}
         (IpAddr::V4(_), _) => peer.set_ip(Ipv4Addr::LOCALHOST.into()),
