@@ -248,11 +248,9 @@ fn the_supervisor_logs_what_it_refuses_of_terminals_and_limits() {
 
 #[needs(time)]
 fn gdb_and_strace_start_a_program() {
-    const MEMORY: &str =
-        "--allow file:///proc/self/mem:write --allow 'file:///proc/self/task/*/mem:write'";
     let case = Case::new();
     case.write("a.c", "int main(void) { return 7; }");
-    case.sh(&format!("gcc -g a.c; {PRESET} {MEMORY}")).ok();
+    case.sh(&format!("gcc -g a.c; {PRESET}")).ok();
     let gdb = "gdb -batch -ex 'break main' -ex run -ex bt -ex continue ./a.out";
     let shown = case.sh_in_session(gdb).ok();
     assert!(shown.contains("#0  main () at a.c:1") && shown.contains("code 07"), "{shown}");

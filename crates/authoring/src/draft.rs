@@ -15,10 +15,10 @@ use drp_protocol::receipt::{Limits, Scope, Terms, TimeWindow};
 use drp_protocol::scope::{Boundary, Component, Entry, Glob, Resource, Verb};
 
 use crate::directories::NewDirectory;
+use crate::git::edits::GitEdits;
 use crate::paths::children;
 use crate::project::Project;
 use crate::protections::{Protections, is_environment_file};
-use crate::repository::GitEdits;
 use crate::variables::Variables;
 use crate::{deny, paths, peers, programs};
 

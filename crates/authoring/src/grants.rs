@@ -84,8 +84,10 @@ impl Draft {
                 presets.push((name, preset::load(name)?));
             }
         }
-        let context =
-            preset::Context::new(&project, grants, presets.iter().flat_map(|(_, files)| files));
+        let mut context =
+            preset::Context::new(&project, presets.iter().flat_map(|(_, files)| files));
+        context.may_write_home = grants.may_write_home;
+        context.temporary_directory = grants.temporary_directory.as_deref();
         for (name, files) in &presets {
             let applied = files.iter().try_for_each(|preset| preset.apply(&mut draft, &context));
             applied.with_context(|| format!("--preset {name}"))?;

@@ -8,7 +8,8 @@ use drp_common::verdict::Operation::{Delete, Read, Run, Write};
 use drp_protocol::scope::{Boundary, Resource};
 
 use crate::draft::Draft;
-use crate::git::{self, HOOKS, Repository, edits};
+use crate::git::edits::{self, GitEdits};
+use crate::git::{self, HOOKS, Repository};
 use crate::project::Project;
 use crate::{files, paths};
 
@@ -101,18 +102,6 @@ pub fn fix_settings(draft: &mut Draft, here: &Path) -> Result<()> {
     };
     files.iter().for_each(|file| draft.protections.fix(file));
     Ok(())
-}
-
-/// How a session may change the repository's configuration, from the least strict to the most.
-#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub enum GitEdits {
-    /// As any other file.
-    #[default]
-    Any,
-    /// Through the launcher, which makes the [changes that are safe](edits).
-    SafeOnly,
-    /// Not at all.
-    Refused,
 }
 
 /// Applies [`Draft::git_edits`], once the user's own grants and boundaries are known. With no repository

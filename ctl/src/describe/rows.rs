@@ -27,10 +27,8 @@ impl Row {
         let most = self.items.len().min(room * WIDTH / 2);
         let fitting = (1..=most).rev().map(with_first).find(|lines| lines.len() <= room);
         fitting.unwrap_or_else(|| {
-            vec![Vec::from_iter(with_first(1).iter().map(|line| line.trim())).join(" ")]
-                .iter()
-                .map(|line| format!("  {line}"))
-                .collect()
+            let parts = with_first(1);
+            vec![format!("  {}", Vec::from_iter(parts.iter().map(|line| line.trim())).join(" "))]
         })
     }
 }

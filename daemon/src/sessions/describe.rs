@@ -41,7 +41,7 @@ pub fn describe(header: &Header, refusal: Option<Refusal>, name: &[u8]) -> Strin
         Subject::Terminal => "type into a terminal, or change its line discipline".to_owned(),
         Subject::IoUring => "use io_uring".to_owned(),
         Subject::Keyring => "use the kernel's keyrings".to_owned(),
-        Subject::UserNamespace => "make or use another user namespace".to_owned(),
+        Subject::UserNamespace => drp_protocol::attempt::USER_NAMESPACE.to_owned(),
         Subject::Cgroup => "start a process in another cgroup".to_owned(),
         Subject::SystemV => "use System V IPC that is not the session's own".to_owned(),
         Subject::HostActivity => "read performance counters or the kernel's log".to_owned(),

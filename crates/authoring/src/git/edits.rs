@@ -55,6 +55,18 @@ const ADDRESSES: &[(&str, &[&str])] = &[
 /// Any other scheme names a helper program.
 const TRANSPORTS: [&str; 5] = ["file", "git", "http", "https", "ssh"];
 
+/// How a session may change the repository's settings, from the least strict to the most.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum GitEdits {
+    /// As any other file.
+    #[default]
+    Any,
+    /// Through the launcher, which makes the changes that are safe.
+    SafeOnly,
+    /// Not at all.
+    Refused,
+}
+
 /// The entry that lets a session make such changes in a git directory.
 pub fn entry(git_directory: &Path) -> Result<Entry> {
     Ok(format!("{SCHEME}{}{EDIT}", paths::literal(git_directory)).parse()?)

@@ -16,29 +16,27 @@ use super::format::{Preset, PrivateCache};
 use super::places::{self, expanded};
 use crate::directories::NewDirectory;
 use crate::draft::Draft;
-use crate::grants::Grants;
+use crate::git::edits::GitEdits;
 use crate::project::Project;
-use crate::repository::GitEdits;
 use crate::{credentials, git_grants, installations, paths, programs, repository};
 
 /// What the presets of one draft are applied with.
 pub struct Context<'a> {
     pub project: &'a Project,
-    grants: &'a Grants,
+    pub may_write_home: bool,
+    /// The `TMPDIR` of an earlier receipt, to be used again.
+    pub temporary_directory: Option<&'a Path>,
     /// These two are set by one preset, and change what another grants.
     has_private_caches: bool,
     hides_git_credentials: bool,
 }
 
 impl<'a> Context<'a> {
-    pub fn new<'p>(
-        project: &'a Project,
-        grants: &'a Grants,
-        all: impl Iterator<Item = &'p Preset> + Clone,
-    ) -> Self {
+    pub fn new<'p>(project: &'a Project, all: impl Iterator<Item = &'p Preset> + Clone) -> Self {
         Self {
             project,
-            grants,
+            may_write_home: false,
+            temporary_directory: None,
             has_private_caches: all.clone().any(|preset| preset.private_caches),
             hides_git_credentials: all.clone().any(|preset| preset.git_without_secrets),
         }
@@ -73,7 +71,7 @@ impl Preset {
         }
         self.add_protections(draft, context)?;
         if self.temporary_directory && draft.temporary_directory.is_none() {
-            add_temporary_directory(draft, context.grants);
+            add_temporary_directory(draft, context.temporary_directory);
         }
         self.prepare_session(&file.name, draft, context.project)?;
         let installed =
@@ -85,7 +83,7 @@ impl Preset {
         let project = context.project;
         for path in expanded(&self.write)? {
             ensure!(
-                context.grants.may_write_home || !paths::holds_home(&path),
+                context.may_write_home || !paths::holds_home(&path),
                 "it would grant writing all of {}; run this in a project's directory",
                 path.display()
             );
@@ -280,12 +278,12 @@ fn add_settings(
 }
 
 /// The name need not be secret: the launcher uses the directory only if it is the user's own.
-fn add_temporary_directory(draft: &mut Draft, grants: &Grants) {
+fn add_temporary_directory(draft: &mut Draft, earlier: Option<&Path>) {
     let is_usable = |earlier: &PathBuf| {
         let is_users = |found: Metadata| found.is_dir() && found.uid() == geteuid().as_raw();
         earlier.symlink_metadata().map_or(true, is_users)
     };
-    let directory = grants.temporary_directory.clone().filter(is_usable).unwrap_or_else(|| {
+    let directory = earlier.map(Path::to_owned).filter(is_usable).unwrap_or_else(|| {
         let unique = Digest::of(format!("{} {}", Timestamp::now(), std::process::id()));
         paths::resolve(Path::new("/tmp")).join(format!("drp-{}", &unique.hex()[..12]))
     });
