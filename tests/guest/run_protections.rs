@@ -88,6 +88,9 @@ fn gits_settings_take_remotes_and_upstreams_and_never_a_program() {
     }
     case.run("--write ../outside/remote", "touch ../outside/remote/hooks/update")
         .fails(1, "denied");
+    let bare = case.sh("d=$(mktemp -d); git init -q --bare $d; echo -n $d").ok();
+    case.run(&format!("--write {bare}"), &format!("mkdir {bare}.other; mkdir {bare}.git"))
+        .fails(1, ".git: this is protected");
     for flags in ["--preset fixed-git-config", "--deny ./.git/config"] {
         case.run(flags, "cp ../project/new .git/config.lock; trap 'rm .git/config.lock' EXIT; sed -i /pager/d .git/config.lock
                          python3 -ISc \"import os; os.rename('.git/config.lock', '.git/config')\"").fails(1, "denied");

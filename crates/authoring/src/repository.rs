@@ -131,6 +131,8 @@ pub(crate) fn limit_edits(draft: &mut Draft, project: &Project) -> Result<()> {
             for name in ["hooks", "config", "commondir", ".git"] {
                 draft.protections.fix_tree(&tree.join(name));
             }
+            // Git turns to this name if the repository is damaged.
+            draft.protections.fix_tree(&tree.with_added_extension("git"));
             draft.from_presets.push(edits::remote_entry(&tree)?);
         }
     }

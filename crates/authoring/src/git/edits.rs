@@ -108,9 +108,10 @@ impl Granted {
                 |section: &str, key: &str| key.starts_with(section) && is_listed(ADDRESSES, key);
             // Git pushes to no submodule's address.
             !(is_of("remote.", key) || is_of("branch.", key))
-                || old
-                    .iter()
-                    .any(|(was, same)| same == value && (was == key || is_of("remote.", was)))
+                || old.iter().any(|(was, same)| {
+                    same == value
+                        && (is_of("remote.", was) || (was == key && !is_everyday(key, value, &old)))
+                })
                 || is_everyday(key, value, &new)
                 || is_on_another_host(value)
                 || self.is_local_remote(directory, value)
@@ -146,9 +147,9 @@ fn is_listed(table: &[(&str, &[&str])], key: &str) -> bool {
 
 /// Whether a user need not be told of a setting. `all` are the repository's settings.
 pub fn is_everyday(key: &str, value: &str, all: &[(String, String)]) -> bool {
-    // A name that is not a remote's is taken for a path.
-    let names_remote =
-        || value == "." || all.iter().any(|(key, _)| *key == format!("remote.{value}.url"));
+    // A name that is not a remote's is taken for a path, and git ignores a remote that is named like one.
+    let is_remote = || all.iter().any(|(key, _)| *key == format!("remote.{value}.url"));
+    let names_remote = || value == "." || (!value.contains('/') && is_remote());
     is_listed(HARMLESS, key)
         || (key.starts_with("branch.") && is_listed(ADDRESSES, key) && names_remote())
 }
@@ -162,7 +163,16 @@ fn is_plain_address(value: &str) -> bool {
 
 /// A URL, or `host:path`. As for git, anything with a slash before its first colon is a path.
 fn is_on_another_host(address: &str) -> bool {
-    address.split_once(':').is_some_and(|(before, _)| !before.contains('/') && before != "file")
+    let Some((before, after)) = address.split_once(':') else { return false };
+    let place = after.strip_prefix("//").unwrap_or(address).split('/').next().unwrap_or_default();
+    let host = place.rsplit('@').next().unwrap_or_default().to_ascii_lowercase();
+    let is_this_machine = ["localhost:", "127.", "0.0.0.0", "[::1]"]
+        .iter()
+        .any(|own| format!("{host}:").starts_with(own));
+    // SSH to this machine reaches any path, and so a repository that the session has made.
+    !before.contains('/')
+        && before != "file"
+        && (before.starts_with("http") && after.starts_with("//") || !is_this_machine)
 }
 
 /// The settings that may not change, each as its key and its line, in order.
@@ -233,6 +243,9 @@ mod tests {
             ("./a:b", false),
             ("x #a:b", false),
             ("file:///tmp/x", false),
+            ("http://localhost:3000/b", true),
+            ("me@LocalHost:/tmp/x", false),
+            ("ssh://127.0.0.1/tmp/x", false),
         ] {
             for setting in ["[remote \"a\"]\npushurl", "[branch \"a\"]\nremote"] {
                 let after = format!("{setting} = {address}\n");
@@ -243,10 +256,19 @@ mod tests {
     }
 
     #[test]
+    fn a_branch_is_never_left_with_a_name_that_git_would_take_for_a_path() {
+        let remote = |name: &str| format!("[remote \"{name}\"]\nurl = https://a.test/b\n");
+        let branch = |name: &str| format!("[branch \"main\"]\npushRemote = {name}\n");
+        assert!(is_safe("", &(remote("e") + &branch("e"))));
+        assert!(!is_safe(&(remote("e") + &branch("e")), &branch("e")));
+        assert!(!is_safe("", &(remote("/e") + &branch("/e"))));
+    }
+
+    #[test]
     fn remotes_branches_and_authors_may_change() {
         for added in [
             "[remote \"origin\"]\n\turl = git@example.com:a/b.git\n\tfetch = +refs/heads/*:refs/remotes/origin/*\n",
-            "[remote \"v6\"]\n\turl = ssh://[::1]/a\n",
+            "[remote \"v6\"]\n\turl = ssh://[2001:db8::1]/a\n",
             "[branch \"a/b.c\"]\n\tremote = .\n\tmerge = refs/heads/a/b.c\n",
             "[User]\n\tName = \"A; B\"\n",
         ] {

@@ -4,7 +4,9 @@
 //! cannot take one that a program outside will look for.
 
 use std::collections::HashMap;
+use std::sync::{Arc, LazyLock, Mutex, Weak};
 
+use drp_privsep::lock;
 use libc::{IPC_CREAT, IPC_EXCL, IPC_PRIVATE};
 use rustix::io::{Errno, Result};
 
@@ -19,7 +21,14 @@ struct Made {
     key: i32,
     /// In bytes or semaphores.
     size: u64,
+    /// Its address tells this object from a later one with the same id.
+    identity: Arc<()>,
 }
+
+type Identities = HashMap<(Kind, i32), Weak<()>>;
+
+/// The object that each id was last given to, for any sandbox of this supervisor.
+static LATEST: LazyLock<Mutex<Identities>> = LazyLock::new(Mutex::default);
 
 #[derive(Default)]
 pub struct IpcTable {
@@ -29,8 +38,10 @@ pub struct IpcTable {
 
 /// An id is used again long after its object has gone. The supervisor removes queues and semaphores
 /// itself, but a removed segment goes only when its last user detaches.
-fn still_exists(kind: Kind, id: i32) -> bool {
-    kind.find(id).is_ok_and(|creator| creator.is_none_or(|pid| pid == std::process::id()))
+fn still_exists(&(kind, id): &(Kind, i32), made: &Made) -> bool {
+    let latest = lock(&LATEST);
+    latest.get(&(kind, id)).is_some_and(|one| one.as_ptr() == Arc::as_ptr(&made.identity))
+        && kind.find(id).is_ok_and(|creator| creator.is_none_or(|pid| pid == std::process::id()))
 }
 
 impl IpcTable {
@@ -53,14 +64,21 @@ impl IpcTable {
 
     fn make(&mut self, kind: Kind, key: i32, size: u64, flags: i32) -> Result<i32> {
         if !self.has_room(kind, size) {
-            self.objects.retain(|&(kind, id), _| still_exists(kind, id));
+            self.objects.retain(|name, made| still_exists(name, made));
         }
         if self.is_closed || !self.has_room(kind, size) {
             return Err(Errno::NOSPC);
         }
+        let mut latest = lock(&LATEST);
         let id = kind.get(IPC_PRIVATE, size, flags)?;
-        self.objects.insert((kind, id), Made { key, size });
+        self.note(&mut latest, (kind, id), Made { key, size, identity: Arc::default() });
         Ok(id)
+    }
+
+    fn note(&mut self, latest: &mut Identities, name: (Kind, i32), made: Made) {
+        latest.retain(|_, identity| identity.strong_count() > 0);
+        latest.insert(name, Arc::downgrade(&made.identity));
+        self.objects.insert(name, made);
     }
 
     fn has_room(&self, kind: Kind, size: u64) -> bool {
@@ -71,7 +89,8 @@ impl IpcTable {
     }
 
     pub fn owns(&mut self, kind: Kind, id: i32) -> bool {
-        let is_own = self.objects.contains_key(&(kind, id)) && still_exists(kind, id);
+        let is_own =
+            self.objects.get(&(kind, id)).is_some_and(|made| still_exists(&(kind, id), made));
         if !is_own {
             self.objects.remove(&(kind, id));
         }
@@ -91,10 +110,29 @@ impl IpcTable {
     /// Removes every object, and makes no more.
     pub fn close(&mut self) {
         self.is_closed = true;
-        for ((kind, id), _) in
-            self.objects.drain().filter(|&((kind, id), _)| still_exists(kind, id))
+        for ((kind, id), _) in self.objects.drain().filter(|(name, made)| still_exists(name, made))
         {
             let _ = kind.remove(id);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_id_that_is_given_out_again_belongs_only_to_the_later_sandbox() {
+        let (mut earlier, mut later, kind) =
+            (IpcTable::default(), IpcTable::default(), Kind::Memory);
+        let id = earlier.get(kind, IPC_PRIVATE, 1, 0o600).unwrap();
+        assert!(earlier.owns(kind, id) && !later.owns(kind, id));
+
+        // The kernel takes millions of objects to come round to an id.
+        let made = Made { key: IPC_PRIVATE, size: 1, identity: Arc::default() };
+        later.note(&mut lock(&LATEST), (kind, id), made);
+        assert!(!earlier.owns(kind, id) && later.owns(kind, id));
+        later.close();
+        assert!(kind.find(id).is_err());
     }
 }
