@@ -184,7 +184,7 @@ os.execvp(sys.argv[1], sys.argv[1:])";
     };
     accept("").ok();
     case.issue("");
-    accept("drpctl launch --").fails(1, "--listen 127.0.0.1:");
+    accept("drpctl launch --").fails(1, "listen at 127.0.0.1:");
     case.issue("--listen localhost:*");
     accept("drpctl launch --").ok();
 }

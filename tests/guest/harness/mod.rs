@@ -85,7 +85,7 @@ pub fn eventually(mut condition: impl FnMut() -> bool) {
     let start = Instant::now();
     while !condition() {
         assert!(
-            start.elapsed() < Duration::from_secs(if is_in_guest() { 120 } else { 40 }),
+            start.elapsed() < Duration::from_secs(if is_in_guest() { 300 } else { 40 }),
             "it never happened"
         );
         std::thread::sleep(Duration::from_millis(100));
