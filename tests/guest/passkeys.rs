@@ -12,7 +12,7 @@ fn a_receipt_that_was_signed_in_chromium_launches() {
     case.sh(&format!("{launch} true")).fails(125, "UNTRUSTED_SIGNER");
     case.sh_as(ROOT, "drpctl trust add /opt/from-chromium/passkey.pub --user dev").ok();
     case.sh(&format!("cat secret; {launch} true; {launch} cat secret"))
-        .fails(1, "ACTION_NOT_IN_SCOPE");
+        .fails(1, "this is not granted");
 }
 
 #[needs(one_kernel)]
