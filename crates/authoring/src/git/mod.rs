@@ -139,14 +139,16 @@ impl Repository {
     }
 }
 
-/// `git init --separate-git-dir` makes the directory and writes the `.git` file in the same instant. An
+/// `git init --separate-git-dir` writes the `.git` file and makes the directory in the same instant. An
 /// agent cannot give a file that it writes later the time of a directory that it did not make.
 fn were_made_together(marker: &Path, git_directory: &Path) -> bool {
     let gap = || {
         let written = marker.symlink_metadata().ok().filter(|found| found.is_file())?;
         let written =
             Duration::new(written.ctime().try_into().ok()?, written.ctime_nsec().try_into().ok()?);
-        (UNIX_EPOCH + written).duration_since(git_directory.metadata().ok()?.created().ok()?).ok()
+        let made =
+            git_directory.metadata().ok()?.created().ok()?.duration_since(UNIX_EPOCH).ok()?;
+        Some(written.abs_diff(made))
     };
     gap().is_some_and(|gap| gap < Duration::from_secs(1))
 }
