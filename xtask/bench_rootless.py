@@ -129,7 +129,7 @@ def launches() -> None:
             shutil.rmtree(root / "home/.local/state/drp")
         return from_outside([*sandboxes["drp"], "true"])
 
-    row("The same with no daemon running, ms", only_drp(1e3 * statistics.median(cold(False) for _ in range(15))))
+    row("A launch with no daemon running, ms", only_drp(1e3 * statistics.median(cold(False) for _ in range(15))))
     row("The same for the first time ever, ms", only_drp(1e3 * statistics.median(cold(True) for _ in range(5))))
 
 

@@ -8,7 +8,7 @@ use clap::ValueEnum;
 
 use crate::interop::{self, Source};
 use crate::packages::{self, Package};
-use crate::shell::{Run as _, project};
+use crate::shell::{Run as _, cargo, project};
 use crate::{build, suite, tasks};
 
 const PEERS: &[Package] =
@@ -63,6 +63,8 @@ pub fn run(parts: &[Part]) -> Result<()> {
 /// It runs with no network, since nono looks for updates.
 fn rootless(drpctl: &Path) -> Result<()> {
     let nono = packages::installed_by_cargo(("nono-cli", "nono"), NONO_VERSION, &[])?;
+    // The script vendors every platform's dependencies.
+    cargo().args(["fetch", "--quiet", "--locked"]).run()?;
     let script =
         r#"ip link set lo up && PATH="$0:$PATH" exec python3 xtask/bench_rootless.py "$@""#;
     Command::new("unshare")

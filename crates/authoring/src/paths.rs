@@ -1,5 +1,7 @@
 //! From paths and patterns as users type them to the names that the kernel will see.
 
+use std::cell::{LazyCell, RefCell};
+use std::collections::HashMap;
 use std::ffi::{OsStr, OsString};
 use std::fs;
 use std::os::unix::ffi::OsStrExt as _;
@@ -27,9 +29,34 @@ pub fn resolve(path: &Path) -> PathBuf {
     walk(path, |_| ())
 }
 
+type Links = HashMap<OsString, Option<PathBuf>>;
+
+thread_local! {
+    static LINKS: RefCell<Option<Links>> = const { RefCell::new(None) };
+}
+
+/// Runs `work`, and asks the kernel about each name only once meanwhile. A draft resolves hundreds of
+/// paths below the same few directories.
+pub(crate) fn remembering_links<T>(work: impl FnOnce() -> T) -> T {
+    let outer = LINKS.replace(Some(Links::new()));
+    let result = work();
+    LINKS.set(outer);
+    result
+}
+
+fn link_at(path: &Path) -> Option<PathBuf> {
+    let read = || fs::read_link(path).ok();
+    LINKS.with_borrow_mut(|links| match links {
+        Some(known) => known.entry(path.into()).or_insert_with(read).clone(),
+        None => read(),
+    })
+}
+
 /// [`resolve`], which shows `visit` each name that it looks up.
 fn walk(path: &Path, mut visit: impl FnMut(&Path)) -> PathBuf {
-    let own = PathBuf::from(format!("/proc/{}", std::process::id()));
+    let own = LazyCell::new(|| PathBuf::from(format!("/proc/{}", std::process::id())));
+    let is_own =
+        |path: &Path, part: &str| path.starts_with("/proc") && path.starts_with(own.join(part));
     let (mut resolved, mut links) = (PathBuf::new(), 0);
     let mut pending: Vec<OsString> = path.iter().rev().map(OsStr::to_owned).collect();
     while let Some(name) = pending.pop() {
@@ -39,18 +66,18 @@ fn walk(path: &Path, mut visit: impl FnMut(&Path)) -> PathBuf {
         }
         resolved.push(name);
         visit(&resolved);
-        if let Ok(target) = fs::read_link(&resolved)
+        if let Some(target) = link_at(&resolved)
             && links < MAX_LINKS
-            && !resolved.starts_with(own.join("fd"))
+            && !is_own(&resolved, "fd")
         {
             links += 1;
             resolved.pop();
             pending.extend(target.iter().rev().map(OsStr::to_owned));
         }
     }
-    let resolved = resolved
-        .strip_prefix(own)
-        .map_or(resolved.clone(), |rest| Path::new("/proc/self").join(rest));
+    if is_own(&resolved, "") {
+        resolved = Path::new("/proc/self").join(resolved.strip_prefix(&*own).unwrap_or(&resolved));
+    }
     resolved.components().collect()
 }
 
@@ -63,8 +90,6 @@ pub fn unfollowed(path: &Path) -> PathBuf {
 
 /// The part of a pattern before its first wildcard, as a path, and the rest.
 pub fn fixed_part(glob: &Glob) -> (PathBuf, &[Component]) {
-    let is_literal =
-        |component: &&Component| matches!(component, Component::Name(pieces) if pieces.len() == 1);
     let (fixed, wild) = glob.0.split_at(glob.0.iter().take_while(is_literal).count());
     (
         Path::new("/").join(OsStr::from_bytes(&Glob(fixed.to_vec()).as_path().unwrap_or_default())),
@@ -144,7 +169,7 @@ pub fn link_and_target(fixed: &Path, wild: &[Component]) -> Vec<Glob> {
 /// Splits a path before its first wildcard. What exists has no say in that, or an agent could turn
 /// a pattern into the name of a link. Only the working and home directories are taken as they are.
 fn split(path: &Path) -> Result<(PathBuf, Vec<Component>)> {
-    let own = [std::env::current_dir().ok(), files::home().ok()];
+    let own = LazyCell::new(|| [std::env::current_dir().ok(), files::home().ok()]);
     let is_wild = |prefix: &&Path| {
         prefix.file_name().is_some_and(|name| name.as_bytes().contains(&b'*'))
             && !own.iter().flatten().any(|directory| directory.starts_with(prefix))
@@ -190,7 +215,16 @@ pub fn covers(wide: &Glob, narrow: &Glob) -> bool {
             let (start, end) = (&wide.0[..at], &wide.0[at + 1..]);
             narrow.0.strip_prefix(start).is_some_and(|rest| rest.ends_with(end))
         })
-        || narrow.as_path().is_some_and(|path| wide.matches(&path))
+        || (!start_apart(wide, narrow) && narrow.as_path().is_some_and(|path| wide.matches(&path)))
+}
+
+/// Whether two patterns name different directories before `wide` has a wildcard.
+fn start_apart(wide: &Glob, narrow: &Glob) -> bool {
+    wide.0.iter().take_while(is_literal).zip(&narrow.0).any(|(one, other)| one != other)
+}
+
+fn is_literal(component: &&Component) -> bool {
+    matches!(component, Component::Name(pieces) if pieces.len() == 1)
 }
 
 /// Whether a path exists or, for a pattern, the part of it before its first wildcard.

@@ -89,6 +89,10 @@ impl Run {
         grants.preset.splice(..0, presets.map(str::to_owned));
         grants.may_write_home = true;
 
+        paths::remembering_links(|| self.draft_with_project_file(grants, key_file))
+    }
+
+    fn draft_with_project_file(&self, mut grants: Grants, key_file: &Path) -> Result<Draft> {
         let file = self.project.top.join(PROJECT_FILE);
         let has_file = project_file::add(&mut grants, &file)?;
         let mut draft = Draft::granting(&grants)?;
