@@ -55,10 +55,7 @@ pub fn run(daemon: &Daemon, format: Format) -> Result<ExitCode> {
         _ => Finding::note(
             "key",
             "you have no signing key in ~/.config/drp",
-            match daemon.is_users() {
-                true => "run `drpctl key new`",
-                false => "run `drpctl key new && sudo drpctl trust add ~/.config/drp/key.pub --user \"$USER\"`",
-            },
+            "the first `drpctl run` makes one, and so does `drpctl key new`",
         ),
     });
 
